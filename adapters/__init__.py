@@ -1,0 +1,1 @@
+"""All that touches the outside: hosts, files, tables, plots and the command line."""

@@ -1,0 +1,1 @@
+"""pandapower nets as sources, and ciflow's algorithms inside pp.runpp."""

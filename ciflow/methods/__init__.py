@@ -1,0 +1,1 @@
+"""The iterations that solve the equations, and the table of their names."""

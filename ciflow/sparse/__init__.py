@@ -1,0 +1,1 @@
+"""Sparse LU of matrices made of 2x2 blocks."""

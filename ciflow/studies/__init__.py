@@ -1,0 +1,1 @@
+"""Studies made of many solves, or of the factors that one leaves behind."""
