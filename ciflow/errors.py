@@ -1,5 +1,10 @@
 """What ciflow raises and warns."""
 
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
 
 class CaseError(ValueError):
     """The input is wrong. The message names the element, or the file and line, and the cause."""
@@ -7,3 +12,57 @@ class CaseError(ValueError):
 
 class CaseWarning(UserWarning):
     """The input was solved, but not all of it, or not in the way that its author may expect."""
+
+
+def warn(message: str) -> None:
+    """Issue a CaseWarning at the line of the user's program that led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ciflow", "pandapower")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CaseWarning, stacklevel=level)
+
+
+class Infeasible(Exception):
+    """Internal: a control has found that no solution lies within its limits."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why a solve failed; `str()` of it is the explanation.
+
+    `cause` is "overload", "data", "iterations", "start", "controls" or "unknown". `elements`
+    are the guilty elements or places, as the text names them. `max_scale` is the share of the
+    loading up to which an overloaded grid solves.
+    """
+
+    cause: str
+    text: str
+    elements: tuple[str, ...] = ()
+    max_scale: float | None = None
+    mismatch_history: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class ConvergenceError(RuntimeError):
+    """No solution was found. The reason is worked out when `diagnosis` or the text is read."""
+
+    def __init__(self, diagnosis: Diagnosis | Callable[[], Diagnosis]) -> None:
+        super().__init__()
+        self._diagnosis = diagnosis
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        if not isinstance(self._diagnosis, Diagnosis):
+            self._diagnosis = self._diagnosis()
+        return self._diagnosis
+
+    def __str__(self) -> str:
+        return self.diagnosis.text
+
+    def __repr__(self) -> str:
+        return f"ConvergenceError({self.diagnosis.text!r})"
+
+    def __reduce__(self) -> tuple[type["ConvergenceError"], tuple[Diagnosis]]:
+        return type(self), (self.diagnosis,)

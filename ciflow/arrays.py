@@ -1,0 +1,31 @@
+"""Names for the array types, and the few array helpers that the whole engine uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Complexes = NDArray[np.complex128]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+# Unsigned, so that numba compiles no check for negative indices into the inner loops.
+Indices = NDArray[np.uint32]
+# In a kernel, an integer of whichever width and sign is fastest.
+Index = Any
+Array = NDArray[Any]
+
+
+def sum_at(index: Ints, values: Array, size: int) -> Array:
+    """Sum real or complex values that share an index."""
+    if values.dtype.kind != "c":
+        return np.bincount(index, values, size).astype(np.float64, copy=False)
+    total = np.zeros(size, np.complex128)
+    np.add.at(total, index, values)
+    return total
+
+
+def frozen(array: Array) -> Array:
+    """Make an array read-only, and return it."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,142 @@
+"""LU factorisation by 2x2 blocks, in a fixed order, with a pivoting fallback."""
+
+from typing import Any
+
+import numpy as np
+
+from ciflow.arrays import Complexes, Indices
+from ciflow.jit import kernel
+from ciflow.simd import element, load_pair, load_quad, quad, store
+from ciflow.sparse.blocks import applied, inverse, minus_product, new_blocks, product
+from ciflow.sparse.pivoting import PivotingLU
+from ciflow.sparse.symbolic import Structure
+
+# U is scaled by the pivots, so its entries are near 1 unless a pivot is tiny beside its row.
+# Entries up to 1e6 leave ten digits in the step; the limit is on the sum of their squares.
+_GROWTH_LIMIT = 1e12
+_ONE = np.uint32(1)
+
+
+class BlockLU:
+    """A matrix of fixed pattern, its factors and their workspace.
+
+    Write the matrix into `blocks`, then call `factorise`. A vector is one complex number for
+    each node: its two real equations, or its two real unknowns.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        size, count, fill = len(structure.order), len(structure.a_block), len(structure.l_column)
+        # One allocation: a large one gets huge pages, and so far fewer page faults.
+        room = new_blocks(count + 2 * fill + 3 * size)
+        self.blocks, room = room[:count], room[count:]
+        self.lower, self.upper, room = room[:fill], room[fill : 2 * fill], room[2 * fill :]
+        self.pivots, self._row = room[:size], room[size : 2 * size]
+        self._vector = room[2 * size :].reshape(-1)[:size]
+        self._row[:] = 0
+        self.pivoting: PivotingLU | None = None
+
+    def factorise(self, rhs: Complexes) -> Complexes:
+        """Factorise `blocks`, and solve for `rhs` on the way. NaN if the matrix is singular."""
+        s = self.structure
+        factors = self.lower, self.pivots, self.upper
+        growth = _factorise(*s, self.blocks, *factors, self._row, rhs, self._vector)
+        if growth < _GROWTH_LIMIT:
+            self.pivoting = None
+            return self._finish()
+        self.pivoting = PivotingLU(s, self.blocks)
+        return self.pivoting.solve(rhs)
+
+    def solve(self, rhs: Complexes) -> Complexes:
+        """Solve for another right-hand side with the last factors."""
+        if self.pivoting is not None:
+            return self.pivoting.solve(rhs)
+        s = self.structure
+        _forward(s.order, s.l_ptr, s.l_column, self.lower, self.pivots, rhs, self._vector)
+        return self._finish()
+
+    def _finish(self) -> Complexes:
+        s = self.structure
+        solution = np.empty(len(s.order), np.complex128)
+        _backward(s.order, s.u_ptr, s.u_column, self.upper, self._vector, solution)
+        return solution
+
+
+@kernel
+def _factorise(
+    order: Indices,
+    a_ptr: Indices,
+    a_column: Indices,
+    a_block: Indices,
+    l_ptr: Indices,
+    l_column: Indices,
+    u_ptr: Indices,
+    u_column: Indices,
+    blocks: Complexes,
+    lower: Complexes,
+    pivots: Complexes,
+    upper: Complexes,
+    row: Complexes,
+    rhs: Complexes,
+    vector: Complexes,
+) -> Any:
+    """Row by row in a dense work row, which is left zero. Returns the growth, or NaN."""
+    zero = growth = quad(0.0, 0.0, 0.0, 0.0)
+    for i in range(len(order)):
+        for p in range(a_ptr[i], a_ptr[i + 1]):
+            store(row, a_column[p], load_quad(blocks, a_block[p]))
+        rest = load_pair(rhs, order[i])
+        for p in range(l_ptr[i], l_ptr[i + 1]):
+            k = l_column[p]
+            left = load_quad(row, k)
+            store(row, k, zero)
+            store(lower, p, left)
+            rest -= applied(left, load_pair(vector, k))
+            for q in range(u_ptr[k], u_ptr[k + _ONE]):
+                j = u_column[q]
+                store(row, j, minus_product(load_quad(row, j), left, load_quad(upper, q)))
+        pivot = inverse(load_quad(row, i))
+        store(row, i, zero)
+        store(pivots, i, pivot)
+        store(vector, i, applied(pivot, rest))
+        growth += pivot * zero
+        for q in range(u_ptr[i], u_ptr[i + 1]):
+            right = product(pivot, load_quad(row, u_column[q]))
+            store(row, u_column[q], zero)
+            store(upper, q, right)
+            growth += right * right
+    return element(growth, 0) + element(growth, 1) + element(growth, 2) + element(growth, 3)
+
+
+@kernel
+def _forward(
+    order: Indices,
+    l_ptr: Indices,
+    l_column: Indices,
+    lower: Complexes,
+    pivots: Complexes,
+    rhs: Complexes,
+    vector: Complexes,
+) -> None:
+    for i in range(len(order)):
+        rest = load_pair(rhs, order[i])
+        for p in range(l_ptr[i], l_ptr[i + 1]):
+            rest -= applied(load_quad(lower, p), load_pair(vector, l_column[p]))
+        store(vector, i, applied(load_quad(pivots, i), rest))
+
+
+@kernel
+def _backward(
+    order: Indices,
+    u_ptr: Indices,
+    u_column: Indices,
+    upper: Complexes,
+    vector: Complexes,
+    solution: Complexes,
+) -> None:
+    for i in range(len(order) - 1, -1, -1):
+        rest = load_pair(vector, i)
+        for q in range(u_ptr[i], u_ptr[i + 1]):
+            rest -= applied(load_quad(upper, q), load_pair(vector, u_column[q]))
+        store(vector, i, rest)
+        store(solution, order[i], rest)

@@ -1,0 +1,69 @@
+"""The pattern of a matrix with a row and a column for each node of a graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.arrays import Indices, Ints
+from ciflow.jit import kernel
+
+
+class Pattern(NamedTuple):
+    """Compressed rows, structurally symmetric. Each row starts with its diagonal entry."""
+
+    indptr: Indices
+    indices: Indices
+
+    def equals(self, other: "Pattern") -> bool:
+        return self is other or all(map(np.array_equal, self, other))
+
+    def rows(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
+
+
+def graph_pattern(size: int, tails: Ints, heads: Ints) -> tuple[Pattern, Indices]:
+    """The pattern of a graph, and each edge's entries: (tail, head) in row 0, (head, tail) in 1.
+
+    Parallel edges share their entries.
+    """
+    rows = np.concatenate((tails, heads)).astype(np.uint32)
+    columns = np.concatenate((heads, tails)).astype(np.uint32)
+    indptr = np.zeros(size + 1, np.uint32)
+    indices = np.empty(size + len(rows), np.uint32)
+    entries = np.empty(len(rows), np.uint32)
+    first = np.full(size, -1, np.int32)
+    _compress(rows, columns, first, np.empty(len(rows), np.int32), indptr, indices, entries)
+    return Pattern(indptr, indices[: indptr[-1]]), entries.reshape(2, -1)
+
+
+@kernel
+def _compress(
+    rows: Indices,
+    columns: Indices,
+    first: np.ndarray,
+    following: np.ndarray,
+    indptr: Indices,
+    indices: Indices,
+    entries: Indices,
+) -> None:
+    for edge in range(len(rows)):
+        following[edge] = first[rows[edge]]
+        first[rows[edge]] = edge
+    entry_of = np.zeros(len(first), np.uint32)
+    count = 0
+    for row in range(len(first)):
+        start = count
+        indices[count] = row
+        entry_of[row] = count
+        count += 1
+        edge = first[row]
+        while edge >= 0:
+            column = columns[edge]
+            if entry_of[column] < start or indices[entry_of[column]] != column:
+                entry_of[column] = count
+                indices[count] = column
+                count += 1
+            entries[edge] = entry_of[column]
+            edge = following[edge]
+        indptr[row + 1] = count

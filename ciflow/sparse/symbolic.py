@@ -1,0 +1,103 @@
+"""Where the factors have entries, for a given order of elimination."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.arrays import Indices
+from ciflow.jit import kernel
+from ciflow.sparse.pattern import Pattern
+
+
+class Structure(NamedTuple):
+    """The matrix and its factors by rows, all numbered by position in `order`.
+
+    `a_block` is where the caller keeps each entry of the matrix. L and U leave out the diagonal,
+    and their rows are sorted.
+    """
+
+    order: Indices
+    a_ptr: Indices
+    a_column: Indices
+    a_block: Indices
+    l_ptr: Indices
+    l_column: Indices
+    u_ptr: Indices
+    u_column: Indices
+
+
+def analyse(pattern: Pattern, order: Indices, blocks: Indices | None = None) -> Structure:
+    """Analyse a pattern whose entry p is kept in block `blocks[p]`, by default block p."""
+    size, count = len(order), len(pattern.indices)
+    position = np.empty(size, np.uint32)
+    position[order] = np.arange(size, dtype=np.uint32)
+    a_ptr, l_ptr, u_ptr = np.zeros((3, size + 1), np.uint32)
+    a_column, a_block = np.empty((2, count), np.uint32)
+    _permute(*pattern, order, position, a_ptr, a_column, a_block)
+    l_column = np.empty(2 * count, np.uint32)
+    while not _find_fill(a_ptr, a_column, l_ptr, l_column):
+        l_column = np.empty(4 * len(l_column), np.uint32)
+    l_column = l_column[: l_ptr[-1]]
+    u_column = np.empty_like(l_column)
+    _transpose(l_ptr, l_column, u_ptr, u_column)
+    _transpose(u_ptr, u_column, l_ptr, l_column)  # Transposing twice sorts the rows.
+    a_block = a_block if blocks is None else blocks[a_block]
+    return Structure(order, a_ptr, a_column, a_block, l_ptr, l_column, u_ptr, u_column)
+
+
+@kernel
+def _permute(
+    indptr: Indices,
+    indices: Indices,
+    order: Indices,
+    position: Indices,
+    a_ptr: Indices,
+    a_column: Indices,
+    a_entry: Indices,
+) -> None:
+    count = np.uint64(0)
+    for i in range(len(order)):
+        for p in range(indptr[order[i]], indptr[order[i] + np.uint32(1)]):
+            a_column[count] = position[indices[p]]
+            a_entry[count] = p
+            count += np.uint64(1)
+        a_ptr[i + 1] = count
+
+
+@kernel
+def _find_fill(a_ptr: Indices, a_column: Indices, l_ptr: Indices, l_column: Indices) -> bool:
+    """Row i of L is all that lies between its entries and i in the elimination tree."""
+    size = len(a_ptr) - 1
+    parent = np.zeros(size, np.uint32)
+    seen_in = np.zeros(size, np.uint32)
+    count = 0
+    for i in range(size):
+        if count + i > len(l_column):
+            return False
+        parent[i] = size
+        seen_in[i] = i
+        for p in range(a_ptr[i], a_ptr[i + 1]):
+            k = a_column[p]
+            while k < i and seen_in[k] != i:
+                seen_in[k] = i
+                l_column[np.uint64(count)] = k
+                count += 1
+                parent[k] = min(parent[k], np.uint32(i))
+                k = parent[k]
+        l_ptr[i + 1] = count
+    return True
+
+
+@kernel
+def _transpose(ptr: Indices, column: Indices, new_ptr: Indices, new_column: Indices) -> None:
+    size = len(ptr) - 1
+    place = np.zeros(size, np.uint32)
+    for p in range(len(column)):
+        place[column[p]] += 1
+    for i in range(size):
+        new_ptr[i + 1] = new_ptr[i] + place[i]
+        place[i] = new_ptr[i]
+    for i in range(size):
+        for p in range(ptr[i], ptr[i + 1]):
+            new_column[place[column[p]]] = i
+            place[column[p]] += 1

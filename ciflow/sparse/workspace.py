@@ -1,0 +1,49 @@
+"""The ordering and the room for factors that all solves on one pattern share."""
+
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from ciflow.arrays import Array, Bools, Complexes, Indices
+from ciflow.jit import kernel
+from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.ordering import minimum_degree
+from ciflow.sparse.pattern import Pattern
+from ciflow.sparse.symbolic import Structure, analyse
+
+
+class Workspace:
+    """Serves one solve at a time. Another's `structure` saves ordering the same pattern again."""
+
+    def __init__(self, pattern: Pattern, structure: Structure | None = None) -> None:
+        started = perf_counter()
+        self.pattern = pattern
+        self.lu = BlockLU(structure or analyse(pattern, minimum_degree(pattern)))
+        self.ordering_seconds = perf_counter() - started
+
+    def __reduce__(self) -> tuple[type["Workspace"], tuple[Pattern, Structure]]:
+        return Workspace, (self.pattern, self.lu.structure)
+
+    @cached_property
+    def tangents(self) -> Complexes:
+        return np.empty((len(self.pattern.indptr) - 1, 2), np.complex128)
+
+    def solve_two(self, values: Complexes, first: Bools, second: Bools, rhs: Complexes) -> Array:
+        """Factorise and solve two real systems at once: the real parts, and the imaginary parts.
+
+        Outside `first` and `second` their rows are those of the identity.
+        """
+        _fill_diagonal_blocks(self.pattern.indptr, values, first, second, self.lu.blocks)
+        return self.lu.factorise(rhs)
+
+
+@kernel
+def _fill_diagonal_blocks(
+    indptr: Indices, values: Complexes, first: Bools, second: Bools, blocks: Complexes
+) -> None:
+    for i in range(len(first)):
+        for p in range(indptr[i], indptr[i + 1]):
+            held = 1.0 * (p == indptr[i])
+            blocks[p, 0] = complex(values[p].real if first[i] else held, 0.0)
+            blocks[p, 1] = complex(0.0, values[p].imag if second[i] else held)
