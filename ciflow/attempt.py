@@ -1,0 +1,106 @@
+"""One solve from one start: the method inside, the controls' checks outside."""
+
+from functools import partial
+
+import numpy as np
+
+from ciflow.arrays import Complexes
+from ciflow.controls.binding import start_loops
+from ciflow.controls.border import Border
+from ciflow.controls.protocol import Loop
+from ciflow.errors import Infeasible
+from ciflow.methods.dc import solve_dc
+from ciflow.methods.iteration import Method, Record, iterate
+from ciflow.methods.newton import Newton
+from ciflow.methods.table import Algorithm
+from ciflow.network import Network
+from ciflow.options import Options
+from ciflow.sparse.workspace import Workspace
+from ciflow.state import State
+
+
+class Attempt:
+    """After `run`: the state reached, its record, and whether it is a solution."""
+
+    def __init__(
+        self,
+        network: Network,
+        algorithm: Algorithm,
+        workspace: Workspace,
+        options: Options,
+        start: tuple[str, Complexes],
+        damped: bool = False,
+    ) -> None:
+        self.algorithm, self.options = algorithm, options
+        self._workspace, self.damped = workspace, damped
+        self.start, voltage = start
+        self.state = State(network, voltage.copy())
+        self.record = Record(iterates=[] if options.keep_iterates else None)
+        self.loops, self.setting_order = start_loops(self.state, options.controls)
+        bordering = [loop for loop in self.loops if len(loop.unknowns)]
+        self._refuse_unsupported(bordering)
+        self.border = Border(bordering, workspace) if bordering else None
+        self.newton: Newton | None = None
+        self.converged = self.low_voltage = False
+        self.rounds = 0
+        self.obstacle: str | None = None  # Why the controls found no solution.
+
+    def run(self) -> "Attempt":
+        if self.algorithm.is_linear:
+            self.converged = solve_dc(self.state, self._workspace, self.record)
+            return self
+        try:
+            # Divergence overflows on its way; the iteration sees that in the mismatch.
+            with np.errstate(all="ignore"):
+                self.converged = self._run_rounds()
+        except Infeasible as obstacle:
+            self.obstacle = str(obstacle)
+        return self
+
+    def iterate(self) -> bool:
+        """Solve the equations as they stand, without the controls' checks."""
+        return iterate(self.state, self._method(), self.algorithm.limits(self.options), self.record)
+
+    def refuse_ineffective_controls(self) -> None:
+        """In place of `run`: solve with every control at rest, and see what each can move."""
+        for loop in self.loops:
+            loop.held[:] = True
+        with np.errstate(all="ignore"):
+            if self.iterate():
+                for loop in self.loops:
+                    loop.refuse_ineffective(partial(self._probe, loop))
+
+    def _run_rounds(self) -> bool:
+        """Every loop changes its mind only so often, so the rounds end."""
+        while self.iterate():
+            self.rounds += 1
+            changed = any(loop.check(partial(self._probe, loop)) for loop in self.loops)
+            if not changed and not any(loop.settle() for loop in self.loops):
+                for loop in self.loops:
+                    loop.finish()
+                return True
+        return False
+
+    def _method(self) -> Method:
+        formulation, method = self.algorithm.formulation, self.algorithm.method
+        if method is not None:
+            return method(self.state, self._workspace, self.record, self.options)
+        assert formulation is not None
+        self.newton = Newton(
+            formulation, self.state, self._workspace, self.record, self.border, self.damped
+        )
+        return self.newton
+
+    def _probe(self, loop: Loop, equation: int) -> float:
+        assert self.newton is not None
+        assert self.border is not None
+        equation += self.border.spans[self.border.loops.index(loop)].start
+        return self.border.slope(equation, self.newton.response(equation=equation))
+
+    def _refuse_unsupported(self, bordering: list[Loop]) -> None:
+        refused = self.loops if self.algorithm.is_linear else bordering
+        if refused and self.algorithm.formulation is None:
+            raise NotImplementedError(
+                f"{self.algorithm.name} cannot solve with {refused[0].name(0)}; "
+                "use ci_nr or another Newton method"
+            )

@@ -1,0 +1,98 @@
+"""Generators that hold a line's flow, or an area's net interchange."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
+
+import numpy as np
+
+from ciflow.controls.gen_regulator import GenRegulator
+from ciflow.controls.lookup import find_branch, find_bus, find_gens, require, require_finite
+from ciflow.controls.protocol import Control, Loop
+from ciflow.controls.targets import FlowTarget, Targets
+from ciflow.network import Network
+from ciflow.state import State
+from ciflow.topology import supplied_islands
+
+
+@dataclass(frozen=True)
+class _Redispatch(Control):
+    gens: Sequence[Hashable]
+    _: KW_ONLY
+    p_mw: float
+    shares: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        require_finite(self, p_mw=self.p_mw)
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        return _Redispatches(state, controls)
+
+    def _target(self, network: Network) -> FlowTarget:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineFlow(_Redispatch):
+    """Move the active power of `gens`, within their P limits, to hold `p_mw` into `branch`.
+
+    The flow is that at the from end. The units share the change in proportion to `shares`; by
+    default to their P ranges, or equally if one has no limit. The slack makes up the difference.
+    """
+
+    branch: Hashable
+
+    def __str__(self) -> str:
+        return f"LineFlow of branch {self.branch} by gens {self.gens}"
+
+    def _target(self, network: Network) -> FlowTarget:
+        return FlowTarget([find_branch(network, self, self.branch)], [0], self.p_mw)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AreaInterchange(_Redispatch):
+    """Like LineFlow, but `p_mw` is the net export of `area`, measured at its ends of the ties.
+
+    `area` is a list of buses, or a number: of a case's area, or of a pandapower net's zone.
+    """
+
+    area: float | Sequence[Hashable]
+
+    def __str__(self) -> str:
+        return f"AreaInterchange of area {self.area} by gens {self.gens}"
+
+    def _target(self, network: Network) -> FlowTarget:
+        inside = np.zeros(len(network.island), bool)
+        if isinstance(self.area, Iterable):
+            inside[[find_bus(network, self, bus) for bus in self.area]] = True
+        else:
+            inside[network.buses.area == self.area] = True
+        require(inside.any(), self, "the area has no buses")
+        branches = network.branches
+        # Inner buses of the source's elements (star points, open ends) go with the area.
+        reach = inside.copy()
+        reach[np.setdiff1d(np.arange(len(reach)), network.labels.bus.position)] = True
+        within = network.live_branches & reach[branches.from_bus] & reach[branches.to_bus]
+        seeds = np.flatnonzero(inside)
+        inside = (
+            supplied_islands(len(reach), branches.from_bus, branches.to_bus, within, seeds) >= 0
+        )
+        at_from, at_to = inside[branches.from_bus], inside[branches.to_bus]
+        ties = np.flatnonzero(network.live_branches & (at_from != at_to))
+        require(len(ties) > 0, self, "the area has no ties")
+        return FlowTarget(ties.tolist(), at_to[ties].astype(int).tolist(), self.p_mw)
+
+
+class _Redispatches(GenRegulator):
+    unit, direction = "MW", 1
+
+    def __init__(self, state: State, controls: Sequence[_Redispatch]) -> None:
+        network, gens = state.network, state.network.gens
+        groups = [find_gens(network, c, c.gens) for c in controls]
+        targets = Targets(state, [c._target(network) for c in controls])
+        super().__init__(state, controls, targets, groups)
+        base = gens.power.real[self.gens]
+        # A unit that is scheduled outside its limits may stay there, but goes no further.
+        low, high = np.fmin(gens.p_min[self.gens], base), np.fmax(gens.p_max[self.gens], base)
+        self.share_out([c.shares for c in controls], base, low, high)

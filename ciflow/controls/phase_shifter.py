@@ -1,0 +1,62 @@
+"""Phase shifters that hold their branch's active power."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
+
+import numpy as np
+
+from ciflow.arrays import Complexes, Floats
+from ciflow.controls.branch_regulator import BranchRegulator
+from ciflow.controls.lookup import find_branch, require, require_finite
+from ciflow.controls.protocol import Control, Loop
+from ciflow.controls.targets import FlowTarget, Targets
+from ciflow.state import State
+
+
+@dataclass(frozen=True)
+class PhaseShifter(Control):
+    """Move the phase shift of `branch` to hold `p_mw` into its from (high-voltage) end.
+
+    `branch` is a row of a case, or a trafo of a pandapower net. The limits are on the branch's
+    whole shift, that of its vector group included.
+    """
+
+    branch: Hashable
+    _: KW_ONLY
+    p_mw: float
+    min_degree: float = -30.0
+    max_degree: float = 30.0
+
+    def __post_init__(self) -> None:
+        require_finite(self, p_mw=self.p_mw, min_degree=self.min_degree, max_degree=self.max_degree)
+        require(self.min_degree <= self.max_degree, self, "min_degree is above max_degree")
+
+    def __str__(self) -> str:
+        return f"PhaseShifter of branch {self.branch}"
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        return _Shifters(state, controls)
+
+
+class _Shifters(BranchRegulator):
+    unit, scale, parameter = "degree", 180 / np.pi, "the phase shift"
+
+    def __init__(self, state: State, controls: Sequence[PhaseShifter]) -> None:
+        branches = [find_branch(state.network, c, c.branch, "trafo") for c in controls]
+        targets = [FlowTarget([k], [0], c.p_mw) for c, k in zip(controls, branches, strict=True)]
+        super().__init__(state, controls, Targets(state, targets), branches)
+        self.lower, self.upper = np.radians([(c.min_degree, c.max_degree) for c in controls]).T
+        shift = state.network.branches.shift[self.branches]
+        for k in np.flatnonzero((shift < self.lower - 1e-9) | (shift > self.upper + 1e-9)).tolist():
+            cause = f"its present shift, {np.degrees(shift[k]):g}°, lies outside its limits"
+            require(False, controls[k], cause)
+        self.begin(shift)
+
+    def act(self, new: Floats) -> None:
+        self.scale_two_ports(np.exp((new - self.unknowns)[:, None] * (0, 1j, -1j, 0)))
+
+    def flow_slopes(self) -> Complexes:
+        slopes: Complexes = self.state.mutual_flows(self.branches) * ((-1j,), (1j,))
+        return slopes

@@ -1,0 +1,40 @@
+"""Static synchronous compensators: a voltage source behind an impedance, with no active power."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ciflow.controls.gen_regulator import GenRegulator
+from ciflow.controls.protocol import Control, Loop
+from ciflow.controls.targets import Targets, VoltageTarget
+from ciflow.state import State
+
+
+@dataclass(frozen=True)
+class Ssc(Control):
+    """A device of the network: the engine's `gen`, at an inner PQ bus, holds `vm_pu` at `bus`."""
+
+    id: Hashable
+    gen: int
+    bus: int
+    vm_pu: float
+
+    def __str__(self) -> str:
+        return f"ssc {self.id}"
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        live = [c for c in controls if state.network.live_gens[c.gen]]
+        return _Sscs(state, live) if live else Loop(state)
+
+
+class _Sscs(GenRegulator):
+    unit, direction = "Mvar", 1j
+
+    def __init__(self, state: State, controls: Sequence[Ssc]) -> None:
+        targets = Targets(state, [VoltageTarget(c.bus, c.vm_pu) for c in controls])
+        super().__init__(state, controls, targets, [np.array([c.gen]) for c in controls])
+        unlimited = np.full(len(controls), np.inf)
+        self.share_out([None] * len(controls), np.zeros(len(controls)), -unlimited, unlimited)

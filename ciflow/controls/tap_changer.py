@@ -1,0 +1,121 @@
+"""Tap changers that hold a voltage, or their branch's reactive power."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
+
+import numpy as np
+
+from ciflow.arrays import Array, Complexes, Floats
+from ciflow.controls.branch_regulator import BranchRegulator
+from ciflow.controls.lookup import find_branch, find_bus, require, require_finite
+from ciflow.controls.protocol import Control, Loop
+from ciflow.controls.targets import FlowTarget, Targets, VoltageTarget
+from ciflow.network import Network
+from ciflow.state import State
+
+
+@dataclass(frozen=True)
+class TapChanger(Control):
+    """Move the ratio of `branch` to hold `vm_pu` at `bus`, or `q_mvar` into its from end.
+
+    `branch` is a row of a case, or a trafo of a pandapower net. `bus` is by default the branch's
+    to (low-voltage) bus. The limits and the step of the ratio are by default the trafo's own,
+    else 0.9, 1.1 and 0.00625. If `discrete`, the ratio is rounded to 1 + n `step` and the grid
+    solved again. The tap does not move while the target is met within ± `deadband`.
+    """
+
+    branch: Hashable
+    _: KW_ONLY
+    vm_pu: float | None = None
+    bus: Hashable | None = None
+    q_mvar: float | None = None
+    min_ratio: float | None = None
+    max_ratio: float | None = None
+    discrete: bool = False
+    step: float | None = None
+    deadband: float = 0.0
+
+    def __post_init__(self) -> None:
+        require((self.vm_pu is None) != (self.q_mvar is None), self, "give vm_pu or q_mvar")
+        require(self.bus is None or self.q_mvar is None, self, "bus goes with vm_pu")
+        require(self.step is None or self.discrete, self, "step goes with discrete=True")
+        require_finite(self, q_mvar=self.q_mvar, deadband=self.deadband)
+        for name in ("vm_pu", "min_ratio", "max_ratio", "step"):
+            value = getattr(self, name)
+            require_finite(self, **{name: value})
+            require(value is None or value > 0, self, f"{name} must be above 0")
+        require(self.deadband >= 0, self, "deadband must not be below 0")
+
+    def __str__(self) -> str:
+        return f"TapChanger of branch {self.branch}"
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        return _Taps(state, controls)
+
+    def _target(self, network: Network, branch: int) -> VoltageTarget | FlowTarget:
+        if self.vm_pu is None:
+            return FlowTarget([branch], [0], self.q_mvar or 0.0, reactive=True)
+        if self.bus is None:
+            return VoltageTarget(int(network.branches.to_bus[branch]), self.vm_pu)
+        return VoltageTarget(find_bus(network, self, self.bus), self.vm_pu)
+
+
+class _Taps(BranchRegulator):
+    unit, parameter = "ratio", "the ratio"
+
+    def __init__(self, state: State, controls: Sequence[TapChanger]) -> None:
+        network = state.network
+        branches = [find_branch(network, c, c.branch, "trafo") for c in controls]
+        targets = [c._target(network, k) for c, k in zip(controls, branches, strict=True)]
+        super().__init__(state, controls, Targets(state, targets), branches)
+        self._end = np.nan_to_num(self._given("end")).astype(int)
+        self.lower = _first([c.min_ratio for c in controls], self._given("lowest"), 0.9)
+        self.upper = _first([c.max_ratio for c in controls], self._given("highest"), 1.1)
+        step = _first([c.step for c in controls], np.abs(self._given("step")), 0.00625)
+        self._step = np.where([c.discrete for c in controls], step, np.nan)
+        # A stepped tap ends at the last step inside its range.
+        self.lower = np.fmax(self.lower, 1 + np.ceil((self.lower - 1) / self._step - 1e-9) * step)
+        self.upper = np.fmin(self.upper, 1 + np.floor((self.upper - 1) / self._step + 1e-9) * step)
+        for k in np.flatnonzero(self.lower > self.upper + 1e-12).tolist():
+            require(False, controls[k], "no ratio lies between its limits")
+        self.deadband = np.array([c.deadband for c in controls]) / self.targets.scale
+        # How often the ratio divides each of y_ff, y_ft, y_tf and y_tt.
+        self._powers = np.where(self._end[:, None] == 0, (2, 1, 1, 0), (0, 1, 1, 2))
+        self._tapped = np.array((self._end == 0, self._end == 1))
+        self.begin(_first(self._given("ratio"), network.branches.ratio[self.branches]))
+
+    def _given(self, column: str) -> Floats:
+        taps = self.state.network.taps
+        if taps is None:
+            return np.full(len(self.branches), np.nan)
+        return np.asarray(getattr(taps, column)[self.branches], float)
+
+    def act(self, new: Floats) -> None:
+        self.scale_two_ports((self.unknowns / new)[:, None] ** self._powers)
+
+    def flow_slopes(self) -> Complexes:
+        mutual = self.state.mutual_flows(self.branches)
+        own = self.state.flows(self.branches) - mutual
+        slopes: Complexes = -(mutual + 2 * own * self._tapped) / self.unknowns
+        return slopes
+
+    def rounded(self) -> Floats:
+        nearest: Floats = 1 + np.rint((self.unknowns - 1) / self._step) * self._step
+        return nearest
+
+    def details(self, control: int) -> dict[str, object] | None:
+        taps, branch = self.state.network.taps, self.branches[control]
+        if taps is None or np.isnan(taps.step[branch]):
+            return None
+        position = taps.neutral[branch] + (self.unknowns[control] - 1) / taps.step[branch]
+        return {"tap_pos": round(float(position), 10) + 0.0}
+
+
+def _first(*choices: Array | Sequence[float | None] | float) -> Floats:
+    """For each element, the first choice that is neither None nor NaN."""
+    result = np.array(choices[0], float)
+    for choice in choices[1:]:
+        result = np.where(np.isnan(result), np.asarray(choice, float), result)
+    return result

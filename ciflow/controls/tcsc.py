@@ -1,0 +1,43 @@
+"""Thyristor-controlled series capacitors: a series susceptance that holds its active power."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from ciflow.arrays import Complexes, Floats
+from ciflow.controls.branch_regulator import BranchRegulator
+from ciflow.controls.protocol import Control, Loop
+from ciflow.controls.targets import FlowTarget, Targets
+from ciflow.state import State
+
+
+@dataclass(frozen=True)
+class Tcsc(Control):
+    """A device of the network: the engine's lossless `branch`, with `p_mw` into its to end."""
+
+    id: Hashable
+    branch: int
+    p_mw: float
+
+    def __str__(self) -> str:
+        return f"tcsc {self.id}"
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        return _Tcscs(state, [c for c in controls if state.network.live_branches[c.branch]])
+
+
+class _Tcscs(BranchRegulator):
+    unit, parameter = "pu susceptance", "the reactance"
+
+    def __init__(self, state: State, controls: Sequence[Tcsc]) -> None:
+        targets = Targets(state, [FlowTarget([c.branch], [1], c.p_mw) for c in controls])
+        super().__init__(state, controls, targets, [c.branch for c in controls])
+        self.begin(state.two_ports[self.branches, 0].imag)
+
+    def act(self, new: Floats) -> None:
+        self.state.set_two_ports(self.branches, new[:, None] * (1j, -1j, -1j, 1j))
+
+    def flow_slopes(self) -> Complexes:
+        slopes: Complexes = self.state.flows(self.branches) / self.unknowns
+        return slopes

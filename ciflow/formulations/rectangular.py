@@ -1,0 +1,64 @@
+"""Power mismatches in rectangular coordinates, with |V|² in place of Q at a PV bus.
+
+The unknowns are (Δe, Δf) at every bus. docs/formulations.md has the derivation.
+"""
+
+from typing import Any
+
+from ciflow.arrays import Array, Complexes, Floats, Indices
+from ciflow.elements import PQ, PV
+from ciflow.equations import load_slope, squared
+from ciflow.formulations.common import Formulation, hold_row, power_equations, power_row
+from ciflow.jit import kernel
+from ciflow.simd import load_quad, store
+from ciflow.sparse.blocks import block_of
+from ciflow.state import Point
+
+
+@kernel
+def _fill(
+    indptr: Indices,
+    indices: Indices,
+    admittance: Complexes,
+    kind: Array,
+    v_set: Floats,
+    zip_load: Complexes,
+    voltage: Complexes,
+    power: Complexes,
+    mismatch: Complexes,
+    tangents: Complexes,
+    blocks: Complexes,
+    rhs: Complexes,
+) -> None:
+    for i in range(len(voltage)):
+        tangents[i, 0] = 1.0 * (kind[i] <= PV)
+        tangents[i, 1] = 1j * (kind[i] <= PV)
+    for i in range(len(voltage)):
+        if kind[i] > PV:
+            hold_row(indptr, blocks, i)
+            rhs[i] = 0
+            continue
+        v = voltage[i]
+        power_row(indptr, indices, admittance, tangents, blocks, i, v, kind[i] == PQ)
+        per_square = 1.0 / squared(v)
+        own = power[i] * v.conjugate() * per_square  # conj(I)
+        load = load_slope(zip_load, i, v) * per_square
+        by_e, by_f = own + load * v.real, 1j * own + load * v.imag
+        rhs[i] = mismatch[i]
+        if kind[i] == PV:
+            by_e, by_f = complex(by_e.real, 2 * v.real), complex(by_f.real, 2 * v.imag)
+            rhs[i] = complex(mismatch[i].real, v_set[i] ** 2 - squared(v))
+        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + block_of(by_e, by_f))
+
+
+def _assemble(point: Point, *outputs: Any) -> None:
+    buses = point.kind, point.v_set, point.zip_load, point.voltage, point.power, point.mismatch
+    indptr, indices = point.pattern
+    _fill(indptr, indices, point.admittance, *buses, *outputs)
+
+
+def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
+    voltage += step if share == 1 else share * step
+
+
+RECTANGULAR = Formulation(_assemble, _update, power_equations)

@@ -1,0 +1,81 @@
+"""The fast decoupled method of Stott and Alsac (XB), and van Amerongen's variant (BX)."""
+
+from time import perf_counter
+
+import numpy as np
+
+from ciflow.admittance import two_ports
+from ciflow.arrays import Array, Complexes
+from ciflow.checks import refuse
+from ciflow.elements import PQ, PV
+from ciflow.formulations.common import turn
+from ciflow.jit import kernel
+from ciflow.methods.iteration import Record
+from ciflow.network import Network
+from ciflow.sparse.workspace import Workspace
+from ciflow.state import State
+
+
+class FastDecoupled:
+    """Half a step in the angles with B', then half a step in the magnitudes with B''.
+
+    The two matrices are the diagonals of one block matrix, which is factorised once.
+    """
+
+    def __init__(
+        self, state: State, workspace: Workspace, record: Record, tolerance: float, xb: bool
+    ) -> None:
+        self._state, self._lu, self._tolerance = state, workspace.lu, tolerance
+        started = perf_counter()
+        values = _susceptances(state.network, xb)
+        assembled = perf_counter()
+        self._rhs = np.zeros_like(state.voltage)
+        workspace.solve_two(values, state.kind <= PV, state.kind == PQ, self._rhs)
+        record.assembly_seconds += assembled - started
+        record.factorisation_seconds += perf_counter() - assembled
+
+    def is_met(self, tolerance: float) -> bool:
+        return True
+
+    def step(self) -> bool:
+        self._half_step(angles=True)
+        if not self._state.evaluate(self._tolerance)[1]:
+            self._half_step(angles=False)
+        return True
+
+    def _half_step(self, angles: bool) -> None:
+        state = self._state
+        _scale_mismatch(state.kind, state.voltage, state.mismatch, self._rhs)
+        _update(state.voltage, self._lu.solve(self._rhs), angles)
+
+
+def _susceptances(network: Network, xb: bool) -> Complexes:
+    """B' in the real parts and B'' in the imaginary parts, as MATPOWER's makeB defines them."""
+    branches, live = network.branches, network.live_branches
+    full, lossless = branches.impedance, branches.impedance - branches.impedance.real
+    cause = "it has no reactance, which the fast decoupled methods divide by; use ci_nr"
+    refuse(live & (lossless == 0).any(axis=0), network.describe_branch, cause)
+    first_z, second_z = (lossless, full) if xb else (full, lossless)
+    ones, zeros = np.ones(len(live)), np.zeros(len(live))
+    # Unlike MATPOWER's, B' leaves out the shifts of windings: at 90° and more they turn its sign.
+    shift = np.where(np.abs(branches.shift) < np.radians(29), branches.shift, 0.0)
+    first = two_ports(first_z, np.zeros_like(full), ones, shift, live)
+    second = two_ports(second_z, branches.charging, branches.ratio, zeros, live)
+    shunt = np.where(network.island >= 0, network.buses.shunt.imag, 0.0)
+    return network.wiring.stamp(-first.imag - 1j * second.imag, -1j * shunt)
+
+
+@kernel
+def _scale_mismatch(kind: Array, voltage: Complexes, mismatch: Complexes, rhs: Complexes) -> None:
+    for i in range(len(voltage)):
+        gap = complex(mismatch[i].real * (kind[i] <= PV), mismatch[i].imag * (kind[i] == PQ))
+        rhs[i] = gap * (1.0 / np.sqrt(voltage[i].real ** 2 + voltage[i].imag ** 2))
+
+
+@kernel
+def _update(voltage: Complexes, step: Complexes, angles: bool) -> None:
+    for i in range(len(voltage)):
+        if angles:
+            voltage[i] *= turn(step[i].real)
+        else:
+            voltage[i] *= 1.0 + step[i].imag / np.sqrt(voltage[i].real ** 2 + voltage[i].imag ** 2)

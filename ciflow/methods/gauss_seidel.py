@@ -1,0 +1,55 @@
+"""The Gauss-Seidel method, with PV buses and an acceleration factor."""
+
+import numpy as np
+
+from ciflow.arrays import Array, Complexes, Floats, Indices
+from ciflow.elements import PV
+from ciflow.equations import squared
+from ciflow.jit import kernel
+from ciflow.state import Point
+
+
+class GaussSeidel:
+    """A step is one sweep over the buses in the source's order."""
+
+    def __init__(self, point: Point, acceleration: float) -> None:
+        self._point, self._acceleration = point, acceleration
+
+    def is_met(self, tolerance: float) -> bool:
+        return True
+
+    def step(self) -> bool:
+        point = self._point
+        buses = point.kind, point.v_set, point.scheduled, point.zip_load, point.voltage
+        indptr, indices = point.pattern
+        _sweep(indptr, indices, point.admittance, *buses, self._acceleration)
+        return True
+
+
+@kernel
+def _sweep(
+    indptr: Indices,
+    indices: Indices,
+    admittance: Complexes,
+    kind: Array,
+    v_set: Floats,
+    scheduled: Complexes,
+    zip_load: Complexes,
+    voltage: Complexes,
+    acceleration: float,
+) -> None:
+    for i in range(len(voltage)):
+        if kind[i] > PV:
+            continue
+        current = 0j
+        for p in range(indptr[i], indptr[i + 1]):
+            current += admittance[p] * voltage[indices[p]]
+        v, power, own = voltage[i], scheduled[i], admittance[indptr[i]]
+        if len(zip_load):
+            power -= zip_load[i, 0] * (np.sqrt(squared(v)) - 1) + zip_load[i, 1] * (squared(v) - 1)
+        if kind[i] == PV:
+            power = complex(power.real, (v * current.conjugate()).imag)
+        wanted = power.conjugate() * v * (1.0 / squared(v))
+        v += (wanted - current) * own.conjugate() * (acceleration / squared(own))
+        # The next bus already sees a PV bus back at its set-point.
+        voltage[i] = v * (v_set[i] / np.sqrt(squared(v))) if kind[i] == PV else v

@@ -1,0 +1,117 @@
+"""Newton's step, for any formulation and any border."""
+
+from time import perf_counter
+
+import numpy as np
+
+from ciflow.arrays import Complexes, Floats
+from ciflow.controls.border import Border
+from ciflow.formulations.common import Formulation
+from ciflow.methods.iteration import Record
+from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.workspace import Workspace
+from ciflow.state import Point
+
+# A damped step changes no voltage by more than this share, or this many radians.
+_LONGEST_MOVE = 0.5
+_SHORTEST_SHARE = 1 / 256
+
+
+class Newton:
+    """Full steps, or damped ones: shortened until the mismatch falls."""
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        point: Point,
+        workspace: Workspace,
+        record: Record,
+        border: Border | None = None,
+        damped: bool = False,
+    ) -> None:
+        self.formulation, self.point, self.border = formulation, point, border
+        self._workspace, self._record, self._damped = workspace, record, damped
+        self._buses = len(point.voltage)
+        self._extra = border.size if border else 0
+        self._rhs = np.zeros(self._buses + (self._extra + 1) // 2, np.complex128)
+        self.lu: BlockLU | None = None
+
+    def is_met(self, tolerance: float) -> bool:
+        return self.border is None or self.border.is_met(tolerance)
+
+    def step(self) -> bool:
+        step = self.factorise()
+        while self.border and self.border.veto(self._border_part(step)):
+            self.point.evaluate()
+            step = self.factorise()
+        if self._damped:
+            return self._search(step)
+        self.take(step, 1.0)
+        return True
+
+    def assemble(self) -> BlockLU:
+        if self.border:
+            return self.border.assemble(self.formulation, self._rhs)
+        lu = self._workspace.lu
+        self.formulation.assemble(self.point, self._workspace.tangents, lu.blocks, self._rhs)
+        return lu
+
+    def factorise(self) -> Complexes:
+        """Factorise the Jacobian at the point as last evaluated, and return the full step."""
+        started = perf_counter()
+        self.lu = self.assemble()
+        assembled = perf_counter()
+        step = self.lu.factorise(self._rhs)
+        self._record.assembly_seconds += assembled - started
+        self._record.factorisation_seconds += perf_counter() - assembled
+        return step
+
+    def take(self, step: Complexes, share: float) -> None:
+        self.formulation.update(self.point.kind, self.point.voltage, step[: self._buses], share)
+        if self.border:
+            self.border.move(self.border.unknowns() + share * self._border_part(step))
+
+    def response(self, power: Complexes | None = None, equation: int | None = None) -> Complexes:
+        """The step, by the last factors, for more injected power or a unit in one equation."""
+        if self.lu is None:
+            self.factorise()
+        assert self.lu is not None
+        rhs = np.zeros_like(self._rhs)
+        if power is not None:
+            buses = np.flatnonzero(power)
+            rhs[buses] = self.formulation.equations(self.point, buses, power[buses])
+        if equation is not None:
+            self._border_part(rhs)[equation] = 1.0
+        return self.lu.solve(rhs)
+
+    def changes(self, step: Complexes) -> tuple[Complexes, Floats]:
+        """What a step from the last factors means, to first order: dV, and the border's change."""
+        tangents, own = self._workspace.tangents, step[: self._buses]
+        return tangents[:, 0] * own.real + tangents[:, 1] * own.imag, self._border_part(step)
+
+    def _border_part(self, vector: Complexes) -> Floats:
+        return vector[self._buses :].view(np.float64)[: self._extra]
+
+    def _search(self, step: Complexes) -> bool:
+        point, border = self.point, self.border
+        voltage, unknowns = point.voltage.copy(), border.unknowns() if border else np.empty(0)
+        longest = float(np.abs(self.changes(step)[0] / voltage).max())
+        if not np.isfinite(longest):
+            return False
+        share = min(1.0, _LONGEST_MOVE / max(longest, 1e-300))
+        shortest, before = share * _SHORTEST_SHARE, self._merit()
+        while share >= shortest:
+            self.take(step, share)
+            point.evaluate()
+            if self._merit() < before:
+                return True
+            point.voltage[:] = voltage
+            if border:
+                border.move(unknowns)
+            share /= 2
+        point.evaluate()
+        return False
+
+    def _merit(self) -> float:
+        total = float(np.square(self.point.imbalance().view(np.float64)).sum())
+        return total + (float(np.square(self.border.residual()).sum()) if self.border else 0.0)

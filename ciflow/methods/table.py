@@ -1,0 +1,69 @@
+"""The algorithms by name."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+from ciflow.formulations.common import Formulation
+from ciflow.formulations.current_injection import CALCULATED, SCHEDULED
+from ciflow.formulations.polar import POLAR
+from ciflow.formulations.rectangular import RECTANGULAR
+from ciflow.methods.fast_decoupled import FastDecoupled
+from ciflow.methods.gauss_seidel import GaussSeidel
+from ciflow.methods.iteration import Limits, Method, Record
+from ciflow.options import Options
+from ciflow.sparse.workspace import Workspace
+from ciflow.state import State
+
+MethodFactory = Callable[[State, Workspace, Record, Options], Method]
+
+
+class Algorithm(NamedTuple):
+    """Newton's method on a `formulation`, another `method`, or with neither the DC flow."""
+
+    name: str
+    max_iterations: int
+    patience: float = inf
+    formulation: Formulation | None = None
+    method: MethodFactory | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.formulation is None and self.method is None
+
+    def limits(self, options: Options) -> Limits:
+        """A limit that the user sets is run out; without one, a stalled solve is given up."""
+        if options.max_iterations is None:
+            return Limits(float(options.tolerance), self.max_iterations, self.patience)
+        return Limits(float(options.tolerance), options.max_iterations)
+
+
+def _fast_decoupled(xb: bool) -> MethodFactory:
+    return lambda state, workspace, record, options: FastDecoupled(
+        state, workspace, record, float(options.tolerance), xb
+    )
+
+
+def _gauss_seidel(state: State, _: Workspace, __: Record, options: Options) -> Method:
+    return GaussSeidel(state, float(options.acceleration))
+
+
+ALGORITHMS = {
+    algorithm.name: algorithm
+    for algorithm in (
+        Algorithm("ci_nr", 30, 6, CALCULATED),
+        Algorithm("rect_nr", 30, 6, RECTANGULAR),
+        Algorithm("ci_nr_scheduled", 30, 6, SCHEDULED),
+        Algorithm("polar_nr", 30, 6, POLAR),
+        Algorithm("fd_xb", 200, 20, method=_fast_decoupled(xb=True)),
+        Algorithm("fd_bx", 200, 20, method=_fast_decoupled(xb=False)),
+        Algorithm("gauss_seidel", 20_000, method=_gauss_seidel),
+        Algorithm("dc", 1),
+    )
+}
+
+
+def find_algorithm(name: str) -> Algorithm:
+    if name not in ALGORITHMS:
+        raise ValueError(f"unknown algorithm {name!r}; choose from {', '.join(ALGORITHMS)}")
+    return ALGORITHMS[name]

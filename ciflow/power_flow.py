@@ -1,0 +1,97 @@
+"""Solving a network: which starts to try, and which solution to believe."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ciflow.arrays import Complexes
+from ciflow.attempt import Attempt
+from ciflow.branch_check import is_low_voltage
+from ciflow.elements import PV
+from ciflow.methods.table import find_algorithm
+from ciflow.network import Network
+from ciflow.options import Options
+from ciflow.sparse.workspace import Workspace
+from ciflow.starts import at_set_points, named_start
+from ciflow.state import Point
+
+Start = tuple[str, Complexes]
+
+# Stored voltages this close to a solution need no rival.
+_CLOSE_MISMATCH = 0.1
+
+
+class PowerFlow:
+    """An algorithm on a network. A `workspace` of the same pattern saves the ordering."""
+
+    def __init__(
+        self, network: Network, algorithm: str, workspace: Workspace | None = None
+    ) -> None:
+        self.network, self.algorithm = network, find_algorithm(algorithm)
+        if workspace is None or not workspace.pattern.equals(network.wiring.pattern):
+            workspace = Workspace(network.wiring.pattern)
+        self.workspace = workspace
+
+    def solve(self, options: Options) -> Attempt:
+        """The first good solution; else a low-voltage one; else the failure that got furthest."""
+        attempts = []
+        for attempt in self._attempts(options):
+            if attempt.run().converged:
+                attempt.low_voltage = is_low_voltage(attempt.state, self.workspace)
+                if not attempt.low_voltage:
+                    return attempt
+            attempts.append(attempt)
+            if attempt.obstacle:
+                break
+        best = max(attempts, key=lambda attempt: (attempt.converged, attempt.rounds))
+        if not best.converged and best.border:
+            self.attempt(options, self.start("estimate")).refuse_ineffective_controls()
+        return best
+
+    def attempt(self, options: Options, start: Start, damped: bool = False) -> Attempt:
+        return Attempt(self.network, self.algorithm, self.workspace, options, start, damped)
+
+    def start(self, start: str | Complexes) -> Start:
+        if isinstance(start, str):
+            return start, named_start(self.network, self.workspace, start)
+        return "given", at_set_points(self.network, start.copy())
+
+    def _attempts(self, options: Options) -> Iterator[Attempt]:
+        if self.algorithm.is_linear:
+            yield self.attempt(options, self.start("flat"))
+            return
+        is_auto = isinstance(options.start, str) and options.start == "auto"
+        if not is_auto:
+            yield self.attempt(options, self.start(options.start))
+        if is_auto or options.retry:
+            tried = {}
+            for name, voltage in self._ranked_starts():
+                tried[name] = voltage
+                if is_auto or not isinstance(options.start, str) or name != options.start:
+                    yield self.attempt(options, (name, voltage))
+            if self.algorithm.formulation is not None:
+                yield self.attempt(options, ("estimate", tried["estimate"]), damped=True)
+
+    def _ranked_starts(self) -> Iterator[Start]:
+        """The stored voltages and the estimate, the better first, each made only when needed."""
+        angles = self.network.buses.va[self.network.equations.kind <= PV]
+        if not len(angles) or (angles == angles[0]).all():
+            # Equal angles are a placeholder, not the memory of a solution.
+            yield self.start("estimate")
+            yield self.start("stored")
+            return
+        stored = self.start("stored")
+        stored_worst, stored_error = self._distance(stored)
+        if stored_worst < _CLOSE_MISMATCH:
+            yield stored
+            yield self.start("estimate")
+            return
+        estimate = self.start("estimate")
+        is_better = self._distance(estimate)[1] < stored_error
+        yield from (estimate, stored) if is_better else (stored, estimate)
+
+    def _distance(self, start: Start) -> tuple[float, float]:
+        """The largest mismatch, and the sum of all."""
+        point = Point(self.network.equations, start[1])
+        worst = point.evaluate()[0]
+        return worst, float(np.abs(point.imbalance().view(np.float64)).sum())
