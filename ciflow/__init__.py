@@ -1,6 +1,73 @@
-"""AC power flow by current injection, for pandapower and PYPOWER."""
+"""AC power flow by current injection, for pandapower and PYPOWER.
+
+Importing ciflow is all the set-up that `pp.runpp(net, algorithm="ci_nr")` needs. `solve` takes
+case files, PYPOWER dicts and pandapower nets directly.
+"""
 
 from pkgutil import extend_path
 
+# Python started in a checkout finds this folder first; the adapters are in the installed one.
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"
+
+from ciflow.adapters.analysis import (
+    BusImpedance,
+    PVCurve,
+    jacobian,
+    trace_pv_curve,
+    voltage_sensitivities,
+)
+from ciflow.adapters.batch_result import BatchResult
+from ciflow.adapters.batches import (
+    solve_contingencies,
+    solve_series,
+    stream_contingencies,
+    stream_series,
+)
+from ciflow.adapters.matpower.read import read_case
+from ciflow.adapters.pandapower.hook import register as _register
+from ciflow.adapters.pypower import newtonpf, runpf
+from ciflow.adapters.result import Result
+from ciflow.adapters.solving import Solver, solve
+from ciflow.adapters.sources import load
+from ciflow.controls.hvdc import Converter, HvdcLink
+from ciflow.controls.interchange import AreaInterchange, LineFlow
+from ciflow.controls.phase_shifter import PhaseShifter
+from ciflow.controls.remote_voltage import RemoteVoltage
+from ciflow.controls.tap_changer import TapChanger
+from ciflow.errors import CaseError, CaseWarning, ConvergenceError, Diagnosis
+from ciflow.network import Network
+
+__all__ = [
+    "AreaInterchange",
+    "BatchResult",
+    "BusImpedance",
+    "CaseError",
+    "CaseWarning",
+    "ConvergenceError",
+    "Converter",
+    "Diagnosis",
+    "HvdcLink",
+    "LineFlow",
+    "Network",
+    "PVCurve",
+    "PhaseShifter",
+    "RemoteVoltage",
+    "Result",
+    "Solver",
+    "TapChanger",
+    "jacobian",
+    "load",
+    "newtonpf",
+    "read_case",
+    "runpf",
+    "solve",
+    "solve_contingencies",
+    "solve_series",
+    "stream_contingencies",
+    "stream_series",
+    "trace_pv_curve",
+    "voltage_sensitivities",
+]
+
+_register()

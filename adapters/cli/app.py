@@ -1,0 +1,45 @@
+"""The command line's entry point."""
+
+from typing import Annotated
+
+import typer
+
+import ciflow
+from ciflow.adapters.cli import solve, studies
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 no solution, 130 interrupted.",
+)
+for command in (solve.solve, studies.series, studies.contingencies, studies.pv_curve):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ciflow {ciflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """AC power flow for MATPOWER cases and pandapower nets.
+
+    Try `ciflow solve case118`, and `ciflow COMMAND --help` for a command's options. The first run
+    compiles the solver, which takes some seconds.
+    """
+
+
+def main() -> None:
+    app(prog_name="ciflow")

@@ -1,0 +1,93 @@
+"""What the commands share: arguments, printing, and the way they end."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from math import isfinite
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ciflow.adapters.export import dumps
+from ciflow.errors import CaseWarning, ConvergenceError
+
+FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3
+
+Case = Annotated[
+    str,
+    typer.Argument(
+        help="A MATPOWER .m or .mat file, a pandapower .json file, or a name such as case118.",
+        metavar="CASE",
+        show_default=False,
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of the summary.")]
+QLimits = Annotated[bool, typer.Option("--q-limits", help="Keep generators within their Q limits.")]
+ReleaseQLimits = Annotated[
+    bool,
+    typer.Option("--release-q-limits", help="The same, and let them return to their set-points."),
+]
+DistributedSlack = Annotated[
+    bool, typer.Option("--distributed-slack", help="Share the slack among the generators.")
+]
+Dclines = Annotated[bool, typer.Option("--dclines", help="Model the case's DC lines.")]
+Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in per unit.")]
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print plain text. Users' names may hold brackets, and control characters."""
+    print(printable(text), file=sys.stderr if error else sys.stdout)
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None, left: int = 1
+) -> None:
+    """The first `left` columns are text, the others numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for number, name in enumerate(header):
+        table.add_column(Text(name), justify="left" if number < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    say(f"\n{title}" if title else "")
+    # In a pipe, no row is folded to fit an imagined screen.
+    Console(width=None if sys.stdout.isatty() else 1000, highlight=False).print(table)
+
+
+@contextmanager
+def reporting(as_json: bool = False) -> Iterator[None]:
+    """Turn warnings into lines, and what users can cause into a message and an exit code."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        say(f"warning: {message}", error=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", CaseWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except ConvergenceError as error:
+            found = asdict(error.diagnosis)
+            found["mismatch_history"] = [
+                m if isfinite(m) else None for m in found["mismatch_history"]
+            ]
+            _fail(NO_SOLUTION, str(error), as_json, {"diagnosis": found})
+        except (ValueError, NotImplementedError) as error:
+            _fail(BAD_INPUT, str(error), as_json, {})
+
+
+def _fail(code: int, message: str, as_json: bool, details: dict[str, Any]) -> None:
+    say(f"error: {message}", error=True)
+    if as_json:
+        print(dumps({"converged": False, "error": message, **details}))
+    raise typer.Exit(code)

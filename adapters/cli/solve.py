@@ -1,0 +1,136 @@
+"""ciflow solve"""
+
+from pathlib import Path
+from time import perf_counter
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from ciflow.adapters import export, plots
+from ciflow.adapters.cli import common
+from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.result import Result
+from ciflow.adapters.solved_case import solved_case
+from ciflow.adapters.solving import Solver
+from ciflow.adapters.sources import is_net, load, open_source
+from ciflow.errors import CaseError
+from ciflow.methods.table import ALGORITHMS
+from ciflow.network import Network
+
+_OUTPUT_HELP = (
+    "Write the solution: a solved case (.m, .mat), .json, or for NAME.csv the tables "
+    "NAME_bus.csv, NAME_gen.csv and NAME_branch.csv."
+)
+
+
+def solve(
+    case: common.Case,
+    algorithm: Annotated[
+        str, typer.Option("--algorithm", "-a", help=", ".join(ALGORITHMS) + ".")
+    ] = "ci_nr",
+    start: Annotated[str, typer.Option(help="auto, estimate, stored, flat or dc.")] = "auto",
+    tolerance: common.Tolerance = 1e-8,
+    max_iterations: Annotated[
+        int | None, typer.Option(help="By default the algorithm's own.")
+    ] = None,
+    acceleration: Annotated[float, typer.Option(help="The factor of gauss_seidel.")] = 1.0,
+    q_limits: common.QLimits = False,
+    release_q_limits: common.ReleaseQLimits = False,
+    distributed_slack: common.DistributedSlack = False,
+    dclines: common.Dclines = False,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw voltages and loadings: .png, .svg or .pdf.")
+    ] = None,
+    as_json: common.Json = False,
+) -> None:
+    """Solve one power flow, and summarise it."""
+    with reporting(as_json):
+        data = open_source(case)
+        _check_output(output, data)
+        if plot:
+            plots.check_can_draw(plot)
+        network = load(data, dclines=dclines)
+        _warm_up(algorithm)
+        started = perf_counter()
+        result = Solver(network, algorithm=algorithm).solve(
+            start=start,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            acceleration=acceleration,
+            q_limits=q_limits,
+            release_q_limits=release_q_limits,
+            distributed_slack=distributed_slack,
+        )
+        seconds = perf_counter() - started
+        if output:
+            _write(output, data, result)
+        if plot:
+            plots.plot_solution(plot, Path(case).name, network, result)
+        if as_json:
+            print(export.dumps(export.result_json(result) | {"seconds": seconds}))
+        else:
+            _summarise(case, network, result, seconds)
+
+
+def _warm_up(algorithm: str) -> None:
+    """Load the kernels, so that the time shown is that of solving."""
+    Solver("case9", algorithm=algorithm).solve()
+
+
+def _check_output(path: Path | None, data: Any) -> None:
+    suffix = ".json" if path is None else path.suffix.lower()
+    if suffix not in (".m", ".mat", ".json", ".csv"):
+        raise CaseError(f"{path}: the output is written as .m, .mat, .json or .csv")
+    if suffix in (".m", ".mat") and is_net(data):
+        raise CaseError(
+            f"{path}: a MATPOWER case cannot hold a pandapower net; write .json or .csv"
+        )
+
+
+def _write(path: Path, data: Any, result: Result) -> None:
+    if path.suffix.lower() == ".json":
+        export.write_json(path, export.result_json(result))
+    elif path.suffix.lower() == ".csv":
+        tables = export.result_tables(result).items()
+        export.write_csvs((path.with_stem(f"{path.stem}_{name}"), table) for name, table in tables)
+    else:
+        write_case(path, solved_case(data, result._solved))
+
+
+def _summarise(case: str, network: Network, result: Result, seconds: float) -> None:
+    buses, branches, gens = (len(rows.position) for rows in network.labels)
+    vm, position = np.abs(result.voltage), network.labels.bus.position
+    low, high = (
+        f"{vm[row]:.4f} pu at {network.describe_bus(int(position[row]))}"
+        for row in (np.nanargmin(vm), np.nanargmax(vm))
+    )
+    how = (
+        ""
+        if result.algorithm == "dc"
+        else f" from the {result.start} start" + ", damped" * result.damped
+    )
+    say(f"{case}: {buses} buses, {branches} branches, {gens} generators")
+    effort = f"{result.iterations} iterations{how}, {1e3 * seconds:.2f} ms"
+    say(f"Solved      by {result.algorithm} in {effort}")
+    say(f"Generation  {result.gen['p_mw'].sum():.6g} MW, {result.gen['q_mvar'].sum():.6g} Mvar")
+    say(f"Losses      {result.losses_mw:.6g} MW")
+    say(f"Voltages    {low} to {high}")
+    if limited := np.count_nonzero(result.gen["q_limit"]):
+        say(f"Q limits    {limited} generators are at a limit")
+    table = result.branch
+    mva, loading = (
+        np.hypot(table["p_from_mw"], table["q_from_mvar"]).to_numpy(),
+        table["loading_percent"].to_numpy(),
+    )
+    rows = (
+        (
+            network.describe_branch(int(network.labels.branch.position[k])),
+            f"{mva[k]:.5g}",
+            "no rating" if np.isnan(loading[k]) else f"{loading[k]:.1f}%",
+        )
+        for k in np.lexsort((-mva, -np.nan_to_num(loading)))[:5]
+    )
+    print_table(("Most loaded branches", "MVA", "Loading"), rows)

@@ -1,0 +1,157 @@
+"""Why a solve failed. Each explanation is tried out before it is given."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ciflow.attempt import Attempt
+from ciflow.controls.distributed_slack import DistributedSlack
+from ciflow.controls.q_limits import QLimits
+from ciflow.errors import CaseError, Diagnosis
+from ciflow.labels import listing
+from ciflow.network import Network
+from ciflow.options import Options
+from ciflow.power_flow import PowerFlow
+from ciflow.studies.continuation import Continuation, proportional
+from ciflow.suspects import Suspect, find_suspects, mended
+
+
+def diagnose(failed: Attempt) -> Diagnosis:
+    finding = _Inquiry(failed).run()
+    text = f"{failed.algorithm.name} found no solution: {finding.text}"
+    return replace(finding, text=text, mismatch_history=tuple(failed.record.mismatches))
+
+
+class _Inquiry:
+    def __init__(self, failed: Attempt) -> None:
+        self.failed, self.network = failed, failed.state.network
+        self.flow = PowerFlow(self.network, "ci_nr")
+        self.options = Options(tolerance=failed.options.tolerance, controls=failed.options.controls)
+
+    def run(self) -> Diagnosis:
+        if self.failed.algorithm.is_linear:
+            return Diagnosis("data", "the reactances cancel, so the DC model is singular.")
+        if self._solves(self.network, self.options):
+            return self._method_at_fault()
+        looser = replace(self.options, tolerance=1e-8)
+        if self.options.tolerance < 1e-8 and self._solves(self.network, looser):
+            return Diagnosis("iterations", f"rounding forbids this tolerance. {self._history()}")
+        suspects = find_suspects(self.network)
+        return (
+            self._data_at_fault(suspects)
+            or self._controls_at_fault()
+            or self._overload()
+            or self._unexplained(suspects)
+        )
+
+    def _solves(self, network: Network, options: Options) -> bool:
+        try:
+            attempt = PowerFlow(network, "ci_nr", self.flow.workspace).solve(options)
+        except CaseError:
+            return False
+        return attempt.converged and not attempt.low_voltage
+
+    def _history(self) -> str:
+        shown = [f"{value:.2g}" for value in self.failed.record.mismatches]
+        shown = shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-5:]]
+        return f"Largest mismatch by iteration, in pu: {', '.join(shown)}."
+
+    def _method_at_fault(self) -> Diagnosis:
+        failed = self.failed
+        flow = PowerFlow(self.network, failed.algorithm.name, self.flow.workspace)
+        limit = failed.algorithm.limits(failed.options).max_iterations
+        patient = replace(
+            failed.options, max_iterations=5 * max(limit, failed.algorithm.max_iterations)
+        )
+        again = flow.solve(replace(patient, keep_iterates=False))
+        if again.converged and not again.low_voltage:
+            text = (
+                f"too few iterations: the limit is {limit}, and it converges in "
+                f"{again.record.iterations}. {self._history()}"
+            )
+            return Diagnosis("iterations", text)
+        advice = 'The grid has a solution: ci_nr finds it with the start "auto".'
+        text = f'it does not converge from the start "{failed.start}". {advice} {self._history()}'
+        return Diagnosis("start", text)
+
+    def _data_at_fault(self, suspects: list[Suspect]) -> Diagnosis | None:
+        """The fewest suspects whose mending makes the grid solve."""
+
+        def mends_it(some: list[Suspect]) -> bool:
+            return bool(some) and self._solves(mended(self.network, some), self.options)
+
+        guilty = next(([suspect] for suspect in suspects if mends_it([suspect])), None)
+        if guilty is None:
+            if len(suspects) < 2 or not mends_it(suspects):
+                return None
+            guilty = suspects
+            for suspect in suspects[::-1]:
+                rest = [other for other in guilty if other is not suspect]
+                guilty = rest if mends_it(rest) else guilty
+        findings = "; ".join(f"{suspect.element}: {suspect.finding}" for suspect in guilty)
+        text = f"suspect data at {findings}. With an ordinary value there, the grid solves."
+        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty))
+
+    def _controls_at_fault(self) -> Diagnosis | None:
+        controls = self.options.controls
+        kept = [c for c in controls if isinstance(c, QLimits)]
+        if len(kept) == len(controls) or not self._solves(self.network, Options(controls=kept)):
+            return None
+        names = [
+            "the distributed slack" if isinstance(c, DistributedSlack) else str(c) for c in controls
+        ]
+        others = [k for k, c in enumerate(controls) if not isinstance(c, QLimits)]
+        for k in others[:20]:
+            if self._solves(self.network, Options(controls=[*controls[:k], *controls[k + 1 :]])):
+                others = [k]
+                break
+        guilty = tuple(names[k] for k in others)
+        reason = self.failed.obstacle or "no operating point meets the targets"
+        text = f"{reason}. Without {listing(guilty, len(guilty))} the grid solves."
+        return Diagnosis("controls", text, guilty)
+
+    def _overload(self) -> Diagnosis | None:
+        limited = any(isinstance(control, QLimits) for control in self.options.controls)
+        options = Options(controls=[QLimits(release=True, spare_slack=True)] if limited else [])
+        continuation = Continuation(self.flow, options, proportional(self.network))
+        try:
+            curve = continuation.trace(0.1, past_nose=False) if continuation.begin() else None
+        except CaseError:
+            return None
+        if curve is None:
+            return None
+        scale = float(curve.scale.max())
+        if scale >= 1:
+            return self._limits_at_fault() if limited else None
+        places = tuple(map(self.network.describe_bus, curve.weakest[:5].tolist()))
+        # Rounded down, so that the figure is one that does solve.
+        digits = 10 ** max(0, 1 - int(np.floor(np.log10(100 * scale))))
+        text = (
+            f"the grid is beyond its limit{' with Q limits on' if limited else ''}. It solves up "
+            f"to {np.floor(100 * scale * digits) / digits:g}% of this loading; voltage collapses "
+            f"at {self.network.describe_buses(curve.weakest)}."
+        )
+        return Diagnosis("overload", text, places, scale)
+
+    def _limits_at_fault(self) -> Diagnosis:
+        if self.failed.obstacle:
+            return Diagnosis("controls", f"{self.failed.obstacle}.")
+        limited = np.flatnonzero(self.failed.state.at_limit)
+        text = (
+            f"none is left once the units at {self.network.describe_buses(limited)} are held at "
+            "their Q limits. Try release_q_limits=True, or wider limits at the slack."
+        )
+        return Diagnosis(
+            "controls", text, tuple(map(self.network.describe_bus, limited[:5].tolist()))
+        )
+
+    def _unexplained(self, suspects: list[Suspect]) -> Diagnosis:
+        start = self.flow.attempt(Options(), self.flow.start("estimate")).state
+        start.evaluate()
+        worst = np.argsort(-np.nan_to_num(np.abs(start.imbalance()), nan=np.inf))[:3]
+        places = self.network.describe_buses(worst)
+        text = f"the cause is unclear. The start is furthest off at {places}."
+        text += "".join(f" Check {suspect.element}: {suspect.finding}." for suspect in suspects[:3])
+        return Diagnosis(
+            "unknown", f"{text} {self._history()}", tuple(s.element for s in suspects[:3])
+        )

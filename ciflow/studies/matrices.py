@@ -1,0 +1,36 @@
+"""The Jacobians as scipy matrices, and the voltage sensitivities that their factors give."""
+
+from typing import Any
+
+import numpy as np
+
+from ciflow.arrays import Floats, Ints
+from ciflow.attempt import Attempt
+from ciflow.formulations.common import Formulation
+from ciflow.sparse.blocks import new_blocks
+from ciflow.sparse.pivoting import to_scipy
+from ciflow.state import Point
+
+
+def jacobian_matrix(point: Point, formulation: Formulation) -> Any:
+    """The matrix that Newton's method factorises at this point."""
+    point.evaluate()
+    blocks, size = new_blocks(len(point.admittance)), len(point.voltage)
+    formulation.assemble(point, new_blocks(size), blocks, np.empty(size, np.complex128))
+    return to_scipy(*point.pattern, blocks)
+
+
+def magnitude_responses(solved: Attempt, buses: Ints, power: complex) -> Floats:
+    """d|V| of all buses (rows) for `power` more at each of `buses` (columns), controls at work."""
+    newton, voltage = solved.newton, solved.state.voltage
+    assert newton is not None
+    solved.state.evaluate()
+    newton.factorise()
+    responses = np.empty((len(voltage), len(buses)))
+    for column, bus in enumerate(buses):
+        injection = np.zeros_like(voltage)
+        injection[bus] = power
+        change = newton.changes(newton.response(power=injection))[0]
+        responses[:, column] = (change * voltage.conj()).real / np.abs(voltage)
+    responses[solved.state.network.island < 0] = np.nan
+    return responses
