@@ -84,7 +84,8 @@ def differences(ours: Answer, theirs: Answer) -> Errors:
 
 def largest(gaps: Array | float) -> float:
     """The largest real or imaginary part; infinite if any is NaN."""
-    size = float(np.maximum(np.abs(np.real(gaps)), np.abs(np.imag(gaps))).max(initial=0.0))
+    values = np.asarray(gaps)
+    size = float(np.maximum(np.abs(values.real), np.abs(values.imag)).max(initial=0.0))
     return inf if np.isnan(size) else size
 
 
