@@ -37,6 +37,7 @@ from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.controls.tap_changer import TapChanger
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError, Diagnosis
 from ciflow.network import Network
+from ciflow.validation.comparison import compare
 
 __all__ = [
     "AreaInterchange",
@@ -56,6 +57,7 @@ __all__ = [
     "Result",
     "Solver",
     "TapChanger",
+    "compare",
     "jacobian",
     "load",
     "newtonpf",
