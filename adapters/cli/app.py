@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ciflow
-from ciflow.adapters.cli import solve, studies
+from ciflow.adapters.cli import compare, solve, studies, validate
 
 app = typer.Typer(
     add_completion=False,
@@ -15,7 +15,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 no solution, 130 interrupted.",
 )
-for command in (solve.solve, studies.series, studies.contingencies, studies.pv_curve):
+for command in (
+    solve.solve,
+    studies.series,
+    studies.contingencies,
+    studies.pv_curve,
+    validate.validate,
+    compare.compare,
+    compare.experiments,
+):
     app.command()(command)
 
 
