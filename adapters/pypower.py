@@ -22,7 +22,7 @@ from ciflow.attempt import Attempt
 from ciflow.diagnosis import diagnose
 from ciflow.elements import ISOLATED, PQ, PV, SLACK
 from ciflow.equations import Equations
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, ConvergenceError
 from ciflow.methods.iteration import Limits, Record, iterate
 from ciflow.methods.newton import Newton
 from ciflow.methods.table import find_algorithm
@@ -45,15 +45,15 @@ def runpf(
 
     PF_ALG takes PYPOWER's numbers (1 runs ci_nr) and ciflow's names. ENFORCE_Q_LIMS follows
     MATPOWER. A solve that fails from the case's voltages is tried from ciflow's estimate. Returns
-    (results, success); after a failure `results["diagnosis"]()` says why.
+    (results, success); after a failure `results["error"]` is the ConvergenceError.
     """
     from pypower.printpf import printpf
 
     options = _options(ppopt)
-    case = _with_a_slack(_load("case9" if casedata is None else casedata))
+    case = _load("case9" if casedata is None else casedata)
     started = perf_counter()
-    attempt = _solve(case, options)
-    results = solved_case(case, attempt)
+    attempt = _solve(_with_a_slack(case), options)
+    results = solved_case(case, attempt.state)
     results.update(et=perf_counter() - started, success=int(attempt.converged))
     results["iterations"] = attempt.record.iterations
     _add_order(results)
@@ -66,9 +66,9 @@ def runpf(
     if solvedcase:
         _save(os.fspath(solvedcase), results)
     if not attempt.converged:
-        results["diagnosis"] = partial(diagnose, attempt)
+        results["error"] = ConvergenceError(partial(diagnose, attempt))
         if options["VERBOSE"]:
-            print(results["diagnosis"]())
+            print(results["error"])
     return results, results["success"]
 
 
@@ -151,7 +151,7 @@ def _load(casedata: Any) -> dict[str, Any]:
 
 def _with_a_slack(case: dict[str, Any]) -> dict[str, Any]:
     """As in PYPOWER, the first PV bus stands in where no slack has a generator in service."""
-    bus, gen = matrix(case, "bus"), matrix(case, "gen")
+    bus, gen = matrix(case, "bus").copy(), matrix(case, "gen")
     kind = bus[:, c.BUS_TYPE] * np.isin(bus[:, c.BUS_I], gen[gen[:, c.GEN_STATUS] > 0, c.GEN_BUS])
     if not (kind == SLACK).any():
         bus[np.flatnonzero(kind == PV)[:1], c.BUS_TYPE] = SLACK

@@ -25,7 +25,10 @@ class Result:
     """
 
     def __init__(self, solved: Attempt) -> None:
-        self._solved, self._state, self._network = solved, solved.state, solved.state.network
+        # Not the attempt itself, which would keep the factors in memory.
+        self._state, self._network = solved.state, solved.state.network
+        self._loops = list(zip(solved.loops, solved.setting_order, strict=True))
+        self._iterates = solved.record.iterates
         self.algorithm, self.start, self.damped = solved.algorithm.name, solved.start, solved.damped
         self.iterations = solved.record.iterations
         self.mismatch_history: Floats = np.array(solved.record.mismatches)
@@ -49,9 +52,9 @@ class Result:
     @cached_property
     def iterates(self) -> Complexes:
         """The voltages [iterate, bus] that belong to `mismatch_history`."""
-        if self._solved.record.iterates is None:
+        if self._iterates is None:
             raise AttributeError("the iterates were not kept: solve with keep_iterates=True")
-        return self._by_bus(np.array(self._solved.record.iterates or [self._state.voltage]))
+        return self._by_bus(np.array(self._iterates or [self._state.voltage]))
 
     @cached_property
     def de_energised(self) -> Array:
@@ -122,7 +125,7 @@ class Result:
 
         placed = sorted(
             (place, setting)
-            for loop, places in zip(self._solved.loops, self._solved.setting_order, strict=True)
+            for loop, places in self._loops
             for place, setting in zip(places, loop.settings(), strict=False)
         )
         common = ["control", "setting", "unit", "target", "value", "at_limit"]

@@ -8,16 +8,16 @@ import numpy as np
 from ciflow.adapters import columns as c
 from ciflow.adapters.case import matrix
 from ciflow.adapters.dcline import solved_dclines
-from ciflow.attempt import Attempt
 from ciflow.dispatch import generator_outputs
+from ciflow.state import State
 
 
-def solved_case(case: Mapping[str, Any], attempt: Attempt) -> dict[str, Any]:
-    """A copy of the case with the attempt's last point, as MATPOWER's runpf leaves it.
+def solved_case(case: Mapping[str, Any], state: State) -> dict[str, Any]:
+    """A copy of the case with the state's voltages, as MATPOWER's runpf leaves it.
 
     De-energised buses keep their stored voltages. A bus at its Q limit becomes a PQ bus.
     """
-    state, network = attempt.state, attempt.state.network
+    network = state.network
     bus, gen = matrix(case, "bus").copy(), matrix(case, "gen").copy()
     given = matrix(case, "branch")
     branch = np.zeros((len(given), max(given.shape[1], c.QT + 1)))
@@ -31,7 +31,10 @@ def solved_case(case: Mapping[str, Any], attempt: Attempt) -> dict[str, Any]:
     bus[supplied, c.VM] = np.abs(state.voltage[supplied])
     bus[supplied, c.VA] = np.degrees(state.angle()[supplied])
     bus[switched, c.BUS_TYPE] = state.kind[switched]
-    gen[:, c.PG], gen[:, c.QG] = output[: len(gen)].real, output[: len(gen)].imag
+    gen[:, c.PG] = output[: len(gen)].real
+    # A DC flow says nothing about reactive power.
+    is_kept = network.live_gens[: len(gen)] & (state.linear_flows is not None)
+    gen[:, c.QG] = np.where(is_kept, gen[:, c.QG], output[: len(gen)].imag)
     branch[:, c.PF : c.QT + 1] = flows.T.copy().view(np.float64)
     results = {**case, "bus": bus, "gen": gen, "branch": branch}
     if len(output) > len(gen):

@@ -20,7 +20,7 @@ def is_low_voltage(state: State, workspace: Workspace) -> bool:
 
     Scaling the set-points by s is the same as scaling the injections by 1/s² and the solution
     by s. So a voltage falls with the set-points where d ln|V| / d ln(injections) exceeds 1/2.
-    A branch with more than 90° across it is past its own nose, whatever the magnitudes.
+    Angles have a nose too: past it, more power across a branch narrows the angle across it.
     """
     if state.linear_flows is not None:
         return False
@@ -28,27 +28,35 @@ def is_low_voltage(state: State, workspace: Workspace) -> bool:
     lowest, overturned = _extremes(
         branches.from_bus, branches.to_bus, state.two_ports, state.voltage
     )
-    if overturned or lowest < _DEAD:
-        return True
-    if lowest > _SUSPECT:
-        return False
+    if lowest < _DEAD or (lowest > _SUSPECT and overturned < 0):
+        return lowest < _DEAD
     newton = Newton(CALCULATED, state, workspace, Record())
-    # A load's own fall with the voltage makes it no less a solution; only constant power counts.
-    change = newton.changes(newton.response(power=state.power))[0] / state.voltage
-    return bool((change.real[state.kind == PQ] > 0.5).any())
+
+    def response(power: Complexes) -> Complexes:
+        change: Complexes = newton.changes(newton.response(power=power))[0] / state.voltage
+        return change
+
+    if overturned >= 0:
+        transfer = np.zeros_like(state.voltage)
+        transfer[[branches.from_bus[overturned], branches.to_bus[overturned]]] = 1, -1
+        if transfer.real @ response(transfer).imag < 0:
+            return True
+    return bool((response(state.power).real[state.kind == PQ] > 0.5).any())
 
 
 @kernel
 def _extremes(
     from_bus: Ints, to_bus: Ints, two_ports: Complexes, voltage: Complexes
-) -> tuple[float, bool]:
-    """The lowest magnitude, and whether a branch has more than 90° across its impedance."""
+) -> tuple[float, int]:
+    """The lowest magnitude, and the strongest branch with more than 90° across it, or -1."""
     lowest = np.inf
     for v in voltage:
         lowest = min(lowest, v.real * v.real + v.imag * v.imag)
-    overturned = False
+    overturned, strongest = -1, 0.0
     for k in range(len(from_bus)):
         across = voltage[from_bus[k]] * voltage[to_bus[k]].conjugate()
         # -y_ft conj(y_tt) has the angle of the branch's own phase shift.
-        overturned |= (across * two_ports[k, 3] * two_ports[k, 1].conjugate()).real > 0
+        strength = (across * two_ports[k, 3] * two_ports[k, 1].conjugate()).real
+        if strength > strongest:
+            overturned, strongest = k, strength
     return np.sqrt(lowest), overturned

@@ -15,6 +15,9 @@ from ciflow.power_flow import PowerFlow
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.suspects import Suspect, find_suspects, mended
 
+# Data this many times past plausible is wrong, not just unusual.
+_GLARING = 3
+
 
 def diagnose(failed: Attempt) -> Diagnosis:
     finding = _Inquiry(failed).run()
@@ -37,12 +40,17 @@ class _Inquiry:
         if self.options.tolerance < 1e-8 and self._solves(self.network, looser):
             return Diagnosis("iterations", f"rounding forbids this tolerance. {self._history()}")
         suspects = find_suspects(self.network)
-        return (
-            self._data_at_fault(suspects)
-            or self._controls_at_fault()
-            or self._overload()
-            or self._unexplained(suspects)
-        )
+        guilty = self._guilty_data(suspects)
+        findings = "; ".join(f"{suspect.element}: {suspect.finding}" for suspect in guilty)
+        if not guilty:
+            return self._controls_at_fault() or self._overload() or self._unexplained(suspects)
+        if max(suspect.severity for suspect in guilty) < _GLARING:
+            # A grid that is a little overloaded also solves once its weakest branch is mended.
+            overload = self._overload()
+            if overload and (overload.max_scale or 0) > 0.8:
+                return replace(overload, text=f"{overload.text} Check also {findings}.")
+        text = f"suspect data at {findings}. With an ordinary value there, the grid solves."
+        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty))
 
     def _solves(self, network: Network, options: Options) -> bool:
         try:
@@ -74,23 +82,20 @@ class _Inquiry:
         text = f'it does not converge from the start "{failed.start}". {advice} {self._history()}'
         return Diagnosis("start", text)
 
-    def _data_at_fault(self, suspects: list[Suspect]) -> Diagnosis | None:
+    def _guilty_data(self, suspects: list[Suspect]) -> list[Suspect]:
         """The fewest suspects whose mending makes the grid solve."""
 
         def mends_it(some: list[Suspect]) -> bool:
             return bool(some) and self._solves(mended(self.network, some), self.options)
 
-        guilty = next(([suspect] for suspect in suspects if mends_it([suspect])), None)
-        if guilty is None:
-            if len(suspects) < 2 or not mends_it(suspects):
-                return None
-            guilty = suspects
-            for suspect in suspects[::-1]:
-                rest = [other for other in guilty if other is not suspect]
-                guilty = rest if mends_it(rest) else guilty
-        findings = "; ".join(f"{suspect.element}: {suspect.finding}" for suspect in guilty)
-        text = f"suspect data at {findings}. With an ordinary value there, the grid solves."
-        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty))
+        for suspect in suspects:
+            if mends_it([suspect]):
+                return [suspect]
+        guilty = suspects if len(suspects) > 1 and mends_it(suspects) else []
+        for suspect in guilty[::-1]:
+            rest = [other for other in guilty if other is not suspect]
+            guilty = rest if mends_it(rest) else guilty
+        return guilty
 
     def _controls_at_fault(self) -> Diagnosis | None:
         controls = self.options.controls

@@ -51,7 +51,7 @@ def _usual(values: Floats, used: Bools, quantile: float) -> float:
 def _impedances(network: Network) -> Iterator[Suspect]:
     z, live = network.branches.impedance[0], network.live_branches
     size = np.abs(z)
-    usual = _usual(size, live, 0.5)
+    usual = _usual(size, live & (size > 1e-9), 0.5)
 
     def suspect(k: int, remark: str) -> Suspect:
         finding = f"its impedance is {size[k]:.3g} pu, where {usual:.2g} is usual{remark}"

@@ -97,7 +97,7 @@ def _write(path: Path, data: Any, result: Result) -> None:
         tables = export.result_tables(result).items()
         export.write_csvs((path.with_stem(f"{path.stem}_{name}"), table) for name, table in tables)
     else:
-        write_case(path, solved_case(data, result._solved))
+        write_case(path, solved_case(data, result._state))
 
 
 def _summarise(case: str, network: Network, result: Result, seconds: float) -> None:

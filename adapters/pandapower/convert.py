@@ -11,6 +11,7 @@ from ciflow.adapters.case import bus_table_of, complex_column, gen_columns
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.facts import add_facts
 from ciflow.adapters.pandapower.internals import Net, Ppc
+from ciflow.adapters.pandapower.loads import refuse_nan_powers
 from ciflow.adapters.pandapower.parts import Parts, elements, numbers
 from ciflow.arrays import Array, Floats, Ints, sum_at
 from ciflow.elements import SLACK, Branches, Generators, Taps
@@ -23,6 +24,7 @@ _NO_LIMIT_MVA = 1e9
 
 def network_parts(net: Net, ppc: Ppc) -> Parts:
     """All that a solve needs; a caller can add to it before `assemble`."""
+    refuse_nan_powers(net, ppc)
     base, bus = float(ppc["baseMVA"]), ppc["bus"]
     position = internals.lookup(net, "bus")[net.bus.index.to_numpy()]
     position = np.where(net.bus["in_service"].to_numpy(bool), position, -1)
@@ -43,14 +45,14 @@ def network_parts(net: Net, ppc: Ppc) -> Parts:
     return parts
 
 
-def assemble(net: Net, ppc: Ppc, parts: Parts, with_taps: bool) -> Network:
+def assemble(net: Net, ppc: Ppc, parts: Parts, for_controls: bool) -> Network:
     base = float(ppc["baseMVA"])
     labels = Labels(
         Rows((parts.bus_rows,), "bus"),
         Rows(tuple(parts.branch_rows), "line"),
         Rows(tuple(parts.gen_rows), "gen"),
     )
-    if with_taps:
+    if for_controls:
         parts.buses["area"] = _zones(net, parts.bus_rows.position, len(ppc["bus"]))
     return Network(
         base,
@@ -59,7 +61,7 @@ def assemble(net: Net, ppc: Ppc, parts: Parts, with_taps: bool) -> Network:
         Generators(**parts.gens),
         labels,
         parts.demands,
-        _taps(net, len(parts.branches["ratio"])) if with_taps else None,
+        _taps(net, len(parts.branches["ratio"])) if for_controls else None,
         tuple(parts.devices),
     )
 

@@ -10,12 +10,19 @@ from ciflow.adapters.case import complex_column
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.parts import elements, numbers
-from ciflow.arrays import Complexes
+from ciflow.arrays import Complexes, Floats
 from ciflow.checks import refuse
 from ciflow.elements import Demands
+from ciflow.errors import warn
 from ciflow.labels import Rows
+from ciflow.network import Network
 
 _SIGNS = {"load": 1, "sgen": -1, "storage": 1}
+_POWER_COLUMNS = {
+    **dict.fromkeys(_SIGNS, ("p_mw", "q_mvar", "scaling")),
+    **dict.fromkeys(("ward", "xward"), ("ps_mw", "qs_mvar")),
+    "motor": ("pn_mech_mw", "cos_phi", "scaling"),
+}
 
 
 def demands(net: Net) -> Demands:
@@ -39,6 +46,19 @@ def demands(net: Net) -> Demands:
             given = numbers(curves.reindex(net.sgen.index), column)
             limit[sgens] = np.where(np.isnan(given), limit[sgens], given)
     return Demands(rows, power / net.sn_mva, np.concatenate(factors), shares, *limits / net.sn_mva)
+
+
+def refuse_nan_powers(net: Net, ppc: Ppc) -> None:
+    """pandapower's running sum spreads one NaN to all later buses, so look for its source."""
+    if np.isfinite(ppc["bus"][:, c.PD : c.QD + 1]).all():
+        return
+    for table, columns in _POWER_COLUMNS.items():
+        rows = Rows((elements(net, table, np.arange(len(net[table]))),), table)
+        for column in columns:
+            bad = ~np.isfinite(numbers(net[table], column))
+            refuse(
+                bad, lambda k, rows=rows: str(rows.describe(k)), f"its {column} is NaN or infinite"
+            )  # type: ignore[misc]
 
 
 def _load_shares(net: Net, rows: Rows) -> Complexes:
@@ -89,3 +109,15 @@ def zip_model(
     load = complex_column(ppc["bus"], c.PD, c.QD, 1 / ppc["baseMVA"])[:, None]
     averaged = load.real * shares.real + 1j * (load.imag * shares.imag)
     return replace(own, zip_share=shares[own.rows.position]), averaged, exact
+
+
+def warn_of_averaging(network: Network, errors_mva: Floats, effect: str) -> bool:
+    """Warn if pandapower's ZIP model is off at any bus, and say whether it is."""
+    buses = np.argsort(-errors_mva)[: np.count_nonzero(errors_mva > 1e-6)]
+    if len(buses):
+        warn(
+            "as in pandapower, ZIP shares are averaged over a bus's loads, applied to its sgens "
+            f"too, and left out of res_gen and res_ext_grid{effect}. That matters at "
+            f"{network.describe_buses(buses)}. Pass per_load_zip=True to model each load as given."
+        )
+    return len(buses) > 0

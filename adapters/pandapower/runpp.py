@@ -12,7 +12,7 @@ import pandapower
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.convert import assemble, network_parts
 from ciflow.adapters.pandapower.internals import Net, Ppc
-from ciflow.adapters.pandapower.loads import demands, zip_model
+from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_model
 from ciflow.adapters.pandapower.options import engine_options
 from ciflow.adapters.pandapower.results import write_tables, write_voltages
 from ciflow.adapters.pandapower.stored import internal_variables
@@ -90,7 +90,7 @@ def _solve(net: Net, ppc: Ppc, recycled: bool) -> None:
         _, parts.buses["zip_load"], per_load = zip_model(
             net, ppc, demands(net), options["per_load_zip"]
         )
-    network = assemble(net, ppc, parts, with_taps=bool(options["controls"]))
+    network = assemble(net, ppc, parts, for_controls=bool(options["controls"]))
     _refuse_unsupplied(network)
     flow = PowerFlow(network, options["algorithm"], memory.workspace)
     memory.workspace = flow.workspace
@@ -124,12 +124,5 @@ def _warn_of_imbalance(solved: Attempt, per_load: Complexes) -> bool:
     # res_load is always per load; a generator's result counts its own bus's loads as nominal.
     gap = np.where(state.kind[:, None] == PQ, per_load - state.zip_load, per_load)
     error = np.abs(gap[:, 0] * (v - 1) + gap[:, 1] * (v * v - 1)) * network.base_mva
-    buses = np.argsort(-error)[: np.count_nonzero(error > 1e-6)]
-    if len(buses):
-        warn(
-            "as pandapower does, ZIP shares are averaged over a bus's loads and applied to its "
-            "sgens too, and left out of the results of its generators; the tables are off balance "
-            f"by up to {error.max():.3g} MVA at {network.describe_buses(buses)}. "
-            "Pass per_load_zip=True for tables that balance."
-        )
-    return len(buses) > 0
+    effect = f", so the tables are off balance by up to {error.max():.3g} MVA"
+    return warn_of_averaging(network, error, effect)

@@ -14,7 +14,7 @@ from ciflow.adapters.files import read_text
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.convert import assemble, network_parts
 from ciflow.adapters.pandapower.internals import Net, Ppc
-from ciflow.adapters.pandapower.loads import demands, zip_model
+from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_model
 from ciflow.adapters.pandapower.options import set_options
 from ciflow.adapters.pandapower.parts import Parts, numbers
 from ciflow.elements import SLACK
@@ -84,13 +84,19 @@ def net_network(source: Net, per_load_zip: bool) -> Network:
     internals.apply_capability_curves(net, ppc)
     parts = network_parts(net, ppc)
     parts.demands = demands(net)
+    per_load = None
     if internals.options(net)["voltage_depend_loads"]:
-        parts.demands, parts.buses["zip_load"], _ = zip_model(net, ppc, parts.demands, per_load_zip)
+        model = zip_model(net, ppc, parts.demands, per_load_zip)
+        parts.demands, parts.buses["zip_load"], per_load = model
     rows = internals.gen_rows(net, "gen")
     parts.gens["scaling"][rows[rows >= 0]] = numbers(net.gen, "scaling")[rows >= 0]
     _add_bus_data(net, ppc, parts)
     _add_ratings(net, ppc, parts)
-    return assemble(net, ppc, parts, with_taps=True)
+    network = assemble(net, ppc, parts, for_controls=True)
+    if per_load is not None:
+        errors = np.abs(per_load - network.buses.zip_load).sum(axis=1) * network.base_mva
+        warn_of_averaging(network, errors, "")
+    return network
 
 
 def _add_bus_data(net: Net, ppc: Ppc, parts: Parts) -> None:

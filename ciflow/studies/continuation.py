@@ -23,7 +23,8 @@ _SHORTEST_STEP = 1e-7
 _NOSE_PRECISION = 1e-7
 _LARGEST_SCALE = 1e6
 _MOST_STEPS = 2000
-_START_SCALES = (1.0, 0.8, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4)
+# Close together at first: a large grid fails at light load too, when its losses fall away.
+_START_SCALES = (1.0, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4)
 
 
 class Curve(NamedTuple):
@@ -73,7 +74,8 @@ class Continuation:
             load = network.buses.load + (1 - scale) * direction.scheduled
             zip_load = network.buses.zip_load - (1 - scale) * direction.zip_load
             lighter = network.changed(buses={"load": load, "zip_load": zip_load})
-            solved = PowerFlow(lighter, "ci_nr", self._flow.workspace).solve(self._options)
+            options = self._options if scale == 1 else replace(self._options, start="estimate")
+            solved = PowerFlow(lighter, "ci_nr", self._flow.workspace).solve(options)
             if solved.converged and not solved.low_voltage:
                 break
         else:
@@ -164,8 +166,10 @@ class Continuation:
         speeds = np.abs(last.d_voltage.view(np.float64).reshape(-1, 2)) / (1, _ANGLE_UNIT)
         bus, part = divmod(int(speeds.argmax()), 2)
         self._loading.held[0] = speeds[bus, part] < 0.5
+        self._heading = last.slope  # How the parameter moves along the curve.
         if not self._loading.held[0]:
             self._loading.anchor(bus, (1, 1j)[part])
+            self._heading = last.d_voltage.view(np.float64)[2 * bus + part]
 
     def _point(self, last: _Point | None) -> _Point:
         """The attempt's solution, with a unit tangent that leads on from `last`."""
@@ -186,7 +190,7 @@ class Continuation:
             # A bus that has just met its upper limit can only lose voltage, and vice versa.
             onward = -newly @ d_voltage.real
             if abs(onward) < 1e-12:
-                onward = np.vdot(last.d_voltage, d_voltage).real
+                onward = self._heading
             size = np.copysign(size, onward)
         voltage, at_limit = state.voltage.copy(), state.at_limit.copy()
         return _Point(voltage, unknowns, at_limit, d_voltage / size, d_unknowns / size)

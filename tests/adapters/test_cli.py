@@ -1,0 +1,125 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import ciflow
+from ciflow.adapters.cli.app import app
+from ciflow.adapters.matpower.write import write_case
+from tests.grids import case, pypower_solution, scaled
+
+
+def run(*arguments, code=0):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_summary():
+    text = run("solve", "case30").stdout
+    for part in (
+        "30 buses",
+        "3 iterations",
+        " ms",
+        "2.4438 MW",
+        "0.9606 pu at bus 8",
+        "bus 6 to bus 8",
+        "108.8%",
+    ):
+        assert part in text
+
+
+def test_help_and_version():
+    assert run("--version").stdout == f"ciflow {ciflow.__version__}\n"
+    assert "3 no solution" in " ".join(run("--help").stdout.split())
+
+
+def test_exit_codes_tell_bad_input_from_no_solution(tmp_path):
+    write_case(tmp_path / "heavy.m", scaled(case("case9"), 4))
+    assert "solves up to" in run("solve", tmp_path / "heavy.m", code=3).stderr
+    answer = json.loads(run("solve", tmp_path / "heavy.m", "--json", code=3).stdout)
+    assert answer["diagnosis"]["cause"] == "overload"
+    for arguments in (
+        ["none.m"],
+        ["case9", "-a", "x"],
+        ["case9", "-o", tmp_path / "x.txt"],
+        ["case9", "-o", tmp_path / "no/x.m"],
+        ["example_simple", "-o", tmp_path / "x.m"],
+        ["case9", "--plot", tmp_path / "x.doc"],
+    ):
+        assert run("solve", *arguments, code=2).stderr.startswith("error: ")
+    assert [path.name for path in tmp_path.iterdir()] == ["heavy.m"]
+
+
+@pytest.mark.parametrize("name", ["out.m", "out.MAT"])
+def test_a_solved_case_is_written(tmp_path, name):
+    run("solve", "case14", "-o", tmp_path / name)
+    written, wanted = ciflow.read_case(tmp_path / name), pypower_solution(case("case14"))
+    for table in ("bus", "gen", "branch", "gencost"):
+        np.testing.assert_allclose(written[table], wanted[table], atol=1e-5)
+
+
+def test_json_and_csv_keep_names_as_text(tmp_path):
+    names = ["=1+1", "-2", "@x", 'a,"b"', "[red]Łódź", "$x^{", "7", "8", "9"]
+    data = case("case9") | {"bus_name": names}
+    data["bus"][2, 1] = 4
+    write_case(tmp_path / "named.m", data)
+    run("solve", tmp_path / "named.m", "-o", tmp_path / "out.csv")
+    assert [row["name"] for row in rows_of(tmp_path / "out_bus.csv")] == [
+        "'=1+1",
+        "'-2",
+        "'@x",
+        *names[3:],
+    ]
+    assert len(rows_of(tmp_path / "out_branch.csv")) == 9
+    printed = json.loads(
+        run("solve", tmp_path / "named.m", "--json", "-o", tmp_path / "out.json").stdout
+    )
+    assert printed["bus"] == json.loads((tmp_path / "out.json").read_text())["bus"]
+    assert (printed["bus"][2]["name"], printed["bus"][2]["vm_pu"]) == ("@x", None)
+    assert "[red]Łódź" in run("solve", tmp_path / "named.m").stdout
+    run("pv-curve", tmp_path / "named.m", "--plot", tmp_path / "curve.png")
+
+
+@pytest.mark.parametrize("source", ["case14", "example_multivoltage"])
+def test_plots_are_drawn(tmp_path, source):
+    run("solve", source, "--plot", tmp_path / "a.png")
+    run("pv-curve", source, "--past-nose", "--plot", tmp_path / "b.svg")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "nose at" in (tmp_path / "b.svg").read_text()
+
+
+def test_pv_curve():
+    assert "up to 4.06025 times" in run("pv-curve", "case14").stdout
+    assert json.loads(run("pv-curve", "case14", "--json").stdout)["weakest_buses"][0] == 5
+
+
+def test_contingencies(tmp_path):
+    text = run(
+        "contingencies", "case30", "-o", tmp_path / "a.csv", "--violations", tmp_path / "v.csv"
+    ).stdout
+    assert "38 solved, 3 split" in text
+    assert rows_of(tmp_path / "a.csv")[33]["load_lost_mw"].startswith("3.5")
+    assert len(rows_of(tmp_path / "v.csv")) == len(ciflow.solve_contingencies("case30").violations)
+    answer = json.loads(
+        run("contingencies", "example_simple", "--branch", "trafo:0", "--gen", "0", "--json").stdout
+    )
+    assert [row["status"] for row in answer["rows"]] == ["split", "solved"]
+
+
+def test_series(tmp_path):
+    (tmp_path / "day.csv").write_text("time,load_p:5,gen_p:1\n=A1,90,163\nnoon,9000,100\n")
+    assert (
+        "Not solved: noon"
+        in run("series", "case9", tmp_path / "day.csv", "-o", tmp_path / "out.csv").stdout
+    )
+    first, second = rows_of(tmp_path / "out.csv")
+    assert float(first["losses_mw"]) == pytest.approx(ciflow.solve("case9").losses_mw)
+    assert (first["step"], second["min_vm_pu"]) == ("'=A1", "")

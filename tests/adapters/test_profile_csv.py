@@ -1,0 +1,57 @@
+import pytest
+
+import ciflow
+from ciflow.adapters.profile_csv import read_profiles
+
+CLEAN = "time,load_p:5,gen_p:1\nMärz,1234.5,-0.25\nb,7,1e2\n"
+
+
+def read(tmp_path, content, decimal=None):
+    (tmp_path / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return {
+        name: table.to_dict() for name, table in read_profiles(tmp_path / "p.csv", decimal).items()
+    }
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\nA day, in MW;;\n\ntime; Load P 5 ;GEN_P:1;\nMärz;1.234,5;\u22120,25;\n;;;\nb;7;1E+02;\n",
+        '"time","load_p:5","gen_p:1"\n"März","1,234.5","-.25"\n"b","7","100"',
+    ],
+)
+def test_files_as_spreadsheets_save_them(tmp_path, content):
+    assert read(tmp_path, content) == {
+        "load_p": {5: {"März": 1234.5, "b": 7}},
+        "gen_p": {1: {"März": -0.25, "b": 100}},
+    }
+
+
+def test_an_ambiguous_mark_is_asked_for(tmp_path):
+    content = "t;load_p:5\na;1,234\n"
+    with pytest.raises(ciflow.CaseError, match=r"line 2: 1,234 .*--decimal"):
+        read(tmp_path, content)
+    assert [read(tmp_path, content, mark)["load_p"][5]["a"] for mark in ".,"] == [1234, 1.234]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no header"),
+        ("load_p:5\n", "no steps"),
+        ("t,load_p:5\na,1\nb,\n", r"line 3 \(step 1\), column load_p:5: the cell is empty"),
+        ("t,load_p:5\na,NaN\n", "line 2 .*'NaN' is not a number"),
+        ("t,load_p:5\na,1,5\n", "line 2: 3 cells"),
+        ("laod_p:7,load_p:5\n1,1\n", "column 1, 'laod_p:7', is no quantity"),
+        ("load_p:5,load_p:5\n1,1\n", "twice"),
+        ("t;load_p:5\na;1,5\nb;2.5\n", "line 3 .*'2.5' is not a number"),
+    ],
+)
+def test_a_bad_file_names_the_line_and_the_cause(tmp_path, content, message):
+    with pytest.raises(ciflow.CaseError, match=message):
+        read(tmp_path, content)

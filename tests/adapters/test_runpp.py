@@ -1,0 +1,362 @@
+"""`pp.runpp` with ciflow's algorithms against pandapower's own Newton."""
+
+import copy
+import pickle
+import warnings
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import ciflow
+from ciflow.adapters.pandapower.source import built_in_nets
+from tests.grids import BOTH, seeds
+from tests.nets import assert_agrees, assert_same_results, imbalance_mva, random_net, ring, solved
+
+
+@pytest.mark.parametrize("name", sorted(built_in_nets()))
+def test_every_grid_of_pandapower_networks(name):
+    net = built_in_nets()[name]()
+    try:
+        theirs = solved(net, "nr")
+    except (pp.LoadflowNotConverged, UserWarning, ValueError):
+        pytest.skip("pandapower's own Newton does not solve it")
+    for algorithm in BOTH:
+        assert_same_results(solved(net, algorithm), theirs)
+
+
+OPTIONS = st.fixed_dictionaries(
+    {},
+    optional={
+        "enforce_q_lims": st.booleans(),
+        "enforce_p_lims": st.booleans(),
+        "distributed_slack": st.booleans(),
+        "voltage_depend_loads": st.booleans(),
+        "calculate_voltage_angles": st.booleans(),
+        "consider_line_temperature": st.booleans(),
+        "neglect_open_switch_branches": st.booleans(),
+        "numba": st.booleans(),
+        "delta_q": st.sampled_from([0, 0.5]),
+        "trafo_model": st.sampled_from(["t", "pi"]),
+        "trafo_loading": st.sampled_from(["current", "power"]),
+        "trafo3w_losses": st.sampled_from(["hv", "star"]),
+        "init": st.sampled_from(["auto", "dc"]),
+    },
+)
+
+
+@settings(max_examples=80)
+@given(seeds, OPTIONS, st.sampled_from(BOTH))
+def test_random_nets_agree_and_balance(seed, options, algorithm):
+    net = random_net(seed)
+    if options.get("distributed_slack"):
+        net.ext_grid.loc[net.ext_grid.index[-1], "in_service"] = False  # "nr" refuses two islands.
+    try:
+        theirs = solved(net, "nr", **options)
+    except pp.LoadflowNotConverged:
+        assume(False)
+    ours = solved(net, algorithm, **options)
+    assert_same_results(ours, theirs)
+    assert imbalance_mva(ours) < 1e-4
+
+
+@given(seeds, st.booleans())
+def test_solve_gives_a_nets_result_tables_and_leaves_it_alone(seed, q_limits):
+    net = random_net(seed)
+    before = pp.to_json(net)
+    result = ciflow.solve(net, q_limits=q_limits)
+    assert pp.to_json(net) == before
+    theirs = solved(net, "nr", enforce_q_lims=q_limits)
+    np.testing.assert_allclose(result.bus.vm_pu, theirs.res_bus.vm_pu, atol=1e-6)
+    assert result.bus.index.equals(net.bus.index)
+    for table in ("gen", "ext_grid"):
+        columns = ["p_mw", "q_mvar"]
+        np.testing.assert_allclose(
+            result.gen.loc[table][columns], theirs[f"res_{table}"][columns].fillna(0), atol=1e-4
+        )
+    for table in ("line", "trafo"):
+        wanted = theirs[f"res_{table}"].loading_percent.fillna(0)
+        np.testing.assert_allclose(result.branch.loc[table].loading_percent, wanted, atol=1e-3)
+    windings = max(
+        result.branch.loc[f"trafo3w_{side}"].loading_percent.iloc[0] for side in ("hv", "mv", "lv")
+    )
+    assert windings == pytest.approx(theirs.res_trafo3w.loading_percent.iloc[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["case14", "case118", "case300", "case1354pegase", "mv_oberrhein"])
+@pytest.mark.parametrize("algorithm", ["ci_nr", "polar_nr"])
+def test_iterates_are_those_of_polar_newton(name, algorithm):
+    net = getattr(pn, name)()
+    ours, theirs = (
+        solved(net, a, init="dc", v_debug=True)._ppc["internal"] for a in (algorithm, "nr")
+    )
+    assert ours["Vm_it"].shape == theirs["Vm_it"].shape
+    iterates = [each["Vm_it"] * np.exp(1j * each["Va_it"]) for each in (ours, theirs)]
+    np.testing.assert_allclose(*iterates, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"init": "flat"},
+        {"init": "dc"},
+        {"init": "results"},
+        {"init_vm_pu": 0.97, "init_va_degree": "flat"},
+        {"init_vm_pu": np.linspace(0.95, 1.05, 14), "init_va_degree": np.linspace(0, -9, 14)},
+        {"init_vm_pu": "results", "init_va_degree": "dc"},
+    ],
+)
+def test_an_explicit_start_is_honoured(start):
+    net = solved(pn.case14(), "nr")
+    net.load.p_mw *= 1.1
+    ours, theirs = (solved(net, a, v_debug=True, **start)._ppc["internal"] for a in ("ci_nr", "nr"))
+    for name in ("Vm_it", "Va_it"):
+        np.testing.assert_allclose(ours[name][:, 0], theirs[name][:, 0], atol=1e-12)
+
+
+def test_half_a_start_is_completed_by_the_estimate():
+    internal = solved(pn.case14(), "ci_nr", init_vm_pu=0.97, v_debug=True)._ppc["internal"]
+    np.testing.assert_allclose(internal["Vm_it"][internal["pq"], 0], 0.97)
+    assert np.abs(internal["Va_it"][:, 0] - np.angle(internal["V"])).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    "algorithm", ["ci_nr_scheduled", "polar_nr", "fd_xb", "fd_bx", "gauss_seidel"]
+)
+def test_the_other_methods_with_q_limits(algorithm):
+    net = pn.case30()
+    net.gen.max_q_mvar = 20.0
+    ours = solved(net, algorithm, enforce_q_lims=True)
+    assert np.isclose(ours.res_gen.q_mvar, 20).any()
+    assert_same_results(ours, solved(net, "nr", enforce_q_lims=True))
+
+
+def test_q_limits_one_at_a_time():
+    net = pn.case118()
+    net.gen.min_q_mvar = np.nan  # pandapower's own loop fails if a lower limit is the worst.
+    net.gen.max_q_mvar *= 0.6
+    assert (
+        np.isclose(assert_agrees(net, enforce_q_lims=2).res_gen.q_mvar, net.gen.max_q_mvar).sum()
+        > 3
+    )
+
+
+def test_capability_curves_and_shunt_tables():
+    net = ring()
+    pp.create_gen(
+        net,
+        2,
+        20,
+        1.04,
+        reactive_capability_curve=True,
+        id_q_capability_characteristic=0,
+        curve_style="straightLineYValues",
+    )
+    curve = {"p_mw": [0.0, 40], "q_min_mvar": [-10.0, -2], "q_max_mvar": [10.0, 2]}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **curve})
+    pp.control.create_q_capability_characteristics_object(net)
+    pp.create_shunt(
+        net, 3, -1, step=2, max_step=2, step_dependency_table=True, id_characteristic_table=0
+    )
+    steps = {"id_characteristic": 0, "step": [1, 2], "q_mvar": [-1.0, -5], "p_mw": [0.0, 0.1]}
+    net["shunt_characteristic_table"] = pd.DataFrame(steps)
+    assert assert_agrees(net, enforce_q_lims=True).res_gen.q_mvar[0] == pytest.approx(6)
+    assert ciflow.Solver(net).solve(q_limits=True).gen.q_mvar["gen", 0] == pytest.approx(6)
+
+
+def test_several_slacks_in_one_island_and_at_one_bus():
+    net = ring()
+    pp.create_ext_grid(net, 2, 1.01, -0.5)
+    pp.create_ext_grid(net, 0, 1.02)
+    pp.create_gen(net, 0, 3, 1.02, min_q_mvar=-1, max_q_mvar=1)
+    for options in ({}, {"enforce_q_lims": True}, {"distributed_slack": True}):
+        assert imbalance_mva(assert_agrees(net, **options)) < 1e-6
+
+
+def test_a_net_of_one_bus():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 20))
+    pp.create_load(net, 0, 1, 0.5)
+    assert solved(net, "ci_nr").res_ext_grid.loc[0].tolist() == pytest.approx([1, 0.5])
+    assert ciflow.solve(net).branch.empty
+
+
+def test_user_pf_options_choose_the_algorithm():
+    net = ring()
+    pp.set_user_pf_options(net, algorithm="rect_nr", tolerance_mva=1e-3, trafo_model="pi")
+    pp.runpp(net)
+    assert (net._options["algorithm"], net._options["tolerance_mva"]) == ("rect_nr", 1e-3)
+    pp.runpp(net, algorithm="bfsw")
+    assert net._options["algorithm"] == "bfsw"
+
+
+def test_pandapowers_own_algorithms_never_reach_ciflow(monkeypatch):
+    monkeypatch.setattr("ciflow.adapters.pandapower.runpp.run", None)
+    net = ring()
+    for algorithm in ("nr", "bfsw", "fdxb"):
+        pp.runpp(net, algorithm=algorithm)
+        assert net.converged
+    pp.rundcpp(net)
+    with pytest.raises(KeyError):
+        pp.runpp(net, algorithm="no_such")
+
+
+def test_pandapowers_solvers_are_never_called(monkeypatch):
+    for name in ("_run_pf_algorithm", "_run_newton_raphson_pf", "_run_dc_pf"):
+        monkeypatch.setattr(f"pandapower.powerflow.{name}", None)
+    net = solved(ring(), "ci_nr", init="dc")
+    pp.runpp(net, algorithm="ci_nr", recycle={"bus_pq": True, "gen": False, "trafo": False})
+    assert net.converged
+
+
+def test_failure_raises_pandapowers_exception_and_leaves_no_results():
+    net = ring()
+    pp.create_dcline(net, 1, 3, 2, 1, 0.1, 1.0, 1.0)
+    net = solved(net, "ci_nr")
+    net.load.p_mw *= 200
+    with pytest.raises(
+        pp.LoadflowNotConverged, match=r"solves up to [\d.]+% of this loading"
+    ) as caught:
+        pp.runpp(net, algorithm="ci_nr", init="results")
+    assert not net.converged
+    assert net.res_bus.isna().all(axis=None)
+    assert net.gen.empty
+    assert pickle.loads(pickle.dumps(caught.value)).diagnosis == caught.value.diagnosis
+    net.load.p_mw /= 200
+    pp.runpp(net, algorithm="ci_nr", init="results")
+    assert_same_results(net, solved(net, "nr"))
+
+
+def test_without_the_connectivity_check():
+    net = ring()
+    assert_agrees(net, check_connectivity=False)
+    net.line.loc[[1, 3], "in_service"] = False
+    with pytest.raises(pp.LoadflowNotConverged, match="no slack supplies bus 2, bus 3"):
+        pp.runpp(net, algorithm="ci_nr", check_connectivity=False)
+
+
+def test_bad_data_is_named():
+    net = ring()
+    net.line.loc[3, ["length_km", "name"]] = 0.0, "North"
+    with pytest.raises(
+        ciflow.CaseError, match=r'line 3 "North" \(bus 3 to bus 4\).*zero impedance'
+    ):
+        pp.runpp(net, algorithm="ci_nr")
+    net = ring()
+    net.load.loc[2, "p_mw"] = np.nan
+    for solve in (ciflow.solve, lambda net: pp.runpp(net, algorithm="ci_nr")):
+        with pytest.raises(ciflow.CaseError, match=r"load 2: .*NaN"):
+            solve(net)
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"tdpf": True}, "TDPF"),
+        ({"lightsim2grid": True}, "lightsim2grid"),
+        ({"algorithm": "dc"}, "rundcpp"),
+    ],
+)
+def test_unsupported_options_are_named(options, named):
+    with pytest.raises(NotImplementedError, match=named):
+        pp.runpp(ring(), **{"algorithm": "ci_nr"} | options)
+
+
+def test_vsc_and_dc_grids_are_refused_only_in_service():
+    net = ring()
+    pp.create_vsc(net, 1, pp.create_bus_dc(net, 150), 0.1, 5, 0.1)
+    with pytest.raises(NotImplementedError, match=r"net\.vsc"):
+        pp.runpp(net, algorithm="ci_nr")
+    net.vsc.in_service = False
+    with pytest.raises(NotImplementedError, match=r"net\.bus_dc"):
+        ciflow.solve(net)
+    net.bus_dc.in_service = False
+    np.testing.assert_allclose(
+        solved(net, "ci_nr").res_bus, solved(ring(), "nr").res_bus, atol=1e-6
+    )
+
+
+def test_an_unsupported_pandapower_version_is_named(monkeypatch):
+    monkeypatch.setattr(pp, "__version__", "4.0.1")
+    with pytest.raises(NotImplementedError, match=r"4\.0\.1"):
+        pp.runpp(ring(), algorithm="ci_nr")
+
+
+def test_internal_variables_are_pandapowers():
+    net = random_net(3)
+    options = {"voltage_depend_loads": False, "tolerance_mva": 1e-11}
+    ours, theirs = (solved(net, a, **options)._ppc["internal"] for a in ("ci_nr", "nr"))
+    assert "J" in ours
+    assert "J" not in dict.keys(ours)  # Not made until it is read.
+    for name in ("V", "pv", "pq", "ref", "ref_gens", "baseMVA"):
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-8)
+    for name in ("Ybus", "Yf", "Yt"):
+        np.testing.assert_allclose(ours.get(name).toarray(), theirs[name].toarray(), atol=1e-9)
+    # pandapower keeps the Jacobian of its last iterate but one.
+    np.testing.assert_allclose(
+        ours["J"].toarray(), theirs["J"].toarray(), atol=1e-5 * abs(ours["J"]).max()
+    )
+    np.testing.assert_allclose(ours["branch"][:, :17], theirs["branch"][:, :17], atol=1e-6)
+
+
+def test_a_solved_net_can_be_saved_and_copied():
+    net = solved(random_net(1), "ci_nr")
+    assert b"ciflow" not in pickle.dumps(net)
+    for other in (
+        copy.deepcopy(net),
+        pickle.loads(pickle.dumps(net)),
+        pp.from_json_string(pp.to_json(net)),
+    ):
+        assert_same_results(other, net)
+        pp.runpp(other, algorithm="ci_nr", init="results")
+        assert other._ppc["iterations"] <= 1
+    assert (copy.deepcopy(net)._ppc["internal"]["J"] != net._ppc["internal"]["J"]).nnz == 0
+
+
+def mixed_bus():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 10, 0.3, 0.3, 0, 1)
+    pp.create_load(net, 1, 4, const_z_p_percent=100, const_z_q_percent=100)
+    pp.create_load(net, 1, 0.1)
+    pp.create_sgen(net, 1, 1)
+    return net
+
+
+def test_averaged_zip_shares_are_the_default_and_warn_once():
+    net = mixed_bus()
+    with pytest.warns(ciflow.CaseWarning, match="bus 1. Pass per_load_zip=True") as caught:
+        for _ in range(3):
+            pp.runpp(net, algorithm="ci_nr")
+    assert sum(w.category is ciflow.CaseWarning for w in caught) == 1
+    assert_same_results(net, solved(net, "nr"))
+    assert imbalance_mva(net) > 0.05
+    with pytest.warns(ciflow.CaseWarning, match="per_load_zip"):
+        np.testing.assert_allclose(ciflow.solve(net).bus.vm_pu, net.res_bus.vm_pu)
+
+
+@pytest.mark.parametrize("algorithm", BOTH)
+def test_per_load_zip_balances(algorithm):
+    net = mixed_bus()
+    pp.create_load(net, 0, 2, 1, const_i_p_percent=100)
+    net.ext_grid.vm_pu = 1.04
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ciflow.CaseWarning)
+        ours = solved(net, algorithm, per_load_zip=True)
+    assert imbalance_mva(ours) < 1e-7
+    result = ciflow.solve(net, per_load_zip=True)
+    assert result.gen.p_mw["ext_grid", 0] == pytest.approx(ours.res_ext_grid.p_mw[0])
+
+
+@pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
+@pytest.mark.parametrize("distributed_slack", [False, True])
+def test_zip_loads_at_generator_buses_give_pandapowers_tables(distributed_slack):
+    net = pn.case14()
+    net.load[["const_z_p_percent", "const_i_q_percent"]] = 40.0
+    net.gen.slack_weight = 1.0
+    assert_agrees(net, distributed_slack=distributed_slack)

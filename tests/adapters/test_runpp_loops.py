@@ -1,0 +1,111 @@
+"""pandapower's own loops around `runpp`."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from pandapower.contingency import run_contingency
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+
+from ciflow.sparse import workspace
+from tests.grids import BOTH
+from tests.nets import assert_same_results, random_net, ring, solved
+
+BATCH_READ = [("res_bus", "vm_pu"), ("res_line", "loading_percent")]
+TABLE_READ = [*BATCH_READ, ("res_ext_grid", "p_mw")]
+
+
+def logged(net, algorithm, factors, variables, **options):
+    net = copy.deepcopy(net)
+    profile = DFData(pd.DataFrame(np.outer(factors, net.load.p_mw), columns=net.load.index))
+    ConstControl(net, "load", "p_mw", net.load.index, net.load.index, profile)
+    writer = OutputWriter(net, output_path=None, log_variables=list(variables))
+    run_timeseries(net, range(len(factors)), algorithm=algorithm, verbose=False, **options)
+    return {f"{table}.{column}": writer.output[f"{table}.{column}"] for table, column in variables}
+
+
+@pytest.mark.parametrize("algorithm", BOTH)
+@pytest.mark.parametrize("variables", [BATCH_READ, [*TABLE_READ, ("trafo", "tap_pos")]])
+def test_time_series_log_the_same_and_order_once(algorithm, variables, monkeypatch):
+    net = pn.create_cigre_network_mv()
+    net.switch.closed = True
+    net.trafo[["tap_neutral", "tap_min", "tap_max", "tap_pos", "tap_step_percent"]] = (
+        0,
+        -9,
+        9,
+        0,
+        1.5,
+    )
+    net.trafo[["tap_side", "tap_changer_type"]] = "hv", "Ratio"
+    if len(variables) > 2:
+        DiscreteTapControl(net, 0, 1.0, 1.02)
+    factors = [0.2, 0.6, 1.0, 1.5, 1.9, 0.4]
+    theirs = logged(net, "nr", factors, variables, lightsim2grid=False)
+    orderings = []
+    order = workspace.minimum_degree
+    monkeypatch.setattr(workspace, "minimum_degree", lambda p: orderings.append(p) or order(p))
+    for name, table in logged(net, algorithm, factors, variables).items():
+        np.testing.assert_allclose(table, theirs[name], atol=1e-5)
+        assert table.nunique().max() > 1
+    assert len(orderings) == 1
+
+
+@pytest.mark.parametrize("variables", [BATCH_READ, TABLE_READ])
+@pytest.mark.parametrize("bad", [1, 3])
+def test_a_diverged_time_step_spoils_no_other(variables, bad):
+    factors = np.array([1.0, 1.1, 1.2, 1.3])
+    theirs = logged(ring(), "nr", factors, variables)["res_bus.vm_pu"]
+    factors[bad] = 1e3
+    ours = logged(ring(), "ci_nr", factors, variables, continue_on_divergence=True)["res_bus.vm_pu"]
+    np.testing.assert_allclose(ours.drop(bad), theirs.drop(bad), atol=1e-7)
+    assert not (ours.loc[bad] > 0).any()
+
+
+@pytest.mark.parametrize("algorithm", BOTH)
+def test_run_control(algorithm):
+    net = pn.mv_oberrhein()
+    for trafo in net.trafo.index:
+        DiscreteTapControl(net, trafo, 0.99, 1.01)
+    ours, theirs = (solved(net, a, run_control=True) for a in (algorithm, "nr"))
+    assert ours._options["algorithm"] == algorithm
+    assert (
+        ours.trafo.tap_pos.tolist() == theirs.trafo.tap_pos.tolist() != net.trafo.tap_pos.tolist()
+    )
+    assert_same_results(ours, theirs)
+
+
+@pytest.mark.parametrize("algorithm", BOTH)
+def test_run_contingency(algorithm):
+    net = pn.case14()
+    outages = {"line": {"index": net.line.index}, "trafo": {"index": net.trafo.index}}
+    ours, theirs = (
+        run_contingency(copy.deepcopy(net), outages, algorithm=a) for a in (algorithm, "nr")
+    )
+    for table in ("bus", "line", "trafo"):
+        for name in theirs[table]:
+            if name.endswith(("vm_pu", "loading_percent")):
+                np.testing.assert_allclose(ours[table][name], theirs[table][name], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_recycled_solve_equals_a_fresh_one(seed):
+    """Also with the open trafo switches and the dclines that pandapower's own recycling loses."""
+    net = solved(random_net(seed), "ci_nr")
+    net.load.p_mw *= 1.2
+    net.gen.p_mw *= 0.7
+    net.trafo.tap_pos += 1
+    pp.runpp(net, algorithm="ci_nr", recycle={"bus_pq": True, "gen": True, "trafo": True})
+    assert_same_results(net, solved(net, "nr"))
+
+
+def test_recycling_another_algorithms_solve_runs_the_one_asked_for(monkeypatch):
+    net = solved(ring(), "nr")
+    net.load.p_mw *= 2
+    wanted = solved(net, "nr")
+    monkeypatch.setattr("pandapower.powerflow._run_newton_raphson_pf", None)
+    pp.runpp(net, algorithm="rect_nr", recycle={"bus_pq": True, "gen": False, "trafo": False})
+    assert_same_results(net, wanted)

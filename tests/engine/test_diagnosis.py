@@ -1,0 +1,127 @@
+"""Seeded faults: each message must name the guilty element or place."""
+
+import pickle
+import re
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+
+import ciflow
+from ciflow.adapters import solving
+from tests.grids import case, make_case, scaled
+
+
+def diagnosis_of(data, **options):
+    with pytest.raises(ciflow.ConvergenceError) as caught:
+        ciflow.solve(data, **options)
+    assert str(caught.value) == caught.value.diagnosis.text
+    return caught.value.diagnosis
+
+
+@pytest.mark.parametrize(
+    ("table", "place", "value", "named"),
+    [
+        ("branch", np.s_[6, 2:4], (2.9, 36.3), r"branch 6 \(bus 8 to bus 9\).*in ohms"),
+        ("branch", np.s_[183, 8], 100, r"branch 183 \(bus 12 to bus 117\): its ratio is 100"),
+        ("branch", np.s_[6, 8], 0.01, r"branch 6 \(bus 8 to bus 9\): its ratio is 0.01"),
+        ("branch", np.s_[21, 4], 466, r"branch 21 \(bus 16 to bus 17\): its charging"),
+        ("branch", np.s_[3, 2:4], (0, 1e-17), r"branch 3 \(bus 3 to bus 5\).*too small"),
+        ("gen", np.s_[4, 5], 345, r"gen 4 \(at bus 10\): its voltage set-point is 345"),
+        ("gen", np.s_[4, 5], 0.05, r"gen 4 \(at bus 10\): its voltage set-point"),
+        ("gen", np.s_[11, 1], 314000, r"gen 11 \(at bus 26\).*in kW"),
+        ("bus", np.s_[43, 2], 160000, r"bus 44: its load.*in kW"),
+        ("bus", np.s_[43, 4], 10000, r"bus 44: its shunt"),
+    ],
+)
+def test_suspect_data_is_named(table, place, value, named):
+    data = case("case118")
+    data[table][place] = value
+    diagnosis = diagnosis_of(data)
+    assert re.search(named, diagnosis.text), diagnosis.text
+    assert (diagnosis.cause, len(diagnosis.elements)) == ("data", 1)
+
+
+def test_opposed_set_points_across_a_tiny_impedance():
+    branches = [(1, 2, 0.01, 0.1), (2, 3, 1e-5, 1e-6), (3, 4, 0.01, 0.1)]
+    data = make_case([0, 0, 0, 0.5], [(1, 0, 1.0), (2, 0.2, 1.05), (3, 0.2, 0.98)], branches)
+    assert re.search(
+        r"branch 1 \(bus 2 to bus 3\): the opposed set-points 1.05 and 0.98",
+        diagnosis_of(data).text,
+    )
+
+
+def test_a_winding_of_the_wrong_vector_group():
+    net = pn.create_cigre_network_mv()
+    net.switch.closed = True
+    net.trafo.loc[1, "shift_degree"] = 180
+    net.line.length_km *= 0.1
+    with pytest.raises(pp.LoadflowNotConverged, match=r'trafo 1 "Trafo 0-12".*phase shift of 180'):
+        pp.runpp(net, algorithm="ci_nr")
+
+
+def test_two_faults_at_once():
+    data = case("case118")
+    data["branch"][35, 8], data["gen"][4, 5] = 0.01, 345
+    assert sorted(e.split(" (")[0] for e in diagnosis_of(data).elements) == ["branch 35", "gen 4"]
+
+
+def test_an_overloaded_feeder_among_healthy_ones():
+    ends = [(1, 2), (2, 3), (1, 4), (4, 5), (1, 6), (6, 7)]
+    data = make_case([0, 0.2, 0.2, 0.2, 3, 0.2, 0.2], [(1, 0, 1)], [(*e, 0, 0.1) for e in ends])
+    data["bus_name"] = ["Source", "A1", "A2", "B1", "B2", "C1", "C2"]
+    diagnosis = diagnosis_of(data)
+    assert (diagnosis.cause, diagnosis.elements) == ("overload", ('bus 5 "B2"', 'bus 4 "B1"'))
+    share = int(re.search(r"solves up to (\d+)% of this loading", diagnosis.text)[1])
+    ciflow.solve(scaled(data, share / 100))
+    diagnosis_of(scaled(data, (share + 1) / 100))
+
+
+def test_an_overloaded_grid_is_measured():
+    assert diagnosis_of(scaled(case("case300"), 2)).max_scale == pytest.approx(
+        1.429341 / 2, abs=1e-5
+    )
+    assert diagnosis_of(scaled(case("case14"), 1000)).max_scale == pytest.approx(
+        4.060253e-3, rel=1e-3
+    )
+
+
+def test_a_slight_overload_is_not_blamed_on_an_unusual_branch():
+    assert diagnosis_of(scaled(case("case_ACTIVSg200"), 3.9)).cause == "overload"
+
+
+def test_too_few_iterations_come_with_the_history():
+    diagnosis = diagnosis_of("case300", max_iterations=2)
+    assert diagnosis.cause == "iterations"
+    assert re.search(r"the limit is 2, and it converges in \d\. Largest mismatch", diagnosis.text)
+    assert len(diagnosis.mismatch_history) == 3
+
+
+def test_a_poor_start_is_told_from_a_bad_grid():
+    diagnosis = diagnosis_of("case1951rte", start="flat")
+    assert diagnosis.cause == "start"
+    assert '"flat"' in diagnosis.text
+
+
+def test_a_slack_that_is_past_its_q_limit_with_no_heir():
+    assert re.search(
+        "slack at bus 0 is past its Q limit", diagnosis_of("case4gs", q_limits=True).text
+    )
+
+
+def test_a_control_that_asks_too_much():
+    ends = (ciflow.Converter(bus, valve_kv=400, commutation_ohm=5) for bus in (14, 2))
+    link = ciflow.HvdcLink(*ends, resistance_ohm=5, p_mw=900, inverter_kv=100, current_margin=0)
+    diagnosis = diagnosis_of("case14", controls=[ciflow.TapChanger(7, vm_pu=1.05), link])
+    assert (diagnosis.cause, diagnosis.elements) == ("controls", ("HvdcLink from bus 14 to bus 2",))
+
+
+def test_the_diagnosis_is_worked_out_once_and_only_when_read(monkeypatch):
+    calls, diagnose = [], solving.diagnose
+    monkeypatch.setattr(solving, "diagnose", lambda failed: calls.append(1) or diagnose(failed))
+    with pytest.raises(ciflow.ConvergenceError) as caught:
+        ciflow.solve(scaled(case("case9"), 3))
+    assert not calls
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+    assert len(calls) == 1
