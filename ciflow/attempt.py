@@ -33,7 +33,7 @@ class Attempt:
     ) -> None:
         self.algorithm, self.options = algorithm, options
         self._workspace, self.damped = workspace, damped
-        self.start, voltage = start
+        self.origin = self.start, voltage = start
         self.state = State(network, voltage.copy())
         self.record = Record(iterates=[] if options.keep_iterates else None)
         self.loops, self.setting_order = start_loops(self.state, options.controls)
@@ -61,14 +61,17 @@ class Attempt:
         """Solve the equations as they stand, without the controls' checks."""
         return iterate(self.state, self._method(), self.algorithm.limits(self.options), self.record)
 
-    def refuse_ineffective_controls(self) -> None:
-        """In place of `run`: solve with every control at rest, and see what each can move."""
+    def run_without_ineffective(self) -> "Attempt":
+        """Solve with every control at rest, see what each can move, and go on from there."""
         for loop in self.loops:
             loop.held[:] = True
         with np.errstate(all="ignore"):
-            if self.iterate():
-                for loop in self.loops:
-                    loop.refuse_ineffective(partial(self._probe, loop))
+            if not self.iterate():
+                return self
+            for loop in self.loops:
+                loop.set_aside_ineffective(partial(self._probe, loop))
+                loop.resume()
+        return self.run()
 
     def _run_rounds(self) -> bool:
         """Every loop changes its mind only so often, so the rounds end."""

@@ -72,6 +72,12 @@ class _Inquiry:
             failed.options, max_iterations=5 * max(limit, failed.algorithm.max_iterations)
         )
         again = flow.solve(replace(patient, keep_iterates=False))
+        if again.converged and again.record.iterations <= limit:
+            text = (
+                "it was given up because the mismatch had stopped falling; with max_iterations "
+                f"set, it converges in {again.record.iterations}. {self._history()}"
+            )
+            return Diagnosis("iterations", text)
         if again.converged and not again.low_voltage:
             text = (
                 f"too few iterations: the limit is {limit}, and it converges in "

@@ -44,8 +44,10 @@ class PowerFlow:
             if attempt.obstacle:
                 break
         best = max(attempts, key=lambda attempt: (attempt.converged, attempt.rounds))
-        if not best.converged and best.border:
-            self.attempt(options, self.start("estimate")).refuse_ineffective_controls()
+        if not best.converged and best.border and not best.obstacle:
+            last = self.attempt(options, best.origin).run_without_ineffective()
+            if last.converged and not is_low_voltage(last.state, self.workspace):
+                return last
         return best
 
     def attempt(self, options: Options, start: Start, damped: bool = False) -> Attempt:

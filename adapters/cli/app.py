@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ciflow
-from ciflow.adapters.cli import compare, solve, studies, validate
+from ciflow.adapters.cli import bench, compare, solve, studies, validate
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ for command in (
     validate.validate,
     compare.compare,
     compare.experiments,
+    bench.bench,
 ):
     app.command()(command)
 

@@ -152,3 +152,13 @@ def extract_results(net: Net, ppc: Ppc) -> None:
         results._extract_results(net, ppc)
 
     _without_extras(net, extract)
+
+
+def empty_solver_input(size: int) -> tuple[Ppc, dict[str, Any]]:
+    """The ppci and options with which pandapower's Newton solves bare matrices, for benchmarks."""
+    net = pandapower.create_empty_network()
+    pandapower.create_ext_grid(net, pandapower.create_bus(net, 1))
+    pandapower.runpp(net, lightsim2grid=False)
+    ppci: Ppc = pd2ppc._pd2ppc(net)[1]
+    ppci["bus"] = np.repeat(ppci["bus"], size, axis=0)
+    return ppci, options(net)

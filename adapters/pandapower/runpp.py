@@ -21,7 +21,7 @@ from ciflow.arrays import Complexes
 from ciflow.attempt import Attempt
 from ciflow.diagnosis import diagnose
 from ciflow.elements import ISOLATED, PQ
-from ciflow.errors import ConvergenceError, Diagnosis, warn
+from ciflow.errors import ConvergenceError, Diagnosis
 from ciflow.network import Network
 from ciflow.power_flow import PowerFlow
 from ciflow.sparse.workspace import Workspace

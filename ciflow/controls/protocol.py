@@ -102,8 +102,15 @@ class Loop:
         """Like `check`, but called only once no loop's check changes anything."""
         return False
 
-    def refuse_ineffective(self, probe: Probe) -> None:
-        """Raise a CaseError for a control that cannot affect its target. All unknowns are held."""
+    def set_aside_ineffective(self, probe: Probe) -> None:
+        """With all unknowns held, look for controls that cannot affect their target.
+
+        One whose target is met anyway is set aside; any other is a CaseError.
+        """
+
+    def resume(self) -> None:
+        """After all unknowns were held, free those that are not set aside."""
+        self.held[:] = False
 
     def finish(self) -> None:
         """Clean up after the last solve."""

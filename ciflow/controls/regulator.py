@@ -13,6 +13,7 @@ from ciflow.state import State
 
 # A target that moves less than this, in per unit, for a unit of the setting does not move.
 _NO_EFFECT = 1e-7
+_MET = 1e-8
 # Coupled controls can push each other on and off their limits; after this one stays there.
 _MOST_RELEASES = 4
 
@@ -87,7 +88,7 @@ class Regulator(Loop):
         error = self.residual()
         waiting = self.held & ~self._settled & (self._releases < _MOST_RELEASES)
         freed, side = False, self._side()
-        for k in np.flatnonzero(waiting & (np.abs(error) > np.maximum(self.deadband, 1e-9))):
+        for k in np.flatnonzero(waiting & (np.abs(error) > np.maximum(self.deadband, _MET))):
             rises = error[k] * self._slope(probe, int(k)) < 0
             if side[k] != (1 if rises else -1) and self.lower[k] < self.upper[k]:
                 self.held[k], freed = False, True
@@ -104,9 +105,15 @@ class Regulator(Loop):
         self.move(np.where(stepped, nearest, self.unknowns))
         return True
 
-    def refuse_ineffective(self, probe: Probe) -> None:
+    def set_aside_ineffective(self, probe: Probe) -> None:
+        is_met = np.abs(self.residual()) <= np.maximum(self.deadband, _MET)
         for k in range(len(self.controls)):
-            self._slope(probe, k)
+            self._settled[k] = is_met[k] and abs(probe(k)) < _NO_EFFECT
+            if not self._settled[k]:
+                self._slope(probe, k)
+
+    def resume(self) -> None:
+        self.held = self._settled | (self.deadband > 0)
 
     def _slope(self, probe: Probe, control: int) -> float:
         slope = probe(control)

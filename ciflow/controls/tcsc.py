@@ -4,11 +4,16 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from ciflow.arrays import Complexes, Floats
 from ciflow.controls.branch_regulator import BranchRegulator
 from ciflow.controls.protocol import Control, Loop
 from ciflow.controls.targets import FlowTarget, Targets
+from ciflow.elements import SLACK
+from ciflow.network import Network
 from ciflow.state import State
+from ciflow.topology import supplied_islands
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class _Tcscs(BranchRegulator):
         targets = Targets(state, [FlowTarget([c.branch], [1], c.p_mw) for c in controls])
         super().__init__(state, controls, targets, [c.branch for c in controls])
         self.begin(state.two_ports[self.branches, 0].imag)
+        # In a radial branch the load decides the flow, and Newton would wander at will.
+        self.held[:] = [_is_radial(state.network, c.branch) for c in controls]
 
     def act(self, new: Floats) -> None:
         self.state.set_two_ports(self.branches, new[:, None] * (1j, -1j, -1j, 1j))
@@ -41,3 +48,11 @@ class _Tcscs(BranchRegulator):
     def flow_slopes(self) -> Complexes:
         slopes: Complexes = self.state.flows(self.branches) / self.unknowns
         return slopes
+
+
+def _is_radial(network: Network, branch: int) -> bool:
+    branches, live = network.branches, network.live_branches.copy()
+    live[branch] = False
+    slacks = np.flatnonzero(network.equations.kind == SLACK)
+    island = supplied_islands(len(network.island), branches.from_bus, branches.to_bus, live, slacks)
+    return bool(((island < 0) != (network.island < 0)).any())

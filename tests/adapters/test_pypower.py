@@ -22,11 +22,10 @@ def assert_same_tables(ours, theirs):
 def test_runpf_equals_pypowers(name, algorithm):
     data = getattr(__import__(f"pypower.{name}", fromlist=[name]), name)()
     before = copy.deepcopy(data)
-    ours, success = ciflow.runpf(data, ppoption(QUIET, PF_ALG=algorithm))
-    given = case(name)
-    if name == "case9target":  # PYPOWER fails from its voltages; ciflow goes on from its estimate.
-        given["bus"][:, 7:9] = ours["bus"][:, 7:9].round(1)
-    theirs = pypower_solution(given)
+    # case9target lies on its nose, where both converge slowly and the solution is ill-defined.
+    options = {"PF_MAX_IT": 30, "PF_TOL": 1e-13} if name == "case9target" else {}
+    ours, success = ciflow.runpf(data, ppoption(QUIET, PF_ALG=algorithm, **options))
+    theirs = pypower_solution(case(name), **options)
     assert success == ours["success"] == 1
     assert set(ours) >= set(theirs)
     assert_same_tables(ours, theirs)

@@ -49,6 +49,18 @@ def test_a_device_out_of_service_beside_the_others(add, algorithm):
     assert_agrees(net, algorithm)
 
 
+@pytest.mark.parametrize("algorithm", BOTH)
+def test_a_radial_tcsc_rests_if_its_load_is_its_target(algorithm):
+    net = ring()
+    pp.create_load(net, pp.create_bus(net, 110), 8, 1)
+    pp.create_tcsc(net, 2, 5, 1, -10, -8, 140)
+    res = solved(net, algorithm).res_tcsc
+    assert (res.p_to_mw[0], res.thyristor_firing_angle_degree[0]) == pytest.approx((-8, 140))
+    net.tcsc.set_p_to_mw = -5.0
+    with pytest.raises(ciflow.CaseError, match="tcsc 0 cannot affect its target"):
+        solved(net, algorithm)
+
+
 def test_a_method_without_a_border_refuses_controllable_devices():
     net = ring()
     add_svc(net)

@@ -1,0 +1,131 @@
+"""Whole calls of pandapower, with ciflow's algorithm and with its own."""
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.contingency import run_contingency
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+
+import ciflow
+from ciflow.adapters.pandapower.source import built_in_nets
+from ciflow.errors import CaseError
+from ciflow.validation.bench.batches import daily_factors
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, race
+
+_GRIDS = (
+    "case9",
+    "case118",
+    "case300",
+    "mv_oberrhein",
+    "case1354pegase",
+    "case6515rte",
+    "case9241pegase",
+)
+OURS = {"algorithm": "ci_nr"}
+NUMBA = {"algorithm": "nr", "lightsim2grid": False}
+_LIGHTSIM = {"algorithm": "nr", "lightsim2grid": True}
+
+
+def net_named(name: str) -> Any:
+    if name not in built_in_nets():
+        raise CaseError(f"{name} is no grid of pandapower.networks, which this benchmark needs")
+    return built_in_nets()[name]()
+
+
+def net_voltage(net: Any) -> Any:
+    return net.res_bus["vm_pu"] * np.exp(1j * np.radians(net.res_bus["va_degree"]))
+
+
+def _rivals(prepare: Callable[[dict[str, Any]], Run]) -> dict[str, Peer]:
+    return {
+        "nr with numba": Peer("pandapower", partial(prepare, NUMBA)),
+        "nr with lightsim2grid": Peer("lightsim2grid", partial(prepare, _LIGHTSIM)),
+    }
+
+
+def _runpp(source: Any, options: dict[str, Any]) -> Run:
+    net = copy.deepcopy(source)
+    return lambda: pp.runpp(net, **options) or partial(net_voltage, net)
+
+
+def runpp(settings: Settings) -> Iterator[Line]:
+    """The whole pp.runpp call, with its default options"""
+    for name in settings.cases or _GRIDS:
+        net = net_named(name)
+        rivals = _rivals(partial(_runpp, net))
+        if len(net.ext_grid) > 1:  # pandapower does not hand such a net to lightsim2grid.
+            del rivals["nr with lightsim2grid"]
+        yield from race(name, _runpp(net, OURS), rivals, settings)
+
+
+def _timeseries(
+    source: Any, tables: dict[str, Any], with_tap: bool, options: dict[str, Any]
+) -> Run:
+    net, steps = copy.deepcopy(source), range(len(tables["load_p"]))
+    for name, table in tables.items():
+        element, column = name[:-2], {"p": "p_mw", "q": "q_mvar"}[name[-1]]
+        if len(table.columns):
+            ConstControl(net, element, column, table.columns, table.columns, DFData(table))
+    if with_tap:
+        DiscreteTapControl(net, net.trafo.index[0], 1.005, 1.025)
+
+    def run() -> Any:
+        net.trafo["tap_pos"] = source.trafo["tap_pos"].copy()
+        writer = OutputWriter(net, steps, output_path=None, log_variables=[("res_bus", "vm_pu")])
+        run_timeseries(net, steps, verbose=False, check_controllers=False, **options)
+        return writer.output["res_bus.vm_pu"]
+
+    return run
+
+
+def _daily_tables(net: Any, steps: int) -> dict[str, Any]:
+    columns = {"load_p": net.load["p_mw"], "load_q": net.load["q_mvar"], "gen_p": net.gen["p_mw"]}
+    columns["sgen_p"] = net.sgen["p_mw"]
+    factors = daily_factors(steps)
+    return {
+        n: pd.DataFrame(np.outer(factors, base), columns=base.index) for n, base in columns.items()
+    }
+
+
+def _contingency(source: Any, count: int, options: dict[str, Any]) -> Run:
+    net = copy.deepcopy(source)
+    outages = {"line": {"index": net.line.index[:count]}}
+    return lambda: run_contingency(net, outages, write_to_net=False, **options)["bus"]["min_vm_pu"]
+
+
+def loops(settings: Settings) -> Iterator[Line]:
+    """A step of pandapower's run_timeseries, and an outage of its run_contingency"""
+    net = net_named("mv_oberrhein")
+    prepare = partial(_timeseries, net, _daily_tables(net, 24), True)
+    rivals = {"nr with numba": _rivals(prepare)["nr with numba"]}
+    yield from race("mv_oberrhein, series with a tap", prepare(OURS), rivals, settings, 24)
+    for name in settings.cases or ("case118", "case1354pegase"):
+        net = net_named(name)
+        prepare = partial(_timeseries, net, _daily_tables(net, 24), False)
+        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare), settings, 24)
+        prepare = partial(_contingency, net, 20)
+        yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare), settings, 21)
+
+
+def timeseries(settings: Settings) -> Iterator[Line]:
+    """A step of solve_series on a net, conversion included, beside run_timeseries"""
+    steps, sample = 2000, 48
+    for name in settings.cases or ("case1354pegase", "case9241pegase"):
+        net = net_named(name)
+        tables = _daily_tables(net, steps)
+        first = {name: table[:sample] for name, table in tables.items()}
+        rival = Peer("pandapower", partial(_timeseries, net, first, False, NUMBA), sample / steps)
+        yield from race(
+            name, partial(_own_series, net, tables), {"run_timeseries, nr": rival}, settings, steps
+        )
+
+
+def _own_series(net: Any, tables: dict[str, Any]) -> Any:
+    voltage = ciflow.solve_series(net, progress=False, **tables).voltage
+    return partial(np.abs, voltage)

@@ -1,0 +1,94 @@
+"""What only a new process can show: start-up, compile time and peak memory."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from time import perf_counter
+
+import numpy as np
+
+from ciflow.adapters import columns as c
+from ciflow.adapters.matpower.read import read_case
+from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.sources import matpower_cases
+from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
+
+_SMALL = "import ciflow; ciflow.solve('case118')"
+_PANDAPOWER = "import pandapower as pp, pandapower.networks as pn; pp.runpp(pn.case118())"
+_YEAR = """
+import ciflow, numpy as np, pandas as pd
+from ciflow.validation.bench.batches import daily_factors
+case = ciflow.read_case({path!r})
+loads = case["bus"][case["bus"][:, 2:4].any(axis=1)]
+factors = daily_factors(8760).astype("f4")[:, None]
+p, q = (pd.DataFrame(factors * loads[:, k].astype("f4"), columns=loads[:, 0].astype(int)) for k in (2, 3))
+chunks = ciflow.stream_series(case, load_p=p, load_q=q, gen_p=factors * case["gen"][:, 1].astype("f4"))
+assert sum(chunk.converged.sum() for chunk in chunks) == 8760
+"""
+# Linux's own figure. That of getrusage starts from the size of the parent process.
+_PEAK = "\nprint(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
+
+
+def _in_new_process(code: str, **environment: str) -> tuple[float, str]:
+    """The seconds that the code takes, and its peak memory."""
+    has_peak = Path("/proc/self/status").exists()
+    command = [sys.executable, "-W", "ignore", "-c", code + _PEAK * has_peak]
+    started = perf_counter()
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    seconds = perf_counter() - started
+    return seconds, f"peak {int(done.stdout.split()[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
+
+
+def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
+    runs = [_in_new_process(code, **environment) for _ in range(repeats)]
+    return Line(work, "", f"{median(seconds for seconds, _ in runs):.3g} s", remark=runs[-1][1])
+
+
+def process(settings: Settings) -> Iterator[Line]:
+    """A new process, from its start to its end"""
+    case_named("case9")
+    with TemporaryDirectory() as cache:
+        yield _line("case118, compiling first", _SMALL, NUMBA_CACHE_DIR=cache)
+        ours, theirs = (
+            median(times)
+            for times in zip(
+                *(
+                    [
+                        _in_new_process(code, NUMBA_CACHE_DIR=cache)[0]
+                        for code in (_SMALL, _PANDAPOWER)
+                    ]
+                    for _ in range(3)
+                ),
+                strict=True,
+            )
+        )
+    yield Line("case118", "pandapower", f"{ours:.3g} s", f"{theirs:.3g} s", theirs / ours)
+    _in_new_process(_SMALL + "; ciflow.solve_series('case9', gen_p=[[0, 163, 85]])")
+    for name in ("case_ACTIVSg70k", "case_SyntheticUSA"):
+        yield _line(f"{name}, read and solved", f"import ciflow; ciflow.solve({name!r}).bus")
+    year = _YEAR.format(path=str(matpower_cases()["case9241pegase"]))
+    yield _line("case9241pegase, 8760 steps streamed", year)
+
+
+def reading(settings: Settings) -> Iterator[Line]:
+    """Reading a .m file, beside one copy of case_ACTIVSg25k's tables"""
+    case = case_named("case_ACTIVSg25k")
+    with TemporaryDirectory() as folder:
+        paths = {count: Path(folder, f"copies{count}.m") for count in (1, 3, 10)}
+        for count, path in paths.items():
+            tables = {name: np.tile(case[name], (count, 1)) for name in ("bus", "gen", "branch")}
+            tables["bus"][:, c.BUS_I] = np.arange(len(tables["bus"])) + 1
+            write_case(path, {"baseMVA": case["baseMVA"], **tables})
+        works = {f"{count} copies": paths[count] for count in (3, 10)}
+        works["case_SyntheticUSA"] = matpower_cases()["case_SyntheticUSA"]
+        one = {
+            "ciflow, one copy": Peer(
+                "ciflow", lambda: lambda: len(read_case(paths[1])), same_answer=False
+            )
+        }
+        for work, path in works.items():
+            yield from race(work, lambda path=path: len(read_case(path)), one, settings)  # type: ignore[misc]

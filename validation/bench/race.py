@@ -1,0 +1,110 @@
+"""Timing ciflow beside its peers: the same work, interleaved runs, answers checked."""
+
+import gc
+from collections.abc import Callable, Iterator, Mapping
+from importlib.util import find_spec
+from statistics import median
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ciflow.adapters.sources import matpower_cases, open_source
+
+Run = Callable[[], Any]
+
+_AGREEMENT = 1e-6
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 101
+
+
+class Line(NamedTuple):
+    """One row of the report. `ratio` is the peer's time over ciflow's."""
+
+    work: str
+    peer: str
+    ours: str = ""
+    theirs: str = ""
+    ratio: float | None = None
+    remark: str = ""
+    agrees: bool = True
+
+
+class Peer(NamedTuple):
+    """`prepare` does what is not timed, and returns what is. `module` must be installed.
+
+    A run returns voltages, or a function that fetches them after the clock has stopped. Where it
+    does only the first `share` of the rows, its time is scaled up.
+    """
+
+    module: str
+    prepare: Callable[[], Run]
+    share: float = 1.0
+    same_answer: bool = True
+
+
+class Settings(NamedTuple):
+    """`cases` replace a suite's own; `seconds` is about how long one race goes on."""
+
+    cases: tuple[str, ...] = ()
+    seconds: float = 3.0
+
+
+class Missing(Exception):
+    """A suite cannot run, for want of a package."""
+
+
+def case_named(name: str) -> dict[str, Any]:
+    """MATPOWER's case of that name, or the user's file."""
+    files = matpower_cases()
+    if not files and name.isidentifier():
+        raise Missing("matpower is not installed")
+    case: dict[str, Any] = open_source(files.get(name, name))
+    return case
+
+
+def race(
+    work: str, ours: Run, peers: Mapping[str, Peer], settings: Settings, count: int = 1
+) -> Iterator[Line]:
+    """A line for each peer, with the median times for one of the work's `count` solves."""
+    present = {name: peer for name, peer in peers.items() if find_spec(peer.module)}
+    runs = {"": ours} | {name: peer.prepare() for name, peer in present.items()}
+    answers = {name: _fetched(run()) for name, run in runs.items()}  # This also warms up.
+    times = _interleaved(runs, settings.seconds)
+    for name, peer in peers.items():
+        if name not in present:
+            yield Line(work, name, remark=f"skipped: {peer.module} is not installed")
+            continue
+        mine, theirs = times[""] / count, times[name] / (count * peer.share)
+        error = _difference(answers[""], answers[name]) if peer.same_answer else 0.0
+        remark = f"{error:.0e} pu apart" if peer.same_answer else ""
+        yield Line(work, name, _ms(mine), _ms(theirs), theirs / mine, remark, error <= _AGREEMENT)
+
+
+def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    deadline = perf_counter() + seconds
+    gc.collect()
+    for done in range(_MOST_ROUNDS):
+        if done >= _FEWEST_ROUNDS and perf_counter() > deadline:
+            break
+        for name, run in runs.items():
+            started = perf_counter()
+            run()
+            times[name].append(perf_counter() - started)
+    return {name: median(values) for name, values in times.items()}
+
+
+def _fetched(answer: Any) -> Any:
+    return np.array(answer() if callable(answer) else answer)
+
+
+def _difference(ours: Any, theirs: Any) -> float:
+    """Over the rows that the peer did. NaN must stand in the same places."""
+    ours = ours[: len(theirs)] if ours.ndim > 1 else ours
+    if ours.shape != theirs.shape or (np.isnan(ours) != np.isnan(theirs)).any():
+        return np.inf
+    return float(np.nanmax(np.abs(ours - theirs)))
+
+
+def _ms(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"

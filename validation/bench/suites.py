@@ -1,0 +1,24 @@
+"""The benchmarks by name."""
+
+from collections.abc import Callable, Iterator
+
+from ciflow.validation.bench import batches, controls, hosted, process, solves
+from ciflow.validation.bench.race import Line, Settings
+
+SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
+    suite.__name__: suite
+    for suite in (
+        solves.first,
+        solves.repeated,
+        solves.methods,
+        hosted.runpp,
+        hosted.loops,
+        batches.series,
+        batches.outages,
+        hosted.timeseries,
+        batches.threads,
+        controls.controls,
+        process.process,
+        process.reading,
+    )
+}
