@@ -147,24 +147,24 @@ class BatchResult:
         return pd.DataFrame({name: values[order] for name, values in table.items()})
 
     def _flow_blocks(self) -> Iterator[tuple[slice, Complexes]]:
-        network, chunk = self._network, self._chunk
-        ends = network.branches.from_bus, network.branches.to_bus
-        height = max(1, _NUMBERS_AT_A_TIME // max(1, len(ends[0])))
+        count = len(self._network.two_ports)
+        height = max(1, _NUMBERS_AT_A_TIME // max(1, count))
         for start in range(0, len(self), height):
-            span = slice(start, min(start + height, len(self)))
-            voltage = np.where(np.isnan(chunk.voltage[span].real), 0, chunk.voltage[span])
-            v_from, v_to = (voltage.take(end, axis=1) for end in ends)
-            flows = terminal_powers(network.two_ports, v_from, v_to)
-            for k, row in enumerate(range(span.start, span.stop)):
-                if row in chunk.devices:
-                    changed, ports = chunk.devices[row]
-                    flows[:, k, changed] = terminal_powers(
-                        ports, v_from[k, changed], v_to[k, changed]
-                    )
-                if self._outages is not None:
-                    flows[:, k, list(self._outages[row].branches)] = 0
-            flows[:, ~self.converged[span]] = complex(np.nan, np.nan)
-            yield span, flows
+            rows = range(start, min(start + height, len(self)))
+            yield slice(rows.start, rows.stop), np.stack([self._flows_of(row) for row in rows], 1)
+
+    def _flows_of(self, row: int) -> Complexes:
+        branches, ports, chunk = self._network.branches, self._network.two_ports, self._chunk
+        if not self.converged[row]:
+            return np.full((2, len(ports)), complex(np.nan, np.nan))
+        voltage = np.where(np.isnan(chunk.voltage[row].real), 0, chunk.voltage[row])
+        flows = terminal_powers(branches, slice(None), ports, voltage)
+        if row in chunk.devices:
+            changed, ports = chunk.devices[row]
+            flows[:, changed] = terminal_powers(branches, changed, ports, voltage)
+        if self._outages is not None:
+            flows[:, list(self._outages[row].branches)] = 0
+        return flows
 
     def _loading_blocks(self) -> Iterator[tuple[slice, Floats]]:
         network = self._network

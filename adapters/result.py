@@ -41,7 +41,8 @@ class Result:
         )
 
     def _by_bus(self, values: Array) -> Array:
-        supplied = np.where(self._network.island >= 0, values, np.nan)
+        supplied = values.copy()
+        supplied[..., np.flatnonzero(self._network.island < 0)] = np.nan
         return self._network.labels.bus.gather(supplied, np.nan)
 
     @cached_property

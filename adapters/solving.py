@@ -15,7 +15,6 @@ from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.protocol import Control
 from ciflow.controls.q_limits import QLimits
 from ciflow.diagnosis import diagnose
-from ciflow.elements import ISOLATED
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.network import Network
 from ciflow.options import Options
@@ -134,8 +133,7 @@ def warn_of_low_voltage(attempt: Attempt) -> None:
 
 
 def warn_of_dead_islands(network: Network) -> None:
-    dead = np.flatnonzero((network.island < 0) & (network.buses.kind != ISOLATED))
-    if len(dead):
+    if len(dead := network.unsupplied):
         lost = network.buses.load[dead].real.sum() * network.base_mva
         warn(
             f"no slack supplies {network.describe_buses(dead)}: "

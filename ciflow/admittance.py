@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ciflow.arrays import Bools, Complexes, Floats, Indices, Ints
+from ciflow.arrays import Bools, Complexes, Floats, Indices, Ints, frozen
+from ciflow.elements import Branches
 from ciflow.jit import kernel
 from ciflow.sparse.pattern import Pattern, graph_pattern
 
@@ -69,11 +70,20 @@ def row_norms(pattern: Pattern, values: Complexes) -> Floats:
     return norms
 
 
-def terminal_powers(ports: Complexes, v_from: Complexes, v_to: Complexes) -> Complexes:
-    """The power into each branch at its from end (first) and at its to end (second)."""
-    return np.stack(
-        (
-            v_from * np.conj(ports[:, 0] * v_from + ports[:, 1] * v_to),
-            v_to * np.conj(ports[:, 2] * v_from + ports[:, 3] * v_to),
-        )
-    )
+def terminal_powers(
+    table: Branches, chosen: Ints | slice, ports: Complexes, voltage: Complexes
+) -> Complexes:
+    """The power into the `chosen` branches, whose two-ports are `ports`: a row for each end."""
+    flows = np.empty((2, len(ports)), np.complex128)
+    _fill_flows(frozen(table.from_bus[chosen]), frozen(table.to_bus[chosen]), ports, voltage, flows)
+    return flows
+
+
+@kernel
+def _fill_flows(
+    from_bus: Ints, to_bus: Ints, ports: Complexes, voltage: Complexes, flows: Complexes
+) -> None:
+    for k in range(len(ports)):
+        v_from, v_to = voltage[np.uint64(from_bus[k])], voltage[np.uint64(to_bus[k])]
+        flows[0, k] = v_from * (ports[k, 0] * v_from + ports[k, 1] * v_to).conjugate()
+        flows[1, k] = v_to * (ports[k, 2] * v_from + ports[k, 3] * v_to).conjugate()

@@ -3,25 +3,26 @@
 import numpy as np
 
 from ciflow.arrays import Complexes, Ints
+from ciflow.attempt import Attempt
 from ciflow.elements import PQ
 from ciflow.formulations.current_injection import CALCULATED
 from ciflow.jit import kernel
 from ciflow.methods.iteration import Record
 from ciflow.methods.newton import Newton
 from ciflow.sparse.workspace import Workspace
-from ciflow.state import State
 
 # Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
 _SUSPECT, _DEAD = 0.8, 0.1
 
 
-def is_low_voltage(state: State, workspace: Workspace) -> bool:
+def is_low_voltage(solved: Attempt, workspace: Workspace) -> bool:
     """Whether a solution lies past the nose, where raising every set-point lowers a voltage.
 
     Scaling the set-points by s is the same as scaling the injections by 1/s² and the solution
     by s. So a voltage falls with the set-points where d ln|V| / d ln(injections) exceeds 1/2.
     Angles have a nose too: past it, more power across a branch narrows the angle across it.
     """
+    state, newton = solved.state, solved.newton
     if state.linear_flows is not None:
         return False
     branches = state.network.branches
@@ -30,18 +31,14 @@ def is_low_voltage(state: State, workspace: Workspace) -> bool:
     )
     if lowest < _DEAD or (lowest > _SUSPECT and overturned < 0):
         return lowest < _DEAD
-    newton = Newton(CALCULATED, state, workspace, Record())
-
-    def response(power: Complexes) -> Complexes:
-        change: Complexes = newton.changes(newton.response(power=power))[0] / state.voltage
-        return change
-
+    if newton is None or newton.border:
+        newton = Newton(CALCULATED, state, workspace, Record())
     if overturned >= 0:
         transfer = np.zeros_like(state.voltage)
         transfer[[branches.from_bus[overturned], branches.to_bus[overturned]]] = 1, -1
-        if transfer.real @ response(transfer).imag < 0:
+        if transfer.real @ newton.relative_response(transfer).imag < 0:
             return True
-    return bool((response(state.power).real[state.kind == PQ] > 0.5).any())
+    return bool((newton.relative_response(state.power).real[state.kind == PQ] > 0.5).any())
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 from ciflow.arrays import Array, Complexes, Floats, Indices
 from ciflow.elements import PQ, PV
 from ciflow.jit import inlined, kernel
+from ciflow.simd import bits, from_bits, load_pair, store
+from ciflow.sparse.blocks import pair_times_complex
 from ciflow.sparse.pattern import Pattern
 
 # Beside a tiny impedance, rounding alone leaves a mismatch of a few eps times the row's norm.
@@ -32,7 +34,8 @@ class Equations(NamedTuple):
 
 @inlined
 def allowed_mismatch(tolerance: float, row_norm: float) -> float:
-    return max(tolerance, min(_ROUNDING * row_norm, _LARGEST_FLOOR))
+    floor = _ROUNDING * row_norm if _ROUNDING * row_norm < _LARGEST_FLOOR else _LARGEST_FLOOR
+    return floor if floor > tolerance else tolerance
 
 
 def allowed_mismatches(tolerance: float, row_norm: Floats) -> Floats:
@@ -53,10 +56,31 @@ def load_slope(zip_load: Complexes, bus: int, v: complex) -> complex:
     return slope
 
 
+@inlined
+def extra_load(zip_load: Complexes, bus: int, v: complex) -> complex:
+    """What a bus's load takes beyond its power at 1 pu."""
+    extra: complex = zip_load[bus, 0] * (np.sqrt(squared(v)) - 1) + zip_load[bus, 1] * (
+        squared(v) - 1
+    )
+    return extra
+
+
+@inlined
+def _inject(
+    indices: Indices, rows: Indices, admittance: Complexes, voltage: Complexes, current: Complexes
+) -> None:
+    """I = Y V, as a running sum that starts anew at each diagonal entry."""
+    total = load_pair(voltage, 0)
+    for p in range(len(indices)):
+        term = pair_times_complex(admittance[p], load_pair(voltage, indices[p]))
+        total = total * (1.0 * (indices[p] != rows[p])) + term
+        store(current, rows[p], total)
+
+
 @kernel
 def evaluate(
-    indptr: Indices,
     indices: Indices,
+    rows: Indices,
     admittance: Complexes,
     row_norm: Floats,
     kind: Array,
@@ -73,20 +97,18 @@ def evaluate(
     `mismatch` is scheduled less calculated power at every bus, also where no equation asks for
     it: there it is minus what the generators add.
     """
-    worst, excess, poison = 0.0, 0.0, 0.0
+    _inject(indices, rows, admittance, voltage, power)
     for i in range(len(voltage)):
-        current = 0j
-        for p in range(indptr[i], indptr[i + 1]):
-            current += admittance[p] * voltage[indices[p]]
-        v = voltage[i]
-        power[i] = v * current.conjugate()
-        gap = scheduled[i] - power[i]
-        if len(zip_load):
-            gap -= zip_load[i, 0] * (np.sqrt(squared(v)) - 1) + zip_load[i, 1] * (squared(v) - 1)
-        mismatch[i] = gap
-        size = max(abs(gap.real) * (kind[i] <= PV), abs(gap.imag) * (kind[i] == PQ))
-        off_set_point = abs(v_set[i] ** 2 - squared(v)) * (kind[i] == PV)
+        power[i] = voltage[i] * power[i].conjugate()
+        mismatch[i] = scheduled[i] - power[i]
+    for i in range(len(zip_load)):
+        mismatch[i] -= extra_load(zip_load, i, voltage[i])
+    worst, unmet = 0, 0
+    for i in range(len(voltage)):
+        # Positive doubles order as their bits do, with NaN on top; integers have a vector maximum.
+        of_p = bits(abs(mismatch[i].real * (kind[i] <= PV)))
+        size = max(of_p, bits(abs(mismatch[i].imag * (kind[i] == PQ))))
+        off_set_point = bits(abs((v_set[i] ** 2 - squared(voltage[i])) * (kind[i] == PV)))
         worst = max(worst, size)
-        excess = max(excess, max(size, off_set_point) - allowed_mismatch(tolerance, row_norm[i]))
-        poison += 0.0 * (gap.real + gap.imag)  # max() would drop a NaN.
-    return worst + poison, excess + poison == 0.0
+        unmet += max(size, off_set_point) > bits(allowed_mismatch(tolerance, row_norm[i]))
+    return from_bits(worst), unmet == 0

@@ -38,6 +38,7 @@ class Network:
 
     wiring: Wiring = field(init=False)
     island: Ints = field(init=False)  # -1 at a de-energised bus
+    unsupplied: Ints = field(init=False)  # The de-energised buses that are in service.
     live_branches: Bools = field(init=False)
     live_gens: Bools = field(init=False)
     two_ports: Complexes = field(init=False)
@@ -90,6 +91,7 @@ class Network:
             branches.impedance, branches.charging, branches.ratio, branches.shift, live
         )
         self._set(island=island, live_branches=live, two_ports=ports)
+        self._set(unsupplied=np.flatnonzero(present & ~supplied))
         self._set(live_gens=gens.in_service & supplied[gens.bus])
         admittance = self.wiring.stamp(ports, np.where(supplied, buses.shunt, 0))
         kind = np.where(supplied, np.where(has_unit, buses.kind, PQ), ISOLATED).astype(np.uint8)

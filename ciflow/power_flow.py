@@ -37,7 +37,7 @@ class PowerFlow:
         attempts = []
         for attempt in self._attempts(options):
             if attempt.run().converged:
-                attempt.low_voltage = is_low_voltage(attempt.state, self.workspace)
+                attempt.low_voltage = is_low_voltage(attempt, self.workspace)
                 if not attempt.low_voltage:
                     return attempt
             attempts.append(attempt)
@@ -46,7 +46,7 @@ class PowerFlow:
         best = max(attempts, key=lambda attempt: (attempt.converged, attempt.rounds))
         if not best.converged and best.border and not best.obstacle:
             last = self.attempt(options, best.origin).run_without_ineffective()
-            if last.converged and not is_low_voltage(last.state, self.workspace):
+            if last.converged and not is_low_voltage(last, self.workspace):
                 return last
         return best
 
@@ -60,7 +60,7 @@ class PowerFlow:
 
     def _attempts(self, options: Options) -> Iterator[Attempt]:
         if self.algorithm.is_linear:
-            yield self.attempt(options, self.start("flat"))
+            yield self.attempt(options, ("flat", np.ones(len(self.network.island), np.complex128)))
             return
         is_auto = isinstance(options.start, str) and options.start == "auto"
         if not is_auto:

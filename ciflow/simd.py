@@ -159,6 +159,15 @@ def _larger(_: Any, first: Any, second: Any) -> Any:
     return first(first, second), emit
 
 
+def _reinterpreter(source: Any, target: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda _, number: (target(source), emit))
+
+
+bits = _reinterpreter(types.float64, types.int64)
+from_bits = _reinterpreter(types.int64, types.float64)
 load_pair = _loader(2)
 load_quad = _loader(4)
 load_lanes = _loader(LANES)

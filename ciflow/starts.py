@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats, sum_at
+from ciflow.arrays import Array, Bools, Complexes, Floats, Indices, Ints
 from ciflow.elements import ISOLATED, PQ, PV, SLACK
+from ciflow.equations import squared
+from ciflow.formulations.common import update_polar
+from ciflow.jit import kernel
 from ciflow.network import Network
 from ciflow.sparse.workspace import Workspace
 from ciflow.topology import unwound
@@ -23,24 +26,36 @@ def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
-    voltage = np.empty(len(angle), np.complex128)
-    with np.errstate(invalid="ignore"):
-        voltage.real, voltage.imag = magnitude * np.cos(angle), magnitude * np.sin(angle)
+    change = np.empty(len(angle), np.complex128)
+    change.real, change.imag = 0.0, angle
+    voltage = magnitude.astype(np.complex128)
+    update_polar(voltage, change)
     return at_set_points(network, voltage)
 
 
 def at_set_points(network: Network, voltage: Complexes) -> Complexes:
     """Mend a guess in place: set-points where they are held, and 1 pu where it has no value."""
-    kind, v_set = network.equations.kind, network.equations.v_set
-    unusable = ~np.isfinite(voltage) | (voltage == 0)
-    if unusable.any():
+    arguments = network.equations.kind, network.equations.v_set, network.buses.va, voltage
+    if not _hold_set_points(*arguments):
+        unusable = ~np.isfinite(voltage) | (voltage == 0)
         voltage[unusable] = np.exp(1j * _flat_angles(network)[unusable])
-    held = np.flatnonzero(kind != PQ)
-    guess = voltage[held]
-    voltage[held] = guess * (v_set[held] / np.abs(guess))
-    slacks = held[kind[held] == SLACK]
-    voltage[slacks] = v_set[slacks] * np.exp(1j * network.buses.va[slacks])
+        _hold_set_points(*arguments)
     return voltage
+
+
+@kernel
+def _hold_set_points(kind: Array, v_set: Floats, va: Floats, voltage: Complexes) -> bool:
+    """Returns whether all voltages are usable."""
+    is_usable = True
+    for i in range(len(voltage)):
+        if kind[i] == PV:
+            voltage[i] *= v_set[i] / np.sqrt(squared(voltage[i]))
+        elif kind[i] == SLACK:
+            voltage[i] = complex(v_set[i] * np.cos(va[i]), v_set[i] * np.sin(va[i]))
+        elif kind[i] == ISOLATED:
+            voltage[i] = 1.0
+        is_usable &= 0 < squared(voltage[i]) < np.inf
+    return is_usable
 
 
 def _flat_angles(network: Network) -> Floats:
@@ -51,12 +66,16 @@ def _flat_angles(network: Network) -> Floats:
     return angle[network.island]
 
 
-def dc_susceptance(network: Network) -> Floats:
-    """1 / (x ratio) of each live branch; its resistance stands in where it has no reactance."""
-    z = network.branches.impedance[0]
-    reactance = np.where(z.imag != 0, z.imag, z.real) * network.branches.ratio
-    b: Floats = np.divide(1.0, reactance, out=np.zeros(len(z)), where=network.live_branches)
-    return b
+@kernel
+def susceptances(impedance: Complexes, ratio: Floats, live: Bools, by_magnitude: bool) -> Floats:
+    """1 / (x ratio) of each live branch; |z| stands in for |x| on request, and where x is 0."""
+    result = np.empty(len(ratio))
+    for k in range(len(ratio)):
+        x = impedance[k].imag
+        if by_magnitude or x == 0:
+            x = np.sqrt(squared(impedance[k])) * (-1.0 if x < 0 else 1.0)
+        result[k] = 1.0 / (x * ratio[k]) if live[k] else 0.0
+    return result
 
 
 def dc_injection(network: Network) -> Floats:
@@ -72,30 +91,54 @@ def linear_flow(network: Network, workspace: Workspace, improved: bool) -> tuple
     out, and each PQ bus gets the mean of its neighbours' magnitudes, weighted by 1/|z| and
     corrected for the ratios. One factorisation serves both angles and magnitudes.
     """
-    branches, live = network.branches, network.live_branches
-    kind, size = network.equations.kind, len(network.island)
-    b, injection = dc_susceptance(network), dc_injection(network)
-    shift, ratio = np.where(live, branches.shift, 0.0), np.where(live, branches.ratio, 1.0)
-    weight = np.zeros(len(b))
+    branches, live, kind = network.branches, network.live_branches, network.equations.kind
+    shift, rhs = branches.shift.copy(), dc_injection(network).astype(np.complex128)
     if improved:
-        injection -= _losses_to_come(network, injection)
-        np.divide(1.0, np.abs(branches.impedance[0]), out=weight, where=live)
-        b = np.copysign(weight, b) / ratio
-        if np.abs(shift).max(initial=0) > 1:
-            shift[live] = unwound(size, branches.from_bus[live], branches.to_bus[live], shift[live])
-    ports = np.empty((len(b), 4), np.complex128)
-    ports.real = b[:, None] * (1, -1, -1, 1)
-    ports.imag[:, 0], ports.imag[:, 3] = weight / ratio**2, weight
-    ports.imag[:, 1] = ports.imag[:, 2] = -weight / ratio
-    injection += sum_at(branches.from_bus, b * shift, size) - sum_at(
-        branches.to_bus, b * shift, size
+        rhs.real -= _losses_to_come(network, rhs.real)
+        if (np.abs(shift) > 1).any():
+            ends = branches.from_bus[live], branches.to_bus[live]
+            shift[live] = unwound(len(kind), *ends, shift[live])
+    weight = susceptances(branches.impedance[0], branches.ratio, live, improved)
+    values = np.zeros(len(network.wiring.pattern.indices), np.complex128)
+    _stamp(
+        branches.from_bus,
+        branches.to_bus,
+        network.wiring.entries,
+        weight,
+        branches.ratio,
+        shift,
+        values,
+        rhs,
     )
     free_angle, free_magnitude = kind <= PV, (kind == PQ) & improved
-    rhs = np.empty(size, np.complex128)
-    rhs.real = np.where(free_angle, injection, np.where(kind == SLACK, network.buses.va, 0.0))
-    rhs.imag = np.where(free_magnitude, 0.0, network.equations.v_set)
-    solution = workspace.solve_two(network.wiring.stamp(ports), free_angle, free_magnitude, rhs)
+    held = np.flatnonzero(~free_angle)
+    rhs.real[held] = np.where(kind[held] == SLACK, network.buses.va[held], 0.0)
+    rhs.imag = network.equations.v_set * ~free_magnitude
+    solution = workspace.solve_two(values, free_angle, free_magnitude, rhs)
     return solution.imag, solution.real
+
+
+@kernel
+def _stamp(
+    from_bus: Ints,
+    to_bus: Ints,
+    entries: Indices,
+    susceptance: Floats,
+    ratio: Floats,
+    shift: Floats,
+    values: Complexes,
+    rhs: Complexes,
+) -> None:
+    """The angles' system goes in the real parts, the magnitudes' in the imaginary parts."""
+    for k in range(len(ratio)):
+        b = susceptance[k]
+        if b != 0:
+            values[entries[k, 0]] += complex(b, abs(b) / ratio[k])
+            values[entries[k, 1]] -= complex(b, abs(b))
+            values[entries[k, 2]] -= complex(b, abs(b))
+            values[entries[k, 3]] += complex(b, abs(b) * ratio[k])
+            rhs[from_bus[k]] += b * shift[k]
+            rhs[to_bus[k]] -= b * shift[k]
 
 
 def _losses_to_come(network: Network, injection: Floats) -> Floats:

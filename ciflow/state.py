@@ -25,7 +25,8 @@ class Point:
     def evaluate(self, tolerance: float = 0.0) -> tuple[float, bool]:
         """Refresh `power` and `mismatch`; return the largest mismatch, and whether all is met."""
         return evaluate(
-            *self.pattern,
+            self.pattern.indices,
+            self.pattern.rows,
             self.admittance,
             self.row_norm,
             self.kind,
@@ -86,9 +87,9 @@ class State(Point):
         """The power into branches: at their from ends in row 0, at their to ends in row 1."""
         if self.linear_flows is not None:
             return self.linear_flows[:, branches]
-        table = self.network.branches
-        ends = self.voltage[table.from_bus[branches]], self.voltage[table.to_bus[branches]]
-        return terminal_powers(self.two_ports[branches], *ends)
+        return terminal_powers(
+            self.network.branches, branches, self.two_ports[branches], self.voltage
+        )
 
     def mutual_flows(self, branches: Ints) -> Complexes:
         """The part of `flows` that the voltage at the other end drives."""

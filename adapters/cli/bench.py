@@ -58,4 +58,4 @@ def bench(
 def _ratio(ratio: float | None) -> str:
     if ratio is None:
         return ""
-    return f"{ratio:.3g}x" if ratio >= 1 else f"1/{1 / ratio:.3g}"
+    return f"{float(f'{ratio:.3g}'):g}x" if ratio >= 1 else f"1/{1 / ratio:.3g}"

@@ -1,6 +1,7 @@
 """The net's loads, sgens and storages one by one, and how they depend on the voltage."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
@@ -36,7 +37,7 @@ def demands(net: Net) -> Demands:
     ]
     shares = np.zeros((len(power), 2), np.complex128)
     if internals.options(net)["voltage_depend_loads"]:
-        shares[: len(net.load)] = _load_shares(net, rows)
+        shares[: len(net.load)] = _load_shares(net)
     limits = np.tile([[-np.inf], [np.inf]], len(power))
     sgens = slice(len(net.load), len(net.load) + len(net.sgen))
     curves = internals.sgen_curve_limits(net)
@@ -53,15 +54,17 @@ def refuse_nan_powers(net: Net, ppc: Ppc) -> None:
     if np.isfinite(ppc["bus"][:, c.PD : c.QD + 1]).all():
         return
     for table, columns in _POWER_COLUMNS.items():
-        rows = Rows((elements(net, table, np.arange(len(net[table]))),), table)
+        describe = partial(_describe_row, net, table)
         for column in columns:
             bad = ~np.isfinite(numbers(net[table], column))
-            refuse(
-                bad, lambda k, rows=rows: str(rows.describe(k)), f"its {column} is NaN or infinite"
-            )  # type: ignore[misc]
+            refuse(bad, describe, f"its {column} is NaN or infinite")
 
 
-def _load_shares(net: Net, rows: Rows) -> Complexes:
+def _describe_row(net: Net, table: str, row: int) -> str:
+    return str(Rows((elements(net, table, np.arange(len(net[table]))),), table).describe(row))
+
+
+def _load_shares(net: Net) -> Complexes:
     shares = np.column_stack(
         [
             numbers(net.load, f"const_{part}_p_percent")
@@ -73,7 +76,7 @@ def _load_shares(net: Net, rows: Rows) -> Complexes:
     cause = "its const_z and const_i percentages must add up to 100 or less"
     refuse(
         ~((total.real <= 100) & (total.imag <= 100)),
-        lambda k: f"load {rows.tables[0].ids[k]}",
+        partial(_describe_row, net, "load"),
         cause,
     )
     return np.asarray(shares / 100, np.complex128)

@@ -20,7 +20,7 @@ from ciflow.adapters.solving import warn_of_low_voltage
 from ciflow.arrays import Complexes
 from ciflow.attempt import Attempt
 from ciflow.diagnosis import diagnose
-from ciflow.elements import ISOLATED, PQ
+from ciflow.elements import PQ
 from ciflow.errors import ConvergenceError, Diagnosis
 from ciflow.network import Network
 from ciflow.power_flow import PowerFlow
@@ -110,8 +110,7 @@ def _solve(net: Net, ppc: Ppc, recycled: bool) -> None:
 
 def _refuse_unsupplied(network: Network) -> None:
     """Only check_connectivity=False leaves such buses in, and then "nr" fails as well."""
-    dead = np.flatnonzero((network.island < 0) & (network.buses.kind != ISOLATED))
-    if len(dead):
+    if len(dead := network.unsupplied):
         text = f"no slack supplies {network.describe_buses(dead)}; pass check_connectivity=True"
         raise NotConverged(
             Diagnosis("data", text, tuple(map(network.describe_bus, dead[:5].tolist())))

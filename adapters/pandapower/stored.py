@@ -89,7 +89,7 @@ def internal_variables(ppc: Ppc, attempt: Attempt) -> LazyDict:
 
 
 def _admittance(state: State, size: int) -> Any:
-    indptr, indices = (part.astype(np.int32) for part in state.pattern)
+    indptr, indices = (part.astype(np.int32) for part in state.pattern[:2])
     matrix = csr_matrix((state.admittance, indices, indptr))[:size, :size].sorted_indices()
     matrix.eliminate_zeros()
     return matrix

@@ -105,9 +105,11 @@ class Border:
                 at_corner + 2 * (unknown % 2) + equation % 2,
             )
         )
-        row = np.concatenate((inner.rows(), outer.rows()[kept]))
+        row = np.concatenate((inner.rows, outer.rows[kept]))
         blocks = np.argsort(row, kind="stable").astype(np.uint32)
         indptr = np.concatenate(([0], np.cumsum(np.bincount(row)))).astype(np.uint32)
-        merged = Pattern(indptr, np.concatenate((inner.indices, outer.indices[kept]))[blocks])
+        merged = Pattern(
+            indptr, np.concatenate((inner.indices, outer.indices[kept]))[blocks], row[blocks]
+        )
         order = np.r_[self._workspace.lu.structure.order, np.arange(buses, size, dtype=np.uint32)]
         self._lu = BlockLU(analyse(merged, order, blocks))

@@ -44,7 +44,7 @@ class ChainRule:
 
         # The power at a place is V conj(sum of y V), over a row of Y or over half a two-port.
         at_bus, at_end = np.flatnonzero(power.at < size), np.flatnonzero(power.at >= size)
-        indptr, indices = state.pattern
+        indptr, indices, _ = state.pattern
         self._entry, owner = _ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
         end = power.at[at_end] - size
         self._port = (2 * end[:, None] + (0, 1)).ravel()

@@ -1,16 +1,18 @@
 """What a formulation is, and the pieces that several are built from."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ciflow.arrays import Array, Complexes, Indices, Ints
 from ciflow.elements import PQ, PV
-from ciflow.jit import inlined
+from ciflow.jit import inlined, kernel
 from ciflow.simd import load_quad, quad, store
 from ciflow.sparse.blocks import times_complex
 from ciflow.state import Point
+
+_SMALL_TURN = 0.25
 
 
 class Formulation(NamedTuple):
@@ -24,12 +26,13 @@ class Formulation(NamedTuple):
 
     assemble: Callable[..., None]
     update: Callable[[Array, Complexes, Complexes, float], None]
-    equations: Callable[[Point, Ints, Complexes], Complexes]
+    equations: Callable[[Point, Ints | slice, Complexes], Complexes]
 
 
-def power_equations(point: Point, buses: Ints, power: Complexes) -> Complexes:
-    kind = point.kind[buses]
-    result: Complexes = power.real * (kind <= PV) + 1j * (power.imag * (kind == PQ))
+def power_equations(point: Point, buses: Ints | slice, power: Complexes) -> Complexes:
+    kind, result = point.kind[buses], power.astype(np.complex128)
+    result.real *= kind <= PV
+    result.imag *= kind == PQ
     return result
 
 
@@ -42,29 +45,34 @@ def hold_row(indptr: Indices, blocks: Complexes, bus: int) -> None:
 
 
 @inlined
-def power_row(
-    indptr: Indices,
+def fill_power_rows(
     indices: Indices,
+    rows: Indices,
     admittance: Complexes,
+    kind: Array,
+    voltage: Complexes,
     tangents: Complexes,
     blocks: Complexes,
-    bus: int,
-    v: complex,
-    has_q: bool,
 ) -> None:
-    """Fill a bus's row with V conj(Y dV): the power's response through the current."""
-    conjugate: Any = quad(1.0, -1.0 * has_q, 1.0, -1.0 * has_q)
-    for p in range(indptr[bus], indptr[bus + 1]):
-        response = times_complex(v.conjugate() * admittance[p], load_quad(tangents, indices[p]))
-        store(blocks, p, response * conjugate)
+    """V conj(Y dV), the power's response through the current; of its Q only at PQ buses."""
+    for p in range(len(indices)):
+        weight = voltage[rows[p]].conjugate() * admittance[p]
+        of_q = -1.0 * (kind[rows[p]] == PQ)
+        response = times_complex(weight, load_quad(tangents, indices[p]))
+        store(blocks, p, response * quad(1.0, of_q, 1.0, of_q))
 
 
-@inlined
-def turn(angle: float) -> complex:
-    """exp(j angle). Most steps are small, and there the series is exact and much faster."""
-    if abs(angle) > 0.25:
-        return complex(np.cos(angle), np.sin(angle))
-    s = angle * angle
-    cos = 1 - s * (1 / 2 - s * (1 / 24 - s * (1 / 720 - s * (1 / 40320 - s * (1 / 3628800)))))
-    sin = 1 - s * (1 / 6 - s * (1 / 120 - s * (1 / 5040 - s * (1 / 362880 - s * (1 / 39916800)))))
-    return complex(cos, angle * sin)
+@kernel
+def update_polar(voltage: Complexes, change: Complexes) -> None:
+    """Scale each magnitude by 1 + change.real, and add change.imag to each angle."""
+    for i in range(len(voltage)):
+        # Most turns are small. There the series is exact, and runs on whole vectors.
+        angle = change[i].imag if abs(change[i].imag) <= _SMALL_TURN else 0.0
+        s = angle * angle
+        cos = 1 - s * (1 / 2 - s * (1 / 24 - s * (1 / 720 - s * (1 / 40320 - s * (1 / 3628800)))))
+        sin = 1 - s * (1 / 6 - s * (1 / 120 - s * (1 / 5040 - s * (1 / 362880 - s / 39916800))))
+        scale = 1.0 + change[i].real
+        voltage[i] *= complex(scale * cos, scale * angle * sin)
+    for i in range(len(voltage)):
+        if not abs(change[i].imag) <= _SMALL_TURN:
+            voltage[i] *= complex(np.cos(change[i].imag), np.sin(change[i].imag))

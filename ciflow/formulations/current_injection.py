@@ -11,7 +11,7 @@ import numpy as np
 from ciflow.arrays import Array, Complexes, Floats, Indices, Ints
 from ciflow.elements import PQ, PV
 from ciflow.equations import load_slope, squared
-from ciflow.formulations.common import Formulation, hold_row, power_equations, turn
+from ciflow.formulations.common import Formulation, hold_row, power_equations, update_polar
 from ciflow.jit import kernel
 from ciflow.simd import load_quad, store
 from ciflow.sparse.blocks import block_of, times_complex
@@ -38,13 +38,13 @@ def _assemble(
         # At a PV bus ΔV = jV Δθ, which holds at every angle; ΔQ moves no voltage.
         tangents[i, 0] = 1.0 if kind[i] == PQ else 1j * voltage[i] * (kind[i] == PV)
         tangents[i, 1] = 1j * (kind[i] == PQ)
+    for p in range(len(indices)):
+        store(blocks, p, times_complex(admittance[p], load_quad(tangents, indices[p])))
     for i in range(len(voltage)):
         if kind[i] > PV:
             hold_row(indptr, blocks, i)
             rhs[i] = 0
             continue
-        for p in range(indptr[i], indptr[i + 1]):
-            store(blocks, p, times_complex(admittance[p], load_quad(tangents, indices[p])))
         v = voltage[i]
         per_power = v * (1.0 / squared(v))  # 1 / conj(V)
         gap = complex(mismatch[i].real, mismatch[i].imag * (kind[i] == PQ))
@@ -62,22 +62,21 @@ def _assemble(
 @kernel
 def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
     """The paper's equations 37 to 40: apply the step to magnitude and angle."""
+    change = np.empty_like(voltage)
     for i in range(len(voltage)):
-        v = voltage[i]
-        relative = step[i] * v.conjugate() * (share / squared(v))
-        if kind[i] != PQ:
-            relative = complex(0.0, share * step[i].real)
-        voltage[i] = v * (1.0 + relative.real) * turn(relative.imag)
+        relative = step[i] * voltage[i].conjugate() * (share / squared(voltage[i]))
+        change[i] = relative if kind[i] == PQ else complex(0.0, share * step[i].real)
+    update_polar(voltage, change)
 
 
-def _equations(point: Point, buses: Ints, power: Complexes) -> Complexes:
+def _equations(point: Point, buses: Ints | slice, power: Complexes) -> Complexes:
     current: Complexes = np.conj(power_equations(point, buses, power) / point.voltage[buses])
     return current
 
 
 def _formulation(use_scheduled: bool) -> Formulation:
     def assemble(point: Point, *outputs: Any) -> None:
-        matrix = *point.pattern, point.admittance, point.row_norm
+        matrix = point.pattern.indptr, point.pattern.indices, point.admittance, point.row_norm
         buses = point.kind, point.zip_load, point.voltage, point.power, point.mismatch
         _assemble(use_scheduled, *matrix, *buses, *outputs)
 

@@ -5,10 +5,18 @@ A PV bus keeps its second unknown, with the equation Δ|V| = 0, so that all bloc
 
 from typing import Any
 
+import numpy as np
+
 from ciflow.arrays import Array, Complexes, Indices
 from ciflow.elements import PQ, PV
 from ciflow.equations import load_slope
-from ciflow.formulations.common import Formulation, hold_row, power_equations, power_row, turn
+from ciflow.formulations.common import (
+    Formulation,
+    fill_power_rows,
+    hold_row,
+    power_equations,
+    update_polar,
+)
 from ciflow.jit import kernel
 from ciflow.simd import load_quad, store
 from ciflow.sparse.blocks import block_of
@@ -19,6 +27,7 @@ from ciflow.state import Point
 def _fill(
     indptr: Indices,
     indices: Indices,
+    rows: Indices,
     admittance: Complexes,
     kind: Array,
     zip_load: Complexes,
@@ -32,12 +41,12 @@ def _fill(
     for i in range(len(voltage)):
         tangents[i, 0] = 1j * voltage[i] * (kind[i] <= PV)
         tangents[i, 1] = voltage[i] * (kind[i] == PQ)
+    fill_power_rows(indices, rows, admittance, kind, voltage, tangents, blocks)
     for i in range(len(voltage)):
         if kind[i] > PV:
             hold_row(indptr, blocks, i)
             rhs[i] = 0
             continue
-        power_row(indptr, indices, admittance, tangents, blocks, i, voltage[i], kind[i] == PQ)
         if kind[i] == PQ:
             extra = block_of(1j * power[i], power[i] + load_slope(zip_load, i, voltage[i]))
             rhs[i] = mismatch[i]
@@ -54,8 +63,10 @@ def _assemble(point: Point, *outputs: Any) -> None:
 
 @kernel
 def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
+    change = np.empty_like(voltage)
     for i in range(len(voltage)):
-        voltage[i] *= (1.0 + share * step[i].imag) * turn(share * step[i].real)
+        change[i] = complex(share * step[i].imag, share * step[i].real)
+    update_polar(voltage, change)
 
 
 POLAR = Formulation(_assemble, _update, power_equations)

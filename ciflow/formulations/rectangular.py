@@ -6,9 +6,9 @@ The unknowns are (Δe, Δf) at every bus. docs/formulations.md has the derivatio
 from typing import Any
 
 from ciflow.arrays import Array, Complexes, Floats, Indices
-from ciflow.elements import PQ, PV
+from ciflow.elements import PV
 from ciflow.equations import load_slope, squared
-from ciflow.formulations.common import Formulation, hold_row, power_equations, power_row
+from ciflow.formulations.common import Formulation, fill_power_rows, hold_row, power_equations
 from ciflow.jit import kernel
 from ciflow.simd import load_quad, store
 from ciflow.sparse.blocks import block_of
@@ -19,6 +19,7 @@ from ciflow.state import Point
 def _fill(
     indptr: Indices,
     indices: Indices,
+    rows: Indices,
     admittance: Complexes,
     kind: Array,
     v_set: Floats,
@@ -33,13 +34,13 @@ def _fill(
     for i in range(len(voltage)):
         tangents[i, 0] = 1.0 * (kind[i] <= PV)
         tangents[i, 1] = 1j * (kind[i] <= PV)
+    fill_power_rows(indices, rows, admittance, kind, voltage, tangents, blocks)
     for i in range(len(voltage)):
         if kind[i] > PV:
             hold_row(indptr, blocks, i)
             rhs[i] = 0
             continue
         v = voltage[i]
-        power_row(indptr, indices, admittance, tangents, blocks, i, v, kind[i] == PQ)
         per_square = 1.0 / squared(v)
         own = power[i] * v.conjugate() * per_square  # conj(I)
         load = load_slope(zip_load, i, v) * per_square
@@ -53,8 +54,8 @@ def _fill(
 
 def _assemble(point: Point, *outputs: Any) -> None:
     buses = point.kind, point.v_set, point.zip_load, point.voltage, point.power, point.mismatch
-    indptr, indices = point.pattern
-    _fill(indptr, indices, point.admittance, *buses, *outputs)
+    indptr, indices, rows = point.pattern
+    _fill(indptr, indices, rows, point.admittance, *buses, *outputs)
 
 
 def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:

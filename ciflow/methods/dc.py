@@ -1,31 +1,58 @@
 """The DC power flow: 1 pu everywhere, no losses, no reactive power."""
 
+from math import isfinite
+
 import numpy as np
 
-from ciflow.arrays import sum_at
+from ciflow.arrays import Complexes, Floats, Ints
 from ciflow.checks import refuse
 from ciflow.elements import PV
+from ciflow.jit import kernel
 from ciflow.methods.iteration import Record
 from ciflow.sparse.workspace import Workspace
-from ciflow.starts import dc_injection, dc_susceptance, linear_flow
+from ciflow.starts import dc_injection, linear_flow, susceptances
 from ciflow.state import State
 
 
 def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:
     """Fill the state with the linear model's angles and flows. False if that is singular."""
     network = state.network
-    branches, size = network.branches, len(state.voltage)
-    no_reactance = network.live_branches & (branches.impedance[0].imag == 0)
+    branches, live = network.branches, network.live_branches
+    no_reactance = live & (branches.impedance[0].imag == 0)
     refuse(no_reactance, network.describe_branch, "it has no reactance, which a DC flow needs")
-    _, angle = linear_flow(network, workspace, improved=False)
-    shift = np.where(network.live_branches, branches.shift, 0.0)
-    flow = dc_susceptance(network) * (angle[branches.from_bus] - angle[branches.to_bus] - shift)
-    sent = sum_at(branches.from_bus, flow, size) - sum_at(branches.to_bus, flow, size)
+    angle = state.linear_angle = linear_flow(network, workspace, improved=False)[1]
     state.voltage.real, state.voltage.imag = np.cos(angle), np.sin(angle)
-    state.linear_flows = np.stack((flow, -flow)).astype(np.complex128)
-    state.linear_angle = angle
-    state.mismatch[:] = dc_injection(network) - sent
+    state.linear_flows = np.zeros((2, len(live)), np.complex128)
+    state.mismatch[:] = dc_injection(network)
+    b = susceptances(branches.impedance[0], branches.ratio, live, False)
+    _send(
+        branches.from_bus,
+        branches.to_bus,
+        b,
+        branches.shift,
+        angle,
+        state.linear_flows,
+        state.mismatch,
+    )
     state.power[:] = state.scheduled.real - state.mismatch
-    record.iterations = 1
-    record.mismatches.append(float(np.abs(state.mismatch.real[state.kind <= PV]).max(initial=0)))
-    return bool(np.isfinite(angle).all())
+    worst = float(np.abs(state.mismatch.real * (state.kind <= PV)).max())
+    record.iterations, record.mismatches = 1, [worst]
+    return isfinite(worst)
+
+
+@kernel
+def _send(
+    from_bus: Ints,
+    to_bus: Ints,
+    susceptance: Floats,
+    shift: Floats,
+    angle: Floats,
+    flows: Complexes,
+    mismatch: Complexes,
+) -> None:
+    for k in range(len(shift)):
+        if susceptance[k] != 0:
+            flow = susceptance[k] * (angle[from_bus[k]] - angle[to_bus[k]] - shift[k])
+            flows[0, k], flows[1, k] = flow, -flow
+            mismatch[from_bus[k]] -= flow
+            mismatch[to_bus[k]] += flow

@@ -8,7 +8,8 @@ from ciflow.admittance import two_ports
 from ciflow.arrays import Array, Complexes
 from ciflow.checks import refuse
 from ciflow.elements import PQ, PV
-from ciflow.formulations.common import turn
+from ciflow.equations import squared
+from ciflow.formulations.common import update_polar
 from ciflow.jit import kernel
 from ciflow.methods.iteration import Record
 from ciflow.network import Network
@@ -69,13 +70,12 @@ def _susceptances(network: Network, xb: bool) -> Complexes:
 def _scale_mismatch(kind: Array, voltage: Complexes, mismatch: Complexes, rhs: Complexes) -> None:
     for i in range(len(voltage)):
         gap = complex(mismatch[i].real * (kind[i] <= PV), mismatch[i].imag * (kind[i] == PQ))
-        rhs[i] = gap * (1.0 / np.sqrt(voltage[i].real ** 2 + voltage[i].imag ** 2))
+        rhs[i] = gap * (1.0 / np.sqrt(squared(voltage[i])))
 
 
 @kernel
 def _update(voltage: Complexes, step: Complexes, angles: bool) -> None:
     for i in range(len(voltage)):
-        if angles:
-            voltage[i] *= turn(step[i].real)
-        else:
-            voltage[i] *= 1.0 + step[i].imag / np.sqrt(voltage[i].real ** 2 + voltage[i].imag ** 2)
+        growth = step[i].imag / np.sqrt(squared(voltage[i]))
+        step[i] = complex(0.0, step[i].real) if angles else complex(growth, 0.0)
+    update_polar(voltage, step)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ciflow.arrays import Array, Complexes, Floats, Indices
 from ciflow.elements import PV
-from ciflow.equations import squared
+from ciflow.equations import extra_load, squared
 from ciflow.jit import kernel
 from ciflow.state import Point
 
@@ -21,7 +21,7 @@ class GaussSeidel:
     def step(self) -> bool:
         point = self._point
         buses = point.kind, point.v_set, point.scheduled, point.zip_load, point.voltage
-        indptr, indices = point.pattern
+        indptr, indices, _ = point.pattern
         _sweep(indptr, indices, point.admittance, *buses, self._acceleration)
         return True
 
@@ -46,7 +46,7 @@ def _sweep(
             current += admittance[p] * voltage[indices[p]]
         v, power, own = voltage[i], scheduled[i], admittance[indptr[i]]
         if len(zip_load):
-            power -= zip_load[i, 0] * (np.sqrt(squared(v)) - 1) + zip_load[i, 1] * (squared(v) - 1)
+            power -= extra_load(zip_load, i, v)
         if kind[i] == PV:
             power = complex(power.real, (v * current.conjugate()).imag)
         wanted = power.conjugate() * v * (1.0 / squared(v))

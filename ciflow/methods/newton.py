@@ -6,7 +6,9 @@ import numpy as np
 
 from ciflow.arrays import Complexes, Floats
 from ciflow.controls.border import Border
+from ciflow.equations import squared
 from ciflow.formulations.common import Formulation
+from ciflow.jit import kernel
 from ciflow.methods.iteration import Record
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.workspace import Workspace
@@ -78,16 +80,19 @@ class Newton:
         assert self.lu is not None
         rhs = np.zeros_like(self._rhs)
         if power is not None:
-            buses = np.flatnonzero(power)
-            rhs[buses] = self.formulation.equations(self.point, buses, power[buses])
+            rhs[: self._buses] = self.formulation.equations(self.point, slice(None), power)
         if equation is not None:
             self._border_part(rhs)[equation] = 1.0
         return self.lu.solve(rhs)
 
+    def relative_response(self, power: Complexes) -> Complexes:
+        """d ln|V| + j dθ for more injected power."""
+        return self.changes(self.response(power))[0]
+
     def changes(self, step: Complexes) -> tuple[Complexes, Floats]:
-        """What a step from the last factors means, to first order: dV, and the border's change."""
-        tangents, own = self._workspace.tangents, step[: self._buses]
-        return tangents[:, 0] * own.real + tangents[:, 1] * own.imag, self._border_part(step)
+        """What a step from the last factors means: d ln|V| + j dθ, and the border's change."""
+        relative = _relative_change(self._workspace.tangents, step, self.point.voltage)
+        return relative, self._border_part(step)
 
     def _border_part(self, vector: Complexes) -> Floats:
         return vector[self._buses :].view(np.float64)[: self._extra]
@@ -95,7 +100,7 @@ class Newton:
     def _search(self, step: Complexes) -> bool:
         point, border = self.point, self.border
         voltage, unknowns = point.voltage.copy(), border.unknowns() if border else np.empty(0)
-        longest = float(np.abs(self.changes(step)[0] / voltage).max())
+        longest = float(np.abs(self.changes(step)[0]).max())
         if not np.isfinite(longest):
             return False
         share = min(1.0, _LONGEST_MOVE / max(longest, 1e-300))
@@ -115,3 +120,12 @@ class Newton:
     def _merit(self) -> float:
         total = float(np.square(self.point.imbalance().view(np.float64)).sum())
         return total + (float(np.square(self.border.residual()).sum()) if self.border else 0.0)
+
+
+@kernel
+def _relative_change(tangents: Complexes, step: Complexes, voltage: Complexes) -> Complexes:
+    result = np.empty_like(voltage)
+    for i in range(len(voltage)):
+        change = tangents[i, 0] * step[i].real + tangents[i, 1] * step[i].imag
+        result[i] = change * voltage[i].conjugate() * (1.0 / squared(voltage[i]))
+    return result

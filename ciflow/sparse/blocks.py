@@ -22,13 +22,14 @@ _right = picker(2, 3)
 _first_twice = picker(0, 0)
 _second_twice = picker(1, 1)
 _diagonal_swapped = picker(3, 1, 2, 0)
+_swapped = picker(1, 0)
 _rows_swapped = picker(1, 0, 3, 2)
 
 
 def aligned(shape: tuple[int, ...]) -> Floats:
     """Room for doubles that starts on a cache line, so that no vector straddles two."""
     raw = np.empty(prod(shape) + 8)
-    skip = -raw.__array_interface__["data"][0] % 64 // 8
+    skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + prod(shape)].reshape(shape)
 
 
@@ -67,3 +68,8 @@ def inverse(a: Any) -> Any:
 def times_complex(z: complex, a: Any) -> Any:
     """Multiply both columns by a complex number."""
     return a * z.real + _rows_swapped(a) * quad(-1.0, 1.0, -1.0, 1.0) * z.imag
+
+
+@inlined
+def pair_times_complex(z: complex, pair: Any) -> Any:
+    return pair * z.real + _swapped(pair) * _left(quad(-1.0, 1.0, 0.0, 0.0)) * z.imag

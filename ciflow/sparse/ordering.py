@@ -13,6 +13,7 @@ from ciflow.sparse.pattern import Pattern
 # Columns of the node table. A node's neighbours are pool[START : START + DEGREE].
 _START, _DEGREE, _ROOM, _MARK, _NEXT, _PREVIOUS = range(6)
 _ONE = np.uint32(1)
+_FITS_IN_CACHE = 5000
 
 
 def minimum_degree(pattern: Pattern) -> Indices:
@@ -22,9 +23,38 @@ def minimum_degree(pattern: Pattern) -> Indices:
     room = 8 * len(pattern.indices)
     # Rows past the nodes head one circular list for each degree.
     nodes = np.empty((2 * size + 1, 6), np.uint32)
-    while not _eliminate_all(*pattern, nodes, np.empty(room, np.uint32), order):
+    while not _eliminate_all(
+        pattern.indptr, pattern.indices, nodes, np.empty(room, np.uint32), order
+    ):
         room *= 4
-    return order
+    return _postorder(pattern.indptr, pattern.indices, order) if size > _FITS_IN_CACHE else order
+
+
+@kernel
+def _postorder(indptr: Indices, indices: Indices, order: Indices) -> Indices:
+    """The same fill, with each subtree of the elimination tree in one stretch of memory."""
+    size = len(order)
+    position, parent, ancestor = np.zeros((3, size + 1), np.uint32)
+    count, end = np.zeros((2, size + 1), np.uint32)
+    for i in range(size):
+        position[order[i]] = i
+    for i in range(size):
+        parent[i] = ancestor[i] = size
+        for p in range(indptr[order[i]], indptr[order[i] + _ONE]):
+            k = position[indices[p]]
+            while k < i:
+                above, ancestor[k] = ancestor[k], i
+                parent[k] = min(parent[k], i)
+                k = above
+    for i in range(size):
+        count[i] += 1
+        count[parent[i]] += count[i]
+    end[size], result = size, np.empty(size, np.uint32)
+    for i in range(size - 1, -1, -1):
+        end[i] = end[parent[i]] - 1
+        end[parent[i]] -= count[i]
+        result[end[i]] = order[i]
+    return result
 
 
 @inlined

@@ -4,22 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.arrays import Indices, Ints
+from ciflow.arrays import Array, Indices, Ints
 from ciflow.jit import kernel
 
 
 class Pattern(NamedTuple):
-    """Compressed rows, structurally symmetric. Each row starts with its diagonal entry."""
+    """Compressed rows, structurally symmetric. Each row starts with its diagonal entry.
+
+    `rows` is the row of each entry. With it a kernel runs one flat loop over the entries: rows are
+    so short that the end of a loop over each would cost more than its work.
+    """
 
     indptr: Indices
     indices: Indices
+    rows: Indices
 
     def equals(self, other: "Pattern") -> bool:
-        return self is other or all(map(np.array_equal, self, other))
-
-    def rows(self) -> Ints:
-        """The row of each entry."""
-        return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
+        return self is other or all(map(np.array_equal, self[:2], other[:2]))
 
 
 def graph_pattern(size: int, tails: Ints, heads: Ints) -> tuple[Pattern, Indices]:
@@ -34,15 +35,16 @@ def graph_pattern(size: int, tails: Ints, heads: Ints) -> tuple[Pattern, Indices
     entries = np.empty(len(rows), np.uint32)
     first = np.full(size, -1, np.int32)
     _compress(rows, columns, first, np.empty(len(rows), np.int32), indptr, indices, entries)
-    return Pattern(indptr, indices[: indptr[-1]]), entries.reshape(2, -1)
+    owners = np.repeat(np.arange(size, dtype=np.uint32), np.diff(indptr))
+    return Pattern(indptr, indices[: indptr[-1]], owners), entries.reshape(2, -1)
 
 
 @kernel
 def _compress(
     rows: Indices,
     columns: Indices,
-    first: np.ndarray,
-    following: np.ndarray,
+    first: Array,
+    following: Array,
     indptr: Indices,
     indices: Indices,
     entries: Indices,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.arrays import Indices
-from ciflow.jit import kernel
+from ciflow.jit import inlined, kernel
 from ciflow.sparse.pattern import Pattern
 
 
@@ -28,34 +28,38 @@ class Structure(NamedTuple):
 
 def analyse(pattern: Pattern, order: Indices, blocks: Indices | None = None) -> Structure:
     """Analyse a pattern whose entry p is kept in block `blocks[p]`, by default block p."""
-    size, count = len(order), len(pattern.indices)
-    position = np.empty(size, np.uint32)
-    position[order] = np.arange(size, dtype=np.uint32)
-    a_ptr, l_ptr, u_ptr = np.zeros((3, size + 1), np.uint32)
-    a_column, a_block = np.empty((2, count), np.uint32)
-    _permute(*pattern, order, position, a_ptr, a_column, a_block)
-    l_column = np.empty(2 * count, np.uint32)
-    while not _find_fill(a_ptr, a_column, l_ptr, l_column):
-        l_column = np.empty(4 * len(l_column), np.uint32)
-    l_column = l_column[: l_ptr[-1]]
-    u_column = np.empty_like(l_column)
-    _transpose(l_ptr, l_column, u_ptr, u_column)
-    _transpose(u_ptr, u_column, l_ptr, l_column)  # Transposing twice sorts the rows.
-    a_block = a_block if blocks is None else blocks[a_block]
-    return Structure(order, a_ptr, a_column, a_block, l_ptr, l_column, u_ptr, u_column)
+    structure = Structure(order, *_analyse(pattern.indptr, pattern.indices, order))
+    return structure if blocks is None else structure._replace(a_block=blocks[structure.a_block])
 
 
 @kernel
+def _analyse(indptr: Indices, indices: Indices, order: Indices) -> tuple[Indices, ...]:
+    size, count = len(order), len(indices)
+    a_ptr, l_ptr = np.zeros(size + 1, np.uint32), np.zeros(size + 1, np.uint32)
+    a_column, a_block = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    _permute(indptr, indices, order, a_ptr, a_column, a_block)
+    l_column = np.empty(2 * count, np.uint32)
+    while not _find_fill(a_ptr, a_column, l_ptr, l_column):
+        l_column = np.empty(4 * len(l_column), np.uint32)
+    l_column = l_column[: l_ptr[size]]
+    u_ptr, u_column = np.zeros(size + 1, np.uint32), np.empty(len(l_column), np.uint32)
+    _transpose(l_ptr, l_column, u_ptr, u_column)
+    _transpose(u_ptr, u_column, l_ptr, l_column)  # Transposing twice sorts the rows.
+    return a_ptr, a_column, a_block, l_ptr, l_column, u_ptr, u_column
+
+
+@inlined
 def _permute(
     indptr: Indices,
     indices: Indices,
     order: Indices,
-    position: Indices,
     a_ptr: Indices,
     a_column: Indices,
     a_entry: Indices,
 ) -> None:
-    count = np.uint64(0)
+    position, count = np.empty(len(order), np.uint32), np.uint64(0)
+    for i in range(len(order)):
+        position[order[i]] = i
     for i in range(len(order)):
         for p in range(indptr[order[i]], indptr[order[i] + np.uint32(1)]):
             a_column[count] = position[indices[p]]
@@ -64,7 +68,7 @@ def _permute(
         a_ptr[i + 1] = count
 
 
-@kernel
+@inlined
 def _find_fill(a_ptr: Indices, a_column: Indices, l_ptr: Indices, l_column: Indices) -> bool:
     """Row i of L is all that lies between its entries and i in the elimination tree."""
     size = len(a_ptr) - 1
@@ -88,7 +92,7 @@ def _find_fill(a_ptr: Indices, a_column: Indices, l_ptr: Indices, l_column: Indi
     return True
 
 
-@kernel
+@inlined
 def _transpose(ptr: Indices, column: Indices, new_ptr: Indices, new_column: Indices) -> None:
     size = len(ptr) - 1
     place = np.zeros(size, np.uint32)

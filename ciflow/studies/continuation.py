@@ -179,7 +179,7 @@ class Continuation:
         attempt.newton.factorise()
         step = attempt.newton.response(equation=attempt.border.size - 1)
         d_voltage, d_unknowns = attempt.newton.changes(step)
-        d_voltage, unknowns = d_voltage / state.voltage, attempt.border.unknowns()
+        unknowns = attempt.border.unknowns()
         size = max(
             np.abs(d_voltage.real).max(),
             np.abs(d_voltage.imag).max() / _ANGLE_UNIT,

@@ -27,7 +27,7 @@ class Impedances:
     def __init__(self, network: Network, grounded: Bools) -> None:
         pattern, self._lu = network.wiring.pattern, Workspace(network.wiring.pattern).lu
         self._free = ~grounded & (network.island >= 0)
-        y = np.where(self._free[pattern.rows()], network.equations.admittance, 0)
+        y = np.where(self._free[pattern.rows], network.equations.admittance, 0)
         y[network.wiring.diagonal[~self._free]] = 1
         self._lu.blocks[:, 0], self._lu.blocks[:, 1] = y, 1j * y
         self._updates: tuple[_Update, ...] = ()

@@ -17,7 +17,7 @@ def jacobian_matrix(point: Point, formulation: Formulation) -> Any:
     point.evaluate()
     blocks, size = new_blocks(len(point.admittance)), len(point.voltage)
     formulation.assemble(point, new_blocks(size), blocks, np.empty(size, np.complex128))
-    return to_scipy(*point.pattern, blocks)
+    return to_scipy(point.pattern.indptr, point.pattern.indices, blocks)
 
 
 def magnitude_responses(solved: Attempt, buses: Ints, power: complex) -> Floats:
@@ -30,7 +30,6 @@ def magnitude_responses(solved: Attempt, buses: Ints, power: complex) -> Floats:
     for column, bus in enumerate(buses):
         injection = np.zeros_like(voltage)
         injection[bus] = power
-        change = newton.changes(newton.response(power=injection))[0]
-        responses[:, column] = (change * voltage.conj()).real / np.abs(voltage)
+        responses[:, column] = newton.relative_response(injection).real * np.abs(voltage)
     responses[solved.state.network.island < 0] = np.nan
     return responses

@@ -21,7 +21,8 @@ def read(tmp_path, content, decimal=None):
         CLEAN.encode("cp1252"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.replace(",", ";").replace(".", ","),
-        "sep=;\nA day, in MW;;\n\ntime; Load P 5 ;GEN_P:1;\nMärz;1.234,5;\u22120,25;\n;;;\nb;7;1E+02;\n",
+        "sep=;\nA day, in MW;;\n\ntime; Load P 5 ;GEN_P:1;\n"
+        "März;1.234,5;\u22120,25;\n;;;\nb;7;1E+02;\n",
         '"time","load_p:5","gen_p:1"\n"März","1,234.5","-.25"\n"b","7","100"',
     ],
 )

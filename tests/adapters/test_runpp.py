@@ -57,7 +57,7 @@ def test_random_nets_agree_and_balance(seed, options, algorithm):
         net.ext_grid.loc[net.ext_grid.index[-1], "in_service"] = False  # "nr" refuses two islands.
     try:
         theirs = solved(net, "nr", **options)
-    except pp.LoadflowNotConverged:
+    except (pp.LoadflowNotConverged, IndexError):  # It mislays xwards among fused buses.
         assume(False)
     ours = solved(net, algorithm, **options)
     assert_same_results(ours, theirs)
@@ -331,8 +331,7 @@ def mixed_bus():
 def test_averaged_zip_shares_are_the_default_and_warn_once():
     net = mixed_bus()
     with pytest.warns(ciflow.CaseWarning, match="bus 1. Pass per_load_zip=True") as caught:
-        for _ in range(3):
-            pp.runpp(net, algorithm="ci_nr")
+        [pp.runpp(net, algorithm="ci_nr") for _ in range(3)]
     assert sum(w.category is ciflow.CaseWarning for w in caught) == 1
     assert_same_results(net, solved(net, "nr"))
     assert imbalance_mva(net) > 0.05

@@ -126,7 +126,7 @@ def test_names_and_files_as_sources(tmp_path):
     )
     assert len(ciflow.solve("case33bw").voltage) == 33
     assert len(ciflow.solve("example_simple").voltage) == 7
-    with pytest.raises(ciflow.CaseError, match="did you mean .*case118"):
+    with pytest.raises(ciflow.CaseError, match=r"did you mean .*case118"):
         ciflow.load("case181")
     for text, message in (("{", "line 1: not JSON"), ("[1]", "holds no pandapower net")):
         (tmp_path / "bad.json").write_text(text)

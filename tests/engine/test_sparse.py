@@ -24,7 +24,9 @@ def random_system(seed):
 
 
 def assert_solves(pattern, lu, rhs):
-    wanted = np.linalg.solve(to_scipy(*pattern, lu.blocks).toarray(), rhs.view(float)).view(complex)
+    wanted = np.linalg.solve(to_scipy(*pattern[:2], lu.blocks).toarray(), rhs.view(float)).view(
+        complex
+    )
     np.testing.assert_allclose(lu.factorise(rhs), wanted, atol=1e-9 * abs(wanted).max())
     np.testing.assert_allclose(lu.solve(2 * rhs), 2 * wanted, atol=2e-9 * abs(wanted).max())
 
@@ -78,6 +80,6 @@ def test_a_series_capacitor_that_cancels_a_self_admittance(algorithm, monkeypatc
 
 def test_the_fill_is_as_small_as_superlus():
     pattern = ciflow.load("case2869pegase").wiring.pattern
-    values = np.where(pattern.rows() == pattern.indices, 100.0, -1.0)
-    factors = splu(csc_matrix((values, (pattern.rows(), pattern.indices))), "MMD_AT_PLUS_A")
+    values = np.where(pattern.rows == pattern.indices, 100.0, -1.0)
+    factors = splu(csc_matrix((values, (pattern.rows, pattern.indices))), "MMD_AT_PLUS_A")
     assert len(Workspace(pattern).lu.lower) < 1.05 * (factors.L.nnz - factors.shape[0])

@@ -7,6 +7,7 @@ from pypower import api as pypower
 
 from ciflow.adapters import columns as c
 from ciflow.arrays import Complexes, Floats, Ints
+from ciflow.elements import PQ
 from ciflow.validation.bench.race import Run
 
 TOLERANCE, ITERATIONS = 1e-8, 30
@@ -81,7 +82,7 @@ def lightsim_first(case: dict[str, Any]) -> Run:
     def run() -> Any:
         solver = NRSing_KLU()
         solver.solve(y, start.copy(), s, ref, weights, pv, pq, ITERATIONS, TOLERANCE)
-        return solver.get_V()
+        return solver.get_V().copy()  # A view, which dies with the solver.
 
     return run
 
@@ -90,7 +91,17 @@ def _lightsim_grid(case: dict[str, Any]) -> Any:
     from lightsim2grid.algorithm import AlgorithmType
     from lightsim2grid.network import init_from_matpower
 
-    grid = init_from_matpower({name: case[name] for name in ("baseMVA", "bus", "gen", "branch")})
+    # It would let a unit at a PQ bus hold the voltage, so such a unit is given as less load.
+    bus, gen = case["bus"].copy(), case["gen"].copy()
+    row_of = {number: row for row, number in enumerate(bus[:, c.BUS_I])}
+    for unit in gen:
+        at = bus[row_of[unit[c.GEN_BUS]]]
+        if at[c.BUS_TYPE] == PQ and unit[c.GEN_STATUS] > 0:
+            at[c.PD : c.QD + 1] -= unit[c.PG : c.QG + 1]
+            unit[c.GEN_STATUS] = 0
+    grid = init_from_matpower(
+        {"baseMVA": case["baseMVA"], "bus": bus, "gen": gen, "branch": case["branch"]}
+    )
     grid.change_algorithm(AlgorithmType.NRSing_KLU)
     return grid
 

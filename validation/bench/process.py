@@ -25,8 +25,9 @@ from ciflow.validation.bench.batches import daily_factors
 case = ciflow.read_case({path!r})
 loads = case["bus"][case["bus"][:, 2:4].any(axis=1)]
 factors = daily_factors(8760).astype("f4")[:, None]
-p, q = (pd.DataFrame(factors * loads[:, k].astype("f4"), columns=loads[:, 0].astype(int)) for k in (2, 3))
-chunks = ciflow.stream_series(case, load_p=p, load_q=q, gen_p=factors * case["gen"][:, 1].astype("f4"))
+p, q = (pd.DataFrame(factors * loads[:, k].astype("f4"), columns=loads[:, 0]) for k in (2, 3))
+gen_p = factors * case["gen"][:, 1].astype("f4")
+chunks = ciflow.stream_series(case, load_p=p, load_q=q, gen_p=gen_p)
 assert sum(chunk.converged.sum() for chunk in chunks) == 8760
 """
 # Linux's own figure. That of getrusage starts from the size of the parent process.

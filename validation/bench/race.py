@@ -15,6 +15,7 @@ Run = Callable[[], Any]
 
 _AGREEMENT = 1e-6
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 101
+_PATIENCE = 15.0  # Seconds after which fewer rounds must do.
 
 
 class Line(NamedTuple):
@@ -85,7 +86,7 @@ def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
     deadline = perf_counter() + seconds
     gc.collect()
     for done in range(_MOST_ROUNDS):
-        if done >= _FEWEST_ROUNDS and perf_counter() > deadline:
+        if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
             break
         for name, run in runs.items():
             started = perf_counter()

@@ -38,7 +38,7 @@ def _with_mean(lines: list[Line]) -> Iterator[Line]:
 
 def first(settings: Settings) -> Iterator[Line]:
     """A first solve from the stored voltages, ordering included"""
-    lines = []
+    lines: list[Line] = []
     for name in settings.cases or GRIDS:
         case = case_named(name)
         rivals = {_LIGHTSIM: Peer("lightsim2grid", partial(peers.lightsim_first, case))}
@@ -48,7 +48,7 @@ def first(settings: Settings) -> Iterator[Line]:
 
 def repeated(settings: Settings) -> Iterator[Line]:
     """A repeated solve from the stored voltages; beside lightsim2grid, with the branch flows"""
-    lines = []
+    lines: list[Line] = []
     for name in settings.cases or GRIDS:
         case = case_named(name)
         rivals = {_LIGHTSIM: Peer("lightsim2grid", partial(peers.lightsim_repeated, case))}
