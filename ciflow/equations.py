@@ -48,6 +48,12 @@ def squared(z: complex) -> float:
 
 
 @inlined
+def scaled(z: complex, factor: float) -> complex:
+    """numba would make the factor complex first, and multiply by its zero too."""
+    return complex(z.real * factor, z.imag * factor)
+
+
+@inlined
 def load_slope(zip_load: Complexes, bus: int, v: complex) -> complex:
     """|V| times the derivative of a bus's load by |V|."""
     if not len(zip_load):

@@ -10,10 +10,10 @@ import numpy as np
 
 from ciflow.arrays import Array, Complexes, Floats, Indices, Ints
 from ciflow.elements import PQ, PV
-from ciflow.equations import load_slope, squared
+from ciflow.equations import load_slope, scaled, squared
 from ciflow.formulations.common import Formulation, hold_row, power_equations, update_polar
 from ciflow.jit import kernel
-from ciflow.simd import load_quad, store
+from ciflow.simd import load_quad, quad, store
 from ciflow.sparse.blocks import block_of, times_complex
 from ciflow.state import Point
 
@@ -34,29 +34,29 @@ def _assemble(
     blocks: Complexes,
     rhs: Complexes,
 ) -> None:
+    # Bus kinds follow no pattern, so these loops weight by kind where a branch would mispredict.
     for i in range(len(voltage)):
+        pq, pv = 1.0 * (kind[i] == PQ), 1.0 * (kind[i] == PV)
         # At a PV bus ΔV = jV Δθ, which holds at every angle; ΔQ moves no voltage.
-        tangents[i, 0] = 1.0 if kind[i] == PQ else 1j * voltage[i] * (kind[i] == PV)
-        tangents[i, 1] = 1j * (kind[i] == PQ)
+        store(tangents, i, quad(pq - pv * voltage[i].imag, pv * voltage[i].real, 0.0, pq))
     for p in range(len(indices)):
         store(blocks, p, times_complex(admittance[p], load_quad(tangents, indices[p])))
     for i in range(len(voltage)):
+        v, pv = voltage[i], 1.0 * (kind[i] == PV)
+        per_power = scaled(v, 1.0 / squared(v))  # 1 / conj(V)
+        gap = complex(mismatch[i].real, mismatch[i].imag * (1.0 - pv))
+        rhs[i] = gap.conjugate() * per_power
+        own = (power[i] + scaled(gap, 1.0 * use_scheduled)).conjugate() * per_power * per_power
+        extra = times_complex(own, load_quad(tangents, i) * quad(1.0, -1.0, 1.0, -1.0))
+        # ΔQ counts in units of the row's norm, so that all unknowns are of like size.
+        extra += quad(0.0, 0.0, -per_power.imag, per_power.real) * (pv * row_norm[i])
+        if len(zip_load) and kind[i] == PQ:
+            load = load_slope(zip_load, i, v).conjugate() * per_power
+            extra += block_of(load * per_power.real, load * per_power.imag)
+        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + extra)
         if kind[i] > PV:
             hold_row(indptr, blocks, i)
             rhs[i] = 0
-            continue
-        v = voltage[i]
-        per_power = v * (1.0 / squared(v))  # 1 / conj(V)
-        gap = complex(mismatch[i].real, mismatch[i].imag * (kind[i] == PQ))
-        rhs[i] = gap.conjugate() * per_power
-        current = (power[i] + gap * use_scheduled).conjugate() * per_power
-        if kind[i] == PQ:
-            own, load = current * per_power, load_slope(zip_load, i, v).conjugate() * per_power
-            extra = block_of(own + load * per_power.real, -1j * own + load * per_power.imag)
-        else:
-            # ΔQ counts in units of the row's norm, so that all unknowns are of like size.
-            extra = block_of(-1j * current, 1j * per_power * row_norm[i])
-        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + extra)
 
 
 @kernel
@@ -64,8 +64,9 @@ def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> N
     """The paper's equations 37 to 40: apply the step to magnitude and angle."""
     change = np.empty_like(voltage)
     for i in range(len(voltage)):
-        relative = step[i] * voltage[i].conjugate() * (share / squared(voltage[i]))
-        change[i] = relative if kind[i] == PQ else complex(0.0, share * step[i].real)
+        pq, v = 1.0 * (kind[i] == PQ), voltage[i]
+        relative = scaled(step[i] * v.conjugate(), pq * share / squared(v))
+        change[i] = complex(relative.real, relative.imag + (1.0 - pq) * share * step[i].real)
     update_polar(voltage, change)
 
 

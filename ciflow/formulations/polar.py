@@ -18,8 +18,7 @@ from ciflow.formulations.common import (
     update_polar,
 )
 from ciflow.jit import kernel
-from ciflow.simd import load_quad, store
-from ciflow.sparse.blocks import block_of
+from ciflow.simd import load_quad, quad, store
 from ciflow.state import Point
 
 
@@ -38,22 +37,22 @@ def _fill(
     blocks: Complexes,
     rhs: Complexes,
 ) -> None:
+    # Bus kinds follow no pattern, so these loops weight by kind where a branch would mispredict.
     for i in range(len(voltage)):
-        tangents[i, 0] = 1j * voltage[i] * (kind[i] <= PV)
-        tangents[i, 1] = voltage[i] * (kind[i] == PQ)
+        v, pq, free = voltage[i], 1.0 * (kind[i] == PQ), 1.0 * (kind[i] <= PV)
+        store(tangents, i, quad(-v.imag * free, v.real * free, v.real * pq, v.imag * pq))
     fill_power_rows(indices, rows, admittance, kind, voltage, tangents, blocks)
     for i in range(len(voltage)):
+        s, pq = power[i], 1.0 * (kind[i] == PQ)
+        by_magnitude = s + load_slope(zip_load, i, voltage[i])
+        extra = quad(
+            -s.imag, s.real * pq, by_magnitude.real * pq, by_magnitude.imag * pq + (1 - pq)
+        )
+        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + extra)
+        rhs[i] = complex(mismatch[i].real, mismatch[i].imag * pq)
         if kind[i] > PV:
             hold_row(indptr, blocks, i)
             rhs[i] = 0
-            continue
-        if kind[i] == PQ:
-            extra = block_of(1j * power[i], power[i] + load_slope(zip_load, i, voltage[i]))
-            rhs[i] = mismatch[i]
-        else:
-            extra = block_of(-power[i].imag + 0j, 1j)
-            rhs[i] = mismatch[i].real
-        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + extra)
 
 
 def _assemble(point: Point, *outputs: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from ciflow.arrays import Complexes, Floats, Ints
 from ciflow.checks import refuse
 from ciflow.elements import PV
+from ciflow.formulations.common import update_polar
 from ciflow.jit import kernel
 from ciflow.methods.iteration import Record
 from ciflow.sparse.workspace import Workspace
@@ -21,7 +22,8 @@ def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:
     no_reactance = live & (branches.impedance[0].imag == 0)
     refuse(no_reactance, network.describe_branch, "it has no reactance, which a DC flow needs")
     angle = state.linear_angle = linear_flow(network, workspace, improved=False)[1]
-    state.voltage.real, state.voltage.imag = np.cos(angle), np.sin(angle)
+    state.voltage[:] = 1
+    update_polar(state.voltage, angle.astype(np.complex128) * 1j)
     state.linear_flows = np.zeros((2, len(live)), np.complex128)
     state.mismatch[:] = dc_injection(network)
     b = susceptances(branches.impedance[0], branches.ratio, live, False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ciflow.arrays import Array, Bools, Complexes, Indices
 from ciflow.jit import kernel
+from ciflow.simd import load_quad, quad, store
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern
@@ -34,16 +35,23 @@ class Workspace:
 
         Outside `first` and `second` their rows are those of the identity.
         """
-        _fill_diagonal_blocks(self.pattern.indptr, values, first, second, self.lu.blocks)
+        indptr, _, rows = self.pattern
+        _fill_diagonal_blocks(indptr, rows, values, first, second, self.lu.blocks)
         return self.lu.factorise(rhs)
 
 
 @kernel
 def _fill_diagonal_blocks(
-    indptr: Indices, values: Complexes, first: Bools, second: Bools, blocks: Complexes
+    indptr: Indices,
+    rows: Indices,
+    values: Complexes,
+    first: Bools,
+    second: Bools,
+    blocks: Complexes,
 ) -> None:
+    for p in range(len(rows)):
+        diagonal = values[p].real * first[rows[p]], values[p].imag * second[rows[p]]
+        store(blocks, p, quad(diagonal[0], 0.0, 0.0, diagonal[1]))
     for i in range(len(first)):
-        for p in range(indptr[i], indptr[i + 1]):
-            held = 1.0 * (p == indptr[i])
-            blocks[p, 0] = complex(values[p].real if first[i] else held, 0.0)
-            blocks[p, 1] = complex(0.0, values[p].imag if second[i] else held)
+        held = quad(1.0 - first[i], 0.0, 0.0, 1.0 - second[i])
+        store(blocks, indptr[i], load_quad(blocks, indptr[i]) + held)

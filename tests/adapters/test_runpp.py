@@ -57,7 +57,7 @@ def test_random_nets_agree_and_balance(seed, options, algorithm):
         net.ext_grid.loc[net.ext_grid.index[-1], "in_service"] = False  # "nr" refuses two islands.
     try:
         theirs = solved(net, "nr", **options)
-    except (pp.LoadflowNotConverged, IndexError):  # It mislays xwards among fused buses.
+    except (pp.LoadflowNotConverged, IndexError):  # Its distributed slack can crash.
         assume(False)
     ours = solved(net, algorithm, **options)
     assert_same_results(ours, theirs)
