@@ -176,5 +176,5 @@ def _generators(gen: Floats, base: float, buses: Ints, kind: Ints) -> Generators
     slack_share[at_slack[np.unique(buses[at_slack], return_index=True)[1]]] = 1.0
     weight = column(gen, c.APF, 0.0)
     if not weight.any():
-        weight = np.maximum(columns["power"].real, 0.0)
+        weight = np.maximum(np.nan_to_num(columns["p_max"], posinf=0.0), 0.0)
     return Generators(bus=buses, slack_share=slack_share, slack_weight=weight, **columns)

@@ -12,11 +12,12 @@ import numpy as np
 from ciflow.adapters.files import read_text
 from ciflow.adapters.profiles import KEYWORDS
 from ciflow.arrays import Floats
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 
 _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
 _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+)", re.IGNORECASE)
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _DELIMITERS = ",;\t|"
 # 1,234 and 1.234 are a fraction in one country and a thousand in the next.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -37,6 +38,8 @@ def read_profiles(path: Path, decimal: str | None = None) -> dict[str, Any]:
     text = read_text(path)
     delimiter, header_line, header = _find_header(path, text)
     lines = [line for line in _lines(path, text, delimiter) if line[0] > header_line]
+    if lines and any(_TOTAL.fullmatch(cell) for cell in lines[-1][1]):
+        warn(f"{path}, line {lines.pop()[0]}: this row of totals is not a step, and is ignored")
     if not lines:
         raise CaseError(f"{path}: there are no steps below the header in line {header_line}")
     for number, cells in lines:
@@ -92,11 +95,13 @@ def _labels(path: Path, line: int, header: list[str], lines: list[Line], used: s
     misspelt = [
         k for k in others if re.search(r"[:_]\s*\d+$|load|gen|storage", header[k], re.IGNORECASE)
     ]
-    if wrong := misspelt or others[1:]:
+    for k in misspelt:
         raise CaseError(
-            f"{path}, line {line}: column {wrong[0] + 1}, {header[wrong[0]]!r}, is no quantity "
-            f"and id such as load_p:5; the quantities are {', '.join(KEYWORDS)}"
+            f"{path}, line {line}: column {k + 1}, {header[k]!r}, is no quantity and id such as "
+            f"load_p:5; the quantities are {', '.join(KEYWORDS)}"
         )
+    for k in others[1:]:
+        warn(f"{path}: column {k + 1}, {header[k]!r}, names no quantity and is ignored")
     return [cells[others[0]] for _, cells in lines] if others else None
 
 

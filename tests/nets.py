@@ -121,7 +121,6 @@ def random_net(seed):
         first, second = rng.choice(hv, 2, replace=False)
         line = add_line(net, first, second, rng.uniform(5, 25), in_service=mostly(), parallel=2)
         pp.create_switch(net, first, line, "l", closed=rng.random() < 0.6)
-    net.line["temperature_degree_celsius"], net.line["alpha"] = rng.uniform(10, 70), 0.004
     _add_sources(net, rng, hv)
     _add_lower_levels(net, rng, hv, mv, lv)
     pp.create_impedance(net, hv[1], hv[5], 0.02, 0.1, 100, 0.021, 0.11, gf_pu=0.002, bt_pu=0.01)
@@ -139,6 +138,7 @@ def random_net(seed):
         z_p, i_p, z_q, i_q = rng.uniform(0, 50, 4)
         shares = {"const_z_p_percent": z_p, "const_i_p_percent": i_p}
         pp.create_load(net, bus, 4, 2, const_z_q_percent=z_q, const_i_q_percent=i_q, **shares)
+    net.line["temperature_degree_celsius"], net.line["alpha"] = rng.uniform(10, 70), 0.004
     lone, dead = pp.create_bus(net, 20), pp.create_bus(net, 20, in_service=mostly())
     pp.create_loads(net, [lone, dead], 1.0, 0.2)
     pp.create_ext_grid(net, lone, in_service=rng.random() < 0.3)

@@ -1,7 +1,7 @@
 """Many scenarios of one network, a chunk of rows at a time.
 
 Chord steps in SIMD lanes solve most rows. Full Newton, as in a single solve, takes the rest: rows
-that converge slowly, outages of generators or of several elements, and rows with controls.
+that converge slowly, outages of generators or of several elements, Q limits and devices.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,14 +45,18 @@ class Batch:
         self.network, self._options = network, options
         flow = PowerFlow(network, "ci_nr")
         self._structure = flow.workspace.lu.structure
-        base = flow.solve(options if self._is_bordered else replace(options, controls=()))
+        others = [control for control in options.controls if not isinstance(control, QLimits)]
+        self._has_limits = len(others) < len(options.controls)
+        self._unlimited = replace(options, controls=others)
+        base = flow.solve(self._unlimited)
         self._has_base = base.converged and not base.low_voltage
         self._start = base.state.voltage if self._has_base else flow.start("estimate")[1]
-
-    @property
-    def _is_bordered(self) -> bool:
-        others = any(not isinstance(control, QLimits) for control in self._options.controls)
-        return others or bool(self.network.devices)
+        one_slack = np.count_nonzero(network.equations.kind == SLACK) == 1
+        self._fits_lanes = not network.devices and (one_slack or base.border is None)
+        self._shares = np.empty(0)
+        if self._fits_lanes and base.border:
+            _, buses, effect = base.border.loops[0].derivatives().effect
+            self._shares = sum_at(buses, -effect.real, len(self._start))
 
     def _new_chunk(self, count: int, voltage: Complexes | None) -> tuple[Chunk, Workspace]:
         if voltage is None:
@@ -64,7 +68,7 @@ class Batch:
         """Solve for each row of values, into `voltage` if it is given."""
         network, (chunk, workspace) = self.network, self._new_chunk(len(values), voltage)
         rows = Rows(values, np.empty(0, np.int64), chunk.voltage, np.zeros(len(values), bool))
-        if not self._is_bordered:
+        if self._fits_lanes:
             entries = inputs.entries(network)
             # Load counts double, so that generation which follows it does not cancel it.
             weight = (
@@ -73,10 +77,14 @@ class Batch:
             level = np.einsum("ij,j->i", values, sum_at(entries.column, weight, values.shape[1]))
             queue = np.argsort(level, kind="stable")
             flow = PowerFlow(inputs.network_at(network, values[queue[0]]), "ci_nr", workspace)
-            first = flow.attempt(Options(tolerance=1e-3), flow.start(self._start)).run()
+            first = flow.attempt(
+                replace(self._unlimited, tolerance=1e-3), flow.start(self._start)
+            ).run()
             empty = np.zeros(values.shape[1])
             empty[values.shape[1] - len(inputs.gen_v) :] = 1.0
-            chord = Chord(inputs.network_at(network, empty), workspace, self._options.tolerance)
+            chord = Chord(
+                inputs.network_at(network, empty), workspace, self._options.tolerance, self._shares
+            )
             chord.vary(entries)
             chord.solve(rows, queue, first.state.voltage if first.converged else self._start)
         self._finish(chunk, rows, workspace, lambda row: inputs.network_at(network, values[row]))
@@ -91,9 +99,9 @@ class Batch:
         queue = np.flatnonzero(branch >= 0)
         ends = network.branches.from_bus[branch[queue]], network.branches.to_bus[branch[queue]]
         queue = queue[ends[0] != ends[1]]
-        if len(queue) and self._has_base and not self._is_bordered:
+        if len(queue) and self._has_base and self._fits_lanes:
             flows = np.abs(State(network, self._start).flows(branch[queue])[0])
-            chord = Chord(network, workspace, self._options.tolerance)
+            chord = Chord(network, workspace, self._options.tolerance, self._shares)
             chord.allow_outages()
             chord.solve(rows, queue[np.argsort(flows, kind="stable")], self._start)
         self._finish(chunk, rows, workspace, lambda row: without(network, outages[row]))
@@ -103,7 +111,7 @@ class Batch:
         self, chunk: Chunk, rows: Rows, workspace: Workspace, network_of: Callable[[int], Network]
     ) -> None:
         """Full Newton on the unsolved rows; with Q limits on all, from the lanes' solutions."""
-        for row in np.flatnonzero(~rows.solved | bool(self._options.controls)).tolist():
+        for row in np.flatnonzero(~rows.solved | self._has_limits).tolist():
             network = network_of(row)
             if not (network.island >= 0).any():
                 chunk.voltage[row], chunk.status[row] = np.nan, NO_SLACK

@@ -19,6 +19,7 @@ from ciflow.state import Point
 from ciflow.studies.compensation import Outages, compensate, inject_flows, prepare
 from ciflow.studies.inputs import V_SET, Entries
 from ciflow.studies.lanes import Grid, Lanes, apply_step, find_mismatch, start_at, substitute
+from ciflow.studies.sharing import find_response, share_imbalance
 
 # Past this many iterations, full Newton on the lanes that are left is cheaper.
 _MOST_ITERATIONS = 30
@@ -37,18 +38,25 @@ class Rows(NamedTuple):
 
 
 class Chord:
-    """Solves the rows for which chord steps converge, and leaves the others unsolved."""
+    """Solves the rows for which chord steps converge, and leaves the others unsolved.
 
-    def __init__(self, network: Network, workspace: Workspace, tolerance: float) -> None:
+    `shares` are the buses' parts in a distributed slack, or empty.
+    """
+
+    def __init__(
+        self, network: Network, workspace: Workspace, tolerance: float, shares: Floats
+    ) -> None:
         self._network, self._workspace = network, workspace
         equations, lu, s = network.equations, workspace.lu, workspace.lu.structure
         self._order = s.order.astype(np.int64)
         self._position = np.argsort(self._order)
-        has_equation = np.column_stack((equations.kind <= PV, equations.kind == PQ))
+        of_p = np.where(equations.kind == SLACK, -1 * (len(shares) > 0), equations.kind <= PV)
+        has_equation = np.column_stack((of_p, equations.kind == PQ))
         weight = has_equation / allowed_mismatches(tolerance, equations.row_norm)[:, None]
         matrix = s.a_ptr, s.a_column, equations.admittance[s.a_block], weight[s.order]
         factors = s.l_ptr, s.l_column, lu.lower, lu.pivots, s.u_ptr, s.u_column, lu.upper
-        self._grid = Grid._make((*matrix, *factors, max(_LAST_STEP * tolerance, 1e-11)))
+        sharing = shares[s.order[: len(shares)]], int(self._position[equations.kind == SLACK][0])
+        self._grid = Grid._make((*matrix, *factors, max(_LAST_STEP * tolerance, 1e-11), *sharing))
         parts = [equations.scheduled.real, equations.scheduled.imag, equations.v_set]
         parts += list(equations.zip_load.view(np.float64).T) if len(equations.zip_load) else []
         self._base: Floats = np.array(parts).take(self._order, axis=1)
@@ -69,7 +77,8 @@ class Chord:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
         size, dead_room = len(self._order), len(self._outages.root)
         shapes = (*self._base.shape, LANES), (size, 2, LANES), (size, 2, LANES), (dead_room, LANES)
-        lanes, anchor = Lanes(*map(aligned, shapes)), start[self._order]
+        sharing = (LANES,), (len(self._grid.shares), 2, LANES)
+        lanes, anchor = Lanes._make(map(aligned, (*shapes, *sharing))), start[self._order]
         while len(queue) and self._factorise(anchor[self._position]):
             grid = self._grid, self._base, self._entries, self._outages, self._output
             queue = queue[_solve_groups(*grid, lanes, rows, queue, anchor) :]
@@ -118,7 +127,11 @@ def _solve_groups(
         start_at(lanes, anchor, grid.weight)
         if has_outages:
             prepare(grid, lanes, outages, branches, anchor)
-        count = _iterate(grid, lanes, outages, branches, base, errors)
+        if len(grid.shares):
+            find_response(grid, lanes)
+            if has_outages:
+                compensate(lanes.response, outages, branches)
+        count = _iterate(grid, lanes, outages, branches, base, anchor, errors)
         _deliver(lanes, output, rows, group, errors)
         if not has_outages:
             _follow(lanes.voltage, errors, anchor)
@@ -142,7 +155,13 @@ def _schedule(data: Floats, base: Floats, entries: Entries, values: Floats, grou
 
 @kernel
 def _iterate(
-    grid: Grid, lanes: Lanes, outages: Outages, branches: Ints, base: Floats, errors: Floats
+    grid: Grid,
+    lanes: Lanes,
+    outages: Outages,
+    branches: Ints,
+    base: Floats,
+    anchor: Complexes,
+    errors: Floats,
 ) -> int:
     """Iterate while any lane is on course to converge in time; `errors` tells which have."""
     before, has_outages = np.empty((2, LANES)), len(lanes.live) > 0
@@ -165,6 +184,8 @@ def _iterate(
         substitute(grid, lanes.step)
         if has_outages:
             compensate(lanes.step, outages, branches)
+        if len(grid.shares):
+            share_imbalance(grid, lanes, anchor)
         apply_step(lanes, lengths)
     return count
 

@@ -21,7 +21,11 @@ _ONE, _TWO = np.uint32(1), np.uint32(2)
 
 
 class Grid(NamedTuple):
-    """What all lanes share. `weight` is 1 / the allowed (ΔP, ΔQ), or 0 for no equation."""
+    """What all lanes share.
+
+    `weight` is 1 / the allowed (ΔP, ΔQ), and 0 where there is no equation. With a distributed
+    slack the buses have `shares`, and the `slack`'s P has an equation, marked by a negative weight.
+    """
 
     a_ptr: Indices
     a_column: Indices
@@ -35,6 +39,8 @@ class Grid(NamedTuple):
     u_column: Indices
     upper: Complexes
     last_step: float  # The longest step that may be the last.
+    shares: Floats
+    slack: int
 
 
 class Lanes(NamedTuple):
@@ -44,6 +50,8 @@ class Lanes(NamedTuple):
     voltage: Floats
     step: Floats
     live: Floats
+    imbalance: Floats
+    response: Floats
 
 
 @inlined
@@ -70,7 +78,7 @@ def _minus_block(rest: tuple[Any, Any], blocks: Complexes, p: Any, x: tuple[Any,
 def find_mismatch(grid: Grid, lanes: Lanes, errors: Floats) -> None:
     """Put the mismatches in `step`, and in `errors` each lane's worst over the allowed, or NaN."""
     a_ptr, a_column, admittance, weight = grid.a_ptr, grid.a_column, grid.admittance, grid.weight
-    data, voltage, step, live = lanes
+    data, voltage, step, live, imbalance, _ = lanes
     size = len(weight)
     worst = poison = fill_lanes(0.0)
     for i in range(size):
@@ -87,10 +95,12 @@ def find_mismatch(grid: Grid, lanes: Lanes, errors: Floats) -> None:
             for k, factor in ((CURRENT_P, sqrt(square) - 1.0), (IMPEDANCE_P, square - 1.0)):
                 gap_p -= load_lanes(data, k * size + i) * factor
                 gap_q -= load_lanes(data, (k + 1) * size + i) * factor
+        if len(grid.shares):
+            gap_p += grid.shares[i] * load_lanes(imbalance, 0)
         if len(live):
             gap_p, gap_q = gap_p * load_lanes(live, i), gap_q * load_lanes(live, i)
-        store_two(step, i, gap_p * (1.0 * (weight[i, 0] > 0)), gap_q * (1.0 * (weight[i, 1] > 0)))
-        worst = larger(larger(abs(gap_p) * weight[i, 0], abs(gap_q) * weight[i, 1]), worst)
+        store_two(step, i, gap_p * (1.0 * (weight[i, 0] != 0)), gap_q * (1.0 * (weight[i, 1] > 0)))
+        worst = larger(larger(abs(gap_p * weight[i, 0]), abs(gap_q) * weight[i, 1]), worst)
         poison += gap_p * 0.0
     store(errors, 0, worst + poison)
 

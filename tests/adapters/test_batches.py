@@ -20,7 +20,12 @@ from tests.nets import random_net, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 OPTIONS = st.sampled_from(
-    [{}, {"q_limits": True}, {"release_q_limits": True, "distributed_slack": True}]
+    [
+        {},
+        {"q_limits": True},
+        {"distributed_slack": True},
+        {"release_q_limits": True, "distributed_slack": True},
+    ]
 )
 
 
@@ -67,7 +72,6 @@ def without(data, branches=(), gens=()):
 @settings(max_examples=15)
 @given(cases, OPTIONS)
 def test_steps_equal_solves_also_after_an_infeasible_one(data, options):
-    data["gen"][:, 20] = 1
     profiles = profiles_for(data, 11)
     profiles["gen_vm"] = data["gen"][:, 5] + np.linspace(-0.01, 0.01, 11)[:, None]
     profiles["load_p"][4] *= 1e4
@@ -93,7 +97,8 @@ def test_outages_equal_solves(data, options):
 
 
 @pytest.mark.parametrize("name", ["case118", "case1197", "case1354pegase"])
-def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(name, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"distributed_slack": True}])
+def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(name, options, monkeypatch):
     data, left, finish = case(name), [], batch.Batch._finish
     monkeypatch.setattr(
         batch.Batch,
@@ -101,12 +106,15 @@ def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(name, mo
         lambda s, c, rows, *a: left.extend(~rows.solved) or finish(s, c, rows, *a),
     )
     profiles = profiles_for(data, 40, 0.1)
-    series, outages = ciflow.solve_series(data, **profiles), ciflow.solve_contingencies(data)
+    series, outages = (
+        ciflow.solve_series(data, **profiles, **options),
+        ciflow.solve_contingencies(data, **options),
+    )
     assert np.mean(left) < 0.01
     for step in range(0, 40, 8):
-        assert_row_is_a_solve(series, step, at_step(data, profiles, step))
+        assert_row_is_a_solve(series, step, at_step(data, profiles, step), **options)
     for k in (*range(0, len(outages), len(outages) // 25), *np.flatnonzero(~outages.converged)):
-        assert_row_is_a_solve(outages, k, without(data, [k]))
+        assert_row_is_a_solve(outages, k, without(data, [k]), **options)
 
 
 def test_a_split_reports_the_load_lost():

@@ -33,6 +33,13 @@ def test_files_as_spreadsheets_save_them(tmp_path, content):
     }
 
 
+def test_remarks_and_a_row_of_totals_are_left_out_with_a_warning(tmp_path):
+    with pytest.warns(ciflow.CaseWarning) as caught:
+        found = read(tmp_path, "t,load_p:5,Remarks\na,1,cold\nb,2,\nTotal,3,\n")
+    assert found == {"load_p": {5: {"a": 1, "b": 2}}}
+    assert len(caught) == 2
+
+
 def test_an_ambiguous_mark_is_asked_for(tmp_path):
     content = "t;load_p:5\na;1,234\n"
     with pytest.raises(ciflow.CaseError, match=r"line 2: 1,234 .*--decimal"):

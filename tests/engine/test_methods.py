@@ -96,5 +96,5 @@ def test_distributed_slack_goes_on_when_q_limits_move_the_slack():
     result = ciflow.solve(data, distributed_slack=True, q_limits=True)
     assert result.gen.q_limit[0] == -1
     assert result.bus.va_degree[1] == pytest.approx(0, abs=1e-12)
-    assert np.ptp(result.gen.p_mw[:2] / data["gen"][:2, 1]) < 1e-8
+    assert np.ptp((result.gen.p_mw - data["gen"][:, 1]) / data["gen"][:, 8]) < 1e-8
     assert result.gen.p_mw.sum() == pytest.approx(data["bus"][:, 2].sum() + result.losses_mw)
