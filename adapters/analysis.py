@@ -62,10 +62,10 @@ def trace_pv_curve(
     """Raise the loading until the voltages collapse.
 
     By default all loads and all generators' P scale together. Else `load_p`, `load_q` and `gen_p`
-    are the MW and Mvar that each unit of scale adds, one value for each element as in
-    `solve_series`, or a Series by id. `past_nose` follows the lower branch back. `step` is the
-    largest relative change of a voltage between points. Q limits spare the slack. A source that
-    is already beyond its limit is traced from a lower loading, and has a `max_scale` below 1.
+    are the MW and Mvar that each unit of scale adds: a value for each element as in `solve_series`,
+    or a dict or Series by id. `past_nose` follows the lower branch back. `step` is the largest
+    relative change of a voltage between points. Q limits spare the slack. A source that is already
+    beyond its limit is traced from a lower loading, and has a `max_scale` below 1.
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
@@ -84,11 +84,7 @@ def trace_pv_curve(
 
 
 def _direction(network: Network, given: dict[str, Any]) -> LoadingFactor:
-    rows = {
-        name: values.to_frame().T if hasattr(values, "to_frame") else np.atleast_2d(values)
-        for name, values in given.items()
-        if values is not None
-    }
+    rows = {name: _as_row(values) for name, values in given.items() if values is not None}
     if not rows:
         return proportional(network)
     profiles = Profiles(network, rows)
@@ -98,6 +94,14 @@ def _direction(network: Network, given: dict[str, Any]) -> LoadingFactor:
     ends = (profiles.inputs.network_at(network, row).equations for row in (0 * values, values))
     without, within = ends
     return LoadingFactor(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
+
+
+def _as_row(values: Any) -> Any:
+    if not hasattr(values, "keys"):
+        return np.atleast_2d(values)
+    import pandas as pd
+
+    return pd.DataFrame([dict(values)])
 
 
 def voltage_sensitivities(

@@ -125,9 +125,10 @@ class BatchResult:
             np.nan_to_num(network.buses.v_max, nan=_V_MAX),
         )
         v_min, v_max = (network.labels.bus.gather(limit, np.nan) for limit in limits)
+        allowed = network.labels.branch.gather(network.branches.max_loading)
         for span, loading in self._loading_blocks():
             vm = np.abs(self.voltage[span])
-            found.append(_past(0, span, loading, np.full(loading.shape[1], 100.0), 1))
+            found.append(_past(0, span, loading, allowed, 1))
             found += [_past(1, span, vm, v_min, -1), _past(2, span, vm, v_max, 1)]
         kind, row, column, value, limit, excess = np.hstack([np.empty((6, 0)), *found])
         tables = *network.labels.branch.tables, *network.labels.bus.tables

@@ -152,6 +152,7 @@ def _branch_columns(branch: Floats, base: float) -> dict[str, Any]:
         "in_service": branch[:, c.BR_STATUS] != 0,
         "rating": np.tile(rating, (2, 1)),
         "rated_by_current": np.zeros(len(branch), bool),
+        "max_loading": np.full(len(branch), 100.0),
     }
 
 

@@ -52,6 +52,8 @@ class Solver:
         network = self._flow.network
         if acceleration != 1 and self._flow.algorithm.name != "gauss_seidel":
             raise ValueError(f"acceleration is for gauss_seidel, not {self._flow.algorithm.name}")
+        if isinstance(controls, Control):
+            raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
         standard = standard_controls(network, q_limits, release_q_limits, distributed_slack)
         start = start if isinstance(start, str) else engine_voltage(network, start)
         options = Options(
@@ -151,6 +153,13 @@ def standard_controls(
     controls: list[Control] = []
     if q_limits not in (0, 1, 2):
         raise ValueError(f"q_limits must be False, True or 2, not {q_limits!r}")
+    asked = {
+        "q_limits": q_limits or release_q_limits,
+        "distributed_slack": np.any(distributed_slack),
+    }
+    for name in network.stored_options:
+        if not asked[name]:
+            warn(f"the net's user_pf_options ask for {name}, which is off here; pass {name}=True")
     if q_limits or release_q_limits:
         controls.append(QLimits(worst_first=q_limits == 2, release=release_q_limits))
     if isinstance(distributed_slack, int | np.bool_):

@@ -85,7 +85,12 @@ class _Inquiry:
             )
             return Diagnosis("iterations", text)
         advice = 'The grid has a solution: ci_nr finds it with the start "auto".'
-        text = f'it does not converge from the start "{failed.start}". {advice} {self._history()}'
+        start = (
+            "these voltages"
+            if failed.start in ("given", "stored")
+            else f'the start "{failed.start}"'
+        )
+        text = f"it does not converge from {start}. {advice} {self._history()}"
         return Diagnosis("start", text)
 
     def _guilty_data(self, suspects: list[Suspect]) -> list[Suspect]:

@@ -48,7 +48,8 @@ class Branches(_Table):
 
     `impedance`, `charging` (the admittance to ground) and `rating` have a row for the from end
     and one for the to end. A rating limits the apparent power, or the current where
-    `rated_by_current`; it is infinite where there is none.
+    `rated_by_current`; it is infinite where there is none. `max_loading` is the percentage of it
+    that is allowed.
     """
 
     from_bus: Ints
@@ -60,6 +61,7 @@ class Branches(_Table):
     in_service: Bools
     rating: Floats
     rated_by_current: Bools
+    max_loading: Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,11 @@ class Rows:
         if len(self.tables) == 1 and not is_pair:
             kind = self.default
         if not isinstance(id_, Hashable) or (kind, id_) not in self._row_of:
-            raise CaseError(f"there is no {kind} {repr(id_) if isinstance(id_, str) else id_}")
+            kinds = [table.kind for table in self.tables]
+            hint = "" if kind in kinds else f" here; the kinds are {', '.join(kinds)}"
+            raise CaseError(
+                f"there is no {kind} {repr(id_) if isinstance(id_, str) else id_}{hint}"
+            )
         return self._row_of[kind, id_]
 
     def find(self, key: object, default: str | None = None) -> int:

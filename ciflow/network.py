@@ -35,6 +35,8 @@ class Network:
     taps: Taps | None = None
     devices: tuple["Control", ...] = ()
     matpower_rules: bool = False
+    # Options of a solve that the source has stored for its own program.
+    stored_options: tuple[str, ...] = ()
 
     wiring: Wiring = field(init=False)
     island: Ints = field(init=False)  # -1 at a de-energised bus

@@ -53,6 +53,8 @@ class State(Point):
         self.two_ports = network.two_ports
         self.gen_power = np.where(network.live_gens, network.gens.power, 0)
         self.q_limited = False
+        # Units whose P a control sets take no part in a distributed slack.
+        self.redispatched: list[int] = []
         # +1 or -1 at a bus whose units are held at their upper or lower Q limit.
         self.at_limit: Array = np.zeros(len(voltage), np.int8)
         # A linear model's flows and angles (past ±180° too) do not follow from the voltages.

@@ -133,6 +133,7 @@ def _opposed_set_points(network: Network) -> Iterator[Suspect]:
         return Suspect(0, network.describe_branch(k), finding, [mend])
 
     held = network.live_branches & (kind[first] != PQ) & (kind[second] != PQ)
+    held &= np.abs(np.log(v_set[first] / v_set[second])) < 0.3  # Else one is wrong by itself.
     largest = np.abs(network.equations.scheduled).max()
     yield from _worst(driven / (5 * largest), held, suspect)
 

@@ -12,7 +12,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={"help_option_names": ["-h", "--help"], "terminal_width": 96},
     epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 no solution, 130 interrupted.",
 )
 for command in (

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from math import isfinite
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -15,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ciflow.adapters.export import dumps
-from ciflow.errors import CaseWarning, ConvergenceError
+from ciflow.errors import CaseError, CaseWarning, ConvergenceError
 
 FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3
 
@@ -38,6 +39,16 @@ DistributedSlack = Annotated[
 ]
 Dclines = Annotated[bool, typer.Option("--dclines", help="Model the case's DC lines.")]
 Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in per unit.")]
+
+
+def refuse_overwriting(inputs: Iterable[str | Path], outputs: Iterable[Path | None]) -> None:
+    taken = {Path(path).resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise CaseError(
+                f"{path} is already an input or output of this command; choose another name"
+            )
+        taken.add(path.resolve())
 
 
 def say(text: str, error: bool = False) -> None:

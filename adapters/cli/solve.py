@@ -20,8 +20,8 @@ from ciflow.methods.table import ALGORITHMS
 from ciflow.network import Network
 
 _OUTPUT_HELP = (
-    "Write the solution: a solved case (.m, .mat), .json, or for NAME.csv the tables "
-    "NAME_bus.csv, NAME_gen.csv and NAME_branch.csv."
+    "Write the solution: a solved case (.m, .mat), the result tables as .json, or for NAME.csv "
+    "the tables NAME_bus.csv, NAME_gen.csv and NAME_branch.csv."
 )
 
 
@@ -48,6 +48,7 @@ def solve(
 ) -> None:
     """Solve one power flow, and summarise it."""
     with reporting(as_json):
+        common.refuse_overwriting([case], [output, plot])
         data = open_source(case)
         _check_output(output, data)
         if plot:
@@ -86,7 +87,7 @@ def _check_output(path: Path | None, data: Any) -> None:
         raise CaseError(f"{path}: the output is written as .m, .mat, .json or .csv")
     if suffix in (".m", ".mat") and is_net(data):
         raise CaseError(
-            f"{path}: a MATPOWER case cannot hold a pandapower net; write .json or .csv"
+            f"{path}: a case file cannot hold a net; write its result tables as .json or .csv"
         )
 
 

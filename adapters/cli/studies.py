@@ -53,6 +53,7 @@ def series(
 ) -> None:
     """Solve a power flow for each time step of a profile."""
     with reporting(as_json):
+        common.refuse_overwriting([case, profiles], [output, violations])
         chunks = stream_series(
             load(case, dclines=dclines),
             tolerance=tolerance,
@@ -88,6 +89,7 @@ def contingencies(
 ) -> None:
     """Take out each branch in turn (N-1), and list the violations."""
     with reporting(as_json):
+        common.refuse_overwriting([case], [output, violations])
         chunks = stream_contingencies(
             load(case, dclines=dclines),
             branches=[_element(text) for text in branch] if branch else None,

@@ -1,5 +1,6 @@
 """pandapower's ppc as a Network, with the net's own ids and names."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.facts import add_facts
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.loads import refuse_nan_powers
-from ciflow.adapters.pandapower.parts import Parts, elements, numbers
+from ciflow.adapters.pandapower.parts import Parts, describe_row, elements, numbers
 from ciflow.arrays import Array, Floats, Ints, sum_at
+from ciflow.checks import refuse
 from ciflow.elements import SLACK, Branches, Generators, Taps
 from ciflow.labels import Elements, Labels, Rows
 from ciflow.network import Network
@@ -28,6 +30,8 @@ def network_parts(net: Net, ppc: Ppc) -> Parts:
     base, bus = float(ppc["baseMVA"]), ppc["bus"]
     position = internals.lookup(net, "bus")[net.bus.index.to_numpy()]
     position = np.where(net.bus["in_service"].to_numpy(bool), position, -1)
+    unrated = (position >= 0) & ~(numbers(net.bus, "vn_kv") > 0)
+    refuse(unrated, partial(describe_row, net, "bus"), "its vn_kv is not above 0")
     parts = Parts(
         buses={"kind": bus[:, c.BUS_TYPE].astype(np.int64)},
         branches=_branch_columns(ppc["branch"]),
@@ -63,6 +67,7 @@ def assemble(net: Net, ppc: Ppc, parts: Parts, for_controls: bool) -> Network:
         parts.demands,
         _taps(net, len(parts.branches["ratio"])) if for_controls else None,
         tuple(parts.devices),
+        stored_options=parts.stored_options,
     )
 
 
@@ -83,6 +88,7 @@ def _branch_columns(branch: Floats) -> dict[str, Array]:
         "in_service": branch[:, c.BR_STATUS] != 0,
         "rating": np.full((2, len(branch)), np.inf),
         "rated_by_current": np.ones(len(branch), bool),
+        "max_loading": np.full(len(branch), 100.0),
     }
 
 

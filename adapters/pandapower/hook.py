@@ -8,6 +8,8 @@ from typing import Any
 
 import wrapt
 
+from ciflow.controls.protocol import Control
+from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
 
 
@@ -23,11 +25,16 @@ def _install(pandapower: ModuleType) -> None:
         internals.POWERFLOW: _powerflow,
         internals.RECYCLED: _recycled_powerflow,
     }
+    modules = [m for name, m in list(sys.modules.items()) if name.startswith("pandapower.")]
     for name, wrapper in wrappers.items():
         # A version that lacks a name must still import; it is refused when ciflow is asked for.
         original = getattr(pandapower.run, name, None)
         if original is not None and not hasattr(original, "_ciflow"):
-            setattr(pandapower.run, name, _wrapped(original, wrapper))
+            wrapped = _wrapped(original, wrapper)
+            # Others besides `runpp` read a net's user_pf_options through these, and have copies.
+            for module in modules:
+                if getattr(module, "__dict__", {}).get(name) is original:
+                    setattr(module, name, wrapped)
 
 
 def _wrapped(original: Callable[..., Any], wrapper: Callable[..., bool]) -> Callable[..., Any]:
@@ -63,6 +70,10 @@ def _powerflow(net: Any, keywords: dict[str, Any]) -> bool:
     from ciflow.adapters.pandapower.internals import options
 
     if not _is_ours(options(net).get("algorithm")):
+        net.pop("res_control", None)
+        controls = keywords.get("controls")
+        if isinstance(controls, list | tuple) and any(isinstance(c, Control) for c in controls):
+            warn("pandapower's own algorithms ignore ciflow's controls; pass algorithm=\"ci_nr\"")
         return False
     from ciflow.adapters.pandapower.runpp import run
 

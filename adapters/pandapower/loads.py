@@ -10,7 +10,7 @@ from ciflow.adapters import columns as c
 from ciflow.adapters.case import complex_column
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net, Ppc
-from ciflow.adapters.pandapower.parts import elements, numbers
+from ciflow.adapters.pandapower.parts import describe_row, elements, numbers
 from ciflow.arrays import Complexes, Floats
 from ciflow.checks import refuse
 from ciflow.elements import Demands
@@ -54,14 +54,10 @@ def refuse_nan_powers(net: Net, ppc: Ppc) -> None:
     if np.isfinite(ppc["bus"][:, c.PD : c.QD + 1]).all():
         return
     for table, columns in _POWER_COLUMNS.items():
-        describe = partial(_describe_row, net, table)
+        describe = partial(describe_row, net, table)
         for column in columns:
             bad = ~np.isfinite(numbers(net[table], column))
             refuse(bad, describe, f"its {column} is NaN or infinite")
-
-
-def _describe_row(net: Net, table: str, row: int) -> str:
-    return str(Rows((elements(net, table, np.arange(len(net[table]))),), table).describe(row))
 
 
 def _load_shares(net: Net) -> Complexes:
@@ -76,7 +72,7 @@ def _load_shares(net: Net) -> Complexes:
     cause = "its const_z and const_i percentages must add up to 100 or less"
     refuse(
         ~((total.real <= 100) & (total.imag <= 100)),
-        partial(_describe_row, net, "load"),
+        partial(describe_row, net, "load"),
         cause,
     )
     return np.asarray(shares / 100, np.complex128)

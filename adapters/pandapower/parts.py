@@ -8,7 +8,7 @@ import numpy as np
 from ciflow.arrays import Array, Floats, Ints
 from ciflow.controls.protocol import Control
 from ciflow.elements import Demands
-from ciflow.labels import Elements
+from ciflow.labels import Elements, Rows
 
 
 @dataclass
@@ -20,6 +20,7 @@ class Parts:
     branch_rows: list[Elements]
     gen_rows: list[Elements]
     demands: Demands | None = None
+    stored_options: tuple[str, ...] = ()
     devices: list[Control] = field(default_factory=list)
 
 
@@ -35,6 +36,10 @@ def elements(net: Any, table: str, position: Ints) -> Elements:
     rows = net[table]
     names = rows["name"].to_numpy(copy=True) if "name" in rows else None
     return Elements(table, rows.index.to_numpy(), position, names)
+
+
+def describe_row(net: Any, table: str, row: int) -> str:
+    return str(Rows((elements(net, table, np.arange(len(net[table]))),), table).describe(row))
 
 
 def numbers(table: Any, column: str, default: float = np.nan) -> Floats:

@@ -34,6 +34,7 @@ _MODEL_OPTIONS = (
     "trafo_model",
     "voltage_depend_loads",
 )
+_SOLVE_OPTIONS = {"enforce_q_lims": "q_limits", "distributed_slack": "distributed_slack"}
 
 
 def read_net(path: Path) -> Net:
@@ -84,9 +85,12 @@ def net_network(source: Net, per_load_zip: bool) -> Network:
     internals.apply_capability_curves(net, ppc)
     parts = network_parts(net, ppc)
     parts.demands = demands(net)
+    parts.stored_options = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
     per_load = None
     if internals.options(net)["voltage_depend_loads"]:
-        model = zip_model(net, ppc, parts.demands, per_load_zip)
+        model = zip_model(
+            net, ppc, parts.demands, per_load_zip or stored.get("per_load_zip", False)
+        )
         parts.demands, parts.buses["zip_load"], per_load = model
     rows = internals.gen_rows(net, "gen")
     parts.gens["scaling"][rows[rows >= 0]] = numbers(net.gen, "scaling")[rows >= 0]
@@ -135,6 +139,9 @@ def _add_ratings(net: Net, ppc: Ppc, parts: Parts) -> None:
             mva[end] = numbers(net.trafo3w, f"sn_{side}_mva")
             mva[end] *= 1 if by_power else kv[end, rows] / numbers(net.trafo3w, f"vn_{side}_kv")
         branches["rating"][:, rows] = np.where(mva > 0, mva / ppc["baseMVA"], np.inf)
+        if kind.startswith(("line", "trafo")):
+            allowed = numbers(net[kind.split("_")[0]], "max_loading_percent")
+            branches["max_loading"][rows] = np.where(allowed > 0, allowed, 100.0)
         branches["rated_by_current"][rows] = not (by_power and kind.startswith("trafo"))
 
 

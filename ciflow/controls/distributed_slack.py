@@ -23,8 +23,6 @@ class DistributedSlack(Control):
     weights keeps its ordinary slacks.
     """
 
-    rank = 0
-
     weights: Floats | None = None
 
     @classmethod
@@ -37,6 +35,7 @@ class _SharedSlacks(Loop):
         network, gens, island = state.network, state.network.gens, state.network.island
         gen_weight = np.nan_to_num(gens.slack_weight if weights is None else weights)
         gen_weight = np.where(network.live_gens, gen_weight, 0.0)
+        gen_weight[state.redispatched] = 0.0
         demand_weight = np.where(island >= 0, np.nan_to_num(network.buses.slack_weight), 0.0)
         weight = sum_at(gens.bus, gen_weight, len(island)) + demand_weight
         total = np.bincount(island + 1, weight)[1:]

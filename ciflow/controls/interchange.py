@@ -17,6 +17,8 @@ from ciflow.topology import supplied_islands
 
 @dataclass(frozen=True)
 class _Redispatch(Control):
+    rank = 0
+
     gens: Sequence[Hashable]
     _: KW_ONLY
     p_mw: float
@@ -92,6 +94,7 @@ class _Redispatches(GenRegulator):
         groups = [find_gens(network, c, c.gens) for c in controls]
         targets = Targets(state, [c._target(network) for c in controls])
         super().__init__(state, controls, targets, groups)
+        state.redispatched += self.gens.tolist()
         base = gens.power.real[self.gens]
         # A unit that is scheduled outside its limits may stay there, but goes no further.
         low, high = np.fmin(gens.p_min[self.gens], base), np.fmax(gens.p_max[self.gens], base)

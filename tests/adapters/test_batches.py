@@ -16,7 +16,7 @@ import ciflow
 from ciflow.adapters import batches
 from ciflow.studies import batch
 from tests.grids import case, cases, random_case
-from tests.nets import random_net, solved
+from tests.nets import random_net, ring, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 OPTIONS = st.sampled_from(
@@ -181,6 +181,17 @@ def test_a_nets_outages_equal_runpp(seed):
             result.loading_percent[row, lines], other.res_line.loading_percent.fillna(0), atol=1e-3
         )
         assert result.load_lost_mw[row] >= base[other.res_load.p_mw.fillna(0) == 0].sum() - 1e-9
+
+
+def test_a_nets_own_limits_count():
+    net = ring()
+    net.line["max_loading_percent"] = [5, np.nan, np.nan, np.nan, np.nan]
+    net.bus["max_vm_pu"] = [1.01, np.nan, np.nan, np.nan, np.nan]
+    table = ciflow.solve_contingencies(net, branches=[2]).violations
+    assert table[["element", "index", "limit"]].to_numpy().tolist() == [
+        ["line", 0, 5],
+        ["bus", 0, 1.01],
+    ]
 
 
 def test_violations_are_complete_and_worst_first():

@@ -58,6 +58,24 @@ def test_exit_codes_tell_bad_input_from_no_solution(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["heavy.m"]
 
 
+def test_an_input_is_never_overwritten(tmp_path):
+    write_case(tmp_path / "grid.m", case("case9"))
+    (tmp_path / "day.csv").write_text("load_p:5\n90\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    run("solve", tmp_path / "grid.m", "-o", tmp_path / "grid.m", code=2)
+    run("series", "case9", tmp_path / "day.csv", "-o", tmp_path / "day.csv", code=2)
+    run(
+        "contingencies",
+        "case9",
+        "-o",
+        tmp_path / "x.csv",
+        "--violations",
+        tmp_path / "x.csv",
+        code=2,
+    )
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
 @pytest.mark.parametrize("name", ["out.m", "out.MAT"])
 def test_a_solved_case_is_written(tmp_path, name):
     run("solve", "case14", "-o", tmp_path / name)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from pandapower.grid_equivalents import get_equivalent
 
 import ciflow
 from ciflow.adapters.pandapower.source import built_in_nets
@@ -194,6 +195,33 @@ def test_user_pf_options_choose_the_algorithm():
     assert net._options["algorithm"] == "bfsw"
 
 
+def test_grid_equivalents_work_with_the_algorithm_as_a_user_option():
+    net = solved(pn.case9(), "nr")
+    wanted = get_equivalent(net, "ward", [4, 8], [0])
+    pp.set_user_pf_options(net, algorithm="ci_nr")
+    np.testing.assert_allclose(
+        get_equivalent(net, "ward", [4, 8], [0]).res_bus, wanted.res_bus, atol=1e-5
+    )
+
+
+def test_solve_warns_of_stored_options_that_it_was_not_given():
+    net = ring()
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    with pytest.warns(ciflow.CaseWarning, match="pass q_limits=True"):
+        ciflow.solve(net)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ciflow.CaseWarning)
+        ciflow.solve(net, q_limits=True)
+
+
+def test_pandapowers_own_algorithms_warn_of_controls_and_leave_no_stale_table():
+    controls = [ciflow.PhaseShifter(0, p_mw=40)]
+    net = solved(pn.case14(), "ci_nr", controls=controls)
+    with pytest.warns(ciflow.CaseWarning, match="ignore ciflow's controls"):
+        pp.runpp(net, controls=controls)
+    assert "res_control" not in net
+
+
 def test_pandapowers_own_algorithms_never_reach_ciflow(monkeypatch):
     monkeypatch.setattr("ciflow.adapters.pandapower.runpp.run", None)
     net = ring()
@@ -245,6 +273,10 @@ def test_bad_data_is_named():
     with pytest.raises(
         ciflow.CaseError, match=r'line 3 "North" \(bus 3 to bus 4\).*zero impedance'
     ):
+        pp.runpp(net, algorithm="ci_nr")
+    net = ring()
+    net.bus.loc[2, "vn_kv"] = np.nan
+    with pytest.raises(ciflow.CaseError, match="bus 2: its vn_kv"):
         pp.runpp(net, algorithm="ci_nr")
     net = ring()
     net.load.loc[2, "p_mw"] = np.nan

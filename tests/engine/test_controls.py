@@ -136,6 +136,17 @@ def test_generators_hold_an_areas_interchange(algorithm, by_number):
 
 
 @both
+@pytest.mark.parametrize("p_mw", [-5, 60])
+def test_redispatched_units_keep_their_limits_beside_a_shared_slack(algorithm, p_mw):
+    data = case("case30")
+    data["bus"][:, 2] *= 1.3
+    control = AreaInterchange([4, 5], area=2, p_mw=p_mw)
+    result = solve_and_replay(data, [control], algorithm, distributed_slack=True)
+    assert (result.gen.p_mw[[4, 5]] <= data["gen"][[4, 5], 8] + 1e-9).all()
+    assert result.controls.setting[0] == pytest.approx(result.gen.p_mw[[4, 5]].sum())
+
+
+@both
 def test_all_kinds_together_with_q_limits_and_a_shared_slack(algorithm):
     controls = [
         TapChanger(7, vm_pu=1.0, bus=5),
@@ -182,7 +193,7 @@ def test_in_runpp_a_tap_ends_where_pandapower_would_put_it(algorithm, side):
         ),
         (
             [PhaseShifter(7, p_mw=9), LineFlow([1], branch=7, p_mw=9)],
-            "PhaseShifter.* and LineFlow.* the active flow",
+            "LineFlow.* and PhaseShifter.* the active flow",
         ),
         ([PhaseShifter(13, p_mw=9)], "PhaseShifter of branch 13 cannot affect its target"),
         ([LineFlow([1], branch=13, p_mw=9)], "LineFlow of branch 13.* cannot affect its target"),

@@ -61,6 +61,12 @@ def test_a_winding_of_the_wrong_vector_group():
         pp.runpp(net, algorithm="ci_nr")
 
 
+def test_a_set_point_in_kv_is_not_blamed_on_the_line_to_its_neighbour():
+    data = case("case14")
+    data["gen"][1, 5] = 135
+    assert diagnosis_of(data).elements == ("gen 1 (at bus 2)",)
+
+
 def test_two_faults_at_once():
     data = case("case118")
     data["branch"][35, 8], data["gen"][4, 5] = 0.01, 345
