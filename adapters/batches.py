@@ -120,7 +120,7 @@ class _Study(NamedTuple):
     def _chunks(self, voltage: Complexes | None) -> Iterator[tuple[slice, Chunk]]:
         """The chunks do not depend on the workers, so neither does a single bit of the results."""
         count, buses = len(self.labels), len(self.batch.network.island)
-        height = min(max(count // 8, _SMALLEST_CHUNK // buses), _LARGEST_CHUNK // buses, 4096)
+        height = min(max(-(-count // 8), _SMALLEST_CHUNK // buses), _LARGEST_CHUNK // buses, 4096)
         height = max(2, -(-height // LANES)) * LANES
         spans = [slice(start, min(start + height, count)) for start in range(0, count, height)]
         tasks = (self.task(span, None if voltage is None else voltage[span]) for span in spans)
@@ -135,7 +135,7 @@ def _series(source: Source, options: dict[str, Any]) -> _Study:
     network = load(source)
     given = {name: options.pop(name) for name in KEYWORDS if name in options}
     batch, workers, progress = _prepare(network, **options)
-    profiles = Profiles(network, given)
+    profiles = Profiles(network, given, 1 if is_cluster(workers) else workers)
 
     def task(span: slice, voltage: Complexes | None) -> Task:
         return Batch.series, (profiles.inputs, profiles.chunk(span.start, span.stop), voltage)

@@ -1,6 +1,7 @@
 """Users' arrays and DataFrames as rows of values, checked, and read a chunk at a time."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class _Profile(NamedTuple):
 class Profiles:
     """Holds the users' arrays as they are, so that no profile is ever copied whole."""
 
-    def __init__(self, network: Network, given: Mapping[str, Any]) -> None:
+    def __init__(self, network: Network, given: Mapping[str, Any], threads: int = 1) -> None:
         self._profiles: list[_Profile] = []
         fields: dict[str, list[Ints]] = {name: [np.empty(0, np.int64)] for name in Inputs._fields}
         for name, (kind, field) in KEYWORDS.items():
@@ -53,8 +54,9 @@ class Profiles:
                 first = self._profiles[0].name
                 raise CaseError(f"{name} has {len(values)} steps, but {first} has {self.steps}")
         self.labels = _step_labels(given, self.steps)
-        for profile in self._profiles:
-            self._check(profile)
+        # This pass reads every number, and would be most of what a run on threads does alone.
+        with ThreadPoolExecutor(threads) as pool:
+            list((pool.map if threads > 1 else map)(self._check, self._profiles))
 
     def chunk(self, start: int, stop: int) -> Floats:
         parts = [profile.values[start:stop] for profile in self._profiles]

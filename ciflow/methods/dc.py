@@ -22,7 +22,7 @@ def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:
     no_reactance = live & (branches.impedance[0].imag == 0)
     refuse(no_reactance, network.describe_branch, "it has no reactance, which a DC flow needs")
     angle = state.linear_angle = linear_flow(network, workspace, improved=False)[1]
-    state.voltage[:] = 1
+    state.voltage.fill(1)
     update_polar(state.voltage, angle.astype(np.complex128) * 1j)
     state.linear_flows = np.zeros((2, len(live)), np.complex128)
     state.mismatch[:] = dc_injection(network)

@@ -1,6 +1,7 @@
 """Time series and outages, as the time for one row."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import ciflow
 from ciflow.adapters import columns as c
 from ciflow.arrays import Floats
+from ciflow.jit import kernel
 from ciflow.validation.bench import peers
 from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
 from ciflow.validation.bench.radial import power_grid_model, radial_case
@@ -84,8 +86,26 @@ def outages(settings: Settings) -> Iterator[Line]:
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
 
 
+@kernel
+def _multiply_add(values: Floats) -> None:
+    for _ in range(200_000):
+        for i in range(len(values)):
+            values[i] = 0.999 * values[i] + 1.0
+
+
+def _arithmetic(workers: int = 1) -> object:
+    """Work that shares nothing and stays in the cache: what the machine gives a second thread."""
+    arrays = [np.ones(2048) for _ in range(8)]
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(_multiply_add, arrays))
+    return arrays
+
+
 def threads(settings: Settings) -> Iterator[Line]:
     """A row on two threads, beside one"""
+    settings = settings._replace(seconds=4 * settings.seconds)
+    alone = {"one thread": Peer("ciflow", lambda: _arithmetic, same_answer=False)}
+    yield from race("bare arithmetic, for scale", partial(_arithmetic, 2), alone, settings)
     for name in settings.cases or _GRIDS:
         case = case_named(name)
         network, count = ciflow.load(case), min(8760, 16_000_000 // len(case["bus"]))
