@@ -62,14 +62,14 @@ class PowerFlow:
         if self.algorithm.is_linear:
             yield self.attempt(options, ("flat", np.ones(len(self.network.island), np.complex128)))
             return
-        is_auto = isinstance(options.start, str) and options.start == "auto"
-        if not is_auto:
+        asked = options.start if isinstance(options.start, str) else "given"
+        if asked != "auto":
             yield self.attempt(options, self.start(options.start))
-        if is_auto or options.retry:
+        if asked == "auto" or options.retry:
             tried = {}
             for name, voltage in self._ranked_starts():
                 tried[name] = voltage
-                if is_auto or not isinstance(options.start, str) or name != options.start:
+                if name != asked:
                     yield self.attempt(options, (name, voltage))
             if self.algorithm.formulation is not None:
                 yield self.attempt(options, ("estimate", tried["estimate"]), damped=True)

@@ -73,21 +73,24 @@ class Newton:
         if self.border:
             self.border.move(self.border.unknowns() + share * self._border_part(step))
 
-    def response(self, power: Complexes | None = None, equation: int | None = None) -> Complexes:
-        """The step, by the last factors, for more injected power or a unit in one equation."""
-        if self.lu is None:
-            self.factorise()
-        assert self.lu is not None
+    def response(self, equation: int) -> Complexes:
+        """The step for a unit in one of the border's equations."""
         rhs = np.zeros_like(self._rhs)
-        if power is not None:
-            rhs[: self._buses] = self.formulation.equations(self.point, slice(None), power)
-        if equation is not None:
-            self._border_part(rhs)[equation] = 1.0
-        return self.lu.solve(rhs)
+        self._border_part(rhs)[equation] = 1.0
+        return self._solve(rhs)
 
     def relative_response(self, power: Complexes) -> Complexes:
         """d ln|V| + j dθ for more injected power."""
-        return self.changes(self.response(power))[0]
+        rhs = np.zeros_like(self._rhs)
+        rhs[: self._buses] = self.formulation.equations(self.point, slice(None), power)
+        return self.changes(self._solve(rhs))[0]
+
+    def _solve(self, rhs: Complexes) -> Complexes:
+        """By the last factors; a point that needed no step has none yet."""
+        if self.lu is None:
+            self.factorise()
+        assert self.lu is not None
+        return self.lu.solve(rhs)
 
     def changes(self, step: Complexes) -> tuple[Complexes, Floats]:
         """What a step from the last factors means: d ln|V| + j dθ, and the border's change."""
