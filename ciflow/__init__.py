@@ -10,34 +10,34 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
-from ciflow.adapters.analysis import (
+from ciflow.adapters.api.analysis import (
     BusImpedance,
-    PVCurve,
     jacobian,
     trace_pv_curve,
     voltage_sensitivities,
 )
-from ciflow.adapters.batch_result import BatchResult
-from ciflow.adapters.batches import (
+from ciflow.adapters.api.batches import (
     solve_contingencies,
     solve_series,
     stream_contingencies,
     stream_series,
 )
+from ciflow.adapters.api.pypower import newtonpf, runpf
+from ciflow.adapters.api.solving import Solver, solve
+from ciflow.adapters.api.sources import load
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.pandapower.hook import register as _register
-from ciflow.adapters.pypower import newtonpf, runpf
-from ciflow.adapters.result import Result
-from ciflow.adapters.solving import Solver, solve
-from ciflow.adapters.sources import load
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.pv_curve import PVCurve
+from ciflow.adapters.results.result import Result
 from ciflow.controls.hvdc import Converter, HvdcLink
 from ciflow.controls.interchange import AreaInterchange, LineFlow
 from ciflow.controls.phase_shifter import PhaseShifter
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.controls.tap_changer import TapChanger
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError, Diagnosis
-from ciflow.network import Network
-from ciflow.validation.comparison import compare
+from ciflow.grid.network import Network
+from ciflow.validation.comparison.trials import compare
 
 __all__ = [
     "AreaInterchange",

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 from pypower.api import ppoption, runpf
 
-from ciflow.adapters.sources import open_source
+from ciflow.adapters.api.sources import open_source
 
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10)
 NEWTONS = ["ci_nr", "rect_nr", "ci_nr_scheduled", "polar_nr"]

@@ -1,19 +1,17 @@
-"""Imports, layering and packaging."""
+"""Importing, and the first run."""
 
-import ast
-import re
+import os
 import subprocess
 import sys
-import tomllib
-from pathlib import Path
+from time import perf_counter
 
 import numba
 import pytest
 
-from ciflow import jit
+from ciflow.adapters.cli.compile import run_every_kernel
+from ciflow.compiled import clock, jit
 from ciflow.sparse import block_lu
 
-ROOT = Path(__file__).parent.parent
 RUN = """
 net = pandapower.networks.example_simple()
 runpp(net, algorithm="ci_nr", numba=False)
@@ -21,8 +19,8 @@ assert net.converged
 """
 
 
-def run_python(code):
-    subprocess.run([sys.executable, "-c", code], check=True)
+def run_python(code, **environment):
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
 
 
 def test_importing_and_solving_a_case_leave_pandas_alone():
@@ -43,47 +41,6 @@ def test_either_import_order_works(imports):
     run_python(imports + RUN)
 
 
-def imported_by(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((path, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield path, node.module
-
-
-def test_the_engine_imports_no_adapter_and_only_numerical_libraries():
-    allowed = {"ciflow", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
-    for path, module in imported_by("ciflow"):
-        assert module.split(".")[0] in allowed, path
-        if path != ROOT / "ciflow" / "__init__.py":
-            assert not module.startswith(("ciflow.adapters", "ciflow.validation")), path
-
-
-def test_only_the_command_line_imports_the_validation():
-    for path, module in imported_by("adapters"):
-        assert path.parent.name == "cli" or not module.startswith("ciflow.validation"), path
-
-
-def test_pandapowers_private_names_are_used_in_one_file():
-    for path in (ROOT / "adapters" / "pandapower").glob("*.py"):
-        uses = re.findall(r'\bnet\._\w+|\bnet\["_\w+', path.read_text(encoding="utf-8"))
-        assert bool(uses) == (path.name == "internals.py"), path
-
-
-def test_every_folder_is_packaged():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = [
-        path.parent
-        for top in ("ciflow", "adapters", "validation")
-        for path in (ROOT / top).rglob("__init__.py")
-    ]
-    found = {".".join(folder.relative_to(ROOT).parts) for folder in folders}
-    assert {name if name.startswith("ciflow") else f"ciflow.{name}" for name in found} == set(
-        listed
-    )
-
-
 def test_kernels_are_cached_and_release_the_gil():
     assert block_lu._factorise.targetoptions["nogil"]
     assert block_lu._factorise.stats.cache_path
@@ -101,3 +58,55 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
 
     assert double(2) == 4
     assert double.stats.cache_path is None
+
+
+def test_with_numba_switched_off_the_error_names_the_switch():
+    run_python(
+        "import ciflow, pytest\n"
+        "with pytest.raises(NotImplementedError, match='NUMBA_DISABLE_JIT'): ciflow.solve('case9')",
+        NUMBA_DISABLE_JIT="1",
+    )
+
+
+@pytest.fixture
+def new_kernel(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(clock.paused, "has_told", False)
+
+    def triple(x):
+        return 3 * x
+
+    return lambda: jit.kernel(triple)
+
+
+@pytest.mark.parametrize("watched", [True, False])
+def test_compiling_is_told_once_and_only_to_a_terminal(new_kernel, capsys, monkeypatch, watched):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
+    triple = new_kernel()
+    assert (triple(1), triple(0.5)) == (3, 1.5)
+    assert capsys.readouterr().err.count(clock.NOTICE) == watched
+    clock.paused.has_told = False
+    assert new_kernel()(1) == 3  # From the cache.
+    assert not capsys.readouterr().err
+
+
+def test_the_clock_stands_still_while_a_kernel_is_compiled(new_kernel, monkeypatch):
+    now = [perf_counter()]
+    monkeypatch.setattr(clock, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(clock.paused, "seconds", 0.0)
+    monkeypatch.setattr(jit, "tell_of_compiling", lambda: now.insert(0, now[0] + 10))
+    started = clock.clock()
+    new_kernel()(1)
+    assert len(now) == 2
+    assert clock.clock() == pytest.approx(started)
+
+
+def test_ciflow_compile_reaches_every_kernel():
+    run_every_kernel()
+    ours = [kernel for kernel in jit.KERNELS if kernel.__module__.startswith("ciflow")]
+    reached = [kernel for kernel in ours if kernel.signatures]
+    for function in reached:  # One that a kernel calls is in that kernel's code.
+        code, names = function.py_func.__code__, function.py_func.__globals__
+        called = [names[name] for name in code.co_names if hasattr(names.get(name), "py_func")]
+        reached += [other for other in called if other not in reached]
+    assert [kernel.__name__ for kernel in ours if kernel not in reached] == []

@@ -12,13 +12,13 @@ import numpy as np
 import typer
 from scipy.io import loadmat
 
+from ciflow.adapters.api.sources import matpower_cases
+from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.files import atomic_path
-from ciflow.adapters.sources import matpower_cases
-from ciflow.adapters.workers import progress_bar
 from ciflow.errors import CaseError
-from ciflow.validation import digest
-from ciflow.validation.answers import case_answer
+from ciflow.validation.checks import digest
+from ciflow.validation.checks.answers import case_answer
 
 # Rounding keeps a few cases from the first tolerance. The legacy core runs because, on eight
 # cases, MP-Core 8.1 reports reactive outputs that do not balance their buses.

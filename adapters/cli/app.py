@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ciflow
-from ciflow.adapters.cli import bench, compare, solve, studies, validate
+from ciflow.adapters.cli import bench, compare, compile, solve, studies, validate
 
 app = typer.Typer(
     add_completion=False,
@@ -24,6 +24,7 @@ for command in (
     compare.compare,
     compare.experiments,
     bench.bench,
+    compile.compile,
 ):
     app.command()(command)
 
@@ -46,7 +47,7 @@ def _options(
     """AC power flow for MATPOWER cases and pandapower nets.
 
     Try `ciflow solve case118`, and `ciflow COMMAND --help` for a command's options. The first run
-    compiles the solver, which takes some seconds.
+    compiles the solver, which takes some seconds; `ciflow compile` does that ahead.
     """
 
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli.common import FAILED_CHECK, print_table, reporting, say
-from ciflow.adapters.workers import progress_bar
 from ciflow.errors import CaseError
 
 _DEFAULT = ["first", "repeated", "methods", "runpp"]

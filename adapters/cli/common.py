@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ciflow.adapters.export import dumps
+from ciflow.adapters.results.export import dumps
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError
 
 FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3

@@ -1,23 +1,23 @@
 """ciflow solve"""
 
 from pathlib import Path
-from time import perf_counter
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from ciflow.adapters import export, plots
+from ciflow.adapters.api.solving import Solver
+from ciflow.adapters.api.sources import is_net, load, open_source
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.matpower.solved_case import solved_case
 from ciflow.adapters.matpower.write import write_case
-from ciflow.adapters.result import Result
-from ciflow.adapters.solved_case import solved_case
-from ciflow.adapters.solving import Solver
-from ciflow.adapters.sources import is_net, load, open_source
+from ciflow.adapters.results import export, plots
+from ciflow.adapters.results.result import Result
+from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
+from ciflow.grid.network import Network
 from ciflow.methods.table import ALGORITHMS
-from ciflow.network import Network
 
 _OUTPUT_HELP = (
     "Write the solution: a solved case (.m, .mat), the result tables as .json, or for NAME.csv "
@@ -54,8 +54,7 @@ def solve(
         if plot:
             plots.check_can_draw(plot)
         network = load(data, dclines=dclines)
-        _warm_up(algorithm)
-        started = perf_counter()
+        started = clock()
         result = Solver(network, algorithm=algorithm).solve(
             start=start,
             tolerance=tolerance,
@@ -65,7 +64,7 @@ def solve(
             release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
         )
-        seconds = perf_counter() - started
+        seconds = clock() - started
         if output:
             _write(output, data, result)
         if plot:
@@ -74,11 +73,6 @@ def solve(
             print(export.dumps(export.result_json(result) | {"seconds": seconds}))
         else:
             _summarise(case, network, result, seconds)
-
-
-def _warm_up(algorithm: str) -> None:
-    """Load the kernels, so that the time shown is that of solving."""
-    Solver("case9", algorithm=algorithm).solve()
 
 
 def _check_output(path: Path | None, data: Any) -> None:

@@ -4,22 +4,22 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from time import perf_counter
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from ciflow.adapters import export, plots
-from ciflow.adapters.analysis import trace_pv_curve
-from ciflow.adapters.batch_result import BatchResult
-from ciflow.adapters.batches import stream_contingencies, stream_series
+from ciflow.adapters.api.analysis import trace_pv_curve
+from ciflow.adapters.api.batches import stream_contingencies, stream_series
+from ciflow.adapters.api.sources import load
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
-from ciflow.adapters.profile_csv import read_profiles
-from ciflow.adapters.sources import load
+from ciflow.adapters.profiles.csv_file import read_profiles
+from ciflow.adapters.results import export, plots
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
-from ciflow.labels import listing
+from ciflow.grid.labels import listing
 
 _SHOWN = 10
 Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
@@ -166,7 +166,7 @@ def _report(
     """Keeps a line for each row and the worst violations, so that memory stays small."""
     import pandas as pd
 
-    started, overviews, worst, count = perf_counter(), [], [], 0
+    started, overviews, worst, count = clock(), [], [], 0
     with ExitStack() as stack:
         files = [
             stack.enter_context(export.csv_file(_csv(path))) if path else None
@@ -187,7 +187,7 @@ def _report(
         lists = {"rows": export.records(rows), "worst_violations": export.records(shown)}
         print(export.dumps({"violations": count, **lists}))
     else:
-        _summarise(noun, rows, perf_counter() - started)
+        _summarise(noun, rows, clock() - started)
         _list_violations(noun, shown, count)
 
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
+from ciflow.adapters.api.sources import matpower_cases, pypower_cases
+from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli.common import FAILED_CHECK, print_table, reporting, say
-from ciflow.adapters.sources import matpower_cases, pypower_cases
-from ciflow.adapters.workers import progress_bar
 from ciflow.methods.table import ALGORITHMS
 
 if TYPE_CHECKING:
-    from ciflow.validation.answers import Errors
-    from ciflow.validation.cross_check import Outcome
+    from ciflow.validation.checks.answers import Errors
+    from ciflow.validation.checks.cross_check import Outcome
 
 DEFAULT_ALGORITHMS = "ci_nr", "rect_nr", "polar_nr"
 _QUANTITIES = "|V| pu", "Angle deg", "Gen. MW/Mvar", "Flow MW/Mvar", "Losses MW"
@@ -40,7 +40,7 @@ def validate(
 ) -> None:
     """Check solutions against pandapower, PYPOWER, MATPOWER and the power balance."""
     with reporting():
-        from ciflow.validation.cross_check import cross_check
+        from ciflow.validation.checks.cross_check import cross_check
 
         chosen = list(dict.fromkeys(cases or _default_cases()))
         by_case = []
@@ -73,8 +73,8 @@ def _print_cases(by_case: Sequence[Sequence["Outcome"]]) -> None:
 
 
 def _print_checks(outcomes: Sequence["Outcome"]) -> None:
-    from ciflow.validation.answers import TOLERANCES
-    from ciflow.validation.cross_check import CHECKS
+    from ciflow.validation.checks.answers import TOLERANCES
+    from ciflow.validation.checks.cross_check import CHECKS
 
     rows = []
     for algorithm in dict.fromkeys(outcome.algorithm for outcome in outcomes):

@@ -1,1 +1,1 @@
-"""MATPOWER case files."""
+"""MATPOWER's and PYPOWER's case: the dict, and its .m and .mat files."""

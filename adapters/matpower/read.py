@@ -7,10 +7,10 @@ from typing import Any
 
 from ciflow.adapters.files import read_bytes, read_text
 from ciflow.adapters.matpower.fields import REQUIRED_FIELDS, FieldError, build_case, find_case
-from ciflow.adapters.matpower.interpreter import Interpreter
-from ciflow.adapters.matpower.mat_decoder import read_variables
-from ciflow.adapters.matpower.statements import parse
-from ciflow.adapters.matpower.syntax import SourceError
+from ciflow.adapters.matpower.language.interpreter import Interpreter
+from ciflow.adapters.matpower.language.statements import parse
+from ciflow.adapters.matpower.language.syntax import SourceError
+from ciflow.adapters.matpower.mat.decoder import read_variables
 from ciflow.adapters.matpower.values import Value
 from ciflow.errors import CaseError
 

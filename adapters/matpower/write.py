@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.files import atomic_path
-from ciflow.adapters.matpower.columns import INDEX_FUNCTIONS
-from ciflow.adapters.matpower.expressions import KEYWORDS
 from ciflow.adapters.matpower.fields import REQUIRED_FIELDS, build_case
+from ciflow.adapters.matpower.language.constants import INDEX_FUNCTIONS
+from ciflow.adapters.matpower.language.expressions import KEYWORDS
 from ciflow.adapters.matpower.limits import check_nesting
-from ciflow.adapters.matpower.mat_encoder import encode_variable
+from ciflow.adapters.matpower.mat.encoder import encode_variable
 from ciflow.adapters.matpower.read import case_format
 from ciflow.adapters.matpower.values import Array, Value, cell_column, is_cell
 from ciflow.errors import CaseError

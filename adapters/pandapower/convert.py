@@ -7,18 +7,18 @@ import numpy as np
 from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, BR_R_ASYM, BR_X_ASYM
 from pandapower.pypower.idx_gen import SL_FAC
 
-from ciflow.adapters import columns as c
-from ciflow.adapters.case import bus_table_of, complex_column, gen_columns
+from ciflow.adapters.matpower import columns as c
+from ciflow.adapters.matpower.case import bus_table_of, complex_column, gen_columns
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.facts import add_facts
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.loads import refuse_nan_powers
 from ciflow.adapters.pandapower.parts import Parts, describe_row, elements, numbers
-from ciflow.arrays import Array, Floats, Ints, sum_at
-from ciflow.checks import refuse
-from ciflow.elements import SLACK, Branches, Generators, Taps
-from ciflow.labels import Elements, Labels, Rows
-from ciflow.network import Network
+from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
+from ciflow.grid.checks import refuse
+from ciflow.grid.elements import SLACK, Branches, Generators, Taps
+from ciflow.grid.labels import Elements, Labels, Rows
+from ciflow.grid.network import Network
 
 # What pandapower writes for a limit that is not given.
 _NO_LIMIT_MVA = 1e9

@@ -4,15 +4,15 @@ import numpy as np
 from pandapower.pypower import idx_ssc, idx_svc, idx_tcsc
 from scipy.optimize import brentq
 
-from ciflow.adapters import columns as c
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.parts import Parts, append, elements, numbers
-from ciflow.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.controls.ssc import Ssc
 from ciflow.controls.svc import Svc
 from ciflow.controls.tcsc import Tcsc
-from ciflow.elements import ISOLATED, PQ, PV
-from ciflow.state import State
+from ciflow.formulations.state import State
+from ciflow.grid.elements import ISOLATED, PQ, PV
 
 _SVC = [idx_svc.SVC_THYRISTOR_FIRING_ANGLE, idx_svc.SVC_X_L, idx_svc.SVC_X_CVAR]
 _TCSC = [idx_tcsc.TCSC_THYRISTOR_FIRING_ANGLE, idx_tcsc.TCSC_X_L, idx_tcsc.TCSC_X_CVAR]

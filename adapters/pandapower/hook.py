@@ -8,7 +8,7 @@ from typing import Any
 
 import wrapt
 
-from ciflow.controls.protocol import Control
+from ciflow.border.protocol import Control
 from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower
 from pandapower import auxiliary, build_branch, build_bus, build_gen, pd2ppc, results
 
-from ciflow.arrays import Array, Ints
+from ciflow.compiled.arrays import Array, Ints
 
 SUPPORTED = "3.5"
 # `runpp` looks these up in pandapower.run at each call.

@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 
-from ciflow.adapters import columns as c
-from ciflow.adapters.case import complex_column
+from ciflow.adapters.matpower import columns as c
+from ciflow.adapters.matpower.case import complex_column
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.parts import describe_row, elements, numbers
-from ciflow.arrays import Complexes, Floats
-from ciflow.checks import refuse
-from ciflow.elements import Demands
+from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.errors import warn
-from ciflow.labels import Rows
-from ciflow.network import Network
+from ciflow.grid.checks import refuse
+from ciflow.grid.elements import Demands
+from ciflow.grid.labels import Rows
+from ciflow.grid.network import Network
 
 _SIGNS = {"load": 1, "sgen": -1, "storage": 1}
 _POWER_COLUMNS = {

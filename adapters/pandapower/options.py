@@ -6,13 +6,13 @@ import numpy as np
 
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.solving import standard_controls
-from ciflow.arrays import Complexes
-from ciflow.elements import ISOLATED
+from ciflow.compiled.arrays import Complexes
+from ciflow.grid.elements import ISOLATED
+from ciflow.methods.linear import linear_flow
 from ciflow.methods.table import ALGORITHMS
-from ciflow.options import Options
-from ciflow.power_flow import PowerFlow
-from ciflow.starts import from_polar, linear_flow
+from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.search import StartSearch
+from ciflow.solving.starts import from_polar
 
 _OWN_KEYWORDS = {
     "controls": (),
@@ -88,15 +88,15 @@ def _refuse_unsupported(net: Net, arguments: dict[str, Any]) -> None:
             )
 
 
-def engine_options(net: Net, flow: PowerFlow, recycled: bool) -> Options:
+def engine_options(net: Net, search: StartSearch, recycled: bool) -> Options:
     options = internals.options(net)
     standard = standard_controls(
-        flow.network,
+        search.network,
         int(options["enforce_q_lims"]),
         options["release_q_limits"],
         bool(options["distributed_slack"]),
     )
-    start, retry = ("stored", True) if recycled else _start(options, flow)
+    start, retry = ("stored", True) if recycled else _start(options, search)
     return Options(
         start,
         options["tolerance_mva"],
@@ -108,9 +108,9 @@ def engine_options(net: Net, flow: PowerFlow, recycled: bool) -> Options:
     )
 
 
-def _start(options: dict[str, Any], flow: PowerFlow) -> tuple[str | Complexes, bool]:
+def _start(options: dict[str, Any], search: StartSearch) -> tuple[str | Complexes, bool]:
     """The start, and whether others may follow it. An explicit one is in the stored voltages."""
-    network, magnitudes, angles = flow.network, options["init_vm_pu"], options["init_va_degree"]
+    network, magnitudes, angles = search.network, options["init_vm_pu"], options["init_va_degree"]
     vm, va = network.buses.vm, network.buses.va
     if _is(magnitudes, "auto") and _is(angles, "auto"):
         return "estimate", True
@@ -119,8 +119,8 @@ def _start(options: dict[str, Any], flow: PowerFlow) -> tuple[str | Complexes, b
     if not (_is(magnitudes, "auto") or _is(angles, "auto") or _is(angles, "dc")):
         return "stored", False
     if _is(magnitudes, "auto") or _is(angles, "auto"):
-        estimate = linear_flow(network, flow.workspace, improved=True)
+        estimate = linear_flow(network, search.workspace, improved=True)
         vm, va = (estimate[0], va) if _is(magnitudes, "auto") else (vm, estimate[1])
     if _is(angles, "dc"):
-        va = linear_flow(network, flow.workspace, improved=False)[1]
+        va = linear_flow(network, search.workspace, improved=False)[1]
     return from_polar(network, vm, va), False

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Array, Floats, Ints
-from ciflow.controls.protocol import Control
-from ciflow.elements import Demands
-from ciflow.labels import Elements, Rows
+from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.grid.elements import Demands, Device
+from ciflow.grid.labels import Elements, Rows
 
 
 @dataclass
@@ -21,7 +20,7 @@ class Parts:
     gen_rows: list[Elements]
     demands: Demands | None = None
     stored_options: tuple[str, ...] = ()
-    devices: list[Control] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
 
 
 def append(columns: dict[str, Array], count: int, **values: Any) -> Ints:

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ciflow.adapters import columns as c
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.facts import write_facts
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.parts import numbers
-from ciflow.adapters.result import Result
-from ciflow.arrays import Complexes, sum_at
-from ciflow.attempt import Attempt
-from ciflow.dispatch import generator_outputs
-from ciflow.elements import PV
-from ciflow.state import State
+from ciflow.adapters.results.result import Result
+from ciflow.compiled.arrays import Complexes, sum_at
+from ciflow.formulations.state import State
+from ciflow.grid.elements import PV
+from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.dispatch import generator_outputs
 
 
 def write_voltages(ppc: Ppc, state: State) -> None:
@@ -21,7 +21,7 @@ def write_voltages(ppc: Ppc, state: State) -> None:
     ppc["bus"][:, c.VA] = np.where(supplied, np.angle(state.voltage, deg=True), np.nan)
 
 
-def write_tables(net: Net, ppc: Ppc, solved: Attempt) -> None:
+def write_tables(net: Net, ppc: Ppc, solved: StartAttempt) -> None:
     state, base, options = solved.state, ppc["baseMVA"], internals.options(net)
     flows = state.flows(slice(len(ppc["branch"]))) * base
     ppc["branch"][:, c.PF : c.QT + 1] = flows.T.copy().view(np.float64)

@@ -3,7 +3,6 @@
 import weakref
 from dataclasses import dataclass
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,15 @@ from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_mod
 from ciflow.adapters.pandapower.options import engine_options
 from ciflow.adapters.pandapower.results import write_tables, write_voltages
 from ciflow.adapters.pandapower.stored import internal_variables
-from ciflow.adapters.solving import warn_of_low_voltage
-from ciflow.arrays import Complexes
-from ciflow.attempt import Attempt
-from ciflow.diagnosis import diagnose
-from ciflow.elements import PQ
+from ciflow.compiled.arrays import Complexes
+from ciflow.compiled.clock import clock
+from ciflow.diagnosis.inquiry import diagnose
 from ciflow.errors import ConvergenceError, Diagnosis
-from ciflow.network import Network
-from ciflow.power_flow import PowerFlow
+from ciflow.grid.elements import PQ
+from ciflow.grid.network import Network
+from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.cautions import warn_of_low_voltage
+from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Workspace
 
 
@@ -83,7 +83,7 @@ def _current_ppc(net: Net, recycle: dict[str, Any] | None) -> Ppc:
 
 
 def _solve(net: Net, ppc: Ppc, recycled: bool) -> None:
-    started, options, memory = perf_counter(), internals.options(net), _memory_of(net)
+    started, options, memory = clock(), internals.options(net), _memory_of(net)
     ppc.update(success=False, iterations=0, et=0.0)
     parts, per_load = network_parts(net, ppc), None
     if options["voltage_depend_loads"]:
@@ -92,12 +92,12 @@ def _solve(net: Net, ppc: Ppc, recycled: bool) -> None:
         )
     network = assemble(net, ppc, parts, for_controls=bool(options["controls"]))
     _refuse_unsupplied(network)
-    flow = PowerFlow(network, options["algorithm"], memory.workspace)
-    memory.workspace = flow.workspace
-    attempt = flow.solve(engine_options(net, flow, recycled))
+    search = StartSearch(network, options["algorithm"], memory.workspace)
+    memory.workspace = search.workspace
+    attempt = search.solve(engine_options(net, search, recycled))
     ppc["internal"] = internal_variables(ppc, attempt)
     ppc.update(success=attempt.converged, iterations=attempt.record.iterations)
-    ppc["et"] = perf_counter() - started
+    ppc["et"] = clock() - started
     if not attempt.converged:
         raise NotConverged(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
@@ -117,7 +117,7 @@ def _refuse_unsupplied(network: Network) -> None:
         )
 
 
-def _warn_of_imbalance(solved: Attempt, per_load: Complexes) -> bool:
+def _warn_of_imbalance(solved: StartAttempt, per_load: Complexes) -> bool:
     state, network = solved.state, solved.state.network
     v = np.abs(state.voltage)
     # res_load is always per load; a generator's result counts its own bus's loads as nominal.

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandapower
 
-from ciflow.adapters import columns as c
 from ciflow.adapters.files import read_text
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.convert import assemble, network_parts
 from ciflow.adapters.pandapower.internals import Net, Ppc
 from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_model
 from ciflow.adapters.pandapower.options import set_options
 from ciflow.adapters.pandapower.parts import Parts, numbers
-from ciflow.elements import SLACK
 from ciflow.errors import CaseError
-from ciflow.network import Network
+from ciflow.grid.elements import SLACK
+from ciflow.grid.network import Network
 
 # What a net's user_pf_options may say about its model; the rest is up to the solve's own options.
 _MODEL_OPTIONS = (

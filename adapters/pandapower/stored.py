@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ciflow.adapters.pandapower.internals import Ppc
-from ciflow.attempt import Attempt
-from ciflow.elements import ISOLATED, PQ, PV, SLACK
-from ciflow.equations import Equations
 from ciflow.formulations.polar import POLAR
-from ciflow.state import Point, State
+from ciflow.formulations.state import Point, State
+from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
+from ciflow.grid.equations import Equations
+from ciflow.solving.attempt import StartAttempt
 from ciflow.studies.matrices import jacobian_matrix
 
 
@@ -60,7 +60,7 @@ class LazyDict(dict[str, Any]):
         return dict, (self.copy(),)
 
 
-def internal_variables(ppc: Ppc, attempt: Attempt) -> LazyDict:
+def internal_variables(ppc: Ppc, attempt: StartAttempt) -> LazyDict:
     """In pandapower's numbering: the buses and branches that are in service, in their order."""
     state, before = attempt.state, ppc["internal"]
     size = int(np.count_nonzero(state.network.buses.kind != ISOLATED))

@@ -1,1 +1,1 @@
-"""Controls and devices, one file each, all behind the protocol in protocol.py."""
+"""Controls and devices, one file each. Users' pickled nets name the public ones' modules."""

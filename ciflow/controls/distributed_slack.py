@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Floats, Ints, sum_at
-from ciflow.controls.protocol import Control, Derivatives, Loop, Terms
-from ciflow.elements import PV
-from ciflow.equations import allowed_mismatches
+from ciflow.border.protocol import Control, Derivatives, Loop, Terms
+from ciflow.compiled.arrays import Floats, Ints, sum_at
 from ciflow.errors import CaseError
-from ciflow.state import State
+from ciflow.formulations.mismatch import allowed_mismatches
+from ciflow.formulations.state import State
+from ciflow.grid.elements import PV
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ciflow.arrays import Floats
-from ciflow.controls.lookup import find_bus, require, require_finite
-from ciflow.controls.protocol import Control, Derivatives, Loop, Probe, Setting, Terms
+from ciflow.border.lookup import find_bus, require, require_finite
+from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Setting, Terms
+from ciflow.compiled.arrays import Floats
 from ciflow.errors import Infeasible
-from ciflow.state import State
+from ciflow.formulations.state import State
 
 # In order of falling rectifier voltage.
 _MODES = ("normal", "both at minimum angle", "inverter holds the current")

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.controls.gen_regulator import GenRegulator
-from ciflow.controls.lookup import find_branch, find_bus, find_gens, require, require_finite
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import FlowTarget, Targets
-from ciflow.network import Network
-from ciflow.state import State
-from ciflow.topology import supplied_islands
+from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.lookup import find_branch, find_bus, find_gens, require, require_finite
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import FlowTarget, Targets
+from ciflow.formulations.state import State
+from ciflow.grid.network import Network
+from ciflow.grid.topology import supplied_islands
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats
-from ciflow.controls.branch_regulator import BranchRegulator
-from ciflow.controls.lookup import find_branch, require, require_finite
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import FlowTarget, Targets
-from ciflow.state import State
+from ciflow.border.branch_regulator import BranchRegulator
+from ciflow.border.lookup import find_branch, require, require_finite
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import FlowTarget, Targets
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.formulations.state import State
 
 
 @dataclass(frozen=True)

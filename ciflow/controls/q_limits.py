@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Array, Floats, Ints, sum_at
-from ciflow.controls.protocol import Control, Loop, Probe
-from ciflow.dispatch import reactive_shares
-from ciflow.elements import PQ, PV, SLACK
+from ciflow.border.protocol import Control, Loop, Probe
+from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
 from ciflow.errors import Infeasible
-from ciflow.state import State
+from ciflow.formulations.state import State
+from ciflow.grid.elements import PQ, PV, SLACK
+from ciflow.grid.shares import reactive_shares
 
 _MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
 _MARGIN_PU = 1e-8

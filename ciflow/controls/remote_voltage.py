@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.controls.gen_regulator import GenRegulator
-from ciflow.controls.lookup import find_bus, find_gens, require, require_finite
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import Targets, VoltageTarget
-from ciflow.elements import PQ, PV
-from ciflow.state import State
+from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.lookup import find_bus, find_gens, require, require_finite
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import Targets, VoltageTarget
+from ciflow.formulations.state import State
+from ciflow.grid.elements import PQ, PV
 
 
 @dataclass(frozen=True)

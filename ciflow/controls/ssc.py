@@ -6,14 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.controls.gen_regulator import GenRegulator
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import Targets, VoltageTarget
-from ciflow.state import State
+from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import Targets, VoltageTarget
+from ciflow.formulations.state import State
+from ciflow.grid.elements import Device
 
 
 @dataclass(frozen=True)
-class Ssc(Control):
+class Ssc(Control, Device):
     """A device of the network: the engine's `gen`, at an inner PQ bus, holds `vm_pu` at `bus`."""
 
     id: Hashable

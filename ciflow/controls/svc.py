@@ -6,15 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Floats
-from ciflow.controls.protocol import Control, Loop, Terms
-from ciflow.controls.regulator import Regulator
-from ciflow.controls.targets import Targets, VoltageTarget
-from ciflow.state import State
+from ciflow.border.protocol import Control, Loop, Terms
+from ciflow.border.regulator import Regulator
+from ciflow.border.targets import Targets, VoltageTarget
+from ciflow.compiled.arrays import Floats
+from ciflow.formulations.state import State
+from ciflow.grid.elements import Device
 
 
 @dataclass(frozen=True)
-class Svc(Control):
+class Svc(Control, Device):
     """A device of the network, at the engine's `bus`, whose shunt already holds `susceptance`.
 
     The unknown is the susceptance. The firing angle follows from it, and would be a poor

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Floats
-from ciflow.controls.branch_regulator import BranchRegulator
-from ciflow.controls.lookup import find_branch, find_bus, require, require_finite
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import FlowTarget, Targets, VoltageTarget
-from ciflow.network import Network
-from ciflow.state import State
+from ciflow.border.branch_regulator import BranchRegulator
+from ciflow.border.lookup import find_branch, find_bus, require, require_finite
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import FlowTarget, Targets, VoltageTarget
+from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.formulations.state import State
+from ciflow.grid.network import Network
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats
-from ciflow.controls.branch_regulator import BranchRegulator
-from ciflow.controls.protocol import Control, Loop
-from ciflow.controls.targets import FlowTarget, Targets
-from ciflow.elements import SLACK
-from ciflow.network import Network
-from ciflow.state import State
-from ciflow.topology import supplied_islands
+from ciflow.border.branch_regulator import BranchRegulator
+from ciflow.border.protocol import Control, Loop
+from ciflow.border.targets import FlowTarget, Targets
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.formulations.state import State
+from ciflow.grid.elements import SLACK, Device
+from ciflow.grid.network import Network
+from ciflow.grid.topology import supplied_islands
 
 
 @dataclass(frozen=True)
-class Tcsc(Control):
+class Tcsc(Control, Device):
     """A device of the network: the engine's lossless `branch`, with `p_mw` into its to end."""
 
     id: Hashable

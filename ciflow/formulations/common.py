@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Indices, Ints
-from ciflow.elements import PQ, PV
-from ciflow.jit import inlined, kernel
-from ciflow.simd import load_quad, quad, store
+from ciflow.compiled.arrays import Array, Complexes, Indices, Ints
+from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.simd import load_quad, quad, store
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PQ, PV
 from ciflow.sparse.blocks import times_complex
-from ciflow.state import Point
 
 _SMALL_TURN = 0.25
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Floats, Indices, Ints
-from ciflow.elements import PQ, PV
-from ciflow.equations import load_slope, scaled, squared
+from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import load_quad, quad, store
 from ciflow.formulations.common import Formulation, hold_row, power_equations, update_polar
-from ciflow.jit import kernel
-from ciflow.simd import load_quad, quad, store
+from ciflow.formulations.mismatch import load_slope, scaled, squared
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PQ, PV
 from ciflow.sparse.blocks import block_of, times_complex
-from ciflow.state import Point
 
 
 @kernel

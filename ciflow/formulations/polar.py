@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Indices
-from ciflow.elements import PQ, PV
-from ciflow.equations import load_slope
+from ciflow.compiled.arrays import Array, Complexes, Indices
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import load_quad, quad, store
 from ciflow.formulations.common import (
     Formulation,
     fill_power_rows,
@@ -17,9 +17,9 @@ from ciflow.formulations.common import (
     power_equations,
     update_polar,
 )
-from ciflow.jit import kernel
-from ciflow.simd import load_quad, quad, store
-from ciflow.state import Point
+from ciflow.formulations.mismatch import load_slope
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PQ, PV
 
 
 @kernel

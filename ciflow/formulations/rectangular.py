@@ -5,14 +5,14 @@ The unknowns are (Δe, Δf) at every bus. docs/formulations.md has the derivatio
 
 from typing import Any
 
-from ciflow.arrays import Array, Complexes, Floats, Indices
-from ciflow.elements import PV
-from ciflow.equations import load_slope, squared
+from ciflow.compiled.arrays import Array, Complexes, Floats, Indices
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import load_quad, store
 from ciflow.formulations.common import Formulation, fill_power_rows, hold_row, power_equations
-from ciflow.jit import kernel
-from ciflow.simd import load_quad, store
+from ciflow.formulations.mismatch import load_slope, squared
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PV
 from ciflow.sparse.blocks import block_of
-from ciflow.state import Point
 
 
 @kernel

@@ -4,15 +4,15 @@ from math import isfinite
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats, Ints
-from ciflow.checks import refuse
-from ciflow.elements import PV
+from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
-from ciflow.jit import kernel
+from ciflow.formulations.state import State
+from ciflow.grid.checks import refuse
+from ciflow.grid.elements import PV
 from ciflow.methods.iteration import Record
+from ciflow.methods.linear import dc_injection, linear_flow, susceptances
 from ciflow.sparse.workspace import Workspace
-from ciflow.starts import dc_injection, linear_flow, susceptances
-from ciflow.state import State
 
 
 def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:

@@ -1,20 +1,19 @@
 """The fast decoupled method of Stott and Alsac (XB), and van Amerongen's variant (BX)."""
 
-from time import perf_counter
-
 import numpy as np
 
-from ciflow.admittance import two_ports
-from ciflow.arrays import Array, Complexes
-from ciflow.checks import refuse
-from ciflow.elements import PQ, PV
-from ciflow.equations import squared
+from ciflow.compiled.arrays import Array, Complexes
+from ciflow.compiled.clock import clock
+from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
-from ciflow.jit import kernel
+from ciflow.formulations.mismatch import squared
+from ciflow.formulations.state import State
+from ciflow.grid.admittance import two_ports
+from ciflow.grid.checks import refuse
+from ciflow.grid.elements import PQ, PV
+from ciflow.grid.network import Network
 from ciflow.methods.iteration import Record
-from ciflow.network import Network
 from ciflow.sparse.workspace import Workspace
-from ciflow.state import State
 
 
 class FastDecoupled:
@@ -27,13 +26,13 @@ class FastDecoupled:
         self, state: State, workspace: Workspace, record: Record, tolerance: float, xb: bool
     ) -> None:
         self._state, self._lu, self._tolerance = state, workspace.lu, tolerance
-        started = perf_counter()
+        started = clock()
         values = _susceptances(state.network, xb)
-        assembled = perf_counter()
+        assembled = clock()
         self._rhs = np.zeros_like(state.voltage)
         workspace.solve_two(values, state.kind <= PV, state.kind == PQ, self._rhs)
         record.assembly_seconds += assembled - started
-        record.factorisation_seconds += perf_counter() - assembled
+        record.factorisation_seconds += clock() - assembled
 
     def is_met(self, tolerance: float) -> bool:
         return True

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Floats, Indices
-from ciflow.elements import PV
-from ciflow.equations import extra_load, squared
-from ciflow.jit import kernel
-from ciflow.state import Point
+from ciflow.compiled.arrays import Array, Complexes, Floats, Indices
+from ciflow.compiled.jit import kernel
+from ciflow.formulations.mismatch import extra_load, squared
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PV
 
 
 class GaussSeidel:

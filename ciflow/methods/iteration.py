@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from math import inf, isfinite
 from typing import NamedTuple, Protocol
 
-from ciflow.arrays import Complexes
-from ciflow.state import Point
+from ciflow.compiled.arrays import Complexes
+from ciflow.formulations.state import Point
 
 # No iteration returns from a mismatch this many times its first.
 _DIVERGED = 1e9

@@ -1,25 +1,24 @@
 """Newton's step, for any formulation and any border."""
 
-from time import perf_counter
-
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats
-from ciflow.controls.border import Border
-from ciflow.equations import squared
+from ciflow.border.border import Border
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.clock import clock
+from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import Formulation
-from ciflow.jit import kernel
+from ciflow.formulations.mismatch import squared
+from ciflow.formulations.state import Point
 from ciflow.methods.iteration import Record
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.workspace import Workspace
-from ciflow.state import Point
 
 # A damped step changes no voltage by more than this share, or this many radians.
 _LONGEST_MOVE = 0.5
 _SHORTEST_SHARE = 1 / 256
 
 
-class Newton:
+class NewtonStep:
     """Full steps, or damped ones: shortened until the mismatch falls."""
 
     def __init__(
@@ -60,12 +59,12 @@ class Newton:
 
     def factorise(self) -> Complexes:
         """Factorise the Jacobian at the point as last evaluated, and return the full step."""
-        started = perf_counter()
+        started = clock()
         self.lu = self.assemble()
-        assembled = perf_counter()
+        assembled = clock()
         step = self.lu.factorise(self._rhs)
         self._record.assembly_seconds += assembled - started
-        self._record.factorisation_seconds += perf_counter() - assembled
+        self._record.factorisation_seconds += clock() - assembled
         return step
 
     def take(self, step: Complexes, share: float) -> None:

@@ -8,14 +8,14 @@ from ciflow.formulations.common import Formulation
 from ciflow.formulations.current_injection import CALCULATED, SCHEDULED
 from ciflow.formulations.polar import POLAR
 from ciflow.formulations.rectangular import RECTANGULAR
+from ciflow.formulations.state import State
 from ciflow.methods.fast_decoupled import FastDecoupled
 from ciflow.methods.gauss_seidel import GaussSeidel
 from ciflow.methods.iteration import Limits, Method, Record
-from ciflow.options import Options
 from ciflow.sparse.workspace import Workspace
-from ciflow.state import State
 
-MethodFactory = Callable[[State, Workspace, Record, Options], Method]
+# The last two are the tolerance and the acceleration.
+MethodFactory = Callable[[State, Workspace, Record, float, float], Method]
 
 
 class Algorithm(NamedTuple):
@@ -31,21 +31,23 @@ class Algorithm(NamedTuple):
     def is_linear(self) -> bool:
         return self.formulation is None and self.method is None
 
-    def limits(self, options: Options) -> Limits:
+    def limits(self, tolerance: float, max_iterations: int | None) -> Limits:
         """A limit that the user sets is run out; without one, a stalled solve is given up."""
-        if options.max_iterations is None:
-            return Limits(float(options.tolerance), self.max_iterations, self.patience)
-        return Limits(float(options.tolerance), options.max_iterations)
+        if max_iterations is None:
+            return Limits(float(tolerance), self.max_iterations, self.patience)
+        return Limits(float(tolerance), max_iterations)
 
 
 def _fast_decoupled(xb: bool) -> MethodFactory:
-    return lambda state, workspace, record, options: FastDecoupled(
-        state, workspace, record, float(options.tolerance), xb
+    return lambda state, workspace, record, tolerance, _: FastDecoupled(
+        state, workspace, record, tolerance, xb
     )
 
 
-def _gauss_seidel(state: State, _: Workspace, __: Record, options: Options) -> Method:
-    return GaussSeidel(state, float(options.acceleration))
+def _gauss_seidel(
+    state: State, _: Workspace, __: Record, ___: float, acceleration: float
+) -> Method:
+    return GaussSeidel(state, acceleration)
 
 
 ALGORITHMS = {

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Indices
-from ciflow.jit import kernel
-from ciflow.simd import element, load_pair, load_quad, quad, store
+from ciflow.compiled.arrays import Complexes, Indices
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import element, load_pair, load_quad, quad, store
 from ciflow.sparse.blocks import applied, inverse, minus_product, new_blocks, product
 from ciflow.sparse.pivoting import PivotingLU
 from ciflow.sparse.symbolic import Structure

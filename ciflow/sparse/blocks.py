@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Floats
-from ciflow.jit import inlined
-from ciflow.simd import element, picker, quad
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.jit import inlined
+from ciflow.compiled.simd import element, picker, quad
 
 _left_twice = picker(0, 1, 0, 1)
 _right_twice = picker(2, 3, 2, 3)

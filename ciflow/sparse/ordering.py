@@ -6,14 +6,14 @@ end of the elimination stays cheap because nodes with the same neighbours leave 
 
 import numpy as np
 
-from ciflow.arrays import Index, Indices
-from ciflow.jit import inlined, kernel
+from ciflow.compiled.arrays import Index, Indices
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.sparse.pattern import Pattern
 
 # Columns of the node table. A node's neighbours are pool[START : START + DEGREE].
 _START, _DEGREE, _ROOM, _MARK, _NEXT, _PREVIOUS = range(6)
 _ONE = np.uint32(1)
-_FITS_IN_CACHE = 20_000
+FITS_IN_CACHE = 20_000
 
 
 def minimum_degree(pattern: Pattern) -> Indices:
@@ -27,7 +27,7 @@ def minimum_degree(pattern: Pattern) -> Indices:
         pattern.indptr, pattern.indices, nodes, np.empty(room, np.uint32), order
     ):
         room *= 4
-    return _postorder(pattern.indptr, pattern.indices, order) if size > _FITS_IN_CACHE else order
+    return _postorder(pattern.indptr, pattern.indices, order) if size > FITS_IN_CACHE else order
 
 
 @kernel

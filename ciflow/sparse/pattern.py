@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.arrays import Array, Indices, Ints
-from ciflow.jit import kernel
+from ciflow.compiled.arrays import Array, Indices, Ints
+from ciflow.compiled.jit import kernel
 
 
 class Pattern(NamedTuple):

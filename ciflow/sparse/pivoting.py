@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Complexes, Indices
+from ciflow.compiled.arrays import Complexes, Indices
 from ciflow.sparse.symbolic import Structure
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.arrays import Indices
-from ciflow.jit import inlined, kernel
+from ciflow.compiled.arrays import Indices
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.sparse.pattern import Pattern
 
 

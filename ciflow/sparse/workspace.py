@@ -1,13 +1,13 @@
 """The ordering and the room for factors that all solves on one pattern share."""
 
 from functools import cached_property
-from time import perf_counter
 
 import numpy as np
 
-from ciflow.arrays import Array, Bools, Complexes, Indices
-from ciflow.jit import kernel
-from ciflow.simd import load_quad, quad, store
+from ciflow.compiled.arrays import Array, Bools, Complexes, Indices
+from ciflow.compiled.clock import clock
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import load_quad, quad, store
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern
@@ -18,10 +18,10 @@ class Workspace:
     """Serves one solve at a time. Another's `structure` saves ordering the same pattern again."""
 
     def __init__(self, pattern: Pattern, structure: Structure | None = None) -> None:
-        started = perf_counter()
+        started = clock()
         self.pattern = pattern
         self.lu = BlockLU(structure or analyse(pattern, minimum_degree(pattern)))
-        self.ordering_seconds = perf_counter() - started
+        self.ordering_seconds = clock() - started
 
     def __reduce__(self) -> tuple[type["Workspace"], tuple[Pattern, Structure]]:
         return Workspace, (self.pattern, self.lu.structure)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.arrays import Array, Complexes, Floats, Ints, sum_at
-from ciflow.controls.loading_factor import LoadingFactor, LoadingLoop
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, sum_at
+from ciflow.controls.load_scale import LoadScale, LoadScaleLoop
 from ciflow.controls.q_limits import QLimitLoop
 from ciflow.errors import CaseError
-from ciflow.network import Network
-from ciflow.options import Options
-from ciflow.power_flow import PowerFlow
+from ciflow.grid.network import Network
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
 
 # A step of 1 changes a magnitude by its whole value, or an angle by this many radians.
 _ANGLE_UNIT = 4.0
@@ -53,38 +53,38 @@ class _Point(NamedTuple):
         return float(self.d_unknowns[-1])
 
 
-def proportional(network: Network) -> LoadingFactor:
+def proportional(network: Network) -> LoadScale:
     """All loads, and the active power of all generators, in proportion."""
     gens, supplied = network.gens, network.island >= 0
     generation = sum_at(gens.bus, np.where(network.live_gens, gens.power.real, 0), len(supplied))
     scheduled = generation - np.where(supplied, network.buses.load, 0)
-    return LoadingFactor(scheduled, network.equations.zip_load)
+    return LoadScale(scheduled, network.equations.zip_load)
 
 
 class Continuation:
     """`options` may hold Q limits; its start serves the first point."""
 
-    def __init__(self, flow: PowerFlow, options: Options, direction: LoadingFactor) -> None:
-        self._flow, self._options, self._direction = flow, options, direction
+    def __init__(self, search: StartSearch, options: Options, direction: LoadScale) -> None:
+        self._search, self._options, self._direction = search, options, direction
 
     def begin(self) -> bool:
         """Solve at scale 1, or else at the largest of some lower scales that solves."""
-        network, direction = self._flow.network, self._direction
+        network, direction = self._search.network, self._direction
         for scale in _START_SCALES:
             load = network.buses.load + (1 - scale) * direction.scheduled
             zip_load = network.buses.zip_load - (1 - scale) * direction.zip_load
             lighter = network.changed(buses={"load": load, "zip_load": zip_load})
             options = self._options if scale == 1 else replace(self._options, start="estimate")
-            solved = PowerFlow(lighter, "ci_nr", self._flow.workspace).solve(options)
+            solved = StartSearch(lighter, "ci_nr", self._search.workspace).solve(options)
             if solved.converged and not solved.low_voltage:
                 break
         else:
             return False
         controls = (*self._options.controls, direction)
         options = replace(self._options, controls=controls, max_iterations=8)
-        self._attempt = self._flow.attempt(options, ("given", solved.state.voltage))
+        self._attempt = self._search.attempt(options, ("given", solved.state.voltage))
         loops = self._attempt.loops
-        self._loading = next(loop for loop in loops if isinstance(loop, LoadingLoop))
+        self._loading = next(loop for loop in loops if isinstance(loop, LoadScaleLoop))
         self._limits = next((loop for loop in loops if isinstance(loop, QLimitLoop)), None)
         self._loading.move(np.array([scale]))
         if self._limits:

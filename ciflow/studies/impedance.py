@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ciflow.arrays import Bools, Complexes, Ints
+from ciflow.compiled.arrays import Bools, Complexes, Ints
 from ciflow.errors import CaseError
-from ciflow.network import Network
+from ciflow.grid.network import Network
 from ciflow.sparse.workspace import Workspace
 
 # Impedances this far beyond the branches' own are rounding: the matrix is singular.

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.arrays import Floats, Ints
-from ciflow.attempt import Attempt
+from ciflow.compiled.arrays import Floats, Ints
 from ciflow.formulations.common import Formulation
+from ciflow.formulations.state import Point
+from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.blocks import new_blocks
 from ciflow.sparse.pivoting import to_scipy
-from ciflow.state import Point
 
 
 def jacobian_matrix(point: Point, formulation: Formulation) -> Any:
@@ -20,7 +20,7 @@ def jacobian_matrix(point: Point, formulation: Formulation) -> Any:
     return to_scipy(point.pattern.indptr, point.pattern.indices, blocks)
 
 
-def magnitude_responses(solved: Attempt, buses: Ints, power: complex) -> Floats:
+def magnitude_responses(solved: StartAttempt, buses: Ints, power: complex) -> Floats:
     """d|V| of all buses (rows) for `power` more at each of `buses` (columns), controls at work."""
     newton, voltage = solved.newton, solved.state.voltage
     assert newton is not None

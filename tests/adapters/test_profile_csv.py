@@ -1,7 +1,7 @@
 import pytest
 
 import ciflow
-from ciflow.adapters.profile_csv import read_profiles
+from ciflow.adapters.profiles.csv_file import read_profiles
 
 CLEAN = "time,load_p:5,gen_p:1\nMärz,1234.5,-0.25\nb,7,1e2\n"
 

@@ -9,7 +9,7 @@ import pandapower.networks as pn
 import pytest
 
 import ciflow
-from ciflow.adapters import solving
+from ciflow.adapters.api import solving
 from tests.grids import case, make_case, scaled
 
 

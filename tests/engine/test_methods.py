@@ -4,7 +4,7 @@ from hypothesis import given
 from pypower.api import bustypes, ext2int, fdpf, makeB, makeSbus, makeYbus, ppoption
 
 import ciflow
-from ciflow.adapters.sources import pypower_cases
+from ciflow.adapters.api.sources import pypower_cases
 from tests.grids import NEWTONS, QUIET, case, cases, make_case, pypower_solution, voltage_of
 
 

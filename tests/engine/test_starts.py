@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ciflow
-from ciflow import power_flow
+from ciflow.solving import search as power_flow
 from tests.grids import BOTH, case, make_case, pypower_solution, scaled, two_buses, voltage_of
 
 LOW = 0.26 * np.exp(-0.87j)  # Near the other solution of the two buses.

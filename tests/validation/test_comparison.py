@@ -9,15 +9,15 @@ from pypower.case9 import case9
 from typer.testing import CliRunner
 
 import ciflow
-from ciflow.adapters import columns as c
+from ciflow.adapters.api.sources import open_source
 from ciflow.adapters.cli.app import app
 from ciflow.adapters.cli.common import BAD_INPUT
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.write import write_case
-from ciflow.adapters.sources import open_source
-from ciflow.elements import PV
+from ciflow.grid.elements import PV
 from ciflow.methods.table import ALGORITHMS
-from ciflow.validation import experiments, variants
-from ciflow.validation.comparison import PHASES
+from ciflow.validation.comparison import experiments, variants
+from ciflow.validation.comparison.trials import PHASES
 
 
 def run(*arguments):

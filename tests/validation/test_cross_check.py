@@ -7,19 +7,19 @@ import pytest
 from typer.testing import CliRunner
 
 import ciflow
-from ciflow.adapters import columns as c
+from ciflow.adapters.api.sources import matpower_cases
 from ciflow.adapters.cli.app import app
 from ciflow.adapters.cli.common import BAD_INPUT, FAILED_CHECK
 from ciflow.adapters.cli.validate import DEFAULT_ALGORITHMS
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.write import write_case
-from ciflow.adapters.sources import matpower_cases
 from ciflow.methods.table import ALGORITHMS
-from ciflow.validation import cross_check as checking
-from ciflow.validation import oracles
-from ciflow.validation.answers import result_answer
-from ciflow.validation.balance import balance_errors
-from ciflow.validation.cross_check import CHECKS, cross_check
-from ciflow.validation.grid import case_grid
+from ciflow.validation.checks import cross_check as checking
+from ciflow.validation.checks import oracles
+from ciflow.validation.checks.answers import result_answer
+from ciflow.validation.checks.balance import balance_errors
+from ciflow.validation.checks.cross_check import CHECKS, cross_check
+from ciflow.validation.checks.grid import case_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 
@@ -71,9 +71,11 @@ def test_linear_methods_pass_on_a_weak_grid_and_on_a_stiff_one(case):
 
 
 def test_a_solver_that_ignores_taps_fails_every_check(monkeypatch):
-    two_ports = ciflow.network.two_ports
+    two_ports = ciflow.grid.network.two_ports
     monkeypatch.setattr(
-        ciflow.network, "two_ports", lambda z, y, ratio, *rest: two_ports(z, y, ratio**0, *rest)
+        ciflow.grid.network,
+        "two_ports",
+        lambda z, y, ratio, *rest: two_ports(z, y, ratio**0, *rest),
     )
     run = validate("case14", "case9")
     assert run.exit_code == FAILED_CHECK

@@ -7,9 +7,9 @@ import pytest
 from pypower.ppoption import ppoption
 
 import ciflow
-from ciflow.adapters.sources import matpower_cases
-from ciflow.validation import digest
-from ciflow.validation.answers import case_answer, result_answer
+from ciflow.adapters.api.sources import matpower_cases
+from ciflow.validation.checks import digest
+from ciflow.validation.checks.answers import case_answer, result_answer
 
 pytestmark = pytest.mark.filterwarnings("ignore:the case's dcline table is ignored")
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import ciflow
-from ciflow.adapters import columns as c
-from ciflow.arrays import Floats
-from ciflow.jit import kernel
+from ciflow.adapters.matpower import columns as c
+from ciflow.compiled.arrays import Floats
+from ciflow.compiled.jit import kernel
 from ciflow.validation.bench import peers
 from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
 from ciflow.validation.bench.radial import power_grid_model, radial_case

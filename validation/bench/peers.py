@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pypower import api as pypower
 
-from ciflow.adapters import columns as c
-from ciflow.arrays import Complexes, Floats, Ints
-from ciflow.elements import PQ
+from ciflow.adapters.matpower import columns as c
+from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.grid.elements import PQ
 from ciflow.validation.bench.race import Run
 
 TOLERANCE, ITERATIONS = 1e-8, 30

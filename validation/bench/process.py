@@ -11,10 +11,10 @@ from time import perf_counter
 
 import numpy as np
 
-from ciflow.adapters import columns as c
+from ciflow.adapters.api.sources import matpower_cases
+from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.matpower.write import write_case
-from ciflow.adapters.sources import matpower_cases
 from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
 
 _SMALL = "import ciflow; ciflow.solve('case118')"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.sources import matpower_cases, open_source
+from ciflow.adapters.api.sources import matpower_cases, open_source
 
 Run = Callable[[], Any]
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters import columns as c
-from ciflow.arrays import Floats
+from ciflow.adapters.matpower import columns as c
+from ciflow.compiled.arrays import Floats
 from ciflow.validation.bench.peers import ITERATIONS, TOLERANCE
 from ciflow.validation.bench.race import Run
 

@@ -1,4 +1,4 @@
-"""Single solves: Newton, the classical methods, and the nose of the PV curve."""
+"""Single solves: NewtonStep, the classical methods, and the nose of the PV curve."""
 
 from collections.abc import Iterator
 from functools import partial

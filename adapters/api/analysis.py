@@ -1,0 +1,178 @@
+"""The public ways to look into a grid: PV curves, sensitivities and matrices."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ciflow.adapters.api.solving import engine_voltage, solution
+from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.profiles.rows import Profiles
+from ciflow.adapters.results.pv_curve import PVCurve
+from ciflow.adapters.results.tables import index_of, source_ids
+from ciflow.border.lookup import find_branch, find_bus
+from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Complexes, Ints
+from ciflow.controls.load_scale import LoadScale
+from ciflow.controls.q_limits import QLimits
+from ciflow.errors import CaseError
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PV, SLACK
+from ciflow.grid.network import Network
+from ciflow.methods.table import find_algorithm
+from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.search import StartSearch
+from ciflow.studies.continuation import Continuation, proportional
+from ciflow.studies.impedance import Impedances
+from ciflow.studies.matrices import jacobian_matrix, magnitude_responses
+
+
+def trace_pv_curve(
+    source: Source,
+    *,
+    load_p: ArrayLike | None = None,
+    load_q: ArrayLike | None = None,
+    gen_p: ArrayLike | None = None,
+    q_limits: bool = False,
+    past_nose: bool = False,
+    step: float = 0.05,
+) -> PVCurve:
+    """Raise the loading until the voltages collapse.
+
+    By default all loads and all generators' P scale together. Else `load_p`, `load_q` and `gen_p`
+    are the MW and Mvar that each unit of scale adds: a value for each element as in `solve_series`,
+    or a dict or Series by id. `past_nose` follows the lower branch back. `step` is the largest
+    relative change of a voltage between points. Q limits spare the slack. A source that is already
+    beyond its limit is traced from a lower loading, and has a `max_scale` below 1.
+    """
+    if not 0 < step <= 0.5:
+        raise ValueError(f"step must lie between 0 and 0.5, not {step}")
+    network = load(source)
+    search = StartSearch(network, "ci_nr")
+    options = Options(controls=[QLimits(release=True, spare_slack=True)] if q_limits else [])
+    given = {"load_p": load_p, "load_q": load_q, "gen_p": gen_p}
+    continuation = Continuation(search, options, _direction(network, given))
+    if not continuation.begin():
+        solution(search, options)
+        raise CaseError("the grid has only a low-voltage solution to start the curve from")
+    curve = continuation.trace(step, past_nose)
+    voltage = np.where(network.island >= 0, curve.voltage, np.nan)
+    weakest = source_ids(network.labels.bus, len(network.island))[curve.weakest]
+    return PVCurve(curve.scale, network.labels.bus.gather(voltage, np.nan), weakest[weakest >= 0])
+
+
+def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
+    rows = {name: _as_row(values) for name, values in given.items() if values is not None}
+    if not rows:
+        return proportional(network)
+    profiles = Profiles(network, rows)
+    if profiles.steps != 1:
+        raise CaseError("a direction has one value for each element, not a row for each step")
+    values = profiles.chunk(0, 1)[0]
+    ends = (profiles.inputs.network_at(network, row).equations for row in (0 * values, values))
+    without, within = ends
+    return LoadScale(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
+
+
+def _as_row(values: Any) -> Any:
+    if not hasattr(values, "keys"):
+        return np.atleast_2d(values)
+    import pandas as pd
+
+    return pd.DataFrame([dict(values)])
+
+
+def voltage_sensitivities(
+    source: Source,
+    buses: Iterable[Hashable],
+    *,
+    q_limits: bool = False,
+    controls: Iterable[Control] = (),
+) -> tuple[Any, Any]:
+    """dV/dP and dV/dQ at the solution, as two DataFrames in pu per MW and pu per Mvar.
+
+    A row is a bus whose magnitude responds; a column, one of `buses`, where power is injected.
+    Generators and `controls` that hold a target go on holding it; the slack takes the balance.
+    """
+    import pandas as pd
+
+    network, keys = load(source), list(buses)
+    chosen = _find_buses(network, "voltage_sensitivities", keys)
+    options = Options(controls=(*controls, *standard_controls(network, q_limits, False, False)))
+    solved, rows = solution(StartSearch(network, "ci_nr"), options), network.labels.bus
+    by_p, by_q = (
+        rows.gather(magnitude_responses(solved, chosen, unit / network.base_mva).T, np.nan).T
+        for unit in (1, 1j)
+    )
+    return pd.DataFrame(by_p, index_of(rows), keys), pd.DataFrame(by_q, index_of(rows), keys)
+
+
+def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | None = None) -> Any:
+    """A Newton method's Jacobian at `voltage`, by default at the solution, as a CSR matrix.
+
+    Bus i has rows and columns 2i and 2i + 1; those of a slack are the identity's.
+    docs/formulations.md says what they mean for each method.
+    """
+    network, formulation = load(source), find_algorithm(algorithm).formulation
+    if formulation is None:
+        raise NotImplementedError(f"{algorithm} has no Jacobian; choose a Newton method")
+    if voltage is None:
+        point: Point = solution(StartSearch(network, algorithm), Options()).state
+    else:
+        given = np.where(network.island >= 0, engine_voltage(network, voltage), 1)
+        point = Point(network.equations, given)
+    # The solver scales ci_nr's ΔQ by the rows' norms; here it is in per unit.
+    point.row_norm = np.where(point.kind == PV, 1.0, point.row_norm)
+    return jacobian_matrix(point, formulation)
+
+
+class BusImpedance:
+    """The bus impedance matrix Z, in per unit, without ever forming it whole.
+
+    Z is the inverse of Y with its shunts and line charging. With `ground_slack` the slack buses
+    are the reference instead, as for a grid that has no path to ground.
+    """
+
+    def __init__(self, source: Source, *, ground_slack: bool = False) -> None:
+        self._network = load(source)
+        self._matrix = Impedances(
+            self._network, (self._network.equations.kind == SLACK) & ground_slack
+        )
+        self._removed: frozenset[int] = frozenset()
+
+    def columns(self, buses: Iterable[Hashable]) -> Complexes:
+        """Z[all buses, these buses]."""
+        network = self._network
+        columns = self._matrix.columns(_find_buses(network, "BusImpedance", buses))
+        supplied = np.where(network.island >= 0, columns.T, np.nan)
+        return network.labels.bus.gather(supplied, np.nan).T
+
+    def with_branch(self, from_bus: Hashable, to_bus: Hashable | None, impedance: complex) -> Self:
+        """The matrix with one more impedance, in per unit; a `to_bus` of None is ground."""
+        if impedance == 0 or not np.isfinite(impedance):
+            raise CaseError(f"the new branch's impedance is {impedance}; it must be finite, not 0")
+        ends = [from_bus] if to_bus is None else [from_bus, to_bus]
+        admittance = np.array([[1, -1], [-1, 1]])[: len(ends), : len(ends)] / complex(impedance)
+        return self._changed(_find_buses(self._network, "BusImpedance", ends), admittance)
+
+    def without_branch(self, branch: Hashable) -> Self:
+        """The matrix without one of the source's branches, its charging and ratio included."""
+        network = self._network
+        k = find_branch(network, "BusImpedance", branch)
+        if k in self._removed:
+            raise CaseError(f"{network.describe_branch(k)} is already removed")
+        ends = np.array([network.branches.from_bus[k], network.branches.to_bus[k]])
+        other = self._changed(ends, -network.two_ports[k].reshape(2, 2))
+        other._removed |= {k}
+        return other
+
+    def _changed(self, buses: Ints, admittance: Complexes) -> Self:
+        other = copy.copy(self)
+        other._matrix = self._matrix.with_admittance(buses, admittance)
+        return other
+
+
+def _find_buses(network: Network, caller: str, keys: Iterable[Hashable]) -> Ints:
+    return np.array([find_bus(network, caller, key) for key in keys], np.int64)

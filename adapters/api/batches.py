@@ -1,0 +1,177 @@
+"""The public ways to solve a time series or a list of outages."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ciflow.adapters.api.outages import outage_list
+from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.api.workers import Task, is_cluster, progress_bar, run_chunks
+from ciflow.adapters.profiles.rows import KEYWORDS, Profiles
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.compiled.arrays import Complexes
+from ciflow.compiled.simd import LANES
+from ciflow.grid.network import Network
+from ciflow.solving.cautions import warn_of_dead_islands
+from ciflow.solving.options import Options, standard_controls
+from ciflow.studies.batches.batch import Batch, Chunk, Outage
+
+# Voltages in a chunk: at most 30 MB and a fraction of a second; enough to repay its set-up.
+_LARGEST_CHUNK, _SMALLEST_CHUNK = 2_000_000, 150_000
+
+
+class StudyOptions(TypedDict, total=False):
+    tolerance: float
+    q_limits: bool | int
+    release_q_limits: bool
+    distributed_slack: bool | ArrayLike
+    workers: Any
+    progress: bool
+
+
+class SeriesOptions(StudyOptions, total=False):
+    load_p: ArrayLike | None
+    load_q: ArrayLike | None
+    sgen_p: ArrayLike | None
+    sgen_q: ArrayLike | None
+    storage_p: ArrayLike | None
+    storage_q: ArrayLike | None
+    gen_p: ArrayLike | None
+    gen_vm: ArrayLike | None
+    ext_grid_vm: ArrayLike | None
+
+
+def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResult:
+    """Solve a power flow for each row of the profiles.
+
+    Keyword Args:
+        load_p, load_q, gen_p, gen_vm: arrays [step, element] in MW, Mvar and pu, or DataFrames
+            whose columns are the ids of some elements. A case has a load for each bus.
+        sgen_p, sgen_q, storage_p, storage_q, ext_grid_vm: the same, for a pandapower net.
+        tolerance, q_limits, release_q_limits, distributed_slack: as for `solve`.
+        workers: a number of threads (1), or a dask.distributed.Client.
+        progress: show a progress bar if there is a terminal (True).
+    """
+    return _series(source, dict(options)).whole()
+
+
+def stream_series(source: Source, **options: Unpack[SeriesOptions]) -> Iterator[BatchResult]:
+    """Like `solve_series`, but yield the steps in chunks, so that memory does not grow."""
+    return _series(source, dict(options)).stream()
+
+
+def solve_contingencies(
+    source: Source,
+    *,
+    branches: Iterable[Any] | None = None,
+    gens: Iterable[Any] | None = None,
+    **options: Unpack[StudyOptions],
+) -> BatchResult:
+    """Solve a power flow for each outage: those of `branches`, then those of `gens`.
+
+    With neither, every branch is taken out in turn. An entry is an id (a case's 0-based row, a
+    net's line or gen index), a pair such as ("trafo", 3) or ("gen", 0), or a list of those, which
+    fail together. The other options are those of `solve_series`.
+    """
+    return _contingencies(source, branches, gens, dict(options)).whole()
+
+
+def stream_contingencies(
+    source: Source,
+    *,
+    branches: Iterable[Any] | None = None,
+    gens: Iterable[Any] | None = None,
+    **options: Unpack[StudyOptions],
+) -> Iterator[BatchResult]:
+    """Like `solve_contingencies`, but yield the outages in chunks, so that memory does not grow."""
+    return _contingencies(source, branches, gens, dict(options)).stream()
+
+
+class _Study(NamedTuple):
+    """`task` makes the work for some rows, given where their voltages go, if anywhere."""
+
+    batch: Batch
+    labels: Sequence[Any]
+    outages: Sequence[Outage] | None
+    task: Callable[[slice, Complexes | None], Task]
+    workers: Any
+    progress: bool
+
+    def whole(self) -> BatchResult:
+        count, network = len(self.labels), self.batch.network
+        voltage = np.empty((count, len(network.island)), np.complex128)
+        whole = Chunk(voltage, np.empty(count, np.uint8), {})
+        in_place = not is_cluster(self.workers)
+        for span, chunk in self._chunks(voltage if in_place else None):
+            if not in_place:
+                voltage[span] = chunk.voltage
+            whole.status[span] = chunk.status
+            whole.devices.update({span.start + row: value for row, value in chunk.devices.items()})
+        return BatchResult(network, whole, range(count), self.labels, self.outages)
+
+    def stream(self) -> Iterator[BatchResult]:
+        for span, chunk in self._chunks(None):
+            outages = None if self.outages is None else self.outages[span]
+            rows = range(span.start, span.stop)
+            yield BatchResult(self.batch.network, chunk, rows, self.labels[span], outages)
+
+    def _chunks(self, voltage: Complexes | None) -> Iterator[tuple[slice, Chunk]]:
+        """The chunks do not depend on the workers, so neither does a single bit of the results."""
+        count, buses = len(self.labels), len(self.batch.network.island)
+        height = min(max(-(-count // 8), _SMALLEST_CHUNK // buses), _LARGEST_CHUNK // buses, 4096)
+        height = max(2, -(-height // LANES)) * LANES
+        spans = [slice(start, min(start + height, count)) for start in range(0, count, height)]
+        tasks = (self.task(span, None if voltage is None else voltage[span]) for span in spans)
+        name = "steps" if self.outages is None else "outages"
+        with progress_bar(name, count, self.progress and len(spans) > 1) as advance:
+            for span, chunk in zip(spans, run_chunks(self.batch, tasks, self.workers), strict=True):
+                advance(span.stop - span.start)
+                yield span, chunk
+
+
+def _series(source: Source, options: dict[str, Any]) -> _Study:
+    network = load(source)
+    given = {name: options.pop(name) for name in KEYWORDS if name in options}
+    batch, workers, progress = _prepare(network, **options)
+    profiles = Profiles(network, given, 1 if is_cluster(workers) else workers)
+
+    def task(span: slice, voltage: Complexes | None) -> Task:
+        return Batch.series, (profiles.inputs, profiles.chunk(span.start, span.stop), voltage)
+
+    return _Study(batch, profiles.labels, None, task, workers, progress)
+
+
+def _contingencies(
+    source: Source,
+    branches: Iterable[Any] | None,
+    gens: Iterable[Any] | None,
+    options: dict[str, Any],
+) -> _Study:
+    network = load(source)
+    batch, workers, progress = _prepare(network, **options)
+    labels, outages = outage_list(network, branches, gens)
+
+    def task(span: slice, voltage: Complexes | None) -> Task:
+        return Batch.contingencies, (outages[span], voltage)
+
+    return _Study(batch, labels, outages, task, workers, progress)
+
+
+def _prepare(
+    network: Network,
+    tolerance: float = 1e-8,
+    q_limits: bool | int = False,
+    release_q_limits: bool = False,
+    distributed_slack: bool | ArrayLike = False,
+    workers: Any = 1,
+    progress: bool = True,
+    **unknown: object,
+) -> tuple[Batch, Any, bool]:
+    if unknown:
+        raise TypeError(f"unexpected keyword argument {next(iter(unknown))!r}")
+    is_cluster(workers)
+    warn_of_dead_islands(network)
+    controls = standard_controls(network, q_limits, release_q_limits, distributed_slack)
+    return Batch(network, Options(tolerance=tolerance, controls=controls)), workers, progress

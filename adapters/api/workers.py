@@ -1,0 +1,73 @@
+"""Running chunks in order: in this thread, on threads, or on a Dask cluster."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from ciflow.studies.batches.batch import Batch, Chunk
+
+# A method of Batch, and its arguments after the batch itself.
+Task = tuple[Callable[..., Chunk], tuple[Any, ...]]
+
+
+def is_cluster(workers: Any) -> bool:
+    """Whether `workers` is a Dask client; else it must be a number of threads."""
+    if hasattr(workers, "scatter") and hasattr(workers, "submit"):
+        return True
+    if isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 1:
+        raise ValueError(f"workers must be a number from 1, or a Dask Client, not {workers!r}")
+    return False
+
+
+def run_chunks(batch: Batch, tasks: Iterable[Task], workers: Any) -> Iterator[Chunk]:
+    """Only a few chunks are ever under way, which bounds the memory and the wait after Ctrl-C."""
+    if is_cluster(workers):
+        # A task's result, unlike scattered data, is made again if its worker is lost.
+        shared = workers.submit(_identity, batch, pure=False)
+        ahead = 2 * max(1, sum(workers.nthreads().values()))
+        yield from _in_order(lambda f, a: workers.submit(f, shared, *a, pure=False), tasks, ahead)
+    elif workers == 1:
+        yield from (function(batch, *arguments) for function, arguments in tasks)
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            yield from _in_order(lambda f, a: pool.submit(f, batch, *a), tasks, workers + 1)
+
+
+def _identity(batch: Batch) -> Batch:
+    return batch
+
+
+def _in_order(submit: Callable[..., Any], tasks: Iterable[Task], ahead: int) -> Iterator[Chunk]:
+    pending: deque[Any] = deque()
+    try:
+        for task in tasks:
+            pending.append(submit(*task))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@contextmanager
+def progress_bar(
+    description: str, total: int, wanted: bool = True
+) -> Iterator[Callable[[int], None]]:
+    """Yields the function that advances it. Shown on a terminal only, and gone when done."""
+    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
+        yield lambda count: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda count: bar.advance(task, count)

@@ -1,0 +1,61 @@
+"""ciflow compile"""
+
+import warnings
+from time import perf_counter
+
+import numpy as np
+
+import ciflow
+from ciflow.adapters.api.sources import open_source
+from ciflow.adapters.cli.common import reporting, say
+from ciflow.compiled.clock import paused
+from ciflow.compiled.jit import KERNELS
+from ciflow.errors import CaseError
+from ciflow.methods.table import ALGORITHMS
+from ciflow.sparse.ordering import FITS_IN_CACHE, minimum_degree
+from ciflow.sparse.pattern import graph_pattern
+
+
+def compile() -> None:
+    """Compile all of ciflow now, so that no later run waits: for images and clusters."""
+    with reporting():
+        if any(kernel.stats.cache_path is None for kernel in KERNELS):
+            raise CaseError("no folder can keep the compiled code; set NUMBA_CACHE_DIR to one")
+        say("Compiling; this takes about a minute the first time.")
+        started, paused.has_told = perf_counter(), True
+        run_every_kernel()
+        say(f"{len(KERNELS)} kernels are ready, after {perf_counter() - started:.0f} s.")
+
+
+def run_every_kernel() -> None:
+    """Real solves, because they give each kernel exactly the argument types that users' will."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _run_case()
+        _run_net()
+        chain = np.arange(FITS_IN_CACHE + 1)
+        minimum_degree(graph_pattern(len(chain), chain[:-1], chain[1:])[0])
+
+
+def _run_case() -> None:
+    case = open_source("case14")
+    network, load_p = ciflow.load(case), np.outer(np.linspace(0.5, 1.5, 40), case["bus"][:, 2])
+    for algorithm in ALGORITHMS:
+        ciflow.solve(network, algorithm=algorithm, start="flat").branch  # noqa: B018
+    tap = ciflow.TapChanger(7, vm_pu=1.06)
+    ciflow.solve(network, q_limits=True, release_q_limits=True, controls=[tap]).gen  # noqa: B018
+    for shared in (False, True):
+        ciflow.solve_series(network, load_p=load_p, distributed_slack=shared).violations  # noqa: B018
+        ciflow.solve_contingencies(network, distributed_slack=shared).violations  # noqa: B018
+    ciflow.trace_pv_curve(network)
+    ciflow.voltage_sensitivities(network, [4])
+    ciflow.jacobian(network)
+    ciflow.BusImpedance(network).columns([4])
+
+
+def _run_net() -> None:
+    import pandapower
+
+    net = open_source("example_multivoltage")
+    pandapower.runpp(net, algorithm="ci_nr", numba=False)
+    ciflow.solve(net)

@@ -1,0 +1,1 @@
+"""MATLAB's binary .mat format."""

@@ -1,0 +1,1 @@
+"""Arrays, DataFrames and CSV files as rows of values."""

@@ -1,0 +1,145 @@
+"""Users' arrays and DataFrames as rows of values, checked, and read a chunk at a time."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.labels import Elements, Rows
+from ciflow.grid.network import Network
+from ciflow.studies.batches.inputs import Inputs, demands_of
+
+# For each keyword: the source's table, and the field of Inputs.
+KEYWORDS = {
+    "load_p": ("load", "demand_p"),
+    "sgen_p": ("sgen", "demand_p"),
+    "storage_p": ("storage", "demand_p"),
+    "load_q": ("load", "demand_q"),
+    "sgen_q": ("sgen", "demand_q"),
+    "storage_q": ("storage", "demand_q"),
+    "gen_p": ("gen", "gen_p"),
+    "gen_vm": ("gen", "gen_v"),
+    "ext_grid_vm": ("ext_grid", "gen_v"),
+}
+_NUMBERS_AT_A_TIME = 1 << 20
+
+
+class _Profile(NamedTuple):
+    name: str
+    values: Array
+    table: Elements
+    rows: Ints  # The table's row for each column.
+
+
+class Profiles:
+    """Holds the users' arrays as they are, so that no profile is ever copied whole."""
+
+    def __init__(self, network: Network, given: Mapping[str, Any], threads: int = 1) -> None:
+        self._profiles: list[_Profile] = []
+        fields: dict[str, list[Ints]] = {name: [np.empty(0, np.int64)] for name in Inputs._fields}
+        for name, (kind, field) in KEYWORDS.items():
+            if given.get(name) is not None:
+                table, elements = _table(network, name, kind, field)
+                self._profiles.append(_profile(name, given[name], table))
+                fields[field].append(elements[self._profiles[-1].rows])
+        if not self._profiles:
+            raise CaseError(f"no profile is given; pass one of {', '.join(KEYWORDS)}")
+        self.inputs = Inputs(*map(np.concatenate, fields.values()))
+        self.steps = len(self._profiles[0].values)
+        for name, values, *_ in self._profiles:
+            if len(values) != self.steps:
+                first = self._profiles[0].name
+                raise CaseError(f"{name} has {len(values)} steps, but {first} has {self.steps}")
+        self.labels = _step_labels(given, self.steps)
+        # This pass reads every number, and would be most of what a run on threads does alone.
+        with ThreadPoolExecutor(threads) as pool:
+            list((pool.map if threads > 1 else map)(self._check, self._profiles))
+
+    def chunk(self, start: int, stop: int) -> Floats:
+        parts = [profile.values[start:stop] for profile in self._profiles]
+        chunk = np.empty((stop - start, sum(part.shape[1] for part in parts)))
+        return np.concatenate(parts, axis=1, out=chunk)
+
+    def _check(self, profile: _Profile) -> None:
+        height = max(1, _NUMBERS_AT_A_TIME // max(1, len(profile.rows)))
+        for start in range(0, self.steps, height):
+            block = profile.values[start : start + height]
+            good = (
+                np.isfinite(block) & (block > 0)
+                if profile.name.endswith("vm")
+                else np.isfinite(block)
+            )
+            if not good.all():
+                row, column = np.argwhere(~good)[0]
+                step, label = start + row, self.labels[start + row]
+                element = f"{profile.table.kind} {profile.table.ids[profile.rows[column]]}"
+                value = "NaN" if np.isnan(block[row, column]) else block[row, column]
+                when = f"step {step}" + (f" ({label})" if str(label) != str(step) else "")
+                raise CaseError(f"{profile.name} is {value} at {when}, column {column} ({element})")
+
+
+def _table(network: Network, name: str, kind: str, field: str) -> tuple[Elements, Ints]:
+    """The source's table for a keyword, and each row's element as Inputs counts them."""
+    is_demand = field.startswith("demand")
+    rows = demands_of(network).rows if is_demand else network.labels.gen
+    kind, first = rows.default if kind == "load" else kind, 0
+    for table in rows.tables:
+        if table.kind == kind:
+            return table, first + np.arange(len(table.ids)) if is_demand else table.position
+        first += len(table.ids)
+    raise CaseError(f"{name} is for pandapower nets; a case has load_p, load_q, gen_p and gen_vm")
+
+
+def _profile(name: str, given: Any, table: Elements) -> _Profile:
+    count = len(table.ids)
+    try:
+        values = np.asarray(given)
+        values = values if values.dtype.kind in "fiu" else _as_floats(given)
+    except (TypeError, ValueError):
+        raise CaseError(f"{name} is not a table of real numbers, with a row a step") from None
+    if hasattr(given, "columns"):
+        return _Profile(name, values, table, _rows_of(name, list(given.columns), table))
+    if values.ndim != 2 or values.shape[1] != count:
+        raise CaseError(
+            f"{name} has shape {values.shape}; it needs a row for each step and {count} columns, "
+            f"one for each {table.kind}"
+        )
+    return _Profile(name, values, table, np.arange(count))
+
+
+def _as_floats(given: Any) -> Floats:
+    if np.iscomplexobj(given):
+        raise TypeError
+    if hasattr(given, "astype") and hasattr(given, "columns"):
+        given = given.astype("Float64").to_numpy(float, na_value=np.nan)
+    return np.asarray(given, float)
+
+
+def _rows_of(name: str, labels: list[Any], table: Elements) -> Ints:
+    """Columns are ids. A full set of 0, 1, 2, ... that are not the ids counts as rows."""
+    rows = Rows((table,), table.kind)
+    labels = [int(x) if isinstance(x, str) and x.strip().isdecimal() else x for x in labels]
+    if labels == list(range(len(table.ids))) and set(labels) != set(table.ids.tolist()):
+        return np.arange(len(labels))
+    try:
+        found = np.array([rows.row(label) for label in labels], np.int64)
+    except CaseError as error:
+        raise CaseError(f"a column of {name} names no element: {error}") from None
+    for row in np.flatnonzero(np.bincount(found) > 1)[:1]:
+        raise CaseError(f"{name} has two columns for {table.kind} {table.ids[row]}")
+    return found
+
+
+def _step_labels(given: Mapping[str, Any], steps: int) -> Sequence[Any]:
+    """The DataFrames' index, which they must share, else 0, 1, 2, ..."""
+    indexed = [(name, v.index) for name, v in given.items() if hasattr(v, "columns")]
+    for name, index in indexed[1:]:
+        if steps > 1 and not index.equals(indexed[0][1]):
+            raise CaseError(
+                f"{name} and {indexed[0][0]} differ in their index: their steps must match"
+            )
+    labels: Sequence[Any] = indexed[0][1] if indexed else range(steps)
+    return labels

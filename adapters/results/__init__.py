@@ -1,0 +1,1 @@
+"""Solutions in the source's own rows, ids and units: as tables, files and plots."""

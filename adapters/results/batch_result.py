@@ -1,0 +1,184 @@
+"""The solutions of many scenarios, in the source's own rows, ids and units."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.results.tables import index_of
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
+from ciflow.grid.admittance import terminal_powers
+from ciflow.grid.network import Network
+from ciflow.grid.ratings import loading_percent
+from ciflow.studies.batches.batch import NO_SLACK, SOLVED, SPLIT, STATUSES, Chunk, Outage
+
+# For buses that have no limits of their own.
+_V_MIN, _V_MAX = 0.9, 1.1
+_NUMBERS_AT_A_TIME = 1 << 16
+
+
+class BatchResult:
+    """A row for each step or outage. A row that failed is NaN throughout.
+
+    All but the voltages is worked out when it is first read.
+
+    Attributes:
+        labels: for each row, the profile's index or the outage's name.
+        rows: these rows' numbers in the whole study, of which a streamed result is one chunk.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        chunk: Chunk,
+        rows: range,
+        labels: Sequence[Any],
+        outages: Sequence[Outage] | None,
+    ) -> None:
+        self._network, self._chunk, self._outages = network, chunk, outages
+        self.rows, self.labels = rows, labels
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"<BatchResult: {self.converged.sum()} of {len(self)} rows solved>"
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        """Complex pu, [row, bus]; NaN at a de-energised bus."""
+        return self._network.labels.bus.gather(self._chunk.voltage, np.nan)
+
+    @cached_property
+    def converged(self) -> Bools:
+        converged: Bools = self._chunk.status == SOLVED
+        return converged
+
+    @cached_property
+    def status(self) -> Array:
+        """solved, split (solved, but buses were lost), no solution, low voltage or no slack."""
+        status = self._chunk.status.copy()
+        if self._outages is not None:
+            before = self._network.labels.bus.gather(self._network.island < 0, True).sum()
+            lost = np.array([np.isnan(row.real).sum() > before for row in self.voltage], bool)
+            status[self.converged & lost] = SPLIT
+        return np.array(STATUSES)[status]
+
+    @cached_property
+    def load_lost_mw(self) -> Floats:
+        """The load at the buses that an outage leaves without supply. Sgens do not offset it."""
+        network, status = self._network, self._chunk.status
+        load = network.buses.load.real
+        if (demands := network.demands) is not None:
+            fed_in = np.where(demands.factor < 0, demands.power, 0)
+            load = load - demands.at_buses(fed_in, len(load))[0].real
+        load = np.where(network.island >= 0, np.maximum(load, 0.0), 0.0) * network.base_mva
+        lost = np.array([load[np.isnan(row.real)].sum() for row in self._chunk.voltage])
+        return np.where((status == SOLVED) | (status == NO_SLACK), lost, np.nan)
+
+    @cached_property
+    def branches(self) -> Any:
+        """The pandas index that names the columns of the flows and loadings."""
+        return index_of(self._network.labels.branch)
+
+    @property
+    def s_from_mva(self) -> Complexes:
+        """MW + j Mvar into each branch at its from end, [row, branch]."""
+        flows: Complexes = self._flows[0]
+        return flows
+
+    @property
+    def s_to_mva(self) -> Complexes:
+        """MW + j Mvar into each branch at its to end, [row, branch]."""
+        flows: Complexes = self._flows[1]
+        return flows
+
+    @cached_property
+    def _flows(self) -> Complexes:
+        rows = self._network.labels.branch
+        result = np.empty((2, len(self), len(rows.position)), np.complex128)
+        for span, flows in self._flow_blocks():
+            result[:, span] = rows.gather(flows) * self._network.base_mva
+        return result
+
+    @cached_property
+    def loading_percent(self) -> Floats:
+        """[row, branch]; NaN for a branch without a rating."""
+        result = np.empty((len(self), len(self._network.labels.branch.position)))
+        for span, loading in self._loading_blocks():
+            result[span] = loading
+        return result
+
+    @cached_property
+    def violations(self) -> Any:
+        """Overloads and voltages outside their limits, the worst first.
+
+        The columns are row, label, kind, element, index, value, limit and excess_percent. A bus
+        without limits is held to 0.9 and 1.1 pu.
+        """
+        import pandas as pd
+
+        network, found = self._network, []
+        limits = (
+            np.nan_to_num(network.buses.v_min, nan=_V_MIN),
+            np.nan_to_num(network.buses.v_max, nan=_V_MAX),
+        )
+        v_min, v_max = (network.labels.bus.gather(limit, np.nan) for limit in limits)
+        allowed = network.labels.branch.gather(network.branches.max_loading)
+        for span, loading in self._loading_blocks():
+            vm = np.abs(self.voltage[span])
+            found.append(_past(0, span, loading, allowed, 1))
+            found += [_past(1, span, vm, v_min, -1), _past(2, span, vm, v_max, 1)]
+        kind, row, column, value, limit, excess = np.hstack([np.empty((6, 0)), *found])
+        tables = *network.labels.branch.tables, *network.labels.bus.tables
+        element = (column + (kind > 0) * len(network.labels.branch.position)).astype(int)
+        kinds = np.repeat([t.kind for t in tables], [len(t.ids) for t in tables]).astype(object)
+        table = {
+            "row": row.astype(int) + self.rows.start,
+            "label": pd.Index(self.labels)[row.astype(int)],
+            "kind": np.array(["overload", "undervoltage", "overvoltage"], object)[kind.astype(int)],
+            "element": kinds[element],
+            "index": np.concatenate([t.ids for t in tables])[element],
+            "value": value,
+            "limit": limit,
+            "excess_percent": excess,
+        }
+        order = np.lexsort((element, row, -excess))
+        return pd.DataFrame({name: values[order] for name, values in table.items()})
+
+    def _flow_blocks(self) -> Iterator[tuple[slice, Complexes]]:
+        count = len(self._network.two_ports)
+        height = max(1, _NUMBERS_AT_A_TIME // max(1, count))
+        for start in range(0, len(self), height):
+            rows = range(start, min(start + height, len(self)))
+            yield slice(rows.start, rows.stop), np.stack([self._flows_of(row) for row in rows], 1)
+
+    def _flows_of(self, row: int) -> Complexes:
+        branches, ports, chunk = self._network.branches, self._network.two_ports, self._chunk
+        if not self.converged[row]:
+            return np.full((2, len(ports)), complex(np.nan, np.nan))
+        voltage = np.where(np.isnan(chunk.voltage[row].real), 0, chunk.voltage[row])
+        flows = terminal_powers(branches, slice(None), ports, voltage)
+        if row in chunk.devices:
+            changed, ports = chunk.devices[row]
+            flows[:, changed] = terminal_powers(branches, changed, ports, voltage)
+        if self._outages is not None:
+            flows[:, list(self._outages[row].branches)] = 0
+        return flows
+
+    def _loading_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        network = self._network
+        for span, flows in self._flow_blocks():
+            loading = loading_percent(network.branches, flows, self._chunk.voltage[span])
+            yield span, network.labels.branch.gather(loading)
+
+
+def _past(kind: int, span: slice, values: Floats, limits: Floats, sign: int) -> Floats:
+    """Rows of kind, row, column, value, limit and excess for the values that are past a limit."""
+    # A voltage that is held exactly at its limit may miss it by rounding.
+    row, column = np.nonzero(sign * (values - limits) > 1e-9)
+    value, limit = values[row, column], limits[column]
+    with np.errstate(divide="ignore"):
+        excess = 100 * np.abs(value / limit - 1)
+    return np.array((np.full(len(row), kind), row + span.start, column, value, limit, excess))

@@ -1,0 +1,107 @@
+"""Pictures of results. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.files import atomic_path
+from ciflow.adapters.results.pv_curve import PVCurve
+from ciflow.adapters.results.result import Result
+from ciflow.errors import CaseError
+from ciflow.grid.network import Network
+
+_FORMATS = ".png", ".svg", ".pdf"
+_BLUE, _RED, _GREY = "#1f5fa8", "#c8342b", "#8a8a8a"
+
+
+def check_can_draw(path: Path) -> None:
+    """Refuse before the work is done, not after."""
+    if path.suffix.lower() not in _FORMATS:
+        raise CaseError(f"{path}: a plot is written as {', '.join(_FORMATS)}")
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise CaseError("plots need matplotlib: pip install matplotlib") from None
+
+
+@contextmanager
+def figure(path: Path, size: tuple[float, float]) -> Iterator[Any]:
+    """A figure that is saved, whole or not at all, when the block ends."""
+    check_can_draw(path)
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    # A name with dollar signs is text, not a formula.
+    style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    with rc_context(style):
+        drawing = Figure(size, dpi=120, layout="constrained")
+        yield drawing
+        with atomic_path(path) as temporary:
+            drawing.savefig(temporary, format=path.suffix[1:].lower())
+
+
+def plot_solution(path: Path, title: str, network: Network, result: Result) -> None:
+    """The voltage of every bus against its limits, and the branches by loading."""
+    with figure(path, (9, 7)) as drawing:
+        drawing.suptitle(title)
+        top, bottom = drawing.subplots(2)
+        _draw_voltages(top, network, result)
+        _draw_loadings(bottom, result)
+
+
+def _draw_voltages(axes: Any, network: Network, result: Result) -> None:
+    vm, rows = np.abs(result.voltage), np.arange(len(result.voltage))
+    low, high = (
+        network.labels.bus.gather(v, np.nan) for v in (network.buses.v_min, network.buses.v_max)
+    )
+    outside, size = (vm < low - 1e-9) | (vm > high + 1e-9), np.clip(3000 / len(vm), 2, 25)
+    axes.scatter(rows[~outside], vm[~outside], size, _BLUE, linewidths=0, label="within limits")
+    if outside.any():
+        axes.scatter(rows[outside], vm[outside], size, _RED, linewidths=0, label="outside limits")
+    for limit, label in ((low, "limits"), (high, None)):
+        usual = np.unique(limit[(limit > 0.5) & (limit < 1.5)], return_counts=True)
+        if len(usual[0]):
+            axes.axhline(
+                usual[0][usual[1].argmax()],
+                color=_GREY,
+                linestyle="--",
+                label=label and "usual limits",
+            )
+    ids = result.bus.index
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.xaxis.set_major_formatter(lambda x, _: str(ids[int(x)]) if 0 <= x < len(ids) else "")
+    axes.set(xlabel="bus, in the source's order", ylabel="voltage (pu)")
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+
+
+def _draw_loadings(axes: Any, result: Result) -> None:
+    values, label = result.branch["loading_percent"].dropna().to_numpy(), "loading (%)"
+    is_rated = len(values) > 0
+    if not is_rated:
+        values = np.hypot(result.branch["p_from_mw"], result.branch["q_from_mvar"]).to_numpy()
+        label = "flow (MVA); no branch has a rating"
+    values, edges = np.sort(values)[::-1], np.arange(len(values) + 1) + 0.5
+    if len(values):
+        axes.stairs(values, edges, fill=True, color=_BLUE)
+    if is_rated:
+        axes.stairs(np.where(values > 100, values, 0), edges, fill=True, color=_RED)
+        axes.axhline(100, color=_GREY, linestyle="--")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="branches, the most loaded first", ylabel=label)
+
+
+def plot_pv_curve(path: Path, title: str, network: Network, curve: PVCurve) -> None:
+    """The voltages of the weakest buses against the loading."""
+    with figure(path, (8, 5)) as drawing:
+        axes, rows = drawing.subplots(), network.labels.bus
+        for bus in curve.weakest_buses[:5].tolist():
+            vm = np.abs(curve.voltage[:, rows.row(bus)])
+            axes.plot(curve.scale, vm, marker=".", label=network.describe_bus(rows.find(bus)))
+        axes.axvline(
+            curve.max_scale, color=_GREY, linestyle="--", label=f"nose at {curve.max_scale:.4f}"
+        )
+        axes.set(title=title, xlabel="loading (1 is the case as given)", ylabel="voltage (pu)")
+        axes.legend(frameon=False)

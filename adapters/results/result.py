@@ -1,0 +1,138 @@
+"""A solution in the source's own rows, ids and units."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.results.tables import frame, source_ids
+from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.grid.ratings import loading_percent
+from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.dispatch import generator_outputs
+
+
+class Result:
+    """What `solve` returns. Tables are made when first read.
+
+    Attributes:
+        algorithm: the algorithm's name.
+        start: the start that led here: "stored", "estimate", "flat", "dc" or "given".
+        damped: whether the steps had to be shortened.
+        iterations: the steps from that start, over all rounds of limits and controls.
+        mismatch_history: the largest |ΔP| or |ΔQ| in pu, from the start on.
+        low_voltage: the equations hold, but past the nose: this is no operating point.
+    """
+
+    def __init__(self, solved: StartAttempt) -> None:
+        # Not the attempt itself, which would keep the factors in memory.
+        self._state, self._network = solved.state, solved.state.network
+        self._loops = list(zip(solved.loops, solved.setting_order, strict=True))
+        self._iterates = solved.record.iterates
+        self.algorithm, self.start, self.damped = solved.algorithm.name, solved.start, solved.damped
+        self.iterations = solved.record.iterations
+        self.mismatch_history: Floats = np.array(solved.record.mismatches)
+        self.low_voltage = solved.low_voltage
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: {self.algorithm}, {self.iterations} iterations from start {self.start!r}, "
+            f"{len(self.voltage)} buses>"
+        )
+
+    def _by_bus(self, values: Array) -> Array:
+        supplied = values.copy()
+        supplied[..., np.flatnonzero(self._network.island < 0)] = np.nan
+        return self._network.labels.bus.gather(supplied, np.nan)
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        """Complex pu for each bus; NaN where it is de-energised."""
+        return self._by_bus(self._state.voltage)
+
+    @cached_property
+    def iterates(self) -> Complexes:
+        """The voltages [iterate, bus] that belong to `mismatch_history`."""
+        if self._iterates is None:
+            raise AttributeError("the iterates were not kept: solve with keep_iterates=True")
+        return self._by_bus(np.array(self._iterates or [self._state.voltage]))
+
+    @cached_property
+    def de_energised(self) -> Array:
+        """The ids of the buses that no slack supplies."""
+        return self._network.labels.bus.tables[0].ids[np.isnan(self.voltage)]
+
+    @cached_property
+    def losses_mw(self) -> float:
+        """The active power that all branches take."""
+        return float(self._flows.real.sum()) * self._network.base_mva
+
+    @cached_property
+    def _flows(self) -> Complexes:
+        return self._state.flows()
+
+    @cached_property
+    def bus(self) -> Any:
+        """vm_pu, va_degree, and generation less load as p_injected_mw and q_injected_mvar.
+
+        Of buses that closed switches fuse, the first has the power of all.
+        """
+        rows, state = self._network.labels.bus, self._state
+        first = np.zeros(len(rows.position), bool)
+        first[np.unique(rows.position, return_index=True)[1]] = True
+        power = rows.gather(state.power) * first * self._network.base_mva
+        columns = {
+            "vm_pu": np.abs(self.voltage),
+            "va_degree": self._by_bus(np.degrees(state.angle())),
+        }
+        return frame(rows, columns | {"p_injected_mw": power.real, "q_injected_mvar": power.imag})
+
+    @cached_property
+    def gen(self) -> Any:
+        """bus, p_mw, q_mvar, and q_limit: +1 or -1 where Q limits hold the unit, else 0."""
+        network, state, rows = self._network, self._state, self._network.labels.gen
+        power = rows.gather(generator_outputs(state, -state.mismatch)) * network.base_mva
+        bus = rows.gather(self._bus_ids[network.gens.bus], -1)
+        q_limit = rows.gather(state.at_limit[network.gens.bus] * network.live_gens)
+        return frame(
+            rows, {"bus": bus, "p_mw": power.real, "q_mvar": power.imag, "q_limit": q_limit}
+        )
+
+    @cached_property
+    def branch(self) -> Any:
+        """The buses, the power into each end, loss_mw, and loading_percent (NaN if unrated)."""
+        branches, rows = self._network.branches, self._network.labels.branch
+        s_from, s_to = self._flows * self._network.base_mva
+        columns = {
+            "from_bus": self._bus_ids[branches.from_bus],
+            "to_bus": self._bus_ids[branches.to_bus],
+            "p_from_mw": s_from.real,
+            "q_from_mvar": s_from.imag,
+            "p_to_mw": s_to.real,
+            "q_to_mvar": s_to.imag,
+            "loss_mw": s_from.real + s_to.real,
+            "loading_percent": loading_percent(branches, self._flows, self._state.voltage),
+        }
+        return frame(rows, {name: rows.gather(values) for name, values in columns.items()})
+
+    @cached_property
+    def controls(self) -> Any:
+        """A row for each control, in the order given, then for the grid's own devices.
+
+        The final `setting` in its `unit`, the `target`, the `value` reached, and `at_limit`.
+        Some controls add columns of their own.
+        """
+        import pandas as pd
+
+        placed = sorted(
+            (place, setting)
+            for loop, places in self._loops
+            for place, setting in zip(places, loop.settings(), strict=False)
+        )
+        common = ["control", "setting", "unit", "target", "value", "at_limit"]
+        rows = [dict(zip(common, s, strict=False)) | (s.details or {}) for _, s in placed]
+        return pd.DataFrame(rows, columns=None if rows else common)
+
+    @cached_property
+    def _bus_ids(self) -> Array:
+        return source_ids(self._network.labels.bus, len(self._network.island))

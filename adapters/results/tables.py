@@ -1,0 +1,41 @@
+"""The source's rows as pandas objects. pandas is imported only when one is asked for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array
+from ciflow.grid.labels import Rows
+
+
+def index_of(rows: Rows) -> Any:
+    """The ids; with the kind of element as the first level where the source has several."""
+    import pandas as pd
+
+    if len(rows.tables) == 1:
+        return pd.Index(rows.tables[0].ids, name=rows.default, copy=True)
+    kinds = np.repeat([t.kind for t in rows.tables], [len(t.ids) for t in rows.tables])
+    ids = np.concatenate([table.ids for table in rows.tables])
+    return pd.MultiIndex.from_arrays((kinds, ids), names=("element", "index"))
+
+
+def frame(rows: Rows, columns: Mapping[str, Array]) -> Any:
+    """Columns in the source's row order, after the rows' names if the source has any."""
+    import pandas as pd
+
+    names = [
+        name if isinstance(name, str) else None
+        for table in rows.tables
+        for name in ([None] * len(table.ids) if table.names is None else table.names)
+    ]
+    named = {"name": names} if any(names) else {}
+    return pd.DataFrame({**named, **columns}, index=index_of(rows))
+
+
+def source_ids(rows: Rows, size: int) -> Array:
+    """For each of the engine's indices, the id of the first row there; -1 for none."""
+    ids, position = rows.tables[0].ids[::-1], rows.position[::-1]
+    result = np.full(size, -1, ids.dtype)
+    result[position[position >= 0]] = ids[position >= 0]
+    return result

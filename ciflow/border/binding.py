@@ -1,0 +1,44 @@
+"""Setting controls to work, and refusing those that get in each other's way."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ciflow.border.protocol import Control, Loop
+from ciflow.errors import CaseError
+from ciflow.formulations.state import State
+from ciflow.grid.elements import PQ
+
+VOLTAGE = "the voltage"
+
+
+def start_loops(state: State, controls: Sequence[Control]) -> tuple[list[Loop], list[list[int]]]:
+    """A loop for each kind of control, and where in the list each loop's controls stood.
+
+    The network's own devices count as standing after the list.
+    """
+    everything = (*controls, *(d for d in state.network.devices if isinstance(d, Control)))
+    places: dict[type[Control], list[int]] = {}
+    for place, control in enumerate(everything):
+        places.setdefault(type(control), []).append(place)
+    kinds = sorted(places, key=lambda kind: kind.rank)
+    loops = [kind.start([everything[place] for place in places[kind]], state) for kind in kinds]
+    _refuse_conflicts(state, loops)
+    return loops, [places[kind] for kind in kinds]
+
+
+def _refuse_conflicts(state: State, loops: Sequence[Loop]) -> None:
+    owners: dict[tuple[str, int], tuple[Loop, int]] = {}
+    for loop in loops:
+        for quantity, index, control in loop.claims():
+            rival = None
+            if (quantity, index) in owners:
+                other, number = owners[quantity, index]
+                rival = other.name(number)
+            elif quantity == VOLTAGE and state.kind[index] != PQ:
+                network = state.network
+                units = np.flatnonzero(network.live_gens & (network.gens.bus == index))
+                rival = network.describe_gen(int(units[0]))
+            if rival:
+                raise CaseError(f"{rival} and {loop.name(control)} both control {quantity} there")
+            owners[quantity, index] = loop, control

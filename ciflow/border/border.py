@@ -1,0 +1,115 @@
+"""The controls' unknowns and equations, as a border of the block matrix.
+
+Two unknowns make one more node, eliminated after all buses. What is left of those nodes by then
+is the Schur complement, so the one block LU forms and solves it, sparsely and with its guard
+against bad pivots.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ciflow.border.chain_rule import ChainRule, Linearisation
+from ciflow.border.protocol import Loop
+from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.formulations.common import Formulation
+from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.pattern import Pattern, graph_pattern
+from ciflow.sparse.symbolic import analyse
+from ciflow.sparse.workspace import Workspace
+
+
+class Border:
+    """The loops that have unknowns, seen as one."""
+
+    def __init__(self, loops: Sequence[Loop], workspace: Workspace) -> None:
+        self.loops = list(loops)
+        edges = list(accumulate((len(loop.unknowns) for loop in loops), initial=0))
+        self.spans = [slice(*span) for span in pairwise(edges)]
+        self.size = edges[-1]
+        self._workspace = workspace
+        self._rule: ChainRule | None = None
+
+    def residual(self) -> Floats:
+        return np.concatenate([np.where(loop.held, 0.0, loop.residual()) for loop in self.loops])
+
+    def is_met(self, tolerance: float) -> bool:
+        return all(
+            (loop.held | (np.abs(loop.residual()) <= loop.allowed(tolerance))).all()
+            for loop in self.loops
+        )
+
+    def unknowns(self) -> Floats:
+        return np.concatenate([loop.unknowns for loop in self.loops])
+
+    def move(self, unknowns: Floats) -> None:
+        for loop, span in zip(self.loops, self.spans, strict=True):
+            loop.move(unknowns[span])
+
+    def veto(self, step: Floats) -> bool:
+        vetoes = [loop.veto(step[span]) for loop, span in zip(self.loops, self.spans, strict=True)]
+        return any(vetoes)
+
+    def assemble(self, formulation: Formulation, rhs: Complexes) -> BlockLU:
+        """Fill the bordered Jacobian and its right-hand side, whose padding stays as it is."""
+        state, tangents = self.loops[0].state, self._workspace.tangents
+        parts = [loop.derivatives() for loop in self.loops]
+        if self._rule is None or not self._rule.fits(parts):
+            self._rule = ChainRule(state, parts, self.spans)
+            self._lay_out(self._rule.apply(state, parts))
+        columns, rows, corner = self._linearisation = self._rule.apply(state, parts)
+        formulation.assemble(state, tangents, self._lu.blocks, rhs)
+        rhs[len(tangents) :].view(np.float64)[: self.size] = -self.residual()
+        held = np.concatenate([*(loop.held for loop in self.loops), np.ones(self.size % 2, bool)])
+        values = (
+            formulation.equations(state, columns.at, columns.value).view(np.float64),
+            (tangents[rows.at] * (rows.value.conj() * ~held[rows.own])[:, None]).real.ravel(),
+            corner.value * ~held[corner.own],
+            held,
+        )
+        numbers = self._lu.blocks[len(state.admittance) :].view(np.float64).reshape(-1)
+        numbers[:] = np.bincount(self._targets, np.concatenate(values), len(numbers))
+        return self._lu
+
+    def slope(self, equation: int, step: Complexes) -> float:
+        """How much a step changes an equation, held or not, as last assembled."""
+        _, rows, corner = self._linearisation
+        mine, tangents = rows.own == equation, self._workspace.tangents
+        buses = rows.at[mine]
+        change = tangents[buses, 0] * step[buses].real + tangents[buses, 1] * step[buses].imag
+        direct, unknowns = corner.own == equation, step[len(tangents) :].view(np.float64)
+        through_voltages = np.vdot(rows.value[mine], change).real
+        return float(through_voltages + corner.value[direct] @ unknowns[corner.at[direct]])
+
+    def _lay_out(self, linearisation: Linearisation) -> None:
+        """Find the bordered pattern, and where each number goes in the border's blocks."""
+        columns, rows, corner = linearisation
+        inner = self._workspace.pattern
+        buses = len(inner.indptr) - 1
+        size = buses + (self.size + 1) // 2
+        diagonal = np.arange(2 * (size - buses))
+        equation, unknown = np.r_[corner.own, diagonal], np.r_[corner.at, diagonal]
+        tails = np.concatenate((columns.at, buses + rows.own // 2, buses + equation // 2))
+        heads = np.concatenate((buses + columns.own // 2, rows.at, buses + unknown // 2))
+        outer, entries = graph_pattern(size, tails, heads)
+        # The buses' diagonal blocks are the inner matrix's.
+        kept = np.ones(len(outer.indices), bool)
+        kept[outer.indptr[:buses]] = False
+        first = 4 * (np.cumsum(kept) - 1)[entries[0]]
+        at_column, at_row, at_corner = np.split(first, np.cumsum([len(columns.at), len(rows.at)]))
+        self._targets: Ints = np.concatenate(
+            (
+                ((at_column + 2 * (columns.own % 2))[:, None] + (0, 1)).ravel(),
+                ((at_row + rows.own % 2)[:, None] + (0, 2)).ravel(),
+                at_corner + 2 * (unknown % 2) + equation % 2,
+            )
+        )
+        row = np.concatenate((inner.rows, outer.rows[kept]))
+        blocks = np.argsort(row, kind="stable").astype(np.uint32)
+        indptr = np.concatenate(([0], np.cumsum(np.bincount(row)))).astype(np.uint32)
+        merged = Pattern(
+            indptr, np.concatenate((inner.indices, outer.indices[kept]))[blocks], row[blocks]
+        )
+        order = np.r_[self._workspace.lu.structure.order, np.arange(buses, size, dtype=np.uint32)]
+        self._lu = BlockLU(analyse(merged, order, blocks))

@@ -1,0 +1,40 @@
+"""What the controls that change a branch share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ciflow.border.protocol import Control, Terms, terminals
+from ciflow.border.regulator import Regulator
+from ciflow.border.targets import Targets
+from ciflow.compiled.arrays import Array, Complexes
+from ciflow.formulations.state import State
+
+
+class BranchRegulator(Regulator):
+    """Each control moves one `parameter` of one branch."""
+
+    parameter = ""
+
+    def __init__(
+        self, state: State, controls: Sequence[Control], targets: Targets, branches: Sequence[int]
+    ) -> None:
+        super().__init__(state, controls, targets)
+        self.branches = np.array(branches, np.int64)
+        self._own = np.tile(np.arange(len(branches)), 2)
+        self._places = np.concatenate([terminals(state, self.branches, end) for end in (0, 1)])
+
+    def flow_slopes(self) -> Complexes:
+        """The derivative of the branches' flows by the settings, a row an end."""
+        raise NotImplementedError
+
+    def effect(self) -> Terms:
+        return Terms(self._own, self._places, self.flow_slopes().ravel())
+
+    def scale_two_ports(self, factors: Array) -> None:
+        """Scaling, unlike rebuilding, lets a tap changer and a shifter share a branch."""
+        self.state.set_two_ports(self.branches, self.state.two_ports[self.branches] * factors)
+
+    def claims(self) -> list[tuple[str, int, int]]:
+        own = [(self.parameter, branch, k) for k, branch in enumerate(self.branches.tolist())]
+        return own + super().claims()

@@ -1,0 +1,115 @@
+"""From the loops' derivatives at places to derivatives by voltages and unknowns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.border.protocol import Derivatives, Terms
+from ciflow.compiled.arrays import Array, Complexes, Ints
+from ciflow.formulations.state import State
+
+
+class Linearisation(NamedTuple):
+    # By an unknown: the calculated less the scheduled power of a bus.
+    columns: Terms
+    # An equation changes by Re(conj(value) dV) of a bus.
+    rows: Terms
+    # An equation by an unknown.
+    corner: Terms
+
+
+def _ranges(starts: Array, ends: Array) -> tuple[Ints, Ints]:
+    """All members of the ranges starts[k]:ends[k], and the k of each."""
+    counts = (ends - starts).astype(np.int64)
+    owner = np.repeat(np.arange(len(starts)), counts)
+    return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
+
+
+class ChainRule:
+    """Holds the indices, which stay from one iteration to the next; `apply` finds the values."""
+
+    def __init__(self, state: State, parts: Sequence[Derivatives], spans: Sequence[slice]) -> None:
+        self._parts = parts
+        effect, power, voltage, unknown = (
+            self._joined(terms, spans, field == "by_unknown")
+            for field, terms in zip(Derivatives._fields, zip(*parts, strict=True), strict=True)
+        )
+        size, branches = len(state.voltage), state.network.branches
+        bus_of = np.r_[
+            np.arange(size), np.column_stack((branches.from_bus, branches.to_bus)).ravel()
+        ]
+        self._columns = effect.own, bus_of[effect.at]
+        self._voltage_bus = voltage.at
+
+        # The power at a place is V conj(sum of y V), over a row of Y or over half a two-port.
+        at_bus, at_end = np.flatnonzero(power.at < size), np.flatnonzero(power.at >= size)
+        indptr, indices, _ = state.pattern
+        self._entry, owner = _ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
+        end = power.at[at_end] - size
+        self._port = (2 * end[:, None] + (0, 1)).ravel()
+        self._term = np.r_[at_bus[owner], np.repeat(at_end, 2)]
+        self._near = bus_of[power.at[self._term]]
+        self._far = np.r_[indices[self._entry], bus_of[size + (end[:, None] & ~1) + (0, 1)].ravel()]
+        self._loaded = at_bus if len(state.zip_load) else at_bus[:0]
+        self._load_bus = power.at[self._loaded]
+        equation = power.own[self._term]
+        self._rows = (
+            np.concatenate((voltage.own, equation, equation, power.own[self._loaded])),
+            np.concatenate((voltage.at, self._near, self._far, self._load_bus)),
+        )
+
+        # An unknown acts directly on an equation that reads a place where it has an effect.
+        inner = np.flatnonzero(effect.at >= size)
+        source = np.r_[np.arange(len(effect.at)), inner]
+        place = np.r_[effect.at, bus_of[effect.at[inner]]]
+        by_place = np.argsort(place, kind="stable")
+        bounds = (np.searchsorted(place[by_place], power.at, side) for side in ("left", "right"))
+        matches, self._reader = _ranges(*bounds)
+        self._source = source[by_place[matches]]
+        self._corner = (
+            np.r_[unknown.own, power.own[self._reader]],
+            np.r_[unknown.at, effect.own[self._source]],
+        )
+
+    @staticmethod
+    def _joined(terms: Sequence[Terms], spans: Sequence[slice], at_unknown: bool) -> Terms:
+        pairs = list(zip(terms, spans, strict=True))
+        return Terms(
+            np.concatenate([part.own + span.start for part, span in pairs]),
+            np.concatenate([part.at + span.start * at_unknown for part, span in pairs]),
+            np.empty(0),
+        )
+
+    def fits(self, parts: Sequence[Derivatives]) -> bool:
+        """Whether the loops' derivatives still lie where they did."""
+        return all(
+            new.at is old.at or np.array_equal(new.at, old.at)
+            for pair in zip(parts, self._parts, strict=True)
+            for new, old in zip(*pair, strict=True)
+        )
+
+    def apply(self, state: State, parts: Sequence[Derivatives]) -> Linearisation:
+        effect, by_power, by_voltage, by_unknown = (
+            np.concatenate([terms.value for terms in field]) for field in zip(*parts, strict=True)
+        )
+        v = state.voltage
+        gradients = [by_voltage / v[self._voltage_bus].conj()]
+        if len(by_power):
+            y = np.r_[state.admittance[self._entry], state.two_ports.reshape(-1)[self._port]]
+            weight = by_power[self._term]
+            gradients += [weight * y * v[self._far], np.conj(weight * y) * v[self._near]]
+            gradients += [self._load_gradient(state, by_power[self._loaded])]
+            direct = (by_power[self._reader].conj() * effect[self._source]).real
+            by_unknown = np.concatenate((by_unknown, direct))
+        return Linearisation(
+            Terms(*self._columns, effect),
+            Terms(*self._rows, np.concatenate(gradients)),
+            Terms(*self._corner, by_unknown),
+        )
+
+    def _load_gradient(self, state: State, weight: Complexes) -> Complexes:
+        v, shares = state.voltage[self._load_bus], state.zip_load[self._load_bus]
+        slope = shares[:, 0] / np.abs(v) + 2 * shares[:, 1]
+        gradient: Complexes = (weight.conj() * slope).real * v
+        return gradient

@@ -1,0 +1,138 @@
+"""What a control is to the solver.
+
+A control may add unknowns, each with an equation, which border the Jacobian. It may change the
+kinds of buses. After each converged solve it checks its limits, and may ask for another.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.formulations.state import State
+
+# The derivative of one of a loop's equations by its own unknown, which must be held, while all
+# other equations of the solve stay satisfied.
+Probe = Callable[[int], float]
+
+
+class Terms(NamedTuple):
+    """Sparse derivatives: each belongs to an unknown or equation `own`, and lies `at` something.
+
+    `own` and `at` stay the same throughout a Newton solve.
+    """
+
+    own: Ints
+    at: Ints
+    value: Array
+
+
+NO_TERMS = Terms(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
+class Derivatives(NamedTuple):
+    """A loop's derivatives. The border applies the chain rule between them, also across loops.
+
+    Power is counted at places. Place i is bus i, where it is the calculated less the scheduled
+    power; `terminals` numbers the branches' ends, where it is the power into the branch.
+    """
+
+    # The derivative of the power at a place by an unknown, at fixed voltages.
+    effect: Terms
+    # An equation changes by value.real dP + value.imag dQ of a place,
+    by_power: Terms = NO_TERMS
+    # by value.real d|V|/|V| + value.imag dθ of a bus,
+    by_voltage: Terms = NO_TERMS
+    # and by value times the change of one of the loop's unknowns.
+    by_unknown: Terms = NO_TERMS
+
+
+def terminals(state: State, branches: Ints, end: Ints | int) -> Ints:
+    """The places of the from ends (0) or the to ends (1) of branches."""
+    places: Ints = len(state.voltage) + 2 * branches + end
+    return places
+
+
+class Setting(NamedTuple):
+    """Where a control ended. `value` is what it reached of the quantity that it holds."""
+
+    control: str
+    setting: float
+    unit: str
+    target: float
+    value: float
+    at_limit: bool
+    details: dict[str, object] | None = None
+
+
+class Loop:
+    """All controls of one kind, at work on one state. The defaults add no unknown."""
+
+    def __init__(self, state: State, size: int = 0) -> None:
+        self.state = state
+        self.unknowns: Floats = np.zeros(size)
+        # For a held unknown, the equation "it stays" takes the place of its own.
+        self.held: Bools = np.zeros(size, bool)
+
+    def residual(self) -> Floats:
+        """The equations' values, which a solution brings to zero."""
+        return np.empty(0)
+
+    def allowed(self, tolerance: float) -> Floats | float:
+        """How far from zero each equation may end."""
+        return tolerance
+
+    def derivatives(self) -> Derivatives:
+        return Derivatives(NO_TERMS)
+
+    def move(self, unknowns: Floats) -> None:
+        """Take new values for the unknowns, and change the state to match."""
+        self.unknowns = unknowns
+
+    def veto(self, step: Floats) -> bool:
+        """See a Newton step before it is taken. True: the loop changed, so find the step anew."""
+        return False
+
+    def check(self, probe: Probe) -> bool:
+        """Look at a converged state. True: the loop changed it, so solve again."""
+        return False
+
+    def settle(self) -> bool:
+        """Like `check`, but called only once no loop's check changes anything."""
+        return False
+
+    def set_aside_ineffective(self, probe: Probe) -> None:
+        """With all unknowns held, look for controls that cannot affect their target.
+
+        One whose target is met anyway is set aside; any other is a CaseError.
+        """
+
+    def resume(self) -> None:
+        """After all unknowns were held, free those that are not set aside."""
+        self.held[:] = False
+
+    def finish(self) -> None:
+        """Clean up after the last solve."""
+
+    def claims(self) -> list[tuple[str, int, int]]:
+        """What the controls hold or move, as (quantity, index, number of the control)."""
+        return []
+
+    def settings(self) -> list[Setting]:
+        return []
+
+    def name(self, control: int) -> str:
+        return type(self).__name__
+
+
+class Control:
+    """What users hand to a solve: a description, which names elements by the source's ids."""
+
+    # Loops start in this order, so one that changes bus kinds comes before one that reads them.
+    rank: ClassVar[int] = 1
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        """Set all controls of this kind to work on a state."""
+        raise NotImplementedError(f"{cls.__name__} is not a control")

@@ -1,0 +1,64 @@
+"""The loading as one more unknown, for continuation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ciflow.border.protocol import Control, Derivatives, Loop, Terms
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.formulations.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class LoadScale(Control):
+    """The change of the buses' `scheduled` power and `zip_load` for each unit of the factor."""
+
+    rank = 3
+
+    scheduled: Complexes
+    zip_load: Complexes
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> "LoadScaleLoop":
+        return LoadScaleLoop(state, controls[0])
+
+
+class LoadScaleLoop(Loop):
+    """The factor is 1 for the network as it is. While it is not `held`, a voltage is.
+
+    `anchor` then keeps the magnitude (part 1) or the angle (part 1j) of one bus where it is.
+    """
+
+    def __init__(self, state: State, direction: LoadScale) -> None:
+        super().__init__(state, 1)
+        self.unknowns[0], self.held[0] = 1.0, True
+        self._direction = direction
+        is_changed = direction.scheduled != 0
+        is_changed[: len(direction.zip_load)] |= direction.zip_load.any(axis=1)
+        self._buses = np.flatnonzero(is_changed)
+        self._own = np.zeros(len(self._buses), np.int64)
+        self.anchor(0, 1)
+
+    def anchor(self, bus: int, part: complex) -> None:
+        self._term = Terms(np.zeros(1, np.int64), np.array([bus]), np.array([part], np.complex128))
+        self._voltage = self.state.voltage[bus]
+
+    def residual(self) -> Floats:
+        moved = np.log(self.state.voltage[self._term.at] / self._voltage)
+        error: Floats = (moved * self._term.value.conj()).real
+        return error
+
+    def derivatives(self) -> Derivatives:
+        effect = -self._direction.scheduled[self._buses]
+        if len(self._direction.zip_load):
+            v, parts = self.state.magnitude(self._buses), self._direction.zip_load[self._buses]
+            effect += parts[:, 0] * (v - 1) + parts[:, 1] * (v * v - 1)
+        return Derivatives(Terms(self._own, self._buses, effect), by_voltage=self._term)
+
+    def move(self, unknowns: Floats) -> None:
+        change = unknowns[0] - self.unknowns[0]
+        self.state.scheduled += change * self._direction.scheduled
+        self.state.zip_load = self.state.zip_load + change * self._direction.zip_load
+        self.unknowns = unknowns

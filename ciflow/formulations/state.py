@@ -1,0 +1,112 @@
+"""All that changes during one solve."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.formulations.mismatch import evaluate
+from ciflow.grid.admittance import terminal_powers
+from ciflow.grid.elements import PV, SLACK
+from ciflow.grid.equations import Equations
+from ciflow.grid.network import Network
+
+
+class Point:
+    """Voltages, and the equations that they are to satisfy."""
+
+    def __init__(self, equations: Equations, voltage: Complexes) -> None:
+        self.pattern = equations.pattern
+        self.admittance, self.row_norm = equations.admittance, equations.row_norm
+        self.kind, self.scheduled = equations.kind.copy(), equations.scheduled.copy()
+        self.v_set, self.zip_load = equations.v_set, equations.zip_load
+        self.voltage = voltage
+        self.power, self.mismatch = np.empty_like(voltage), np.empty_like(voltage)
+
+    def evaluate(self, tolerance: float = 0.0) -> tuple[float, bool]:
+        """Refresh `power` and `mismatch`; return the largest mismatch, and whether all is met."""
+        return evaluate(
+            self.pattern.indices,
+            self.pattern.rows,
+            self.admittance,
+            self.row_norm,
+            self.kind,
+            self.v_set,
+            self.scheduled,
+            self.zip_load,
+            self.voltage,
+            self.power,
+            self.mismatch,
+            tolerance,
+        )
+
+    def imbalance(self) -> Complexes:
+        """The mismatch where an equation asks for it, and 0 elsewhere."""
+        return self.mismatch.real * (self.kind <= PV) + 1j * self.mismatch.imag * (self.kind < PV)
+
+
+class State(Point):
+    """A point of a network, with the settings that controls change on the way."""
+
+    def __init__(self, network: Network, voltage: Complexes) -> None:
+        super().__init__(network.equations, voltage)
+        self.network = network
+        self.two_ports = network.two_ports
+        self.gen_power = np.where(network.live_gens, network.gens.power, 0)
+        self.q_limited = False
+        # Units whose P a control sets take no part in a distributed slack.
+        self.redispatched: list[int] = []
+        # +1 or -1 at a bus whose units are held at their upper or lower Q limit.
+        self.at_limit: Array = np.zeros(len(voltage), np.int8)
+        # A linear model's flows and angles (past ±180° too) do not follow from the voltages.
+        self.linear_flows: Complexes | None = None
+        self.linear_angle: Floats | None = None
+
+    def add_generation(self, gens: Ints, change: Array) -> None:
+        np.add.at(self.scheduled, self.network.gens.bus[gens], change)
+        self.gen_power[gens] += change
+
+    def set_two_ports(self, branches: Ints, ports: Array) -> None:
+        if self.two_ports is self.network.two_ports:
+            self.two_ports = self.two_ports.copy()
+        change = ports - self.two_ports[branches]
+        self._add_admittance(self.network.wiring.entries[branches].ravel(), change.ravel())
+        self.two_ports[branches] = ports
+
+    @cached_property
+    def added_shunt(self) -> Complexes:
+        return np.zeros_like(self.voltage)
+
+    def add_shunts(self, buses: Ints, change: Array) -> None:
+        np.add.at(self.added_shunt, buses, change)
+        self._add_admittance(self.network.wiring.diagonal[buses], change)
+
+    def _add_admittance(self, entries: Array, change: Complexes) -> None:
+        if self.admittance is self.network.equations.admittance:
+            self.admittance = self.admittance.copy()
+        np.add.at(self.admittance, entries, change)
+
+    def flows(self, branches: Ints | slice = slice(None)) -> Complexes:
+        """The power into branches: at their from ends in row 0, at their to ends in row 1."""
+        if self.linear_flows is not None:
+            return self.linear_flows[:, branches]
+        return terminal_powers(
+            self.network.branches, branches, self.two_ports[branches], self.voltage
+        )
+
+    def mutual_flows(self, branches: Ints) -> Complexes:
+        """The part of `flows` that the voltage at the other end drives."""
+        table, ports = self.network.branches, self.two_ports[branches]
+        across = (
+            self.voltage[table.from_bus[branches]] * self.voltage[table.to_bus[branches]].conj()
+        )
+        return np.array((across * ports[:, 1].conj(), np.conj(across * ports[:, 2])))
+
+    def angle(self) -> Floats:
+        return np.angle(self.voltage) if self.linear_angle is None else self.linear_angle
+
+    def slack_buses(self) -> Ints:
+        return np.flatnonzero(self.kind == SLACK)
+
+    def magnitude(self, buses: Ints) -> Floats:
+        return np.abs(self.voltage[buses])

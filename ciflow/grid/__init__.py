@@ -1,0 +1,1 @@
+"""The Network: its tables, labels, topology, admittances, ratings and checks."""

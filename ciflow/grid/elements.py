@@ -1,0 +1,137 @@
+"""The tables of a network: read-only arrays in per unit and radians, a row an element."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, frozen, sum_at
+from ciflow.grid.labels import Rows
+
+# Bus kinds, numbered as in MATPOWER.
+PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+
+
+class _Table:
+    """Takes over the arrays that it is given, so pass it none that the user owns."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                frozen(value)
+
+    def __setstate__(self, columns: dict[str, object]) -> None:
+        """A pickle gives writable arrays, for which the kernels would be compiled again."""
+        vars(self).update(columns)
+        self.__post_init__()
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(_Table):
+    """At voltage v a bus takes load + zip_load[:, 0] (v - 1) + zip_load[:, 1] (v² - 1).
+
+    `zip_load` has no rows if all loads take constant power. `vm` and `va` are the stored
+    voltages; a slack holds its `va`. `slack_weight` is the part that a bus's demand plays in a
+    distributed slack.
+    """
+
+    kind: Ints
+    load: Complexes
+    zip_load: Complexes
+    shunt: Complexes
+    vm: Floats
+    va: Floats
+    base_kv: Floats
+    v_min: Floats
+    v_max: Floats
+    area: Floats
+    slack_weight: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(_Table):
+    """Pi sections behind an ideal transformer at the from end.
+
+    `impedance`, `charging` (the admittance to ground) and `rating` have a row for the from end
+    and one for the to end. A rating limits the apparent power, or the current where
+    `rated_by_current`; it is infinite where there is none. `max_loading` is the percentage of it
+    that is allowed.
+    """
+
+    from_bus: Ints
+    to_bus: Ints
+    impedance: Complexes
+    charging: Complexes
+    ratio: Floats
+    shift: Floats
+    in_service: Bools
+    rating: Floats
+    rated_by_current: Bools
+    max_loading: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Generators(_Table):
+    """`slack_share` divides a slack bus's balance among its units; the rest have 0.
+
+    `slack_weight` is a unit's part in a distributed slack, and `scaling` the factor between the
+    source's own figure and `power`.
+    """
+
+    bus: Ints
+    power: Complexes
+    v_set: Floats
+    q_min: Floats
+    q_max: Floats
+    p_min: Floats
+    p_max: Floats
+    in_service: Bools
+    slack_share: Floats
+    slack_weight: Floats
+    scaling: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Taps(_Table):
+    """What the source says of each branch's tap changer; NaN where it says nothing.
+
+    `ratio` is that of the tapped winding, at the branch's `end`. It is 1 at the position
+    `neutral`, and changes by `step` for each position.
+    """
+
+    end: Ints
+    ratio: Floats
+    lowest: Floats
+    highest: Floats
+    step: Floats
+    neutral: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Demands(_Table):
+    """The source's own elements that make up the buses' loads, for profiles to replace.
+
+    Each adds `factor * power` to its bus. `zip_share` holds the constant-current and the
+    constant-impedance fraction, of P in the real part and of Q in the imaginary part. The
+    Q of `power` is kept within `q_min` and `q_max` when Q limits are on.
+    """
+
+    rows: Rows
+    power: Complexes
+    factor: Floats
+    zip_share: Complexes
+    q_min: Floats
+    q_max: Floats
+
+    def at_buses(self, power: Array, size: int) -> tuple[Complexes, Complexes]:
+        """What the elements add to the buses' `load` and `zip_load` when they take `power`."""
+        buses, taken = self.rows.position, np.where(self.factor == 0, 0, self.factor * power)
+        parts = taken.real[:, None] * self.zip_share.real + 1j * (
+            taken.imag[:, None] * self.zip_share.imag
+        )
+        zip_load = np.zeros((size, 2), np.complex128)
+        np.add.at(zip_load, buses, parts)
+        return sum_at(buses, taken, size), zip_load
+
+
+class Device:
+    """A part of the grid that regulates. The grid only carries it; a solve sets it to work."""

@@ -1,0 +1,106 @@
+"""The source's own rows, ids and names for the engine's buses, branches and generators."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Ints
+from ciflow.errors import CaseError
+
+
+class Elements(NamedTuple):
+    """One table of the source. `position` is each row's index in the engine, or -1 for none."""
+
+    kind: str
+    ids: Array
+    position: Ints
+    names: Sequence[object] | Array | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Tables of the source, one after another. A bare id means a row of the `default` kind."""
+
+    tables: tuple[Elements, ...]
+    default: str
+
+    @classmethod
+    def numbered(cls, kind: str, count: int) -> "Rows":
+        rows = np.arange(count)
+        return cls((Elements(kind, rows, rows),), kind)
+
+    @cached_property
+    def position(self) -> Ints:
+        return np.concatenate([table.position for table in self.tables])
+
+    @cached_property
+    def keys(self) -> list[Hashable]:
+        """How users name each row: its id, or (kind, id) where there are several tables."""
+        if len(self.tables) == 1:
+            return list(self.tables[0].ids.tolist())
+        return [(table.kind, id_) for table in self.tables for id_ in table.ids.tolist()]
+
+    @cached_property
+    def _row_of(self) -> dict[Hashable, int]:
+        keys = ((table.kind, id_) for table in self.tables for id_ in table.ids.tolist())
+        return {key: row for row, key in enumerate(keys)}
+
+    def row(self, key: object, default: str | None = None) -> int:
+        """The row that an id, or (kind, id), names."""
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        kind, id_ = key if isinstance(key, tuple) and is_pair else (default or self.default, key)
+        if len(self.tables) == 1 and not is_pair:
+            kind = self.default
+        if not isinstance(id_, Hashable) or (kind, id_) not in self._row_of:
+            kinds = [table.kind for table in self.tables]
+            hint = "" if kind in kinds else f" here; the kinds are {', '.join(kinds)}"
+            raise CaseError(
+                f"there is no {kind} {repr(id_) if isinstance(id_, str) else id_}{hint}"
+            )
+        return self._row_of[kind, id_]
+
+    def find(self, key: object, default: str | None = None) -> int:
+        """The engine's index of the row that an id, or (kind, id), names."""
+        return int(self.position[self.row(key, default)])
+
+    def describe(self, position: int) -> str | None:
+        """'bus 7', or 'line 3 "North"'; None for what the source has no row for."""
+        for table in self.tables:
+            for row in np.flatnonzero(table.position == position)[:1]:
+                name = None if table.names is None else table.names[row]
+                named = isinstance(name, str) and name.strip()
+                return f"{table.kind} {table.ids[row]}" + (f' "{name}"' if named else "")
+        return None
+
+    def gather(self, values: Array, missing: complex = 0) -> Array:
+        """Put values of the engine, along their last axis, in the source's row order."""
+        if self.is_identity(values.shape[-1]):
+            return values
+        if not values.shape[-1]:
+            return np.full((*values.shape[:-1], len(self.position)), missing, values.dtype)
+        rows = values.take(self.position, axis=-1)
+        rows[..., self.position < 0] = missing
+        return rows
+
+    def is_identity(self, size: int) -> bool:
+        """Whether the rows are the engine's `size` elements, in its order."""
+        return size == len(self.position) and self._is_in_order
+
+    @cached_property
+    def _is_in_order(self) -> bool:
+        return np.array_equal(self.position, np.arange(len(self.position)))
+
+
+class Labels(NamedTuple):
+    bus: Rows
+    branch: Rows
+    gen: Rows
+
+
+def listing(items: Iterable[str], total: int, most: int = 5) -> str:
+    """'a, b, c and 7 more', reading no more of `items` than it shows."""
+    shown = [item for _, item in zip(range(most), items, strict=False)]
+    return ", ".join(shown) + (f" and {total - len(shown)} more" if total > len(shown) else "")

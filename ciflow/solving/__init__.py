@@ -1,0 +1,1 @@
+"""One power flow: its options, its starts, and which solution to believe."""

@@ -1,0 +1,59 @@
+"""Telling an operating point from the other solutions of the same equations."""
+
+import numpy as np
+
+from ciflow.compiled.arrays import Complexes, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.formulations.current_injection import CALCULATED
+from ciflow.grid.elements import PQ
+from ciflow.methods.iteration import Record
+from ciflow.methods.newton import NewtonStep
+from ciflow.solving.attempt import StartAttempt
+from ciflow.sparse.workspace import Workspace
+
+# Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
+_SUSPECT, _DEAD = 0.8, 0.1
+
+
+def is_low_voltage(solved: StartAttempt, workspace: Workspace) -> bool:
+    """Whether a solution lies past the nose, where raising every set-point lowers a voltage.
+
+    Scaling the set-points by s is the same as scaling the injections by 1/s² and the solution
+    by s. So a voltage falls with the set-points where d ln|V| / d ln(injections) exceeds 1/2.
+    Angles have a nose too: past it, more power across a branch narrows the angle across it.
+    """
+    state, newton = solved.state, solved.newton
+    if state.linear_flows is not None:
+        return False
+    branches = state.network.branches
+    lowest, overturned = _extremes(
+        branches.from_bus, branches.to_bus, state.two_ports, state.voltage
+    )
+    if lowest < _DEAD or (lowest > _SUSPECT and overturned < 0):
+        return lowest < _DEAD
+    if newton is None or newton.border:
+        newton = NewtonStep(CALCULATED, state, workspace, Record())
+    if overturned >= 0:
+        transfer = np.zeros_like(state.voltage)
+        transfer[[branches.from_bus[overturned], branches.to_bus[overturned]]] = 1, -1
+        if transfer.real @ newton.relative_response(transfer).imag < 0:
+            return True
+    return bool((newton.relative_response(state.power).real[state.kind == PQ] > 0.5).any())
+
+
+@kernel
+def _extremes(
+    from_bus: Ints, to_bus: Ints, two_ports: Complexes, voltage: Complexes
+) -> tuple[float, int]:
+    """The lowest magnitude, and the strongest branch with more than 90° across it, or -1."""
+    lowest = np.inf
+    for v in voltage:
+        lowest = min(lowest, v.real * v.real + v.imag * v.imag)
+    overturned, strongest = -1, 0.0
+    for k in range(len(from_bus)):
+        across = voltage[from_bus[k]] * voltage[to_bus[k]].conjugate()
+        # -y_ft conj(y_tt) has the angle of the branch's own phase shift.
+        strength = (across * two_ports[k, 3] * two_ports[k, 1].conjugate()).real
+        if strength > strongest:
+            overturned, strongest = k, strength
+    return np.sqrt(lowest), overturned

@@ -1,0 +1,99 @@
+"""Solving a network: which starts to try, and which solution to believe."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ciflow.compiled.arrays import Complexes
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import PV
+from ciflow.grid.network import Network
+from ciflow.methods.table import find_algorithm
+from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.low_voltage import is_low_voltage
+from ciflow.solving.options import Options
+from ciflow.solving.starts import at_set_points, named_start
+from ciflow.sparse.workspace import Workspace
+
+Start = tuple[str, Complexes]
+
+# Stored voltages this close to a solution need no rival.
+_CLOSE_MISMATCH = 0.1
+
+
+class StartSearch:
+    """Tries one start after another. A `workspace` of the same pattern saves the ordering."""
+
+    def __init__(
+        self, network: Network, algorithm: str, workspace: Workspace | None = None
+    ) -> None:
+        self.network, self.algorithm = network, find_algorithm(algorithm)
+        if workspace is None or not workspace.pattern.equals(network.wiring.pattern):
+            workspace = Workspace(network.wiring.pattern)
+        self.workspace = workspace
+
+    def solve(self, options: Options) -> StartAttempt:
+        """The first good solution; else a low-voltage one; else the failure that got furthest."""
+        attempts = []
+        for attempt in self._attempts(options):
+            if attempt.run().converged:
+                attempt.low_voltage = is_low_voltage(attempt, self.workspace)
+                if not attempt.low_voltage:
+                    return attempt
+            attempts.append(attempt)
+            if attempt.obstacle:
+                break
+        best = max(attempts, key=lambda attempt: (attempt.converged, attempt.rounds))
+        if not best.converged and best.border and not best.obstacle:
+            last = self.attempt(options, best.origin).run_without_ineffective()
+            if last.converged and not is_low_voltage(last, self.workspace):
+                return last
+        return best
+
+    def attempt(self, options: Options, start: Start, damped: bool = False) -> StartAttempt:
+        return StartAttempt(self.network, self.algorithm, self.workspace, options, start, damped)
+
+    def start(self, start: str | Complexes) -> Start:
+        if isinstance(start, str):
+            return start, named_start(self.network, self.workspace, start)
+        return "given", at_set_points(self.network, start.copy())
+
+    def _attempts(self, options: Options) -> Iterator[StartAttempt]:
+        if self.algorithm.is_linear:
+            yield self.attempt(options, ("flat", np.ones(len(self.network.island), np.complex128)))
+            return
+        asked = options.start if isinstance(options.start, str) else "given"
+        if asked != "auto":
+            yield self.attempt(options, self.start(options.start))
+        if asked == "auto" or options.retry:
+            tried = {}
+            for name, voltage in self._ranked_starts():
+                tried[name] = voltage
+                if name != asked:
+                    yield self.attempt(options, (name, voltage))
+            if self.algorithm.formulation is not None:
+                yield self.attempt(options, ("estimate", tried["estimate"]), damped=True)
+
+    def _ranked_starts(self) -> Iterator[Start]:
+        """The stored voltages and the estimate, the better first, each made only when needed."""
+        angles = self.network.buses.va[self.network.equations.kind <= PV]
+        if not len(angles) or (angles == angles[0]).all():
+            # Equal angles are a placeholder, not the memory of a solution.
+            yield self.start("estimate")
+            yield self.start("stored")
+            return
+        stored = self.start("stored")
+        stored_worst, stored_error = self._distance(stored)
+        if stored_worst < _CLOSE_MISMATCH:
+            yield stored
+            yield self.start("estimate")
+            return
+        estimate = self.start("estimate")
+        is_better = self._distance(estimate)[1] < stored_error
+        yield from (estimate, stored) if is_better else (stored, estimate)
+
+    def _distance(self, start: Start) -> tuple[float, float]:
+        """The largest mismatch, and the sum of all."""
+        point = Point(self.network.equations, start[1])
+        worst = point.evaluate()[0]
+        return worst, float(np.abs(point.imbalance().view(np.float64)).sum())

@@ -1,0 +1,64 @@
+"""First guesses of the voltages."""
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.compiled.jit import kernel
+from ciflow.formulations.common import update_polar
+from ciflow.formulations.mismatch import squared
+from ciflow.grid.elements import ISOLATED, PV, SLACK
+from ciflow.grid.network import Network
+from ciflow.methods.linear import linear_flow
+from ciflow.sparse.workspace import Workspace
+
+NAMES = ("estimate", "stored", "flat", "dc")
+
+
+def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
+    if name == "stored":
+        return from_polar(network, network.buses.vm, network.buses.va)
+    if name == "flat":
+        return from_polar(network, np.ones(len(network.island)), _flat_angles(network))
+    magnitude, angle = linear_flow(network, workspace, improved=name == "estimate")
+    return from_polar(network, magnitude, angle)
+
+
+def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
+    change = np.empty(len(angle), np.complex128)
+    change.real, change.imag = 0.0, angle
+    voltage = magnitude.astype(np.complex128)
+    update_polar(voltage, change)
+    return at_set_points(network, voltage)
+
+
+def at_set_points(network: Network, voltage: Complexes) -> Complexes:
+    """Mend a guess in place: set-points where they are held, and 1 pu where it has no value."""
+    arguments = network.equations.kind, network.equations.v_set, network.buses.va, voltage
+    if not _hold_set_points(*arguments):
+        unusable = ~np.isfinite(voltage) | (voltage == 0)
+        voltage[unusable] = np.exp(1j * _flat_angles(network)[unusable])
+        _hold_set_points(*arguments)
+    return voltage
+
+
+@kernel
+def _hold_set_points(kind: Array, v_set: Floats, va: Floats, voltage: Complexes) -> bool:
+    """Returns whether all voltages are usable."""
+    is_usable = True
+    for i in range(len(voltage)):
+        if kind[i] == PV:
+            voltage[i] *= v_set[i] / np.sqrt(squared(voltage[i]))
+        elif kind[i] == SLACK:
+            voltage[i] = complex(v_set[i] * np.cos(va[i]), v_set[i] * np.sin(va[i]))
+        elif kind[i] == ISOLATED:
+            voltage[i] = 1.0
+        is_usable &= 0 < squared(voltage[i]) < np.inf
+    return is_usable
+
+
+def _flat_angles(network: Network) -> Floats:
+    """Each bus at the angle of its island's slack."""
+    slacks = np.flatnonzero(network.equations.kind == SLACK)[::-1]
+    angle = np.zeros(len(slacks) + 1)
+    angle[network.island[slacks]] = network.buses.va[slacks]
+    return angle[network.island]

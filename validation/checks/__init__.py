@@ -1,0 +1,1 @@
+"""ciflow's answers beside those of other programs, and beside the power balance."""

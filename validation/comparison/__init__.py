@@ -1,0 +1,1 @@
+"""The methods beside each other, and the paper's experiments."""
