@@ -14,19 +14,30 @@ def tolerance_of(column):
 
 
 def assert_same_results(ours, theirs):
-    tables = [name for name in theirs if name.startswith("res_") and len(theirs[name])]
-    assert "res_bus" in tables
+    tables = [name for name in theirs if name.startswith("res_")]
+    assert len(theirs.res_bus)
     for table in tables:
         assert ours[table].index.equals(theirs[table].index), table
-        assert list(ours[table]) == list(theirs[table]), table
-        for column in theirs[table]:
-            got, wanted = (net[table][column].to_numpy(float) for net in (ours, theirs))
+        if not len(theirs[table]):
+            continue
+        assert list(ours[table].dtypes.items()) == list(theirs[table].dtypes.items()), table
+        values = (net[table].to_numpy(float).T for net in (ours, theirs))
+        for column, got, wanted in zip(theirs[table], *values, strict=True):
+            if table in ("res_load", "res_bus") and column in ("p_mw", "q_mvar"):
+                wanted = _without_spread_nan(theirs, got, wanted)
+            assert (np.isnan(got) == np.isnan(wanted)).all(), f"{table}.{column}"
             if column.startswith("va_"):
-                got = wanted + (got - wanted + 180) % 360 - 180 + np.where(np.isnan(wanted), got, 0)
-            assert (np.isnan(ours[table][column].to_numpy(float)) == np.isnan(wanted)).all(), table
-            np.testing.assert_allclose(
-                got, wanted, 0, tolerance_of(column), err_msg=f"{table}.{column}"
-            )
+                got = wanted + (got - wanted + 180) % 360 - 180
+            if not (np.abs(got - wanted)[~np.isnan(wanted)] <= tolerance_of(column)).all():
+                np.testing.assert_allclose(
+                    got, wanted, 0, tolerance_of(column), err_msg=f"{table}.{column}"
+                )
+
+
+def _without_spread_nan(theirs, got, wanted):
+    """With ZIP loads, "nr" gives an unsupplied load NaN, and adds that to all later buses."""
+    spoilt = np.isnan(theirs.res_load.to_numpy()).any()
+    return np.where(np.isnan(wanted) & spoilt, got, wanted)
 
 
 def solved(net, algorithm, **options):
@@ -50,13 +61,15 @@ _TERMINALS = {
     "trafo": ("hv", "lv"),
     "trafo3w": ("hv", "mv", "lv"),
 }
-_TAKING = "load", "motor", "storage", "shunt", "ward", "xward"
+_TAKING = "load", "motor", "storage", "shunt", "ward", "xward", "asymmetric_load"
 
 
 def imbalance_mva(net):
     """The worst imbalance of a node, from the elements' result tables alone."""
     node = {bus: bus for bus in net.bus.index}
-    joined = net.switch[(net.switch.et == "b") & net.switch.closed & (net.switch.z_ohm == 0)]
+    closed = (net.switch.et == "b") & net.switch.closed
+    joined = net.switch[closed & ~(net.switch.z_ohm > 0)]
+    joined = joined[net.bus.in_service[joined.bus].values & net.bus.in_service[joined.element].values]
     for first, second in zip(joined.bus, joined.element, strict=True):
         node = {bus: node[first] if at == node[second] else at for bus, at in node.items()}
     total = dict.fromkeys(node, 0j)
@@ -73,9 +86,11 @@ def imbalance_mva(net):
     for end, buses in (("from", net.switch.bus), ("to", net.switch.element)):
         res = net.res_switch[lossy]
         take(buses[lossy], res[f"p_{end}_mw"], res[f"q_{end}_mvar"])
-    for table in (*_TAKING, "sgen", "gen", "ext_grid"):
+    for table in (*_TAKING, "sgen", "asymmetric_sgen", "gen", "ext_grid"):
         res = net[f"res_{table}"]
         take(net[table].bus, res.p_mw, res.q_mvar, 1 if table in _TAKING else -1)
+    for table in ("svc", "ssc"):
+        take(net[table].bus, 0, net[f"res_{table}"].q_mvar)
     return max(map(abs, total.values()))
 
 

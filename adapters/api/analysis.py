@@ -22,7 +22,8 @@ from ciflow.formulations.state import Point
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
-from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.cautions import warn_of_dead_islands
+from ciflow.solving.options import Options, all_controls, warn_of_stored_options
 from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.studies.impedance import Impedances
@@ -41,15 +42,19 @@ def trace_pv_curve(
 ) -> PVCurve:
     """Raise the loading until the voltages collapse.
 
-    By default all loads and all generators' P scale together. Else `load_p`, `load_q` and `gen_p`
-    are the MW and Mvar that each unit of scale adds: a value for each element as in `solve_series`,
-    or a dict or Series by id. `past_nose` follows the lower branch back. `step` is the largest
+    By default all loads, and the P of all generators and sgens, scale together. Else `load_p`,
+    `load_q` and `gen_p` are the MW and Mvar that each unit of scale adds: a value for each element
+    as in `solve_series`, or a dict or Series by id.
+
+    `past_nose` follows the lower branch back. `step` is the largest
     relative change of a voltage between points. Q limits spare the slack. A source that is already
     beyond its limit is traced from a lower loading, and has a `max_scale` below 1.
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
     network = load(source)
+    warn_of_dead_islands(network)
+    warn_of_stored_options(network, q_limits=q_limits, release_q_limits=q_limits)
     search = StartSearch(network, "ci_nr")
     options = Options(controls=[QLimits(release=True, spare_slack=True)] if q_limits else [])
     given = {"load_p": load_p, "load_q": load_q, "gen_p": gen_p}
@@ -71,8 +76,8 @@ def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
     if profiles.steps != 1:
         raise CaseError("a direction has one value for each element, not a row for each step")
     values = profiles.chunk(0, 1)[0]
-    ends = (profiles.inputs.network_at(network, row).equations for row in (0 * values, values))
-    without, within = ends
+    ends = (profiles.inputs.changes(network, row) for row in (0 * values, values))
+    without, within = (network.changed(**changes).equations for changes in ends)
     return LoadScale(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
 
 
@@ -100,7 +105,7 @@ def voltage_sensitivities(
 
     network, keys = load(source), list(buses)
     chosen = _find_buses(network, "voltage_sensitivities", keys)
-    options = Options(controls=(*controls, *standard_controls(network, q_limits, False, False)))
+    options = Options(controls=all_controls(network, controls, q_limits))
     solved, rows = solution(StartSearch(network, "ci_nr"), options), network.labels.bus
     by_p, by_q = (
         rows.gather(magnitude_responses(solved, chosen, unit / network.base_mva).T, np.nan).T

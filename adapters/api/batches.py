@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.outages import outage_list
-from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.api.sources import Source, is_net, load, open_source
 from ciflow.adapters.api.workers import Task, is_cluster, progress_bar, run_chunks
-from ciflow.adapters.profiles.rows import KEYWORDS, Profiles
+from ciflow.adapters.profiles.rows import KEYWORDS, Profiles, first_cells
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.simd import LANES
+from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.solving.cautions import warn_of_dead_islands
-from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.options import Options, all_controls
 from ciflow.studies.batches.batch import Batch, Chunk, Outage
 
 # Voltages in a chunk: at most 30 MB and a fraction of a second; enough to repay its set-up.
@@ -132,8 +133,8 @@ class _Study(NamedTuple):
 
 
 def _series(source: Source, options: dict[str, Any]) -> _Study:
-    network = load(source)
     given = {name: options.pop(name) for name in KEYWORDS if name in options}
+    network = _load_for(source, given)
     batch, workers, progress = _prepare(network, **options)
     profiles = Profiles(network, given, 1 if is_cluster(workers) else workers)
 
@@ -141,6 +142,19 @@ def _series(source: Source, options: dict[str, Any]) -> _Study:
         return Batch.series, (profiles.inputs, profiles.chunk(span.start, span.stop), voltage)
 
     return _Study(batch, profiles.labels, None, task, workers, progress)
+
+
+def _load_for(source: Source, profiles: dict[str, Any]) -> Network:
+    """A net may be blank in the cells that the profiles fill."""
+    data = source if isinstance(source, Network) else open_source(source)
+    try:
+        return load(data)
+    except CaseError:
+        if not is_net(data):
+            raise
+    from ciflow.adapters.pandapower.source import with_cells
+
+    return load(with_cells(data, first_cells(data, profiles)))
 
 
 def _contingencies(
@@ -173,5 +187,5 @@ def _prepare(
         raise TypeError(f"unexpected keyword argument {next(iter(unknown))!r}")
     is_cluster(workers)
     warn_of_dead_islands(network)
-    controls = standard_controls(network, q_limits, release_q_limits, distributed_slack)
+    controls = all_controls(network, (), q_limits, release_q_limits, distributed_slack)
     return Batch(network, Options(tolerance=tolerance, controls=controls)), workers, progress

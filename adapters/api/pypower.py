@@ -27,7 +27,7 @@ from ciflow.methods.newton import NewtonStep
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
-from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Workspace
 
@@ -119,8 +119,8 @@ def _equations(y_bus: Any, s_bus: ArrayLike, voltage: Complexes, *kinds: ArrayLi
     wiring = Wiring(size, y.row, y.col)
     ports = np.zeros((y.nnz, 4), np.complex128)
     ports[:, 1] = y.data
-    values, no_zip = wiring.stamp(ports), np.empty((0, 2), np.complex128)
-    norms = row_norms(wiring.pattern, values)
+    values, no_zip = wiring.stamp(ports, np.zeros(size, complex)), np.empty((0, 2), np.complex128)
+    norms = row_norms(wiring.pattern.rows, values, size)
     return Equations(wiring.pattern, values, norms, kind, np.abs(voltage), scheduled, no_zip)
 
 
@@ -164,7 +164,7 @@ def _solve(case: dict[str, Any], options: dict[str, Any]) -> StartAttempt:
     warn_of_dead_islands(network)
     q_limits = 0 if name == "dc" else int(options["ENFORCE_Q_LIMS"])
     limit = int(options[_LIMIT_OPTIONS.get(name, "PF_MAX_IT")])
-    controls = standard_controls(network, q_limits, False, False)
+    controls = all_controls(network, (), q_limits, False, False)
     attempt = StartSearch(network, name).solve(
         Options("stored", options["PF_TOL"], limit, controls, retry=True)
     )

@@ -16,7 +16,7 @@ from ciflow.errors import CaseError, ConvergenceError
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
-from ciflow.solving.options import Options, standard_controls
+from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
 
 
@@ -51,13 +51,9 @@ class Solver:
         network = self._search.network
         if acceleration != 1 and self._search.algorithm.name != "gauss_seidel":
             raise ValueError(f"acceleration is for gauss_seidel, not {self._search.algorithm.name}")
-        if isinstance(controls, Control):
-            raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
-        standard = standard_controls(network, q_limits, release_q_limits, distributed_slack)
+        controls = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
         start = start if isinstance(start, str) else engine_voltage(network, start)
-        options = Options(
-            start, tolerance, max_iterations, (*controls, *standard), acceleration, keep_iterates
-        )
+        options = Options(start, tolerance, max_iterations, controls, acceleration, keep_iterates)
         with self._lock:
             return Result(solution(self._search, options))
 

@@ -52,9 +52,9 @@ def open_source(source: Source) -> Any:
     if isinstance(source, str) and source.isidentifier() and not os.path.isfile(path):
         return _built_in(source)
     if path.suffix.lower() == ".json":
-        from ciflow.adapters.pandapower.source import read_net
+        from ciflow.adapters.pandapower.source import open_json
 
-        return read_net(path)
+        return open_json(path)
     from ciflow.adapters.matpower.read import read_case
 
     return read_case(path)

@@ -10,7 +10,16 @@ from ciflow.adapters.matpower.dcline import with_dcline_gens
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn
 from ciflow.grid.checks import refuse
-from ciflow.grid.elements import ISOLATED, PQ, SLACK, Branches, Buses, Generators
+from ciflow.grid.elements import (
+    ISOLATED,
+    MOVES_ANGLE,
+    MOVES_RATIO,
+    PQ,
+    SLACK,
+    Branches,
+    Buses,
+    Generators,
+)
 from ciflow.grid.labels import Elements, Labels, Rows
 from ciflow.grid.network import Network
 
@@ -36,11 +45,15 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
         "bus", numbers.ids, np.arange(len(bus)), list(names) if len(names) == len(bus) else None
     )
     labels = Labels(Rows((bus_table,), "bus"), Rows.numbered("branch", len(branch)), gen_rows)
-    buses = bus_table_of(bus, base, _kinds(bus, labels.bus))
+    buses = _buses(bus, base, _kinds(bus, labels.bus))
     from_bus, to_bus = (numbers.find(branch[:, end], labels.branch) for end in (c.F_BUS, c.T_BUS))
-    branches = Branches(from_bus, to_bus, **_branch_columns(branch, base))
+    # A ratio of 0 marks a line, though files also give it to trafos at their nominal ratio.
+    is_trafo = (branch[:, c.TAP] != 0) | (buses.base_kv[from_bus] != buses.base_kv[to_bus])
+    changer = (is_trafo | (branch[:, c.SHIFT] != 0)) * (MOVES_RATIO | MOVES_ANGLE)
+    branches = Branches(from_bus, to_bus, changer=changer, **_branch_columns(branch, base))
     gens = _generators(gen, base, numbers.find(gen[:, c.GEN_BUS], labels.gen), buses.kind)
-    return Network(base, buses, branches, gens, labels, matpower_rules=True)
+    limits = np.array((column(bus, c.VMIN, 0.0), column(bus, c.VMAX, np.inf)))
+    return Network(base, buses, branches, gens, labels, limits, matpower_rules=True)
 
 
 def matrix(case: Mapping[str, Any], name: str) -> Floats:
@@ -77,7 +90,7 @@ def column(table: Floats, index: int, default: float) -> Floats:
     return np.where(np.isnan(table[:, index]), default, table[:, index])
 
 
-def complex_column(table: Floats, real: int, imaginary: int, scale: float = 1.0) -> Any:
+def _complex_column(table: Floats, real: int, imaginary: int, scale: float = 1.0) -> Any:
     values = np.empty(len(table), np.complex128)
     values.real, values.imag = table[:, real] * scale, table[:, imaginary] * scale
     return values
@@ -121,22 +134,18 @@ def _kinds(bus: Floats, rows: Rows) -> Ints:
     return kind.astype(np.int64)
 
 
-def bus_table_of(bus: Floats, base: float, kind: Ints, **given: Any) -> Buses:
-    """The buses of a case's matrix; `given` replaces columns."""
-    columns = {
-        "kind": kind,
-        "load": complex_column(bus, c.PD, c.QD, 1 / base),
-        "zip_load": np.empty((0, 2), np.complex128),
-        "shunt": complex_column(bus, c.GS, c.BS, 1 / base),
-        "vm": bus[:, c.VM].copy(),
-        "va": np.radians(bus[:, c.VA]),
-        "base_kv": column(bus, c.BASE_KV, 0.0),
-        "v_min": column(bus, c.VMIN, 0.0),
-        "v_max": column(bus, c.VMAX, np.inf),
-        "area": bus[:, c.BUS_AREA].copy(),
-        "slack_weight": np.zeros(len(bus)),
-    }
-    return Buses(**columns | given)
+def _buses(bus: Floats, base: float, kind: Ints) -> Buses:
+    return Buses(
+        kind=kind,
+        load=_complex_column(bus, c.PD, c.QD, 1 / base),
+        zip_load=np.empty((0, 2), np.complex128),
+        shunt=_complex_column(bus, c.GS, c.BS, 1 / base),
+        vm=bus[:, c.VM].copy(),
+        va=np.radians(bus[:, c.VA]),
+        base_kv=column(bus, c.BASE_KV, 0.0),
+        area=bus[:, c.BUS_AREA].copy(),
+        slack_weight=np.zeros(len(bus)),
+    )
 
 
 def _branch_columns(branch: Floats, base: float) -> dict[str, Any]:
@@ -145,7 +154,7 @@ def _branch_columns(branch: Floats, base: float) -> dict[str, Any]:
     rating = np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / base, np.inf)
     refuse(np.isnan(branch[:, c.BR_STATUS]), "branch {}".format, "its status is NaN")
     return {
-        "impedance": np.tile(complex_column(branch, c.BR_R, c.BR_X), (2, 1)),
+        "impedance": np.tile(_complex_column(branch, c.BR_R, c.BR_X), (2, 1)),
         "charging": charging,
         "ratio": np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP]),
         "shift": np.radians(branch[:, c.SHIFT]),
@@ -156,9 +165,9 @@ def _branch_columns(branch: Floats, base: float) -> dict[str, Any]:
     }
 
 
-def gen_columns(gen: Floats, base: float) -> dict[str, Any]:
+def _gen_columns(gen: Floats, base: float) -> dict[str, Any]:
     return {
-        "power": complex_column(gen, c.PG, c.QG, 1 / base),
+        "power": _complex_column(gen, c.PG, c.QG, 1 / base),
         "v_set": gen[:, c.VG].copy(),
         "q_min": column(gen, c.QMIN, -np.inf) / base,
         "q_max": column(gen, c.QMAX, np.inf) / base,
@@ -171,7 +180,7 @@ def gen_columns(gen: Floats, base: float) -> dict[str, Any]:
 
 def _generators(gen: Floats, base: float, buses: Ints, kind: Ints) -> Generators:
     refuse(np.isnan(gen[:, c.GEN_STATUS]), "gen {}".format, "its status is NaN")
-    columns = gen_columns(gen, base)
+    columns = _gen_columns(gen, base)
     at_slack = np.flatnonzero(columns["in_service"] & (kind[buses] == SLACK))
     slack_share = np.zeros(len(gen))
     slack_share[at_slack[np.unique(buses[at_slack], return_index=True)[1]]] = 1.0

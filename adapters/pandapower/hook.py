@@ -1,8 +1,11 @@
-"""Puts ciflow's algorithms behind `pp.runpp`, whenever pandapower is imported."""
+"""Puts ciflow's algorithms behind `pp.runpp`, whenever pandapower is imported.
+
+pandapower looks each of these functions up in its module at every call, so they can be replaced.
+"""
 
 import sys
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from types import ModuleType
 from typing import Any
 
@@ -12,86 +15,104 @@ from ciflow.border.protocol import Control
 from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
 
+Function = Callable[..., Any]
+
 
 def register() -> None:
-    wrapt.register_post_import_hook(_install, "pandapower")
+    for module, wrappers in _WRAPPERS.items():
+        wrapt.register_post_import_hook(partial(_install, wrappers), module)
+    parallel = "pandapower.contingency.contingency_parallel"
+    wrapt.register_post_import_hook(_reach_workers, parallel)
 
 
-def _install(pandapower: ModuleType) -> None:
-    from ciflow.adapters.pandapower import internals
-
-    wrappers = {
-        internals.INIT_OPTIONS: _init_options,
-        internals.POWERFLOW: _powerflow,
-        internals.RECYCLED: _recycled_powerflow,
-    }
+def _install(wrappers: dict[str, Function], imported: ModuleType) -> None:
     modules = [m for name, m in list(sys.modules.items()) if name.startswith("pandapower.")]
+    owner = imported.run if imported.__name__ == "pandapower" else imported
     for name, wrapper in wrappers.items():
         # A version that lacks a name must still import; it is refused when ciflow is asked for.
-        original = getattr(pandapower.run, name, None)
+        original = getattr(owner, name, None)
         if original is not None and not hasattr(original, "_ciflow"):
-            wrapped = _wrapped(original, wrapper)
+            wrapped = wraps(original)(partial(wrapper, original))
+            vars(wrapped)["_ciflow"] = True
             # Others besides `runpp` read a net's user_pf_options through these, and have copies.
             for module in modules:
                 if getattr(module, "__dict__", {}).get(name) is original:
                     setattr(module, name, wrapped)
 
 
-def _wrapped(original: Callable[..., Any], wrapper: Callable[..., bool]) -> Callable[..., Any]:
-    """Call `wrapper`, and `original` if that says the call is not ciflow's."""
-
-    @wraps(original)
-    def dispatch(net: Any, *arguments: Any, **keywords: Any) -> Any:
-        if arguments or not wrapper(net, keywords):
-            return original(net, *arguments, **keywords)
-        return None
-
-    vars(dispatch)["_ciflow"] = True
-    return dispatch
-
-
 def _is_ours(algorithm: object) -> bool:
     return isinstance(algorithm, str) and algorithm in ALGORITHMS
 
 
-def _init_options(net: Any, keywords: dict[str, Any]) -> bool:
+def _last_algorithm(net: Any) -> object:
+    return (net.get("_options") or {}).get("algorithm")
+
+
+def _init_options(original: Function, net: Any, *arguments: Any, **keywords: Any) -> Any:
     passed = keywords.get("passed_parameters")
     stored = {} if passed is None else net.user_pf_options
-    overruled = {name: value for name, value in stored.items() if name not in (passed or ())}
-    if not _is_ours((keywords | overruled).get("algorithm")):
-        return False
-    from ciflow.adapters.pandapower.options import set_options
+    stored = {name: value for name, value in stored.items() if name not in (passed or ())}
+    if arguments or not _is_ours(stored.get("algorithm", keywords.get("algorithm"))):
+        return original(net, *arguments, **keywords)
+    from ciflow.adapters.pandapower.runpp import set_options
 
-    set_options(net, keywords | overruled)
-    return True
-
-
-def _powerflow(net: Any, keywords: dict[str, Any]) -> bool:
-    from ciflow.adapters.pandapower.internals import options
-
-    if not _is_ours(options(net).get("algorithm")):
-        net.pop("res_control", None)
-        controls = keywords.get("controls")
-        if isinstance(controls, list | tuple) and any(isinstance(c, Control) for c in controls):
-            warn("pandapower's own algorithms ignore ciflow's controls; pass algorithm=\"ci_nr\"")
-        return False
-    from ciflow.adapters.pandapower.runpp import run
-
-    run(net)
-    return True
+    return set_options(net, keywords, stored)
 
 
-def _recycled_powerflow(net: Any, keywords: dict[str, Any]) -> bool:
-    from ciflow.adapters.pandapower.internals import options
+def _powerflow(original: Function, net: Any, **keywords: Any) -> Any:
+    if _is_ours(_last_algorithm(net)):
+        from ciflow.adapters.pandapower.runpp import run
 
+        return run(net)
+    net.pop("res_control", None)
+    controls = keywords.get("controls")
+    if isinstance(controls, list | tuple) and any(isinstance(c, Control) for c in controls):
+        warn("pandapower's own algorithms ignore ciflow's controls; pass algorithm=\"ci_nr\"")
+    return original(net, **keywords)
+
+
+def _recycled_powerflow(original: Function, net: Any, **keywords: Any) -> Any:
     # runpp does not pass its `algorithm` on here, and would silently run the last one instead.
-    asked = sys._getframe(2).f_locals.get("algorithm")
-    algorithm = asked if _is_ours(asked) else options(net).get("algorithm")
+    asked = sys._getframe(1).f_locals.get("algorithm")
+    algorithm = asked if _is_ours(asked) else _last_algorithm(net)
     if not _is_ours(algorithm):
-        return False
-    from ciflow.adapters.pandapower.options import set_recycle_options
+        return original(net, **keywords)
     from ciflow.adapters.pandapower.runpp import run
 
-    set_recycle_options(net, keywords | {"algorithm": algorithm})
-    run(net, keywords["recycle"])
-    return True
+    return run(net, keywords | {"algorithm": algorithm})
+
+
+def _check_index(original: Function, net: Any, *arguments: Any, **keywords: Any) -> Any:
+    """A high index costs ciflow nothing, and looking for one takes a loop in Python."""
+    return None if _is_ours(_last_algorithm(net)) else original(net, *arguments, **keywords)
+
+
+def _recycle_settings(original: Function, net: Any, **keywords: Any) -> Any:
+    """The OutputWriter would work out every step's flows with the last step's taps."""
+    given = net.get("user_pf_options", {}) | keywords
+    return False if given.get("controls") else original(net, **keywords)
+
+
+_WRAPPERS: dict[str, dict[str, Function]] = {
+    "pandapower": {
+        "_init_runpp_options": _init_options,
+        "_powerflow": _powerflow,
+        "_recycled_powerflow": _recycled_powerflow,
+        "_check_bus_index_and_print_warning_if_high": _check_index,
+        "_check_gen_index_and_print_warning_if_high": _check_index,
+    },
+    "pandapower.timeseries.run_time_series": {"get_recycle_settings": _recycle_settings},
+}
+
+
+def _reach_workers(module: Any) -> None:
+    """A spawned worker imports ciflow when it unpickles a task that names one of its functions."""
+    if getattr(module, "_run_single_contingency", _run_outage) is not _run_outage:
+        module._ciflow_original = module._run_single_contingency
+        module._run_single_contingency = _run_outage
+
+
+def _run_outage(*arguments: Any, **keywords: Any) -> Any:
+    from pandapower.contingency import contingency_parallel
+
+    return contingency_parallel._ciflow_original(*arguments, **keywords)

@@ -1,24 +1,27 @@
 """One call of `pp.runpp` with one of ciflow's algorithms."""
 
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandapower
 
 from ciflow.adapters.pandapower import internals
-from ciflow.adapters.pandapower.convert import assemble, network_parts
-from ciflow.adapters.pandapower.internals import Net, Ppc
-from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_model
-from ciflow.adapters.pandapower.options import engine_options
-from ciflow.adapters.pandapower.results import write_tables, write_voltages
-from ciflow.adapters.pandapower.stored import internal_variables
+from ciflow.adapters.pandapower.failures import BadNet, NotConverged, Unsupported
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.options import engine_options, net_options, recycled_options
+from ciflow.adapters.pandapower.private.entries import publish
+from ciflow.adapters.pandapower.reader import Model, read_net
+from ciflow.adapters.pandapower.results import clear_tables, write_tables
+from ciflow.adapters.pandapower.source import warn_of_averaging
+from ciflow.adapters.results.result import Result
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
 from ciflow.diagnosis.inquiry import diagnose
-from ciflow.errors import ConvergenceError, Diagnosis
+from ciflow.errors import CaseError, Diagnosis
 from ciflow.grid.elements import PQ
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
@@ -27,19 +30,12 @@ from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Workspace
 
 
-class NotConverged(ConvergenceError, pandapower.LoadflowNotConverged):  # type: ignore[misc]
-    """pandapower's exception, with ciflow's diagnosis as its message."""
-
-
-# Tracebacks then show the name that users catch.
-NotConverged.__name__ = "LoadflowNotConverged"
-
-
 @dataclass
 class _Memory:
     """What one solve of a net leaves for the next. Kept beside the net, which users save."""
 
     workspace: Workspace | None = None
+    last: tuple[Model, StartAttempt] | None = None
     has_warned: bool = False
 
 
@@ -53,75 +49,90 @@ def _memory_of(net: Net) -> _Memory:
     return _MEMORIES[id(net)]
 
 
-def run(net: Net, recycle: dict[str, Any] | None = None) -> None:
-    """Solve and fill the result tables; after any failure they are NaN, never the last results."""
+def set_options(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
+    with _in_pandapowers_terms(net):
+        internals.store(net, options=net_options(net, passed, stored))
+
+
+def run(net: Net, recycling: dict[str, Any] | None = None) -> None:
+    """Solve and fill the result tables; after any failure they are NaN, never the last results.
+
+    `recycling` has the keywords of a call with `recycle`.
+    """
     net["converged"] = net["OPF_converged"] = False
     net.pop("res_control", None)
-    gens = net.gen
+    net.pop("res_cost", None)
+    memory = _memory_of(net)
     try:
-        if len(net.dcline):
-            net.gen = gens.copy()
-            internals.add_dcline_gens(net)
-        _solve(net, _current_ppc(net, recycle), recycle is not None)
+        with _in_pandapowers_terms(net):
+            if recycling:
+                internals.store(net, options=recycled_options(internals.options(net), recycling))
+            _solve(net, internals.options(net), memory, bool(recycling))
         net["converged"] = True
+    except BadNet:
+        if memory.last:  # pandapower's OutputWriter needs the admittances after the last step.
+            publish(net, *memory.last, success=False, seconds=0.0)
+        raise
     finally:
-        if net.gen is not gens:
-            net.gen, net.res_gen = gens, net.res_gen.iloc[: len(gens)].copy()
         if not net["converged"]:
-            internals.clear_results(net)
+            clear_tables(net)
 
 
-def _current_ppc(net: Net, recycle: dict[str, Any] | None) -> Ppc:
-    if recycle is None:
-        internals.prepare_results(net)
-        return internals.convert(net)
-    if len(net.dcline):
-        net.res_gen = net.res_gen.reindex(net.gen.index)
-    ppc = internals.stored_ppc(net)
-    internals.refresh(net, ppc, recycle)
-    return ppc
+@contextmanager
+def _in_pandapowers_terms(net: Net) -> Iterator[None]:
+    try:
+        yield
+    except CaseError as error:
+        raise BadNet(*error.args) from None
+    except Unsupported as error:
+        # runpp cannot tell algorithm="nr" from its default, so that does not overrule a stored one.
+        is_stored = net.get("user_pf_options", {}).get("algorithm", "nr") != "nr"
+        advice = 'call pp.set_user_pf_options(net, algorithm="nr"), and use' if is_stored else "use"
+        raise NotImplementedError(f'{error}; {advice} algorithm="nr"') from None
 
 
-def _solve(net: Net, ppc: Ppc, recycled: bool) -> None:
-    started, options, memory = clock(), internals.options(net), _memory_of(net)
-    ppc.update(success=False, iterations=0, et=0.0)
-    parts, per_load = network_parts(net, ppc), None
-    if options["voltage_depend_loads"]:
-        _, parts.buses["zip_load"], per_load = zip_model(
-            net, ppc, demands(net), options["per_load_zip"]
-        )
-    network = assemble(net, ppc, parts, for_controls=bool(options["controls"]))
-    _refuse_unsupplied(network)
+def _solve(net: Net, options: dict[str, Any], memory: _Memory, recycled: bool) -> None:
+    started, last = clock(), memory.last[1] if memory.last else None
+    wiring = last.state.network.wiring if last else None
+    model = read_net(net, options, bool(options["controls"]), wiring)
+    network = model.network
+    options["voltage_depend_loads"] = len(network.buses.zip_load) > 0
+    if not options["check_connectivity"]:
+        _refuse_unsupplied(network)
     search = StartSearch(network, options["algorithm"], memory.workspace)
-    memory.workspace = search.workspace
-    attempt = search.solve(engine_options(net, search, recycled))
-    ppc["internal"] = internal_variables(ppc, attempt)
-    ppc.update(success=attempt.converged, iterations=attempt.record.iterations)
-    ppc["et"] = clock() - started
+    resumes = recycled and last and last.converged and network.wiring is wiring
+    start = last.state.voltage if resumes and last else None
+    attempt = search.solve(engine_options(options, search, start))
+    memory.workspace, memory.last = search.workspace, (model, attempt)
+    publish(net, model, attempt, attempt.converged, clock() - started)
     if not attempt.converged:
         raise NotConverged(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
-    if per_load is not None and not options["per_load_zip"] and not memory.has_warned:
-        memory.has_warned = _warn_of_imbalance(attempt, per_load)
-    write_voltages(ppc, attempt.state)
+    if len(model.exact_zip) and not options["per_load_zip"] and not memory.has_warned:
+        memory.has_warned = _warn_of_imbalance(attempt, model.exact_zip)
     if not (recycled and options["only_v_results"]):
-        write_tables(net, ppc, attempt)
+        write_tables(net, model, attempt.state)
+        if options["controls"]:
+            net["res_control"] = Result(attempt).controls.iloc[: len(options["controls"])]
 
 
 def _refuse_unsupplied(network: Network) -> None:
-    """Only check_connectivity=False leaves such buses in, and then "nr" fails as well."""
-    if len(dead := network.unsupplied):
+    """Without its check of the connectivity, "nr" fails on these buses as well."""
+    branches = network.branches
+    joined = np.array((branches.from_bus, branches.to_bus))[:, branches.in_service]
+    if len(dead := np.intersect1d(network.unsupplied, joined)):
         text = f"no slack supplies {network.describe_buses(dead)}; pass check_connectivity=True"
         raise NotConverged(
             Diagnosis("data", text, tuple(map(network.describe_bus, dead[:5].tolist())))
         )
 
 
-def _warn_of_imbalance(solved: StartAttempt, per_load: Complexes) -> bool:
+def _warn_of_imbalance(solved: StartAttempt, exact: Complexes) -> bool:
     state, network = solved.state, solved.state.network
     v = np.abs(state.voltage)
     # res_load is always per load; a generator's result counts its own bus's loads as nominal.
-    gap = np.where(state.kind[:, None] == PQ, per_load - state.zip_load, per_load)
+    gap = np.where(state.kind[:, None] == PQ, exact - state.zip_load, exact)
     error = np.abs(gap[:, 0] * (v - 1) + gap[:, 1] * (v * v - 1)) * network.base_mva
+    error[network.island < 0] = 0.0
     effect = f", so the tables are off balance by up to {error.max():.3g} MVA"
     return warn_of_averaging(network, error, effect)

@@ -1,43 +1,35 @@
 """A pandapower net, or its JSON file, as a source for `load`."""
 
+import copy
 import inspect
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandapower
 
 from ciflow.adapters.files import read_text
-from ciflow.adapters.matpower import columns as c
-from ciflow.adapters.pandapower import internals
-from ciflow.adapters.pandapower.convert import assemble, network_parts
-from ciflow.adapters.pandapower.internals import Net, Ppc
-from ciflow.adapters.pandapower.loads import demands, warn_of_averaging, zip_model
-from ciflow.adapters.pandapower.options import set_options
-from ciflow.adapters.pandapower.parts import Parts, numbers
-from ciflow.errors import CaseError
-from ciflow.grid.elements import SLACK
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.options import net_options
+from ciflow.adapters.pandapower.reader import read_net
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.compiled.arrays import Floats, Ints
+from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
 
-# What a net's user_pf_options may say about its model; the rest is up to the solve's own options.
-_MODEL_OPTIONS = (
-    "calculate_voltage_angles",
-    "consider_line_temperature",
-    "delta_q",
-    "enforce_p_lims",
-    "neglect_open_switch_branches",
-    "switch_rx_ratio",
-    "trafo3w_losses",
-    "trafo_loading",
-    "trafo_model",
-    "voltage_depend_loads",
-)
-_SOLVE_OPTIONS = {"enforce_q_lims": "q_limits", "distributed_slack": "distributed_slack"}
+# Stored options that a solve takes as its own keywords, by their names there.
+_SOLVE_OPTIONS = {
+    "enforce_q_lims": "q_limits",
+    "release_q_limits": "release_q_limits",
+    "distributed_slack": "distributed_slack",
+    "controls": "controls",
+}
+# Those that say how runpp gets to its answer, and not what it is.
+_ROUTE_OPTIONS = "algorithm", "init", "init_vm_pu", "init_va_degree", "lightsim2grid", "controls"
 
 
-def read_net(path: Path) -> Net:
+def open_json(path: Path) -> Net:
     text = read_text(path)
     try:
         header = json.loads(text)
@@ -69,81 +61,37 @@ def built_in_nets() -> dict[str, Callable[[], Net]]:
     }
 
 
-def net_network(source: Net, per_load_zip: bool) -> Network:
-    net = internals.scratch_copy(source)
-    defaults = inspect.signature(pandapower.runpp).parameters.values()
-    arguments = {p.name: p.default for p in defaults if p.default is not p.empty}
+def net_network(net: Net, per_load_zip: bool) -> Network:
+    """Modelled as `pp.runpp` would, with the net's last results as the stored voltages."""
     stored = net.get("user_pf_options", {})
-    arguments |= {name: stored[name] for name in _MODEL_OPTIONS if name in stored}
-    # Without numba pandapower fuses buses in Python, which is quicker than compiling for one call.
-    set_options(net, arguments | {"algorithm": "ci_nr", "numba": False})
-    try:
-        internals.add_dcline_gens(net)
-        ppc = internals.convert(net)
-    except (UserWarning, ValueError, IndexError, KeyError, FloatingPointError) as error:
-        raise CaseError(f"pandapower cannot convert the net: {error}") from error
-    internals.apply_capability_curves(net, ppc)
-    parts = network_parts(net, ppc)
-    parts.demands = demands(net)
-    parts.stored_options = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
-    per_load = None
-    if internals.options(net)["voltage_depend_loads"]:
-        model = zip_model(
-            net, ppc, parts.demands, per_load_zip or stored.get("per_load_zip", False)
-        )
-        parts.demands, parts.buses["zip_load"], per_load = model
-    rows = internals.gen_rows(net, "gen")
-    parts.gens["scaling"][rows[rows >= 0]] = numbers(net.gen, "scaling")[rows >= 0]
-    _add_bus_data(net, ppc, parts)
-    _add_ratings(net, ppc, parts)
-    network = assemble(net, ppc, parts, for_controls=True)
-    if per_load is not None:
-        errors = np.abs(per_load - network.buses.zip_load).sum(axis=1) * network.base_mva
-        warn_of_averaging(network, errors, "")
+    of_model = {name: value for name, value in stored.items() if name not in _ROUTE_OPTIONS}
+    of_model |= {"per_load_zip": True} if per_load_zip else {}
+    options = net_options(net, {"init": "results"}, of_model)
+    options["also_stored"] = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
+    options["fresh_slacks"] = True  # The last results are a guess, and set no slack's angle.
+    network, _, _, exact_zip = read_net(net, options, whole=True)
+    errors = np.abs(exact_zip - network.buses.zip_load).sum(axis=1) * network.base_mva
+    warn_of_averaging(network, np.where(network.island[: len(errors)] >= 0, errors, 0.0), "")
     return network
 
 
-def _add_bus_data(net: Net, ppc: Ppc, parts: Parts) -> None:
-    """The voltage limits, and the last results as the stored voltages."""
-    size, present = len(ppc["bus"]), parts.bus_rows.position >= 0
-    position = parts.bus_rows.position[present]
-    for name, column, tighter in (("v_min", "min_vm_pu", np.fmax), ("v_max", "max_vm_pu", np.fmin)):
-        parts.buses[name] = np.full(size, np.nan)
-        tighter.at(parts.buses[name], position, numbers(net.bus, column)[present])
-    if net.res_bus.index.equals(net.bus.index):
-        vm, va = np.full((2, size), np.nan)
-        vm[position] = numbers(net.res_bus, "vm_pu")[present]
-        va[position] = np.radians(numbers(net.res_bus, "va_degree")[present])
-        is_slack = parts.buses["kind"] == SLACK
-        parts.buses |= {"vm": vm, "va": np.where(is_slack, parts.buses["va"], va)}
+def with_cells(net: Net, cells: Iterable[tuple[str, str, Ints, Floats]]) -> Net:
+    """A net with values at these tables, columns and rows. It shares its other tables."""
+    net = copy.copy(net)
+    for name, column, rows, values in cells:
+        filled = Table(name, net[name]).optional(column)
+        filled[rows] = values
+        net[name] = net[name].assign(**{column: filled})
+    return net
 
 
-def _add_ratings(net: Net, ppc: Ppc, parts: Parts) -> None:
-    """Ratings that give the loading_percent of pandapower's result tables."""
-    branches = parts.branches
-    kv = ppc["bus"][[branches["from_bus"], branches["to_bus"]], c.BASE_KV]
-    by_power = internals.options(net)["trafo_loading"] == "power"
-    for kind, ids, rows, _ in parts.branch_rows:
-        mva: Any = np.nan
-        if kind == "line":
-            mva = np.sqrt(3) * kv[:, rows] * numbers(net.line, "max_i_ka") * _derating(net.line)
-        elif kind == "switch":
-            mva = np.sqrt(3) * kv[:, rows] * numbers(net.switch.loc[ids], "in_ka")
-        elif kind == "trafo":
-            rated_kv = np.array([numbers(net.trafo, f"vn_{side}_kv") for side in ("hv", "lv")])
-            mva = numbers(net.trafo, "sn_mva") * _derating(net.trafo)
-            mva = mva if by_power else mva * kv[:, rows] / rated_kv
-        elif kind.startswith("trafo3w"):
-            side, mva = kind[-2:], np.full((2, len(rows)), np.nan)
-            end = int(side != "hv")
-            mva[end] = numbers(net.trafo3w, f"sn_{side}_mva")
-            mva[end] *= 1 if by_power else kv[end, rows] / numbers(net.trafo3w, f"vn_{side}_kv")
-        branches["rating"][:, rows] = np.where(mva > 0, mva / ppc["baseMVA"], np.inf)
-        if kind.startswith(("line", "trafo")):
-            allowed = numbers(net[kind.split("_")[0]], "max_loading_percent")
-            branches["max_loading"][rows] = np.where(allowed > 0, allowed, 100.0)
-        branches["rated_by_current"][rows] = not (by_power and kind.startswith("trafo"))
-
-
-def _derating(table: Any) -> Any:
-    return numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0)
+def warn_of_averaging(network: Network, errors_mva: Floats, effect: str) -> bool:
+    """Warn if pandapower's ZIP model is off at any bus, and say whether it is."""
+    buses = np.argsort(-errors_mva)[: np.count_nonzero(errors_mva > 1e-6)]
+    if len(buses):
+        warn(
+            "as in pandapower, ZIP shares are averaged over a bus's loads, applied to its sgens "
+            f"too, and left out of res_gen and res_ext_grid{effect}. That matters at "
+            f"{network.describe_buses(buses)}. Pass per_load_zip=True to model each load as given."
+        )
+    return len(buses) > 0

@@ -1,12 +1,12 @@
 """Users' arrays and DataFrames as rows of values, checked, and read a chunk at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
@@ -24,6 +24,7 @@ KEYWORDS = {
     "gen_vm": ("gen", "gen_v"),
     "ext_grid_vm": ("ext_grid", "gen_v"),
 }
+_NET_COLUMNS = {"p": "p_mw", "q": "q_mvar", "vm": "vm_pu"}
 _NUMBERS_AT_A_TIME = 1 << 20
 
 
@@ -39,12 +40,14 @@ class Profiles:
 
     def __init__(self, network: Network, given: Mapping[str, Any], threads: int = 1) -> None:
         self._profiles: list[_Profile] = []
+        self._has_blanks, used = False, []
         fields: dict[str, list[Ints]] = {name: [np.empty(0, np.int64)] for name in Inputs._fields}
         for name, (kind, field) in KEYWORDS.items():
             if given.get(name) is not None:
                 table, elements = _table(network, name, kind, field)
                 self._profiles.append(_profile(name, given[name], table))
                 fields[field].append(elements[self._profiles[-1].rows])
+                used.append(_in_use(network, field)[fields[field][-1]])
         if not self._profiles:
             raise CaseError(f"no profile is given; pass one of {', '.join(KEYWORDS)}")
         self.inputs = Inputs(*map(np.concatenate, fields.values()))
@@ -56,14 +59,15 @@ class Profiles:
         self.labels = _step_labels(given, self.steps)
         # This pass reads every number, and would be most of what a run on threads does alone.
         with ThreadPoolExecutor(threads) as pool:
-            list((pool.map if threads > 1 else map)(self._check, self._profiles))
+            list((pool.map if threads > 1 else map)(self._check, self._profiles, used))
 
     def chunk(self, start: int, stop: int) -> Floats:
         parts = [profile.values[start:stop] for profile in self._profiles]
         chunk = np.empty((stop - start, sum(part.shape[1] for part in parts)))
-        return np.concatenate(parts, axis=1, out=chunk)
+        np.concatenate(parts, axis=1, out=chunk)
+        return np.where(np.isfinite(chunk), chunk, 1.0) if self._has_blanks else chunk
 
-    def _check(self, profile: _Profile) -> None:
+    def _check(self, profile: _Profile, used: Bools) -> None:
         height = max(1, _NUMBERS_AT_A_TIME // max(1, len(profile.rows)))
         for start in range(0, self.steps, height):
             block = profile.values[start : start + height]
@@ -72,13 +76,34 @@ class Profiles:
                 if profile.name.endswith("vm")
                 else np.isfinite(block)
             )
-            if not good.all():
-                row, column = np.argwhere(~good)[0]
+            if good.all():
+                continue
+            self._has_blanks = True  # They do no harm where the element takes no part.
+            for row, column in np.argwhere(~good & used)[:1]:
                 step, label = start + row, self.labels[start + row]
                 element = f"{profile.table.kind} {profile.table.ids[profile.rows[column]]}"
                 value = "NaN" if np.isnan(block[row, column]) else block[row, column]
                 when = f"step {step}" + (f" ({label})" if str(label) != str(step) else "")
                 raise CaseError(f"{profile.name} is {value} at {when}, column {column} ({element})")
+
+
+def first_cells(net: Any, given: Mapping[str, Any]) -> Iterator[tuple[str, str, Ints, Floats]]:
+    """The table, column, rows and values that each profile sets in a net at its first step."""
+    for name, values in given.items():
+        if values is not None:
+            kind, _, quantity = name.rpartition("_")
+            ids = net[kind].index.to_numpy()
+            profile = _profile(name, values, Elements(kind, ids, ids))
+            for first in profile.values[:1]:
+                yield kind, _NET_COLUMNS[quantity], profile.rows, np.nan_to_num(first, nan=1.0)
+
+
+def _in_use(network: Network, field: str) -> Bools:
+    if not field.startswith("demand"):
+        return network.live_gens
+    demands = demands_of(network)
+    used: Bools = (demands.factor != 0) & (network.island[demands.bus] >= 0)
+    return used
 
 
 def _table(network: Network, name: str, kind: str, field: str) -> tuple[Elements, Ints]:

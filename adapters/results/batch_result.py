@@ -69,11 +69,7 @@ class BatchResult:
     def load_lost_mw(self) -> Floats:
         """The load at the buses that an outage leaves without supply. Sgens do not offset it."""
         network, status = self._network, self._chunk.status
-        load = network.buses.load.real
-        if (demands := network.demands) is not None:
-            fed_in = np.where(demands.factor < 0, demands.power, 0)
-            load = load - demands.at_buses(fed_in, len(load))[0].real
-        load = np.where(network.island >= 0, np.maximum(load, 0.0), 0.0) * network.base_mva
+        load = np.where(network.island >= 0, network.consumption(), 0.0) * network.base_mva
         lost = np.array([load[np.isnan(row.real)].sum() for row in self._chunk.voltage])
         return np.where((status == SOLVED) | (status == NO_SLACK), lost, np.nan)
 
@@ -120,11 +116,8 @@ class BatchResult:
         import pandas as pd
 
         network, found = self._network, []
-        limits = (
-            np.nan_to_num(network.buses.v_min, nan=_V_MIN),
-            np.nan_to_num(network.buses.v_max, nan=_V_MAX),
-        )
-        v_min, v_max = (network.labels.bus.gather(limit, np.nan) for limit in limits)
+        v_min, v_max = network.voltage_limits
+        v_min, v_max = np.nan_to_num(v_min, nan=_V_MIN), np.nan_to_num(v_max, nan=_V_MAX)
         allowed = network.labels.branch.gather(network.branches.max_loading)
         for span, loading in self._loading_blocks():
             vm = np.abs(self.voltage[span])

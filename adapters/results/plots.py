@@ -54,9 +54,7 @@ def plot_solution(path: Path, title: str, network: Network, result: Result) -> N
 
 def _draw_voltages(axes: Any, network: Network, result: Result) -> None:
     vm, rows = np.abs(result.voltage), np.arange(len(result.voltage))
-    low, high = (
-        network.labels.bus.gather(v, np.nan) for v in (network.buses.v_min, network.buses.v_max)
-    )
+    low, high = network.voltage_limits
     outside, size = (vm < low - 1e-9) | (vm > high + 1e-9), np.clip(3000 / len(vm), 2, 25)
     axes.scatter(rows[~outside], vm[~outside], size, _BLUE, linewidths=0, label="within limits")
     if outside.any():

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.tables import frame, source_ids
-from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.adapters.results.tables import frame
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.grid.ratings import loading_percent
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import generator_outputs
@@ -92,7 +92,7 @@ class Result:
         """bus, p_mw, q_mvar, and q_limit: +1 or -1 where Q limits hold the unit, else 0."""
         network, state, rows = self._network, self._state, self._network.labels.gen
         power = rows.gather(generator_outputs(state, -state.mismatch)) * network.base_mva
-        bus = rows.gather(self._bus_ids[network.gens.bus], -1)
+        bus = rows.gather(self._bus_ids(network.terminals.gen), -1)
         q_limit = rows.gather(state.at_limit[network.gens.bus] * network.live_gens)
         return frame(
             rows, {"bus": bus, "p_mw": power.real, "q_mvar": power.imag, "q_limit": q_limit}
@@ -102,10 +102,13 @@ class Result:
     def branch(self) -> Any:
         """The buses, the power into each end, loss_mw, and loading_percent (NaN if unrated)."""
         branches, rows = self._network.branches, self._network.labels.branch
+        ends = self._network.terminals.branch
+        is_joined = self._network.labels.bus.position[ends] == (branches.from_bus, branches.to_bus)
+        ends = np.where(is_joined, ends, -1)
         s_from, s_to = self._flows * self._network.base_mva
         columns = {
-            "from_bus": self._bus_ids[branches.from_bus],
-            "to_bus": self._bus_ids[branches.to_bus],
+            "from_bus": self._bus_ids(ends[0]),
+            "to_bus": self._bus_ids(ends[1]),
             "p_from_mw": s_from.real,
             "q_from_mvar": s_from.imag,
             "p_to_mw": s_to.real,
@@ -133,6 +136,5 @@ class Result:
         rows = [dict(zip(common, s, strict=False)) | (s.details or {}) for _, s in placed]
         return pd.DataFrame(rows, columns=None if rows else common)
 
-    @cached_property
-    def _bus_ids(self) -> Array:
-        return source_ids(self._network.labels.bus, len(self._network.island))
+    def _bus_ids(self, rows: Ints) -> Array:
+        return np.where(rows >= 0, self._network.labels.bus.tables[0].ids[rows], -1)

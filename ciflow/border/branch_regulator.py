@@ -8,6 +8,7 @@ from ciflow.border.protocol import Control, Terms, terminals
 from ciflow.border.regulator import Regulator
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Array, Complexes
+from ciflow.errors import warn
 from ciflow.formulations.state import State
 
 
@@ -23,6 +24,13 @@ class BranchRegulator(Regulator):
         self.branches = np.array(branches, np.int64)
         self._own = np.tile(np.arange(len(branches)), 2)
         self._places = np.concatenate([terminals(state, self.branches, end) for end in (0, 1)])
+
+    def warn_unless_able(self, bit: int, cause: str) -> None:
+        """The control works all the same, as on a branch that is yet to get the device."""
+        network = self.state.network
+        for k in np.flatnonzero(network.branches.changer[self.branches] & bit == 0).tolist():
+            branch = network.describe_branch(int(self.branches[k]))
+            warn(f"{self.name(k)}: {branch} {cause}; an ideal one is assumed")
 
     def flow_slopes(self) -> Complexes:
         """The derivative of the branches' flows by the settings, a row an end."""

@@ -16,7 +16,7 @@ Index = Any
 Array = NDArray[Any]
 
 
-def sum_at(index: Ints, values: Array, size: int) -> Array:
+def sum_at(index: Ints | Indices, values: Array, size: int) -> Array:
     """Sum real or complex values that share an index."""
     if values.dtype.kind != "c":
         return np.bincount(index, values, size).astype(np.float64, copy=False)
@@ -27,5 +27,5 @@ def sum_at(index: Ints, values: Array, size: int) -> Array:
 
 def frozen(array: Array) -> Array:
     """Make an array read-only, and return it."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

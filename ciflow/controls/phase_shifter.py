@@ -12,6 +12,7 @@ from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.formulations.state import State
+from ciflow.grid.elements import MOVES_ANGLE
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class _Shifters(BranchRegulator):
         branches = [find_branch(state.network, c, c.branch, "trafo") for c in controls]
         targets = [FlowTarget([k], [0], c.p_mw) for c, k in zip(controls, branches, strict=True)]
         super().__init__(state, controls, Targets(state, targets), branches)
+        self.warn_unless_able(MOVES_ANGLE, "has no tap changer that moves its angle")
         self.lower, self.upper = np.radians([(c.min_degree, c.max_degree) for c in controls]).T
         shift = state.network.branches.shift[self.branches]
         for k in np.flatnonzero((shift < self.lower - 1e-9) | (shift > self.upper + 1e-9)).tolist():

@@ -11,6 +11,7 @@ from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, PV, SLACK
+from ciflow.grid.network import Network
 from ciflow.grid.shares import reactive_shares
 
 _MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
@@ -39,6 +40,29 @@ class QLimits(Control):
         return QLimitLoop(state, controls[0])
 
 
+def unit_q_limits(network: Network) -> tuple[Floats, Floats]:
+    """The generators' limits, from their capability curves where they have them."""
+    gens = network.gens
+    if gens.capability is None:
+        return gens.q_min, gens.q_max
+    return gens.capability.q_limits(gens.q_min, gens.q_max, network.base_mva)
+
+
+def under_q_limits(network: Network) -> Network:
+    """The network with its curves in force, and its static generators within their limits."""
+    if (demands := network.demands) is None:
+        return network
+    low, high = demands.q_min, demands.q_max
+    if demands.capability:
+        low, high = demands.capability.q_limits(low, high, network.base_mva)
+    power = demands.power.copy()
+    power.imag = np.clip(power.imag, low, high)
+    load, zip_load = demands.at_buses(power - demands.power, len(network.island))
+    buses = {"load": network.buses.load + load, "zip_load": network.buses.zip_load + zip_load}
+    q_min, q_max = unit_q_limits(network)
+    return network.changed(buses, gens={"q_min": q_min, "q_max": q_max}, demands={"power": power})
+
+
 class QLimitLoop(Loop):
     def __init__(self, state: State, rules: QLimits) -> None:
         super().__init__(state)
@@ -57,11 +81,6 @@ class QLimitLoop(Loop):
         self._low = sum_at(self._unit_bus, gens.q_min[self._units], size)
         self._high = sum_at(self._unit_bus, gens.q_max[self._units], size)
         self._releases = np.zeros(size, int)
-        if (demands := network.demands) is not None:
-            within = np.clip(demands.power.imag, demands.q_min, demands.q_max)
-            load, zip_load = demands.at_buses(1j * (within - demands.power.imag), size)
-            state.scheduled -= load
-            state.zip_load = state.zip_load + zip_load[: len(state.zip_load)]
 
     def name(self, control: int) -> str:
         return "Q limits"

@@ -10,6 +10,7 @@ from ciflow.border.gen_regulator import GenRegulator
 from ciflow.border.lookup import find_bus, find_gens, require, require_finite
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import Targets, VoltageTarget
+from ciflow.controls.q_limits import unit_q_limits
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, PV
 
@@ -58,5 +59,5 @@ class _RemoteVoltages(GenRegulator):
                 require(False, control, cause + "holds that voltage; add it to gens")
         buses = gens.bus[self.gens]
         state.kind[buses[state.kind[buses] == PV]] = PQ
-        limits = gens.q_min[self.gens], gens.q_max[self.gens]
+        limits = (limit[self.gens] for limit in unit_q_limits(network))
         self.share_out([c.shares for c in controls], np.zeros(len(self.gens)), *limits)

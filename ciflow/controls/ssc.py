@@ -10,12 +10,18 @@ from ciflow.border.gen_regulator import GenRegulator
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import Targets, VoltageTarget
 from ciflow.formulations.state import State
-from ciflow.grid.elements import Device
+from ciflow.grid.elements import PQ, SLACK, Device
 
 
 @dataclass(frozen=True)
 class Ssc(Control, Device):
-    """A device of the network: the engine's `gen`, at an inner PQ bus, holds `vm_pu` at `bus`."""
+    """A device of the network: the engine's `gen`, at an inner PQ bus, holds `vm_pu` at `bus`.
+
+    Where units hold that very voltage, any split of Q would do. Beside a slack the device idles;
+    else it takes over, because the units have limits and it has none.
+    """
+
+    rank = 0
 
     id: Hashable
     gen: int
@@ -27,8 +33,19 @@ class Ssc(Control, Device):
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
-        live = [c for c in controls if state.network.live_gens[c.gen]]
+        live = [c for c in controls if state.network.live_gens[c.gen] and c._takes_over(state)]
         return _Sscs(state, live) if live else Loop(state)
+
+    def _takes_over(self, state: State) -> bool:
+        if state.kind[self.bus] == PQ or not np.isclose(state.v_set[self.bus], self.vm_pu):
+            return True
+        if state.kind[self.bus] == SLACK:
+            return False
+        state.kind[self.bus], network = PQ, state.network
+        units = np.flatnonzero(network.live_gens & (network.gens.bus == self.bus))
+        least = np.clip(0.0, network.gens.q_min[units], network.gens.q_max[units])
+        state.add_generation(units, 1j * least)
+        return True
 
 
 class _Sscs(GenRegulator):

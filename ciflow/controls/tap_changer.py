@@ -12,6 +12,7 @@ from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets, VoltageTarget
 from ciflow.compiled.arrays import Array, Complexes, Floats
 from ciflow.formulations.state import State
+from ciflow.grid.elements import MOVES_RATIO
 from ciflow.grid.network import Network
 
 
@@ -70,6 +71,7 @@ class _Taps(BranchRegulator):
         branches = [find_branch(network, c, c.branch, "trafo") for c in controls]
         targets = [c._target(network, k) for c, k in zip(controls, branches, strict=True)]
         super().__init__(state, controls, Targets(state, targets), branches)
+        self.warn_unless_able(MOVES_RATIO, "has no tap changer that moves its ratio in equal steps")
         self._end = np.nan_to_num(self._given("end")).astype(int)
         self.lower = _first([c.min_ratio for c in controls], self._given("lowest"), 0.9)
         self.upper = _first([c.max_ratio for c in controls], self._given("highest"), 1.1)

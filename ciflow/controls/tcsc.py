@@ -4,16 +4,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from ciflow.border.branch_regulator import BranchRegulator
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.formulations.state import State
-from ciflow.grid.elements import SLACK, Device
+from ciflow.grid.elements import Device
 from ciflow.grid.network import Network
-from ciflow.grid.topology import supplied_islands
 
 
 @dataclass(frozen=True)
@@ -51,8 +48,7 @@ class _Tcscs(BranchRegulator):
 
 
 def _is_radial(network: Network, branch: int) -> bool:
-    branches, live = network.branches, network.live_branches.copy()
-    live[branch] = False
-    slacks = np.flatnonzero(network.equations.kind == SLACK)
-    island = supplied_islands(len(network.island), branches.from_bus, branches.to_bus, live, slacks)
+    in_service = network.branches.in_service.copy()
+    in_service[branch] = False
+    island = network.changed(branches={"in_service": in_service}).island
     return bool(((island < 0) != (network.island < 0)).any())

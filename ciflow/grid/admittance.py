@@ -5,7 +5,7 @@ import numpy as np
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Indices, Ints, frozen
 from ciflow.compiled.jit import kernel
 from ciflow.grid.elements import Branches
-from ciflow.sparse.pattern import Pattern, graph_pattern
+from ciflow.sparse.pattern import graph_pattern
 
 
 class Wiring:
@@ -15,18 +15,32 @@ class Wiring:
     """
 
     def __init__(self, size: int, from_bus: Ints, to_bus: Ints) -> None:
+        self._ends = size, from_bus.tobytes(), to_bus.tobytes()
         self.pattern, mutual = graph_pattern(size, from_bus, to_bus)
         self.diagonal = self.pattern.indptr[:-1]
         self.entries: Indices = np.empty((len(from_bus), 4), np.uint32)
         self.entries[:, 0], self.entries[:, 3] = self.diagonal[from_bus], self.diagonal[to_bus]
         self.entries[:, 1], self.entries[:, 2] = mutual
 
-    def stamp(self, two_ports: Complexes, shunt: Complexes | float = 0.0) -> Complexes:
+    def fits(self, size: int, from_bus: Ints, to_bus: Ints) -> bool:
+        return self._ends == (size, from_bus.tobytes(), to_bus.tobytes())
+
+    def stamp(self, two_ports: Complexes, shunt: Complexes) -> Complexes:
         """The values of the bus matrix of these two-ports and shunts."""
         values = np.zeros(len(self.pattern.indices), np.complex128)
-        values[self.diagonal] = shunt
-        np.add.at(values, self.entries.ravel(), two_ports.ravel())
+        _stamp(self.diagonal, self.entries, two_ports, shunt, values)
         return values
+
+
+@kernel
+def _stamp(
+    diagonal: Indices, entries: Indices, two_ports: Complexes, shunt: Complexes, values: Complexes
+) -> None:
+    for bus in range(len(diagonal)):
+        values[diagonal[bus]] = shunt[bus]
+    for k in range(len(entries)):
+        for corner in range(4):
+            values[entries[k, corner]] += two_ports[k, corner]
 
 
 def two_ports(
@@ -63,13 +77,6 @@ def _fill_two_ports(
             result[k, 3] = y_to + charging[1, k]
 
 
-def row_norms(pattern: Pattern, values: Complexes) -> Floats:
-    """The sum of |g| + |b| over each row: the scale of that bus's equations."""
-    sizes = np.abs(values.view(np.float64))
-    norms: Floats = np.add.reduceat(sizes, 2 * pattern.indptr[:-1].astype(np.intp))
-    return norms
-
-
 def terminal_powers(
     table: Branches, chosen: Ints | slice, ports: Complexes, voltage: Complexes
 ) -> Complexes:
@@ -87,3 +94,12 @@ def _fill_flows(
         v_from, v_to = voltage[np.uint64(from_bus[k])], voltage[np.uint64(to_bus[k])]
         flows[0, k] = v_from * (ports[k, 0] * v_from + ports[k, 1] * v_to).conjugate()
         flows[1, k] = v_to * (ports[k, 2] * v_from + ports[k, 3] * v_to).conjugate()
+
+
+@kernel
+def row_norms(rows: Indices, values: Complexes, size: int) -> Floats:
+    """The sum of |g| + |b| over each row: the scale of that bus's equations."""
+    norms = np.zeros(size)
+    for p in range(len(rows)):
+        norms[rows[p]] += abs(values[p].real) + abs(values[p].imag)
+    return norms

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, frozen, sum_at
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.grid.capability import Capability
 from ciflow.grid.labels import Rows
 
 # Bus kinds, numbered as in MATPOWER.
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+# What a branch has the means to change, as bits.
+MOVES_RATIO, MOVES_ANGLE = 1, 2
 
 
 class _Table:
@@ -16,8 +20,8 @@ class _Table:
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                frozen(value)
+            if type(value) is np.ndarray:
+                value.setflags(write=False)
 
     def __setstate__(self, columns: dict[str, object]) -> None:
         """A pickle gives writable arrays, for which the kernels would be compiled again."""
@@ -41,8 +45,6 @@ class Buses(_Table):
     vm: Floats
     va: Floats
     base_kv: Floats
-    v_min: Floats
-    v_max: Floats
     area: Floats
     slack_weight: Floats
 
@@ -54,7 +56,7 @@ class Branches(_Table):
     `impedance`, `charging` (the admittance to ground) and `rating` have a row for the from end
     and one for the to end. A rating limits the apparent power, or the current where
     `rated_by_current`; it is infinite where there is none. `max_loading` is the percentage of it
-    that is allowed.
+    that is allowed. `changer` has the bits MOVES_RATIO and MOVES_ANGLE.
     """
 
     from_bus: Ints
@@ -67,6 +69,7 @@ class Branches(_Table):
     rating: Floats
     rated_by_current: Bools
     max_loading: Floats
+    changer: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,7 @@ class Generators(_Table):
     slack_share: Floats
     slack_weight: Floats
     scaling: Floats
+    capability: Capability | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,32 +110,52 @@ class Taps(_Table):
     neutral: Floats
 
 
+class Device:
+    """A part of the grid that regulates. The grid only carries it; a solve sets it to work."""
+
+
 @dataclass(frozen=True, eq=False)
 class Demands(_Table):
-    """The source's own elements that make up the buses' loads, for profiles to replace.
+    """The source's own elements that make up the buses' loads.
 
-    Each adds `factor * power` to its bus. `zip_share` holds the constant-current and the
-    constant-impedance fraction, of P in the real part and of Q in the imaginary part. The
-    Q of `power` is kept within `q_min` and `q_max` when Q limits are on.
+    Each adds `factor * power` to its `bus`. `zip_share` holds the constant-current and the
+    constant-impedance fraction, of P in the real part and of Q in the imaginary part; it has no
+    rows if all take constant power. The Q of `power` is kept within `q_min` and `q_max` when Q
+    limits are on. `generates` marks the static generators.
     """
 
     rows: Rows
+    bus: Ints
     power: Complexes
     factor: Floats
     zip_share: Complexes
     q_min: Floats
     q_max: Floats
+    generates: Bools
+    capability: Capability | None = None
 
     def at_buses(self, power: Array, size: int) -> tuple[Complexes, Complexes]:
         """What the elements add to the buses' `load` and `zip_load` when they take `power`."""
-        buses, taken = self.rows.position, np.where(self.factor == 0, 0, self.factor * power)
-        parts = taken.real[:, None] * self.zip_share.real + 1j * (
-            taken.imag[:, None] * self.zip_share.imag
-        )
-        zip_load = np.zeros((size, 2), np.complex128)
-        np.add.at(zip_load, buses, parts)
-        return sum_at(buses, taken, size), zip_load
+        load = np.zeros(size, np.complex128)
+        zip_load = np.zeros((size if len(self.zip_share) else 0, 2), np.complex128)
+        taken = power.astype(np.complex128)
+        _add_up(self.bus, taken, self.factor, self.zip_share, load, zip_load)
+        return load, zip_load
 
 
-class Device:
-    """A part of the grid that regulates. The grid only carries it; a solve sets it to work."""
+@kernel
+def _add_up(
+    bus: Ints,
+    power: Complexes,
+    factor: Floats,
+    zip_share: Complexes,
+    load: Complexes,
+    zip_load: Complexes,
+) -> None:
+    for k in range(len(bus)):
+        if factor[k] != 0:
+            p, q = factor[k] * power[k].real, factor[k] * power[k].imag
+            load[bus[k]] += complex(p, q)
+            for part in range(2 if len(zip_share) else 0):
+                share = zip_share[k, part]
+                zip_load[bus[k], part] += complex(p * share.real, q * share.imag)

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
-from ciflow.compiled.arrays import Array, Complexes, Floats
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.grid.elements import ISOLATED, PQ
 from ciflow.sparse.pattern import Pattern
 
 
@@ -19,3 +23,20 @@ class Equations(NamedTuple):
     v_set: Floats
     scheduled: Complexes
     zip_load: Complexes
+
+
+@kernel
+def schedule(
+    kind: Array, load: Complexes, gen_bus: Ints, live: Bools, power: Complexes, v_gen: Floats
+) -> tuple[Floats, Complexes]:
+    """Each bus's set-point, which is that of its last unit, and its generation less its load."""
+    v_set, scheduled = np.ones(len(kind)), np.zeros(len(kind), np.complex128)
+    for k in range(len(live)):
+        if live[k]:
+            scheduled[gen_bus[k]] += power[k]
+            if kind[gen_bus[k]] != PQ:
+                v_set[gen_bus[k]] = v_gen[k]
+    for bus in range(len(kind)):
+        if kind[bus] != ISOLATED:
+            scheduled[bus] -= load[bus]
+    return v_set, scheduled

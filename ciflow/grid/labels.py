@@ -19,6 +19,12 @@ class Elements(NamedTuple):
     position: Ints
     names: Sequence[object] | Array | None = None
 
+    def describe(self, row: int) -> str:
+        """'bus 7', or 'line 3 "North"'."""
+        name = None if self.names is None else self.names[row]
+        named = isinstance(name, str) and name.strip()
+        return f"{self.kind} {self.ids[row]}" + (f' "{name}"' if named else "")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -67,12 +73,10 @@ class Rows:
         return int(self.position[self.row(key, default)])
 
     def describe(self, position: int) -> str | None:
-        """'bus 7', or 'line 3 "North"'; None for what the source has no row for."""
+        """The first row at an index of the engine; None if the source has no row for it."""
         for table in self.tables:
             for row in np.flatnonzero(table.position == position)[:1]:
-                name = None if table.names is None else table.names[row]
-                named = isinstance(name, str) and name.strip()
-                return f"{table.kind} {table.ids[row]}" + (f' "{name}"' if named else "")
+                return table.describe(int(row))
         return None
 
     def gather(self, values: Array, missing: complex = 0) -> Array:
@@ -98,6 +102,16 @@ class Labels(NamedTuple):
     bus: Rows
     branch: Rows
     gen: Rows
+
+
+class Terminals(NamedTuple):
+    """The row of the source's bus at each branch's two ends and at each generator; -1 for none.
+
+    Buses that closed switches fuse are one bus to the engine, and can be told apart only here.
+    """
+
+    branch: Ints
+    gen: Ints
 
 
 def listing(items: Iterable[str], total: int, most: int = 5) -> str:

@@ -1,25 +1,22 @@
 """A grid as immutable per-unit arrays, checked once."""
 
-import copy
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Ints, sum_at
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.errors import CaseError
 from ciflow.grid.admittance import Wiring, row_norms, two_ports
-from ciflow.grid.checks import check_network
-from ciflow.grid.elements import (
-    ISOLATED,
-    PQ,
-    SLACK,
-    Demands,
-    Device,
-    Taps,
-)
-from ciflow.grid.equations import Equations
+from ciflow.grid.checks import check_tables, looks_sound
+from ciflow.grid.elements import ISOLATED, Demands, Device, Taps
+from ciflow.grid.equations import Equations, schedule
 from ciflow.grid.tables import Tables
-from ciflow.grid.topology import supplied_islands
+from ciflow.grid.topology import energise
+
+Columns = dict[str, Any] | None
+Frozen = TypeVar("Frozen")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,38 +33,66 @@ class Network(Tables):
     matpower_rules: bool = False
     # Options of a solve that the source has stored for its own program.
     stored_options: tuple[str, ...] = ()
+    # An earlier network's, which serves again if the branches join the same buses.
+    known_wiring: InitVar[Wiring | None] = None
+    # Called when a check fails, to raise the error in the source's own terms if it can.
+    explain: InitVar[Callable[["Network"], None] | None] = None
 
     wiring: Wiring = field(init=False)
     island: Ints = field(init=False)  # -1 at a de-energised bus
-    unsupplied: Ints = field(init=False)  # The de-energised buses that are in service.
     live_branches: Bools = field(init=False)
     live_gens: Bools = field(init=False)
     two_ports: Complexes = field(init=False)
     equations: Equations = field(init=False)
 
-    def __post_init__(self) -> None:
-        check_network(self)
-        wiring = Wiring(len(self.buses.kind), self.branches.from_bus, self.branches.to_bus)
-        self._set(wiring=wiring)
+    def __post_init__(
+        self, known_wiring: Wiring | None, explain: Callable[["Network"], None] | None
+    ) -> None:
+        ends = len(self.buses.kind), self.branches.from_bus, self.branches.to_bus
+        vars(self)["wiring"] = (
+            known_wiring if known_wiring and known_wiring.fits(*ends) else Wiring(*ends)
+        )
         self._derive()
+        try:
+            if not looks_sound(self, self.equations):
+                check_tables(self, self.island >= 0, self.live_branches, self.live_gens)
+        except CaseError:
+            if explain:
+                explain(self)
+            raise
 
     def __repr__(self) -> str:
         buses, branches, gens = (len(rows.position) for rows in self.labels)
         return f"<Network: {buses} buses, {branches} branches, {gens} generators>"
 
+    @property
+    def unsupplied(self) -> Ints:
+        """The de-energised buses that the source has in service."""
+        position = self.labels.bus.position
+        dead = position[(self.island < 0)[position] & (position >= 0)]
+        return np.unique(dead[self.buses.kind[dead] != ISOLATED]) if len(dead) else dead
+
+    def consumption(self) -> Floats:
+        """The active power that each bus's consumers take. Nothing that feeds in offsets it."""
+        if self.demands is None:
+            return np.fmax(self.buses.load.real, 0.0)
+        taken = np.fmax(self.demands.factor * self.demands.power.real, 0.0)
+        return sum_at(self.demands.bus, taken, len(self.island))
+
     def changed(
         self,
-        buses: dict[str, Array] | None = None,
-        branches: dict[str, Array] | None = None,
-        gens: dict[str, Array] | None = None,
-        demands: dict[str, Array] | None = None,
+        buses: Columns = None,
+        branches: Columns = None,
+        gens: Columns = None,
+        demands: Columns = None,
     ) -> "Network":
         """The same wiring with new values in some columns, which are not checked."""
-        other = copy.copy(self)
+        other = _replaced(self, {})
         tables = {"buses": buses, "branches": branches, "gens": gens, "demands": demands}
         for name, columns in tables.items():
             if columns:
-                other._set(**{name: replace(getattr(self, name), **columns)})
+                table = vars(other)[name] = _replaced(getattr(self, name), columns)
+                table.__post_init__()
         switched = "in_service" in (gens or ()) or {"kind", "shunt"} & set(buses or ())
         if branches or switched:
             other._derive()
@@ -75,39 +100,32 @@ class Network(Tables):
             other._schedule(*self.equations[1:4])
         return other
 
-    def _set(self, **values: Any) -> None:
-        vars(self).update(values)
-
     def _derive(self) -> None:
         buses, branches, gens = self.buses, self.branches, self.gens
-        has_unit = np.zeros(len(buses.kind), bool)
-        has_unit[gens.bus[gens.in_service]] = True
-        present = buses.kind != ISOLATED
-        live = branches.in_service & present[branches.from_bus] & present[branches.to_bus]
-        slacks = np.flatnonzero((buses.kind == SLACK) & has_unit)
-        island = supplied_islands(len(present), branches.from_bus, branches.to_bus, live, slacks)
-        supplied = island >= 0
-        live &= supplied[branches.from_bus]
+        wires = branches.from_bus, branches.to_bus, branches.in_service
+        island, live, live_gens, kind = energise(buses.kind, *wires, gens.bus, gens.in_service)
         ports = two_ports(
             branches.impedance, branches.charging, branches.ratio, branches.shift, live
         )
-        self._set(island=island, live_branches=live, two_ports=ports)
-        self._set(unsupplied=np.flatnonzero(present & ~supplied))
-        self._set(live_gens=gens.in_service & supplied[gens.bus])
-        admittance = self.wiring.stamp(ports, np.where(supplied, buses.shunt, 0))
-        kind = np.where(supplied, np.where(has_unit, buses.kind, PQ), ISOLATED).astype(np.uint8)
-        self._schedule(admittance, row_norms(self.wiring.pattern, admittance), kind)
+        vars(self).update(island=island, live_branches=live, live_gens=live_gens, two_ports=ports)
+        admittance = self.wiring.stamp(ports, np.where(island >= 0, buses.shunt, 0))
+        norms = row_norms(self.wiring.pattern.rows, admittance, len(kind))
+        self._schedule(admittance, norms, kind)
 
     def _schedule(self, admittance: Complexes, row_norm: Array, kind: Array) -> None:
-        buses, gens, on = self.buses, self.gens, self.live_gens
-        supplied = kind != ISOLATED
-        v_set = np.ones(len(kind))
-        v_set[gens.bus[on]] = gens.v_set[on]
-        v_set[kind == PQ] = 1.0
-        generation = sum_at(gens.bus[on], gens.power[on], len(kind))
-        scheduled = np.where(supplied, generation - buses.load, 0)
-        zip_load = np.where(supplied[: len(buses.zip_load), None], buses.zip_load, 0)
-        pattern = self.wiring.pattern
-        self._set(
-            equations=Equations(pattern, admittance, row_norm, kind, v_set, scheduled, zip_load)
+        buses, gens = self.buses, self.gens
+        units = gens.bus, self.live_gens, gens.power, gens.v_set
+        v_set, scheduled = schedule(kind, buses.load, *units)
+        zip_load = buses.zip_load.copy()
+        if len(zip_load):
+            zip_load[kind == ISOLATED] = 0
+        vars(self)["equations"] = Equations(
+            self.wiring.pattern, admittance, row_norm, kind, v_set, scheduled, zip_load
         )
+
+
+def _replaced(instance: Frozen, values: dict[str, Any]) -> Frozen:
+    """Like dataclasses.replace, in a tenth of its time."""
+    other = object.__new__(type(instance))
+    vars(other).update(vars(instance), **values)
+    return other

@@ -1,21 +1,33 @@
 """A grid as its source states it, before anything is checked or derived."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ciflow.compiled.arrays import Ints
+from ciflow.compiled.arrays import Floats, Ints
 from ciflow.grid.elements import Branches, Buses, Generators
-from ciflow.grid.labels import Labels, listing
+from ciflow.grid.labels import Labels, Terminals, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tables:
+    """`voltage_limits` has the lower and the upper limit for each of the source's own buses."""
+
     base_mva: float
     buses: Buses
     branches: Branches
     gens: Generators
     labels: Labels
+    voltage_limits: Floats
+    # None where the source's buses are the engine's.
+    own_terminals: Terminals | None = None
+
+    @cached_property
+    def terminals(self) -> Terminals:
+        if self.own_terminals is not None:
+            return self.own_terminals
+        return Terminals(np.array((self.branches.from_bus, self.branches.to_bus)), self.gens.bus)
 
     def describe_bus(self, bus: int) -> str:
         """Name a bus as the source does; one that it has no row for, by the branch it is in."""
@@ -29,9 +41,11 @@ class Tables:
         return listing(map(self.describe_bus, buses.tolist()), len(buses))
 
     def describe_branch(self, branch: int) -> str:
-        ends = (int(end[branch]) for end in (self.branches.from_bus, self.branches.to_bus))
-        route = " to ".join(self.labels.bus.describe(bus) or "an inner bus" for bus in ends)
+        route = " to ".join(map(self._describe_row, self.terminals.branch[:, branch].tolist()))
         return f"{self.labels.branch.describe(branch)} ({route})"
 
     def describe_gen(self, gen: int) -> str:
-        return f"{self.labels.gen.describe(gen)} (at {self.describe_bus(int(self.gens.bus[gen]))})"
+        return f"{self.labels.gen.describe(gen)} (at {self._describe_row(self.terminals.gen[gen])})"
+
+    def _describe_row(self, row: int) -> str:
+        return self.labels.bus.tables[0].describe(row) if row >= 0 else "an inner bus"

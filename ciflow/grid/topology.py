@@ -4,16 +4,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
-
-
-def supplied_islands(size: int, from_bus: Ints, to_bus: Ints, live: Bools, slacks: Ints) -> Ints:
-    """Number the islands that hold a slack from 0; buses outside them get -1."""
-    root = np.empty(size, np.int64)
-    find_roots(from_bus.copy(), to_bus.copy(), live.copy(), root)
-    number = np.full(size, -1)
-    supplied = np.unique(root[slacks])
-    number[supplied] = np.arange(len(supplied))
-    return number[root]
+from ciflow.grid.elements import ISOLATED, PQ, SLACK
 
 
 @inlined
@@ -35,6 +26,44 @@ def find_roots(from_bus: Ints, to_bus: Ints, live: Bools, root: Ints) -> None:
             root[max(first, second)] = min(first, second)
     for bus in range(len(root)):
         root[bus] = root[root[bus]]
+
+
+@kernel
+def energise(
+    kind: Ints, from_bus: Ints, to_bus: Ints, in_service: Bools, gen_bus: Ints, gen_on: Bools
+) -> tuple[Ints, Bools, Bools, Array]:
+    """The islands, the live branches and generators, and the kind that each bus is solved as."""
+    solved_as = np.full(len(kind), PQ, np.uint8)
+    for k in range(len(gen_bus)):
+        if gen_on[k]:
+            solved_as[gen_bus[k]] = kind[gen_bus[k]]
+    live = np.empty(len(in_service), np.bool_)
+    for k in range(len(live)):
+        live[k] = in_service[k] and kind[from_bus[k]] != ISOLATED and kind[to_bus[k]] != ISOLATED
+    island = np.empty(len(kind), np.int64)
+    find_roots(from_bus, to_bus, live, island)
+    _number_islands(island, solved_as)
+    for k in range(len(live)):
+        live[k] &= island[from_bus[k]] >= 0
+    live_gens = np.empty(len(gen_on), np.bool_)
+    for k in range(len(gen_on)):
+        live_gens[k] = gen_on[k] and island[gen_bus[k]] >= 0
+    return island, live, live_gens, solved_as
+
+
+@inlined
+def _number_islands(root: Ints, kind: Array) -> None:
+    """In place: islands that hold a slack count from 0; the others get -1, and are ISOLATED."""
+    number, count = np.full(len(root), -1), 0
+    for bus in range(len(root)):
+        if kind[bus] == SLACK:
+            number[root[bus]] = 0
+    for bus in range(len(root)):
+        if root[bus] == bus and number[bus] == 0:
+            number[bus], count = count, count + 1
+        root[bus] = number[root[bus]]
+        if root[bus] < 0:
+            kind[bus] = ISOLATED
 
 
 def unwound(size: int, from_bus: Ints, to_bus: Ints, shift: Floats) -> Floats:

@@ -8,6 +8,7 @@ from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
 from ciflow.border.protocol import Loop
 from ciflow.compiled.arrays import Complexes
+from ciflow.controls.q_limits import QLimits, under_q_limits
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
@@ -35,6 +36,8 @@ class StartAttempt:
         self.limits = algorithm.limits(options.tolerance, options.max_iterations)
         self._workspace, self.damped = workspace, damped
         self.origin = self.start, voltage = start
+        if any(isinstance(control, QLimits) for control in options.controls):
+            network = under_q_limits(network)
         self.state = State(network, voltage.copy())
         self.record = Record(iterates=[] if options.keep_iterates else None)
         self.loops, self.setting_order = start_loops(self.state, options.controls)

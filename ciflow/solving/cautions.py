@@ -19,7 +19,7 @@ def warn_of_low_voltage(attempt: StartAttempt) -> None:
 
 def warn_of_dead_islands(network: Network) -> None:
     if len(dead := network.unsupplied):
-        lost = network.buses.load[dead].real.sum() * network.base_mva
+        lost = network.consumption()[dead].sum() * network.base_mva
         warn(
             f"no slack supplies {network.describe_buses(dead)}: "
             f"de-energised, with {lost:.4g} MW of load"

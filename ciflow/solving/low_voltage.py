@@ -10,6 +10,8 @@ from ciflow.methods.iteration import Record
 from ciflow.methods.newton import NewtonStep
 from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.workspace import Workspace
+from ciflow.compiled.arrays import Bools, sum_at
+from ciflow.formulations.state import State
 
 # Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
 _SUSPECT, _DEAD = 0.8, 0.1
@@ -26,9 +28,12 @@ def is_low_voltage(solved: StartAttempt, workspace: Workspace) -> bool:
     if state.linear_flows is not None:
         return False
     branches = state.network.branches
-    lowest, overturned = _extremes(
-        branches.from_bus, branches.to_bus, state.two_ports, state.voltage
-    )
+    ends, tested = (branches.from_bus, branches.to_bus), state.kind == PQ
+    lowest, overturned = _extremes(*ends, state.two_ports, state.voltage)
+    if lowest < _DEAD and (grounded := _grounded_by_design(state)).any():
+        ports = np.where((grounded[ends[0]] | grounded[ends[1]])[:, None], 0, state.two_ports)
+        lowest, overturned = _extremes(*ends, ports, np.where(grounded, 1, state.voltage))
+        tested &= ~grounded
     if lowest < _DEAD or (lowest > _SUSPECT and overturned < 0):
         return lowest < _DEAD
     if newton is None or newton.border:
@@ -38,7 +43,20 @@ def is_low_voltage(solved: StartAttempt, workspace: Workspace) -> bool:
         transfer[[branches.from_bus[overturned], branches.to_bus[overturned]]] = 1, -1
         if transfer.real @ newton.relative_response(transfer).imag < 0:
             return True
-    return bool((newton.relative_response(state.power).real[state.kind == PQ] > 0.5).any())
+    return bool((newton.relative_response(state.power).real[tested] > 0.5).any())
+
+
+def _grounded_by_design(state: State) -> Bools:
+    """Buses near 0 V without load, whose admittances and currents cancel, as in an REI network.
+
+    The power balance holds at 0 V whatever the current. Where that does not cancel, it is a fault.
+    """
+    (indptr, indices, rows), size = state.pattern, len(state.voltage)
+    currents, own = state.admittance * state.voltage[indices], state.admittance[indptr[:-1]]
+    balanced = np.abs(sum_at(rows, currents, size)) < 0.1 * sum_at(rows, np.abs(currents), size)
+    cancelling = np.abs(own) < sum_at(rows, np.abs(state.admittance), size) / 4
+    grounded: Bools = (np.abs(state.voltage) < _DEAD) & (state.scheduled == 0)
+    return grounded & balanced & cancelling
 
 
 @kernel

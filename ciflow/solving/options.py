@@ -1,6 +1,6 @@
 """What one solve is asked to do."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Integral
@@ -48,32 +48,45 @@ class Options:
                 raise TypeError(f"{control!r} is not one of ciflow's controls")
 
 
-def standard_controls(
+def all_controls(
     network: Network,
-    q_limits: bool | int,
-    release_q_limits: bool,
-    distributed_slack: bool | ArrayLike,
-) -> list[Control]:
-    """The controls that keywords switch on."""
-    controls: list[Control] = []
+    controls: Iterable[Control] = (),
+    q_limits: bool | int = False,
+    release_q_limits: bool = False,
+    distributed_slack: bool | ArrayLike = False,
+) -> tuple[Control, ...]:
+    """The user's controls, then those that keywords switch on."""
+    if isinstance(controls, Control):
+        raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
     if q_limits not in (0, 1, 2):
         raise ValueError(f"q_limits must be False, True or 2, not {q_limits!r}")
-    asked = {
-        "q_limits": q_limits or release_q_limits,
-        "distributed_slack": np.any(distributed_slack),
-    }
-    for name in network.stored_options:
-        if not asked[name]:
-            warn(f"the net's user_pf_options ask for {name}, which is off here; pass {name}=True")
+    controls = tuple(controls)
+    if network.stored_options:
+        warn_of_stored_options(
+            network,
+            q_limits=q_limits or release_q_limits,
+            release_q_limits=release_q_limits,
+            distributed_slack=np.any(distributed_slack),
+            controls=controls,
+        )
     if q_limits or release_q_limits:
-        controls.append(QLimits(worst_first=q_limits == 2, release=release_q_limits))
+        controls += (QLimits(worst_first=q_limits == 2, release=release_q_limits),)
     if isinstance(distributed_slack, int | np.bool_):
-        return [*controls, DistributedSlack()] if distributed_slack else controls
+        return (*controls, DistributedSlack()) if distributed_slack else controls
     given, position = np.asarray(distributed_slack, float), network.labels.gen.position
     if given.shape != position.shape or np.isinf(given).any():
         raise CaseError(
             f"distributed_slack needs a finite weight for each of the {len(position)} generators"
         )
     weights = np.zeros(len(network.gens.bus))
-    weights[position[position >= 0]] = given[position >= 0]
-    return [*controls, DistributedSlack(weights)]
+    weights[position] = given
+    return (*controls, DistributedSlack(weights))
+
+
+def warn_of_stored_options(network: Network, **asked: object) -> None:
+    """`asked` has the caller's value for each of these options that it can take."""
+    for name in network.stored_options:
+        if not asked.get(name):
+            value = 'net.user_pf_options["controls"]' if name == "controls" else True
+            advice = f"; pass {name}={value}" if name in asked else ""
+            warn(f"the net's user_pf_options ask for {name}, which is off here{advice}")

@@ -54,11 +54,15 @@ class _Point(NamedTuple):
 
 
 def proportional(network: Network) -> LoadScale:
-    """All loads, and the active power of all generators, in proportion."""
+    """All loads, and the active power of all generators, static ones too, in proportion."""
     gens, supplied = network.gens, network.island >= 0
     generation = sum_at(gens.bus, np.where(network.live_gens, gens.power.real, 0), len(supplied))
-    scheduled = generation - np.where(supplied, network.buses.load, 0)
-    return LoadScale(scheduled, network.equations.zip_load)
+    load, zip_load = network.buses.load, network.buses.zip_load
+    if (demands := network.demands) is not None:
+        power = np.where(demands.generates, demands.power.real, demands.power)
+        load, zip_load = demands.at_buses(power, len(supplied))
+    zip_load = np.where(supplied[: len(zip_load), None], zip_load, 0)
+    return LoadScale(generation - np.where(supplied, load, 0), zip_load)
 
 
 class Continuation:

@@ -5,6 +5,7 @@ that converge slowly, outages of generators or of several elements, Q limits and
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, sum_at
 from ciflow.controls.q_limits import QLimits
+from ciflow.errors import CaseError
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
@@ -48,7 +50,10 @@ class Batch:
         others = [control for control in options.controls if not isinstance(control, QLimits)]
         self._has_limits = len(others) < len(options.controls)
         self._unlimited = replace(options, controls=others)
-        base = search.solve(self._unlimited)
+        # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
+        base = search.attempt(self._unlimited, search.start("estimate"))
+        with suppress(CaseError):
+            base = search.solve(self._unlimited)
         self._has_base = base.converged and not base.low_voltage
         self._start = base.state.voltage if self._has_base else search.start("estimate")[1]
         one_slack = np.count_nonzero(network.equations.kind == SLACK) == 1
@@ -67,14 +72,15 @@ class Batch:
     def series(self, inputs: Inputs, values: Floats, voltage: Complexes | None = None) -> Chunk:
         """Solve for each row of values, into `voltage` if it is given."""
         network, (chunk, workspace) = self.network, self._new_chunk(len(values), voltage)
-        rows = Rows(values, np.empty(0, np.int64), chunk.voltage, np.zeros(len(values), bool))
+        allowed = inputs.allowed(network, values)
+        rows = Rows(allowed, np.empty(0, np.int64), chunk.voltage, np.zeros(len(values), bool))
         if self._fits_lanes:
             entries = inputs.entries(network)
             # Load counts double, so that generation which follows it does not cancel it.
             weight = (
                 np.where(entries.weight < 0, -2, 1) * entries.weight * (entries.quantity < V_SET)
             )
-            level = np.einsum("ij,j->i", values, sum_at(entries.column, weight, values.shape[1]))
+            level = np.einsum("ij,j->i", allowed, sum_at(entries.column, weight, values.shape[1]))
             queue = np.argsort(level, kind="stable")
             search = StartSearch(inputs.network_at(network, values[queue[0]]), "ci_nr", workspace)
             first = search.attempt(
@@ -83,7 +89,10 @@ class Batch:
             empty = np.zeros(values.shape[1])
             empty[values.shape[1] - len(inputs.gen_v) :] = 1.0
             chord = Chord(
-                inputs.network_at(network, empty), workspace, self._options.tolerance, self._shares
+                network.changed(**inputs.changes(network, empty)),
+                workspace,
+                self._options.tolerance,
+                self._shares,
             )
             chord.vary(entries)
             chord.solve(rows, queue, first.state.voltage if first.converged else self._start)
@@ -118,7 +127,11 @@ class Batch:
                 continue
             start = chunk.voltage[row] if rows.solved[row] else self._start
             options = replace(self._options, start=start, retry=True)
-            attempt = StartSearch(network, "ci_nr", workspace).solve(options)
+            try:
+                attempt = StartSearch(network, "ci_nr", workspace).solve(options)
+            except CaseError:  # Such as a device that this row leaves without effect.
+                chunk.voltage[row], chunk.status[row] = np.nan, NO_SOLUTION
+                continue
             if not attempt.converged or attempt.low_voltage:
                 chunk.voltage[row] = np.nan
                 chunk.status[row] = LOW_VOLTAGE if attempt.converged else NO_SOLUTION

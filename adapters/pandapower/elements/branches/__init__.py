@@ -1,0 +1,1 @@
+"""The elements between buses."""

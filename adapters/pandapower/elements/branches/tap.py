@@ -1,0 +1,129 @@
+"""Tap changers, of two- and three-winding transformers alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.pandapower.reading.characteristics import by_step
+from ciflow.adapters.pandapower.reading.draft import Draft
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.errors import CaseError
+from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO
+
+_RATIO, _IDEAL = 0, 1
+_TYPES = {"Ratio": _RATIO, "Symmetrical": _RATIO, "Ideal": _IDEAL}
+_SIDES = {2: {"hv": 0, "lv": 1}, 3: {"hv": 0, "mv": 1, "lv": 2}}
+_STEPS = "trafo_characteristic_table"
+
+
+class Tap:
+    """Multiplies the rated voltage of winding `side` by `ratio`, and turns it by `angle`.
+
+    `side` is -1 where a row has no tap changer that works. `prefix` is "tap" or "tap2".
+    """
+
+    def __init__(self, table: Table, on: Bools, net: Any, prefix: str, windings: int) -> None:
+        self._table, self._prefix = table, prefix
+        self._type = self._types()
+        self.side = table.codes(f"{prefix}_side", _SIDES[windings])
+        self._position, self._neutral = self._column("pos"), self._column("neutral")
+        self.steps = self._position - self._neutral
+        self._percent, self.degree = self._column("step_percent"), self._column("step_degree")
+        self.ratio, self.angle = np.ones(table.size), np.zeros(table.size)
+        self.tabled = on & table.flags(f"{prefix}_dependency_table", False)
+        numbers = self.steps, self._percent, self.degree, self.ratio, self.angle
+        if (row := _turn(on, self.tabled, self._type, self.side, *numbers)) >= 0:
+            raise CaseError(
+                f"{table.describe(row)}: an ideal phase shifter needs a {prefix}_pos, a "
+                f"{prefix}_neutral, and either a {prefix}_step_degree or a {prefix}_step_percent"
+            )
+        self.has_tables = bool(np.count_nonzero(self.tabled))
+        if self.has_tables and (chosen := self.tabled & (self.side >= 0)).any():
+            found = by_step(
+                net, _STEPS, table, chosen, self._position, ("voltage_ratio", "angle_deg")
+            )
+            self.ratio[chosen], self.angle[chosen] = found[0], np.radians(found[1])
+
+    def _column(self, name: str) -> Floats:
+        return self._table.optional(f"{self._prefix}_{name}")
+
+    def _types(self) -> Ints:
+        table, flag = self._table, f"{self._prefix}_phase_shifter"
+        if f"{self._prefix}_changer_type" not in table and flag in table:  # Before pandapower 3.
+            return np.where(table.flags(flag, False), _IDEAL, _RATIO)
+        return table.codes(f"{self._prefix}_changer_type", _TYPES)
+
+    def short_circuit_voltages(self, net: Any, names: Sequence[str]) -> list[Floats]:
+        """These columns of the table, with the present step's values where they depend on it."""
+        table = self._table
+        values = [table.numbers(name) for name in names]
+        if self.has_tables:
+            found = by_step(net, _STEPS, table, self.tabled, self._position, names)
+            for column, entries in zip(values, found, strict=True):
+                column[self.tabled] = entries
+        elif "tap_dependency_table" not in table:  # Before pandapower 3, splines.
+            depends = table.flags("tap_dependent_impedance", False)
+            for column, name in zip(values, names, strict=True):
+                ids = table.optional(f"{name}_characteristic")
+                for row in np.flatnonzero(depends & ~np.isnan(ids)):
+                    spline = net["characteristic"].at[int(ids[row]), "object"]
+                    column[row] = spline(self._position[row])
+        return values
+
+    def moves_angle(self) -> Bools:
+        turns = (self._type == _IDEAL) | (np.nan_to_num(self.degree) != 0) | self.tabled
+        moves: Bools = (self.side >= 0) & turns
+        return moves
+
+    def offer(self, draft: Draft, branch: Ints, end: Ints, usable: Bools) -> None:
+        """Tell the controls of the rows whose tap changes the ratio alone, in equal steps."""
+        section, step = draft.branches, self._percent / 100
+        section.changer[branch[self.moves_angle()]] |= MOVES_ANGLE
+        plain = usable & (self.side >= 0) & ~self.moves_angle() & np.isfinite(self.steps * step)
+        plain &= step != 0
+        section.changer[branch[plain]] |= MOVES_RATIO
+        ends = [1 + (self._column(name) - self._neutral) * step for name in ("min", "max")]
+        values = end, self.ratio, np.minimum(*ends), np.maximum(*ends), step, self._neutral
+        section.taps[:, branch[plain]] = np.array(values)[:, plain]
+
+
+@kernel
+def _turn(
+    on: Bools,
+    tabled: Bools,
+    kind: Ints,
+    side: Ints,
+    steps: Floats,
+    percent: Floats,
+    degree: Floats,
+    ratio: Floats,
+    angle: Floats,
+) -> int:
+    """Returns the first ideal phase shifter in service whose angle is undefined, or -1."""
+    for k in range(len(kind)):
+        turn = np.radians(degree[k]) if degree[k] == degree[k] else 0.0
+        added = steps[k] * percent[k] / 100
+        if tabled[k] or side[k] < 0:
+            continue
+        if kind[k] == _IDEAL:
+            angle[k] = steps[k] * turn if turn else 2 * np.arcsin(added / 2)
+            if on[k] and (angle[k] != angle[k] or (turn != 0 and abs(percent[k]) > 0)):
+                return k
+        elif kind[k] != _RATIO:
+            side[k] = -1
+        elif added == added:
+            along, across = 1 + added * np.cos(turn), added * np.sin(turn)
+            ratio[k], angle[k] = np.hypot(along, across), np.arctan(across / along)
+    return -1
+
+
+@kernel
+def apply_tap(end: Ints, ratio: Floats, angle: Floats, kv: Floats, shift: Floats) -> None:
+    """To the rated voltages and the shifts of pairs of windings, at their hv (0) or lv (1) end."""
+    for k in range(len(end)):
+        if end[k] >= 0:
+            kv[end[k], k] *= ratio[k]
+            shift[k] += -angle[k] if end[k] else angle[k]

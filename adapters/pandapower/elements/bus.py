@@ -1,0 +1,30 @@
+"""Buses."""
+
+import numpy as np
+import pandas as pd
+
+from ciflow.adapters.pandapower.reading.draft import Draft
+from ciflow.adapters.pandapower.reading.element import Element, Results, columns
+from ciflow.adapters.pandapower.reading.solution import Solution
+
+
+class Bus(Element):
+    """Its results come last, because they add up those of the others."""
+
+    name, result_columns = "bus", columns("vm_pu va_degree p_mw q_mvar")
+
+    def read(self, draft: Draft) -> None:
+        self.bus, size = draft.nodes.node, self.table.size
+        self.limits = np.empty((2, 0))
+        self.zone = np.empty(0)
+        if draft.whole:
+            self.limits = np.array([self.table.optional(f"{end}_vm_pu") for end in ("min", "max")])
+            zones = self.table.raw("zone")  # Often names, which no control asks for.
+            self.zone = np.full(size, np.nan)
+            if zones is not None:
+                self.zone = pd.to_numeric(pd.Series(zones, dtype=object), "coerce").to_numpy(float)
+
+    def results(self, solution: Solution) -> Results:
+        table = np.concatenate((solution.polar.take(self.bus, axis=1), solution.at_bus))
+        table[:, ~self.on] = np.nan
+        return table

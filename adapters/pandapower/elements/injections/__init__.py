@@ -1,0 +1,1 @@
+"""The elements that give or take power at a bus."""

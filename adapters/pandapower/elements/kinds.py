@@ -1,0 +1,32 @@
+"""The kinds of element that ciflow models, in the order in which they are read."""
+
+from ciflow.adapters.pandapower.elements.branches.impedance import Impedance
+from ciflow.adapters.pandapower.elements.branches.line import Line
+from ciflow.adapters.pandapower.elements.branches.switch import Switch
+from ciflow.adapters.pandapower.elements.branches.trafo import Trafo
+from ciflow.adapters.pandapower.elements.branches.trafo3w import Trafo3w
+from ciflow.adapters.pandapower.elements.bus import Bus
+from ciflow.adapters.pandapower.elements.facts.ssc import Ssc
+from ciflow.adapters.pandapower.elements.facts.svc import Svc
+from ciflow.adapters.pandapower.elements.facts.tcsc import Tcsc
+from ciflow.adapters.pandapower.elements.injections.asymmetric import AsymmetricLoad, AsymmetricSgen
+from ciflow.adapters.pandapower.elements.injections.dcline import Dcline
+from ciflow.adapters.pandapower.elements.injections.ext_grid import ExtGrid
+from ciflow.adapters.pandapower.elements.injections.gen import Gen
+from ciflow.adapters.pandapower.elements.injections.load import Load
+from ciflow.adapters.pandapower.elements.injections.motor import Motor
+from ciflow.adapters.pandapower.elements.injections.sgen import Sgen
+from ciflow.adapters.pandapower.elements.injections.shunt import Shunt
+from ciflow.adapters.pandapower.elements.injections.storage import Storage
+from ciflow.adapters.pandapower.elements.injections.ward import Ward
+from ciflow.adapters.pandapower.elements.injections.xward import Xward
+from ciflow.adapters.pandapower.reading.element import Element
+
+# The order is that of the rows of `Result.branch` and `Result.gen`, which users count on.
+KINDS: tuple[type[Element], ...] = (
+    *(Line, Trafo, Trafo3w, Impedance),
+    *(ExtGrid, Gen, Dcline),
+    *(Load, Sgen, Storage, Motor, AsymmetricLoad, AsymmetricSgen, Shunt, Ward, Xward),
+    *(Switch, Svc, Tcsc, Ssc),
+    Bus,
+)

@@ -1,0 +1,1 @@
+"""What pandapower's own solver leaves in a net, for the tools that read it."""

@@ -1,0 +1,47 @@
+"""The private entries of a solved net. Each is made when it is first read, from the solve alone."""
+
+import numpy as np
+
+from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.private.lazy import LazyDict
+from ciflow.adapters.pandapower.private.numbering import InService, Numbering
+from ciflow.adapters.pandapower.private.ppc import Internal, Matrices
+from ciflow.adapters.pandapower.reader import Model
+from ciflow.solving.attempt import StartAttempt
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_LOOKUPS = _names("bus bus_dc ext_grid gen branch branch_dc aux aux_dc merged_bus")
+_IN_SERVICE = _names(
+    "load motor sgen asymmetric_load asymmetric_sgen gen ward xward shunt ext_grid storage svc ssc "
+    "vsc load_dc source_dc bus_is_idx bus_dc_is_idx line_is_idx line_dc_is_idx"
+)
+_MATRICES = _names("bus branch gen svc tcsc ssc vsc bus_dc branch_dc source_dc")
+_INTERNAL = _names(
+    "bus branch gen svc tcsc ssc vsc branch_is gen_is svc_is tcsc_is ssc_is "
+    "V Sbus ref pv pq ref_gens Ybus Yf Yt J Vm_it Va_it"
+)
+
+
+def publish(
+    net: internals.Net, model: Model, attempt: StartAttempt, success: bool, seconds: float
+) -> None:
+    numbering, base = Numbering(model), net["sn_mva"]
+    matrices = Matrices(numbering, attempt)
+    internal = LazyDict(
+        Internal(matrices), _INTERNAL, baseMVA=base, T=None, r_theta_kelvin_per_mw=None
+    )
+    outcome = {"success": success, "iterations": attempt.record.iterations, "et": seconds}
+    in_service = LazyDict(InService(model), _IN_SERVICE)
+    internals.store(
+        net,
+        ppc=LazyDict(matrices, _MATRICES, baseMVA=base, version=2, internal=internal, **outcome),
+        pd2ppc_lookups=LazyDict(numbering, _LOOKUPS | (model.elements.keys() & {"xward"})),
+        is_elements=in_service,
+        is_elements_final=in_service,
+        isolated_buses=np.flatnonzero(numbering.is_left_out),
+        impedance_bb_switches=model.draft.nodes.coupling,
+    )

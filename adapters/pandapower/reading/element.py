@@ -1,0 +1,129 @@
+"""What a kind of element is to the reader, and what the kinds of one sort share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ciflow.adapters.pandapower.reading.draft import INTERNAL, Draft
+from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.compiled.arrays import Array, Bools, Floats
+from ciflow.grid.checks import refuse
+from ciflow.grid.network import Network
+
+Results = Floats | Sequence[Floats]
+
+
+def columns(names: str) -> Any:
+    return pd.Index(names.split(), dtype=object)
+
+
+class Element:
+    """The rows of one table: into the draft, and from a solution into their result table.
+
+    The net may change after `results`, so what is asked later must come from arrays read before.
+    """
+
+    name: ClassVar[str]
+    result_columns: Any = columns("p_mw q_mvar")
+    # How many of the engine's branches, generators and demands a row makes.
+    makes: ClassVar[tuple[int, int, int]] = (0, 0, 0)
+
+    def __init__(self, table: Table, draft: Draft) -> None:
+        self.table = table
+        self.on = table.flags("in_service", True)
+        self.read(draft)
+
+    def read(self, draft: Draft) -> None:
+        raise NotImplementedError
+
+    def results(self, solution: Solution) -> Results:
+        """A row for each of the `result_columns`."""
+        raise NotImplementedError
+
+    def locate(self, draft: Draft, column: str = "bus") -> None:
+        self.rows = draft.nodes.rows(self.table, column, self.on)
+        self.bus = draft.nodes.node[self.rows]
+
+    def used(self, network: Network) -> Bools:
+        """The rows that take part in the power flow."""
+        used: Bools = self.on & (network.island[self.bus] >= 0)
+        return used
+
+    def explain(self, network: Network) -> None:
+        """Raise a CaseError for a cell that has made the network unsound."""
+        self.table.refuse_blanks(self.used(network))
+
+
+class Branch(Element):
+    makes = (1, 0, 0)
+    span: slice
+    # The MVA that a row is rated for, and the percentage of it that is allowed.
+    mva: Floats | None = None
+    allowed: Floats | None = None
+
+    def connect(self, draft: Draft, first: str, second: str) -> None:
+        branches, nodes = draft.branches, draft.nodes
+        self.span = span = branches.add(self.table)
+        branches.rows[0, span] = nodes.rows(self.table, first, self.on)
+        branches.rows[1, span] = nodes.rows(self.table, second, self.on)
+        branches.ends[:, span] = self.ends = nodes.node[branches.rows[:, span]]
+        branches.on[span] = self.on
+
+    def read_max_loading(self, draft: Draft, copies: int = 1) -> None:
+        if self.table.raw("max_loading_percent") is not None:
+            self.allowed = np.concatenate([self.table.optional("max_loading_percent")] * copies)
+            draft.branches.max_loading[self.span] = self.allowed
+
+    def used(self, network: Network) -> Bools:
+        return network.live_branches[self.span]
+
+
+class Demand(Element):
+    """Takes `scaling` times its power at its bus; with a `sign` of -1, gives it."""
+
+    makes = (0, 0, 1)
+    sign: ClassVar[int] = 1
+
+    def read(self, draft: Draft) -> None:
+        self.add_demand(draft, self.power_mva(), self.table.numbers("scaling", 1.0))
+
+    def power_mva(self) -> Array:
+        return self.table.pairs("p_mw", "q_mvar")
+
+    def add_demand(self, draft: Draft, power_mva: Array, scaling: Floats | float) -> None:
+        self.locate(draft)
+        demands = draft.demands
+        self.span = span = demands.add(self.table)
+        demands.rows[span], demands.bus[span] = self.rows, self.bus
+        demands.power[span] = power_mva / draft.base_mva
+        demands.factor[span] = np.where(self.on, scaling if self.sign > 0 else -scaling, 0.0)
+        if self.sign < 0:
+            demands.generates[span] = True
+
+    def results(self, solution: Solution) -> Results:
+        taken = solution.taken[:, self.span]
+        return taken.copy() if self.sign > 0 else 0.0 - taken
+
+
+class InnerSource:
+    """For each row, a generator without active power behind its r_ohm and x_ohm."""
+
+    def __init__(self, owner: Element, draft: Draft, role: Any, vm_pu: Floats) -> None:
+        table, branches, units = owner.table, draft.branches, draft.units
+        self.buses = draft.add_buses(owner.name, owner.bus, np.arange(table.size), INTERNAL)
+        self.branches = span = branches.add(table)
+        branches.rows[0, span], branches.rows[1, span] = owner.rows, -1
+        branches.ends[:, span], branches.on[span] = (owner.bus, self.buses), owner.on
+        branches.impedance[:, span] = table.impedance("r_ohm", "x_ohm") / draft.base_ohm(owner.bus)
+        self.units = units.add(table)
+        units.place(self.units, -1, self.buses, owner.on, role)
+        units.v_set[self.units] = vm_pu
+
+
+def read_targets(table: Table, column: str, controlled: Bools) -> Floats:
+    targets = table.optional(column)
+    refuse(controlled & ~np.isfinite(targets), table.describe, f"its {column} is NaN or infinite")
+    return targets

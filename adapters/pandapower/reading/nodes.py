@@ -1,0 +1,120 @@
+"""From the net's buses to the engine's: closed switches without impedance fuse them."""
+
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.compiled.arrays import Bools, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.errors import CaseError
+
+BUS, LINE, TRAFO, TRAFO3W = range(4)
+SWITCHED = {"b": BUS, "l": LINE, "t": TRAFO, "t3": TRAFO3W}
+# Of fused buses, pandapower keeps the one with a source, else with any of the others.
+_SOURCES, _OTHERS = ("ext_grid", "gen"), ("load", "motor", "sgen", "shunt", "ward", "xward")
+_SOURCE, _OTHER = 2, 1
+
+
+class Nodes:
+    """`node` is the engine's bus for each row of net.bus, and `kept` the row for each of those.
+
+    `coupling` marks the switches that are branches: closed, between buses, with an impedance.
+    """
+
+    def __init__(self, tables: dict[str, Table]) -> None:
+        if "bus" not in tables:
+            raise CaseError("the net has no buses")
+        self.table = bus = tables["bus"]
+        self.on, self.kv = bus.flags("in_service", True), bus.numbers("vn_kv", positive=True)
+        self._lookup = self._direct_lookup()
+        self.root = self.node = self.kept = np.arange(bus.size)
+        self.coupling: Bools = np.empty(0, bool)
+        if switch := tables.get("switch"):
+            self.switched, self.closed = switch.codes("et", SWITCHED), switch.flags("closed", True)
+            self._fuse(tables, switch)
+
+    def rows(self, table: Table, column: str, used: Bools) -> Ints:
+        """The rows of the buses in a column. One that is not `used` may name any bus, or none."""
+        ids = table.references(column)
+        if self._lookup is None:
+            rows, lookup = self.table.rows_of(ids), np.arange(self.table.size)
+        else:
+            rows, lookup = ids.copy(), self._lookup
+        if (missing := _look_up(lookup, used, rows)) >= 0:
+            named = f"bus {ids[missing]}, which is missing" if ids[missing] >= 0 else "blank"
+            raise CaseError(f"{table.describe(missing)}: its {column} is {named}")
+        return rows
+
+    def _direct_lookup(self) -> Any:
+        """Far faster than pandas's hash table, where the ids are small enough."""
+        ids = self.table.ids
+        if ids.dtype.kind not in "iu":
+            return None
+        lookup = _row_by_id(ids.astype(np.int64))
+        return lookup if len(lookup) else None
+
+    def _fuse(self, tables: dict[str, Table], switch: Table) -> None:
+        self.coupling = joined = self.closed & (self.switched == BUS)
+        if not np.count_nonzero(joined):
+            return
+        first, second = self.rows(switch, "bus", joined), self.rows(switch, "element", joined)
+        joined = joined & self.on[first] & self.on[second]
+        self.coupling = joined & (switch.optional("z_ohm") > 0)
+        rank = np.zeros(len(self.on), np.int64)
+        for value, names in ((_OTHER, _OTHERS), (_SOURCE, _SOURCES)):
+            for table in filter(None, map(tables.get, names)):
+                on = table.flags("in_service", True)
+                rank[self.rows(table, "bus", on)[on]] = value
+        self.root, self.node, self.kept = _fused(first, second, joined & ~self.coupling, rank)
+
+
+@kernel
+def _row_by_id(ids: Ints) -> Ints:
+    """Empty if the ids are negative, too large, or not unique."""
+    lowest, highest = 0, 0
+    for id_ in ids:
+        lowest, highest = min(lowest, id_), max(highest, id_)
+    if lowest < 0 or highest > 10_000 + 50 * len(ids):
+        return ids[:0]
+    lookup = np.full(highest + 1, -1)
+    for row in range(len(ids)):
+        if lookup[ids[row]] >= 0:
+            return ids[:0]
+        lookup[ids[row]] = row
+    return lookup
+
+
+@kernel
+def _look_up(lookup: Ints, used: Bools, ids: Ints) -> int:
+    """In place. Returns the first row in use whose id is not there, or -1."""
+    for k in range(len(ids)):
+        row = lookup[ids[k]] if 0 <= ids[k] < len(lookup) else -1
+        if row < 0 and used[k]:
+            return k
+        ids[k] = max(row, 0)
+    return -1
+
+
+@kernel
+def _fused(first: Ints, second: Ints, fuses: Bools, rank: Ints) -> tuple[Ints, Ints, Ints]:
+    """Union-find: each row's root, each row's number among the roots, and the roots."""
+    root = np.arange(len(rank))
+    for k in range(len(fuses)):
+        one, other = first[k], second[k]
+        while fuses[k] and (root[one] != one or root[other] != other):
+            root[one], root[other] = root[root[one]], root[root[other]]
+            one, other = root[one], root[other]
+        if fuses[k] and rank[other] and rank[one] != _SOURCE:
+            root[one] = other
+        elif fuses[k]:
+            root[other] = one
+    node, kept, count = np.empty_like(root), np.empty_like(root), 0
+    for row in range(len(root)):
+        if root[row] == row:
+            node[row], kept[count], count = count, row, count + 1
+    for row in range(len(root)):
+        while root[root[row]] != root[row]:
+            root[row] = root[root[row]]
+        node[row] = node[root[row]]
+    return root, node, kept[:count]

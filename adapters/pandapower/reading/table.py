@@ -1,0 +1,133 @@
+"""One table of a net, as plain arrays of our own, whatever dtypes it was saved with."""
+
+from collections.abc import Mapping
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.checks import refuse
+from ciflow.grid.labels import Elements
+
+_FLOAT, _BOOL = np.dtype(float), np.dtype(bool)
+_TRUTH = {"true": 1.0, "false": 0.0}
+# pandapower's equivalents write 1.8e308 for "not coupled". This much carries as little current,
+# and can be computed with.
+_OPEN_CIRCUIT = 1e30
+
+
+class Table:
+    """Reading checks no value. It notes what is needed, for `refuse_blanks` after a failure."""
+
+    def __init__(self, name: str, frame: Any) -> None:
+        self.name, self.index, self._frame = name, frame.index, frame
+        self.size = len(self.index)
+        columns = frame.columns.values.tolist()
+        self._places = dict(zip(columns, range(len(columns)), strict=True))
+        self._needed: list[tuple[str, Floats, bool]] = []
+        names = self.raw("name")
+        self.ids: Array = self.index.values
+        self._names = None if names is None else np.array(names, object)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._places
+
+    def raw(self, column: str) -> Any:
+        """The net's own array, or None. `frame[column]` would take ten times as long."""
+        place = self._places.get(column)
+        return None if place is None else self._frame._get_column_array(place)
+
+    def numbers(self, column: str, absent: float | None = None, positive: bool = False) -> Floats:
+        """A column that each row in use must fill. It can be missing if `absent` is given."""
+        values = self._floats(column)
+        if values is None:
+            if absent is None:
+                raise CaseError(f"net.{self.name} has no column {column}")
+            return np.full(self.size, absent, _FLOAT)
+        self._needed.append((column, values, positive))
+        return values
+
+    def optional(self, column: str, blank: float | None = None) -> Floats:
+        """A column with NaN, or `blank`, where a cell or the whole of it is missing."""
+        values = self._floats(column)
+        if values is None:
+            values = np.empty(self.size)
+            values.fill(np.nan if blank is None else blank)
+        elif blank is not None:
+            values[np.isnan(values)] = blank
+        return values
+
+    def pairs(self, real: str, imaginary: str, absent: float | None = None) -> Array:
+        """Two columns as one complex one."""
+        values = self.numbers(real, absent).astype(complex)
+        values.imag = self.numbers(imaginary, absent)
+        return values
+
+    def impedance(self, resistance: str, reactance: str) -> Array:
+        values = self.pairs(resistance, reactance)
+        return values.view(_FLOAT).clip(-_OPEN_CIRCUIT, _OPEN_CIRCUIT).view(complex)
+
+    def flags(self, column: str, blank: bool) -> Bools:
+        values = self.raw(column)
+        if type(values) is np.ndarray and values.dtype is _BOOL:
+            return values.copy()
+        return np.asarray(self.optional(column, blank) != 0)
+
+    def codes(self, column: str, meanings: Mapping[str, int]) -> Ints:
+        """The number that each cell's word stands for; -1 for any other."""
+        values = self.raw(column)
+        if values is None:
+            return np.full(self.size, -1)
+        return np.fromiter(map(meanings.get, values.tolist(), repeat(-1)), np.int64, self.size)
+
+    def references(self, column: str) -> Ints:
+        """A column of another table's ids; -1 where it is blank."""
+        values = self.raw(column)
+        if type(values) is np.ndarray and values.dtype.kind in "iu":
+            return values.astype(np.int64)
+        return np.nan_to_num(self.numbers(column), nan=-1, posinf=-1, neginf=-1).astype(np.int64)
+
+    def rows_of(self, ids: Ints) -> Ints:
+        """The row of each id; -1 for none."""
+        if not self.index.is_unique:
+            refuse(self.index.duplicated(), self.describe, "two rows have this index")
+        rows: Ints = self.index.get_indexer(ids).astype(np.int64, copy=False)
+        return rows
+
+    def elements(self, position: Ints, kind: str | None = None) -> Elements:
+        return Elements(kind or self.name, self.ids, position, self._names)
+
+    def describe(self, row: int) -> str:
+        return self.elements(self.ids).describe(row)
+
+    def refuse_blanks(self, used: Bools) -> None:
+        for column, values, positive in self._needed:
+            refuse(used & ~np.isfinite(values), self.describe, f"its {column} is NaN or infinite")
+            if positive:
+                refuse(used & (values <= 0), self.describe, f"its {column} is not above 0")
+
+    def _floats(self, column: str) -> Floats | None:
+        values = self.raw(column)
+        if values is None:
+            return None
+        if type(values) is np.ndarray and values.dtype.kind in "fiub":
+            return values.astype(_FLOAT)
+        try:
+            if hasattr(values, "to_numpy"):
+                return np.array(values.to_numpy(_FLOAT, na_value=np.nan))
+            return np.array(values, _FLOAT)
+        except (TypeError, ValueError):
+            return np.array([self._number(column, *cell) for cell in enumerate(values)], _FLOAT)
+
+    def _number(self, column: str, row: int, cell: Any) -> float:
+        word = cell.strip().lower() if isinstance(cell, str) else None
+        if pd.isna(cell) is True or word == "":
+            return np.nan
+        try:
+            return _TRUTH[word] if word in _TRUTH else float(cell)
+        except (TypeError, ValueError):
+            place = self.describe(row)
+            raise CaseError(f"{place}: its {column} is {cell!r}, which is no number") from None
