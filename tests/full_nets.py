@@ -30,14 +30,18 @@ def options_of(*choices):
     return st.fixed_dictionaries({}, optional={k: v for each in choices for k, v in each.items()})
 
 
-def full_net(seed, facts=None, one_island=False):
-    return _Maker(seed, facts, one_island).net
+def full_net(seed, facts=None, plain_slack=False):
+    """`plain_slack` leaves out what the distributed slack of "nr" crashes on."""
+    net = _Maker(seed, facts).net
+    if plain_slack:
+        net.xward, net.ext_grid = net.xward.iloc[:0].copy(), net.ext_grid.iloc[:1].copy()
+    return net
 
 
 class _Maker:
     """Writes whole tables, which is fifty times faster than pandapower's create functions."""
 
-    def __init__(self, seed, facts, one_island):
+    def __init__(self, seed, facts):
         self.rng = np.random.default_rng(seed)
         self.net = empty_net(float(self.rng.choice([1, 10, 100])))
         self.net.f_hz = float(self.rng.choice([50, 60]))
@@ -49,7 +53,7 @@ class _Maker:
         self._trafos()
         self._trafo3ws()
         self._switches()
-        self._sources(one_island)
+        self._sources()
         self._demands()
         self._equivalents()
         self._tables()
@@ -75,7 +79,10 @@ class _Maker:
             values = columns.get(column, column == "in_service" or blanks.get(dtype.kind))
             values = list(values) if np.ndim(values) else [values] * count
             columns[column] = (np.array if isinstance(dtype, np.dtype) else pd.array)(values, dtype)
-        self.net[name] = pd.DataFrame(columns, index=self.rng.permutation(2 * count)[:count])
+        ids = self.rng.permutation(2 * count)[:count]
+        if name == "bus" and self.facts:  # "nr" takes the id of an ssc's inner bus for its row.
+            ids = np.arange(count)
+        self.net[name] = pd.DataFrame(columns, index=ids)
         return self.net[name].index.tolist()
 
     def _buses(self):
@@ -128,7 +135,9 @@ class _Maker:
             "max": 9.0,
             "pos": self.rng.integers(-2, 3, count).astype(float),
             "step_percent": np.where(ideal & by_degree, NAN, self.between(0.5, 1.5, count)),
-            "step_degree": np.where(by_degree, np.where(ideal, 0.4, 60.0), self.any_of([0, NAN], count)),
+            "step_degree": np.where(
+                by_degree, np.where(ideal, 0.4, 60.0), self.any_of([0, NAN], count)
+            ),
         }
         return {f"{prefix}_{name}": values for name, values in columns.items()}
 
@@ -198,10 +207,14 @@ class _Maker:
         for trafo in self.trafos[1:]:
             rows += [(net.trafo.at[trafo, f"{e}_bus"], trafo, "t", 0.0, 0.8) for e in ("hv", "lv")]
         for side in ("hv", "mv", "lv"):
-            rows.append((net.trafo3w.at[self.trafo3ws[1], f"{side}_bus"], self.trafo3ws[1], "t3", 0.0, 0.8))
+            rows.append(
+                (net.trafo3w.at[self.trafo3ws[1], f"{side}_bus"], self.trafo3ws[1], "t3", 0.0, 0.8)
+            )
         bus, element, kind, z_ohm, share = zip(*rows, strict=True)
         closed, in_ka = self.chance(np.array(share), len(rows)), self.some_blank(np.ones(len(rows)))
-        self.table("switch", bus=bus, element=element, et=kind, z_ohm=z_ohm, closed=closed, in_ka=in_ka)
+        self.table(
+            "switch", bus=bus, element=element, et=kind, z_ohm=z_ohm, closed=closed, in_ka=in_ka
+        )
 
     def _limits(self, count, mvar, mw):
         has_q = np.where(self.chance(0.8, count), 1.0, NAN)
@@ -216,10 +229,10 @@ class _Maker:
             "curve_style": "straightLineYValues",
         }
 
-    def _sources(self, one_island):
+    def _sources(self):
         hv, by_gen = self.hv, self.chance(0.3)
         angle = 0.0 if self.facts else self.between(-180, 180) * self.chance(0.5)
-        second = not one_island and self.chance(0.3)
+        second = self.chance(0.3)
         self.table(
             "ext_grid",
             bus=[hv[0], self.lone],
@@ -264,8 +277,14 @@ class _Maker:
         hv, mv = self.hv, self.mv
         buses = [*hv[:6], *mv, self.twin, self.lone, self.dead, hv[7], *self.lv]
         has_zip = (np.arange(len(buses)) >= len(buses) - 3) * self.chance(0.5)
-        shares = {f"const_{a}_{b}_percent": self.between(0, 50, len(buses)) * has_zip for a in "zi" for b in "pq"}
-        self.table("load", **self._powers(buses, 3), scaling=self.between(0.5, 1.5, len(buses)), **shares)
+        shares = {
+            f"const_{a}_{b}_percent": self.between(0, 50, len(buses)) * has_zip
+            for a in "zi"
+            for b in "pq"
+        }
+        self.table(
+            "load", **self._powers(buses, 3), scaling=self.between(0.5, 1.5, len(buses)), **shares
+        )
         self.table("sgen", **self._powers([mv[1], mv[2], hv[5]], 3) | self._limits(3, 2, 3))
         self.table("storage", **self._powers(self.any_of(mv, 2), 1), scaling=0.8)
         self.table(
@@ -276,7 +295,9 @@ class _Maker:
             loading_percent=70.0,
             scaling=1.1,
         )
-        phases = [f"{p}_{phase}_{unit}" for phase in "abc" for p, unit in (("p", "mw"), ("q", "mvar"))]
+        phases = [
+            f"{p}_{phase}_{unit}" for phase in "abc" for p, unit in (("p", "mw"), ("q", "mvar"))
+        ]
         for name in ("asymmetric_load", "asymmetric_sgen"):
             self.table(name, **self._powers(self.any_of(mv, 2), 0.3, phases), scaling=0.9)
 
@@ -291,9 +312,20 @@ class _Maker:
             vm_pu=1.01,
             slack_weight=float(self.rng.integers(2)),
         )
-        values = {f"{part}{way}_pu": self.between(0.02, 0.025) * (4 if part == "x" else 1) for part in "rx" for way in ("ft", "tf")}
+        values = {
+            f"{part}{way}_pu": self.between(0.02, 0.025) * (4 if part == "x" else 1)
+            for part in "rx"
+            for way in ("ft", "tf")
+        }
         values |= {f"{part}{end}_pu": self.between(0, 0.005) for part in "gb" for end in "ft"}
-        self.table("impedance", from_bus=[hv[1]], to_bus=hv[5], sn_mva=80.0, in_service=self.chance(0.85), **values)
+        self.table(
+            "impedance",
+            from_bus=[hv[1]],
+            to_bus=hv[5],
+            sn_mva=80.0,
+            in_service=self.chance(0.85),
+            **values,
+        )
         tabled = self.chance(0.4)
         self.table(
             "shunt",
@@ -310,7 +342,10 @@ class _Maker:
     def _tables(self):
         net, count = self.net, 25
         steps = {"id_characteristic": np.arange(5).repeat(5), "step": np.tile(np.arange(-2, 3), 5)}
-        steps |= {"voltage_ratio": self.between(0.97, 1.03, count), "angle_deg": self.between(-1, 1, count)}
+        steps |= {
+            "voltage_ratio": self.between(0.97, 1.03, count),
+            "angle_deg": self.between(-1, 1, count),
+        }
         for side in ("", "_hv", "_mv", "_lv"):
             steps[f"vk{side}_percent"] = self.between(9, 12, count)
             steps[f"vkr{side}_percent"] = self.between(0.25, 0.35, count)
@@ -318,7 +353,11 @@ class _Maker:
         shunt = {"id_characteristic": 0, "step": [1, 2], "q_mvar": [-1.0, -2.5], "p_mw": [0.0, 0.1]}
         net["shunt_characteristic_table"] = pd.DataFrame(shunt)
         if self.chance(0.5):
-            curve = {"p_mw": [0.0, 3, 12], "q_min_mvar": [-1.0, -0.3, -8], "q_max_mvar": [1.5, 0.4, 8]}
+            curve = {
+                "p_mw": [0.0, 3, 12],
+                "q_min_mvar": [-1.0, -0.3, -8],
+                "q_max_mvar": [1.5, 0.4, 8],
+            }
             net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **curve})
             pp.control.create_q_capability_characteristics_object(net)
             for name in ("gen", "sgen"):
@@ -331,9 +370,36 @@ class _Maker:
             return {"controllable": self.chance(0.6), "in_service": self.chance(0.8)}
 
         angle = {"thyristor_firing_angle_degree": self.between(138, 145)}
-        self.table("svc", bus=[hv[7]], x_l_ohm=100.0, x_cvar_ohm=-200.0, set_vm_pu=1.012, **angle, **state())
-        self.table("tcsc", from_bus=[hv[0]], to_bus=hv[5], x_l_ohm=1.0, x_cvar_ohm=-10.0, set_p_to_mw=-self.between(8, 12), **angle, **state())
-        self.table("ssc", bus=[hv[5]], r_ohm=0.5, x_ohm=20.0, set_vm_pu=1.012, vm_internal_pu=1.02, va_internal_degree=0.0, **state())
+        angle |= {"min_angle_degree": 90.0, "max_angle_degree": 180.0}
+        self.table(
+            "svc",
+            bus=[hv[7]],
+            x_l_ohm=100.0,
+            x_cvar_ohm=-200.0,
+            set_vm_pu=1.012,
+            **angle,
+            **state(),
+        )
+        self.table(
+            "tcsc",
+            from_bus=[hv[0]],
+            to_bus=hv[5],
+            x_l_ohm=1.0,
+            x_cvar_ohm=-10.0,
+            set_p_to_mw=-self.between(8, 12),
+            **angle,
+            **state(),
+        )
+        self.table(
+            "ssc",
+            bus=[hv[5]],
+            r_ohm=0.5,
+            x_ohm=20.0,
+            set_vm_pu=1.012,
+            vm_internal_pu=1.02,
+            va_internal_degree=0.0,
+            **state(),
+        )
 
 
 def edit(net, seed):

@@ -14,7 +14,7 @@ def tolerance_of(column):
 
 
 def assert_same_results(ours, theirs):
-    tables = [name for name in theirs if name.startswith("res_")]
+    tables = [name for name in theirs if name.startswith("res_") and name != "res_control"]
     assert len(theirs.res_bus)
     for table in tables:
         assert ours[table].index.equals(theirs[table].index), table
@@ -69,7 +69,9 @@ def imbalance_mva(net):
     node = {bus: bus for bus in net.bus.index}
     closed = (net.switch.et == "b") & net.switch.closed
     joined = net.switch[closed & ~(net.switch.z_ohm > 0)]
-    joined = joined[net.bus.in_service[joined.bus].values & net.bus.in_service[joined.element].values]
+    joined = joined[
+        net.bus.in_service[joined.bus].values & net.bus.in_service[joined.element].values
+    ]
     for first, second in zip(joined.bus, joined.element, strict=True):
         node = {bus: node[first] if at == node[second] else at for bus, at in node.items()}
     total = dict.fromkeys(node, 0j)
@@ -89,8 +91,16 @@ def imbalance_mva(net):
     for table in (*_TAKING, "sgen", "asymmetric_sgen", "gen", "ext_grid"):
         res = net[f"res_{table}"]
         take(net[table].bus, res.p_mw, res.q_mvar, 1 if table in _TAKING else -1)
-    for table in ("svc", "ssc"):
-        take(net[table].bus, 0, net[f"res_{table}"].q_mvar)
+    take(net.svc.bus, 0, net.res_svc.q_mvar)
+    res, ohm = net.res_ssc, net.ssc.r_ohm + 1j * net.ssc.x_ohm
+    drop = res.vm_pu - res.vm_internal_pu * np.exp(
+        1j * np.radians(res.va_internal_degree - res.va_degree)
+    )
+    take(
+        net.ssc.bus,
+        abs(drop * net.bus.vn_kv[net.ssc.bus].values / ohm) ** 2 * net.ssc.r_ohm,
+        res.q_mvar,
+    )
     return max(map(abs, total.values()))
 
 

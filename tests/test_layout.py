@@ -55,7 +55,8 @@ def test_every_folder_is_a_package_and_so_gets_into_the_wheel():
     assert [path for path in SOURCES if not (path.parent / "__init__.py").exists()] == []
 
 
-def test_pandapowers_private_names_are_used_in_one_file():
+def test_pandapowers_private_names_are_used_in_two_files():
     for path in (ROOT / "adapters" / "pandapower").rglob("*.py"):
-        uses = re.findall(r'\bnet\._\w+|\bnet\["_\w+', path.read_text(encoding="utf-8"))
-        assert bool(uses) == (path.name == "internals.py"), path
+        private = r'net(\[f?|\.get\()"_|(pd2ppc|auxiliary|parallel|module)\._'
+        is_user = bool(re.search(private, path.read_text(encoding="utf-8")))
+        assert is_user == (path.name in ("internals.py", "hook.py")), path

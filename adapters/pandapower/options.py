@@ -10,6 +10,7 @@ import pandapower
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.failures import Unsupported
 from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.reader import Model
 from ciflow.compiled.arrays import Complexes
 from ciflow.errors import CaseError
 from ciflow.grid.elements import ISOLATED
@@ -148,6 +149,16 @@ def _refuse_unsupported(options: dict[str, Any], lightsim2grid: object) -> None:
         raise Unsupported("ciflow does not model temperature-dependent lines (tdpf, TDPF)")
     if lightsim2grid is True:
         raise Unsupported(f"lightsim2grid=True does not run {algorithm}")
+
+
+def note_findings(options: dict[str, Any], model: Model) -> None:
+    """Give the entries that "nr" works out from the tables the values that it would."""
+    options["voltage_depend_loads"] = len(model.exact_zip) > 0
+    if "init_vm_pu" in options["left_open"]:
+        units = model.draft.units
+        count = sum(len(table.ids) for table in model.network.labels.gen.tables[:2])
+        set_points = units.v_set[:count][units.on[:count]]
+        options["init_vm_pu"] = set_points.sum() / len(set_points)
 
 
 def engine_options(options: dict[str, Any], search: StartSearch, last: Complexes | None) -> Options:

@@ -23,6 +23,7 @@ from ciflow.grid.network import Network
 
 _NAMES = [kind.name for kind in KINDS]
 UNMODELLED = [name for name in RESULT_TABLES if name not in _NAMES]
+_NO_LIMIT_MVAR = 1e9
 _NO_ROWS = np.empty(0, np.int64)
 
 
@@ -81,7 +82,7 @@ def _assemble(draft: Draft, wiring: Wiring | None) -> Model:
         draft.base_mva,
         buses,
         _branches(draft.branches, draft.base_mva),
-        _generators(draft.units, draft.options["q_lim_default"] / draft.base_mva),
+        _generators(draft.units, _NO_LIMIT_MVAR / draft.base_mva),
         labels,
         bus.limits,
         Terminals(draft.branches.rows, draft.units.rows),

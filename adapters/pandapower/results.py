@@ -1,11 +1,11 @@
 """The one place that writes a solution into a pandapower net."""
 
 import numpy as np
-import pandas as pd
 
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reader import Model
+from ciflow.adapters.pandapower.reading import frames
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.formulations.state import State
 
@@ -18,8 +18,7 @@ def write_tables(net: Net, model: Model, state: State) -> None:
         solution = Solution(model.draft, state)
         for name, element in model.elements.items():
             values = np.ascontiguousarray(element.results(solution))
-            index, columns = element.table.index, element.result_columns
-            net[f"res_{name}"] = pd.DataFrame(values.T, index, columns.view(), copy=False)
+            net[f"res_{name}"] = frames.join(values, element.table.index, element.result_columns)
     for name, result in _TABLES:
         if name not in model.elements and (_has_rows(net, name) or _has_rows(net, result)):
             internals.clear_result(net, name)

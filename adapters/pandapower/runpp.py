@@ -12,7 +12,12 @@ import numpy as np
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.failures import BadNet, NotConverged, Unsupported
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.pandapower.options import engine_options, net_options, recycled_options
+from ciflow.adapters.pandapower.options import (
+    engine_options,
+    net_options,
+    note_findings,
+    recycled_options,
+)
 from ciflow.adapters.pandapower.private.entries import publish
 from ciflow.adapters.pandapower.reader import Model, read_net
 from ciflow.adapters.pandapower.results import clear_tables, write_tables
@@ -96,7 +101,7 @@ def _solve(net: Net, options: dict[str, Any], memory: _Memory, recycled: bool) -
     wiring = last.state.network.wiring if last else None
     model = read_net(net, options, bool(options["controls"]), wiring)
     network = model.network
-    options["voltage_depend_loads"] = len(network.buses.zip_load) > 0
+    note_findings(options, model)
     if not options["check_connectivity"]:
         _refuse_unsupplied(network)
     search = StartSearch(network, options["algorithm"], memory.workspace)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Ints
+from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.current_injection import CALCULATED
+from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ
 from ciflow.methods.iteration import Record
 from ciflow.methods.newton import NewtonStep
 from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.workspace import Workspace
-from ciflow.compiled.arrays import Bools, sum_at
-from ciflow.formulations.state import State
 
 # Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
 _SUSPECT, _DEAD = 0.8, 0.1

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pytest
+from packaging.version import Version
 
 import ciflow
 from tests.stored.surface import surface
@@ -40,7 +41,10 @@ def test_a_stored_case_opens_solved(name):
     ("name", "read"), [("algorithm.json", pp.from_json), ("controls.p", pp.from_pickle)]
 )
 def test_a_stored_net_runs_with_its_options(name, read):
-    net = read(str(HERE / "format1" / name))
+    path = str(HERE / "format1" / name)
+    # pandapower refuses to convert a file from a later release of its own.
+    saved_with = read(path, convert=False).version
+    net = read(path, convert=Version(saved_with) <= Version(pp.__version__))
     pp.runpp(net)
     assert net._options["algorithm"] == net.user_pf_options["algorithm"] != "nr"
     assert len(net.get("res_control", ())) == len(net.user_pf_options.get("controls", ()))

@@ -1,8 +1,12 @@
 """Whole calls of pandapower, with ciflow's algorithm and with its own."""
 
 import copy
+import gc
+import pickle
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -16,23 +20,22 @@ import ciflow
 from ciflow.adapters.pandapower.source import built_in_nets
 from ciflow.errors import CaseError
 from ciflow.validation.bench.batches import daily_factors
-from ciflow.validation.bench.race import Line, Peer, Run, Settings, race
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, Staged, race
 
-_GRIDS = (
-    "case9",
-    "case118",
-    "case300",
-    "mv_oberrhein",
-    "case1354pegase",
-    "case6515rte",
-    "case9241pegase",
-)
+_SIMBENCH = "1-MV-urban--1-sw"
+_GRIDS = "case9", "case118", "mv_oberrhein", "example_multivoltage", _SIMBENCH, "case9241pegase"
 OURS = {"algorithm": "ci_nr"}
 NUMBA = {"algorithm": "nr", "lightsim2grid": False}
 _LIGHTSIM = {"algorithm": "nr", "lightsim2grid": True}
 
 
 def net_named(name: str) -> Any:
+    if name == _SIMBENCH:
+        import simbench
+
+        net = simbench.get_simbench_net(name)
+        del net["profiles"]  # They would only make each copy slow.
+        return net
     if name not in built_in_nets():
         raise CaseError(f"{name} is no grid of pandapower.networks, which this benchmark needs")
     return built_in_nets()[name]()
@@ -42,26 +45,51 @@ def net_voltage(net: Any) -> Any:
     return net.res_bus["vm_pu"] * np.exp(1j * np.radians(net.res_bus["va_degree"]))
 
 
-def _rivals(prepare: Callable[[dict[str, Any]], Run]) -> dict[str, Peer]:
-    return {
-        "nr with numba": Peer("pandapower", partial(prepare, NUMBA)),
-        "nr with lightsim2grid": Peer("lightsim2grid", partial(prepare, _LIGHTSIM)),
-    }
+def _rivals(prepare: Callable[[dict[str, Any]], Run], net: Any) -> dict[str, Peer]:
+    rivals = {"nr with numba": Peer("pandapower", partial(prepare, NUMBA))}
+    if len(net.ext_grid) == 1:  # pandapower hands no other net to lightsim2grid.
+        rivals["nr with lightsim2grid"] = Peer("lightsim2grid", partial(prepare, _LIGHTSIM))
+    return rivals
 
 
-def _runpp(source: Any, options: dict[str, Any]) -> Run:
-    net = copy.deepcopy(source)
-    return lambda: pp.runpp(net, **options) or partial(net_voltage, net)
+def _edited(source: Any, options: dict[str, Any]) -> Run:
+    net, factors = copy.deepcopy(source), cycle((1.0, 0.99, 0.98))
+
+    def edit() -> None:
+        factor, line = next(factors), net.line.index[0]
+        net.load["p_mw"] = source.load["p_mw"] * factor
+        net.line.at[line, "length_km"] = source.line.at[line, "length_km"] * factor
+
+    return Staged(edit, lambda: pp.runpp(net, **options) or partial(net_voltage, net))
+
+
+def _unseen(source: Any, options: dict[str, Any]) -> Run:
+    saved, nets = pickle.dumps(source), [source]
+
+    def renew() -> None:
+        nets[0] = pickle.loads(saved)
+        gc.collect(1)  # Else the garbage of the copying is collected in the timed call.
+
+    return Staged(renew, lambda: pp.runpp(nets[0], **options) or partial(net_voltage, nets[0]))
+
+
+def _whole_calls(prepare: Callable[..., Run], settings: Settings) -> Iterator[Line]:
+    for name in settings.cases or _GRIDS:
+        if name == _SIMBENCH and not find_spec("simbench"):
+            yield Line(name, "", remark="skipped: simbench is not installed")
+            continue
+        net = net_named(name)
+        yield from race(name, prepare(net, OURS), _rivals(partial(prepare, net), net), settings)
 
 
 def runpp(settings: Settings) -> Iterator[Line]:
-    """The whole pp.runpp call, with its default options"""
-    for name in settings.cases or _GRIDS:
-        net = net_named(name)
-        rivals = _rivals(partial(_runpp, net))
-        if len(net.ext_grid) > 1:  # pandapower does not hand such a net to lightsim2grid.
-            del rivals["nr with lightsim2grid"]
-        yield from race(name, _runpp(net, OURS), rivals, settings)
+    """The whole pp.runpp call, with the loads and a line changed between calls"""
+    return _whole_calls(_edited, settings)
+
+
+def unseen(settings: Settings) -> Iterator[Line]:
+    """The whole pp.runpp call, on a net not seen before"""
+    return _whole_calls(_unseen, settings)
 
 
 def _timeseries(
@@ -103,14 +131,14 @@ def loops(settings: Settings) -> Iterator[Line]:
     """A step of pandapower's run_timeseries, and an outage of its run_contingency"""
     net = net_named("mv_oberrhein")
     prepare = partial(_timeseries, net, _daily_tables(net, 24), True)
-    rivals = {"nr with numba": _rivals(prepare)["nr with numba"]}
+    rivals = _rivals(prepare, net)
     yield from race("mv_oberrhein, series with a tap", prepare(OURS), rivals, settings, 24)
-    for name in settings.cases or ("case118", "case1354pegase"):
+    for name in settings.cases or ("case118", "mv_oberrhein", "case1354pegase"):
         net = net_named(name)
-        prepare = partial(_timeseries, net, _daily_tables(net, 24), False)
-        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare), settings, 24)
-        prepare = partial(_contingency, net, 20)
-        yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare), settings, 21)
+        prepare = partial(_timeseries, net, _daily_tables(net, 96), False)
+        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare, net), settings, 96)
+        prepare = partial(_contingency, net, 40)
+        yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare, net), settings, 41)
 
 
 def timeseries(settings: Settings) -> Iterator[Line]:

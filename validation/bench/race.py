@@ -43,6 +43,17 @@ class Peer(NamedTuple):
     same_answer: bool = True
 
 
+class Staged(NamedTuple):
+    """A run with a step before each call that is not timed."""
+
+    before: Callable[[], object]
+    run: Run
+
+    def __call__(self) -> Any:
+        self.before()
+        return self.run()
+
+
 class Settings(NamedTuple):
     """`cases` replace a suite's own; `seconds` is about how long one race goes on."""
 
@@ -89,6 +100,9 @@ def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
         if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
             break
         for name, run in runs.items():
+            if isinstance(run, Staged):
+                run.before()
+                run = run.run
             started = perf_counter()
             run()
             times[name].append(perf_counter() - started)

@@ -12,6 +12,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         solves.repeated,
         solves.methods,
         hosted.runpp,
+        hosted.unseen,
         hosted.loops,
         batches.series,
         batches.outages,

@@ -6,6 +6,7 @@ import pandas as pd
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.grid.network import Network
 
 
 class Bus(Element):
@@ -23,6 +24,12 @@ class Bus(Element):
             self.zone = np.full(size, np.nan)
             if zones is not None:
                 self.zone = pd.to_numeric(pd.Series(zones, dtype=object), "coerce").to_numpy(float)
+
+    def explain(self, network: Network) -> None:
+        """A branch needs its bus's vn_kv also where an open switch parts them."""
+        used, rows = self.used(network), network.terminals.branch[:, network.live_branches]
+        used[rows[rows >= 0]] = True
+        self.table.refuse_blanks(used)
 
     def results(self, solution: Solution) -> Results:
         table = np.concatenate((solution.polar.take(self.bus, axis=1), solution.at_bus))

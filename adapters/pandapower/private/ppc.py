@@ -133,6 +133,8 @@ class Matrices:
         matrix = _matrix(len(gens.bus), idx_gen.gen_cols, columns)
         if gen := self.elements.get("gen"):
             matrix[gen.span, c.MBASE] = gen.sn_mva
+        for span in getattr(self.elements.get("dcline"), "spans", ()):
+            matrix[span, c.MBASE] = np.nan
         if xward := self.elements.get("xward"):
             matrix[xward.source.units, c.PMAX : c.PMIN + 1] = delta, -delta
             matrix[xward.source.units, idx_gen.SL_FAC] = xward.weight

@@ -7,18 +7,12 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.nodes import Nodes
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints, filled
 from ciflow.grid.capability import Capability, Curve
 from ciflow.grid.elements import Device
 from ciflow.grid.labels import Elements
 
 INTERNAL = (("vm_internal_pu", "va_internal_degree"),)
-
-
-def _filled(shape: int | tuple[int, int], value: float) -> Floats:
-    values = np.empty(shape)
-    values.fill(value)
-    return values
 
 
 class Section:
@@ -48,11 +42,11 @@ class BranchSection(Section):
         super().__init__(size)
         self.rows, self.ends = np.empty((2, size), np.int64), np.empty((2, size), np.int64)
         self.impedance, self.charging = np.empty((2, size), complex), np.zeros((2, size), complex)
-        self.ratio, self.shift = _filled(size, 1.0), np.zeros(size)
+        self.ratio, self.shift = filled(size, 1.0), np.zeros(size)
         self.on, self.rated_by_power = np.empty(size, bool), np.zeros(size, bool)
-        self.rating, self.max_loading = _filled((2, size), np.nan), _filled(size, np.nan)
+        self.rating, self.max_loading = filled((2, size), np.nan), filled(size, np.nan)
         self.changer = np.zeros(size, np.int64)
-        self.taps = _filled((6, size if whole else 0), np.nan)  # The columns of Taps.
+        self.taps = filled((6, size if whole else 0), np.nan)  # The columns of Taps.
 
 
 class _Injections(Section):
@@ -60,14 +54,14 @@ class _Injections(Section):
         super().__init__(size)
         self.rows, self.bus = np.empty(size, np.int64), np.empty(size, np.int64)
         self.power = np.zeros(size, complex)
-        self.q_min, self.q_max = _filled(size, -np.inf), _filled(size, np.inf)
+        self.q_min, self.q_max = filled(size, -np.inf), filled(size, np.inf)
         self.capability: Capability | None = None
 
     def limited(self, span: slice, p_mw: Floats, limits: Any, curves: list[Curve]) -> Floats:
         """Note the P limits that are enforced, if any, and the curves; return P within them."""
         if limits is None and not curves:
             return p_mw
-        unlimited = _filled(self.size, np.inf)
+        unlimited = filled(self.size, np.inf)
         known = self.capability or Capability(np.zeros(self.size), -unlimited, unlimited, ())
         self.capability = known._replace(curves=(*known.curves, *curves))
         known.stated_p[span] = p_mw
@@ -82,7 +76,7 @@ class UnitSection(_Injections):
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self.role, self.v_set = np.empty(size, np.int64), np.empty(size)
-        self.angle, self.scaling = _filled(size, np.nan), _filled(size, 1.0)
+        self.angle, self.scaling = filled(size, np.nan), filled(size, 1.0)
         self.p_min, self.p_max = self.q_min.copy(), self.q_max.copy()
         self.slack_weight, self.on = np.zeros(size), np.empty(size, bool)
 

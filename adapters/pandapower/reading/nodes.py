@@ -1,7 +1,5 @@
 """From the net's buses to the engine's: closed switches without impedance fuse them."""
 
-from typing import Any
-
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.table import Table
@@ -27,7 +25,6 @@ class Nodes:
             raise CaseError("the net has no buses")
         self.table = bus = tables["bus"]
         self.on, self.kv = bus.flags("in_service", True), bus.numbers("vn_kv", positive=True)
-        self._lookup = self._direct_lookup()
         self.root = self.node = self.kept = np.arange(bus.size)
         self.coupling: Bools = np.empty(0, bool)
         if switch := tables.get("switch"):
@@ -36,23 +33,11 @@ class Nodes:
 
     def rows(self, table: Table, column: str, used: Bools) -> Ints:
         """The rows of the buses in a column. One that is not `used` may name any bus, or none."""
-        ids = table.references(column)
-        if self._lookup is None:
-            rows, lookup = self.table.rows_of(ids), np.arange(self.table.size)
-        else:
-            rows, lookup = ids.copy(), self._lookup
-        if (missing := _look_up(lookup, used, rows)) >= 0:
+        rows = self.table.rows_of(ids := table.references(column))
+        if (missing := _first_missing(rows, used)) >= 0:
             named = f"bus {ids[missing]}, which is missing" if ids[missing] >= 0 else "blank"
             raise CaseError(f"{table.describe(missing)}: its {column} is {named}")
         return rows
-
-    def _direct_lookup(self) -> Any:
-        """Far faster than pandas's hash table, where the ids are small enough."""
-        ids = self.table.ids
-        if ids.dtype.kind not in "iu":
-            return None
-        lookup = _row_by_id(ids.astype(np.int64))
-        return lookup if len(lookup) else None
 
     def _fuse(self, tables: dict[str, Table], switch: Table) -> None:
         self.coupling = joined = self.closed & (self.switched == BUS)
@@ -70,29 +55,12 @@ class Nodes:
 
 
 @kernel
-def _row_by_id(ids: Ints) -> Ints:
-    """Empty if the ids are negative, too large, or not unique."""
-    lowest, highest = 0, 0
-    for id_ in ids:
-        lowest, highest = min(lowest, id_), max(highest, id_)
-    if lowest < 0 or highest > 10_000 + 50 * len(ids):
-        return ids[:0]
-    lookup = np.full(highest + 1, -1)
-    for row in range(len(ids)):
-        if lookup[ids[row]] >= 0:
-            return ids[:0]
-        lookup[ids[row]] = row
-    return lookup
-
-
-@kernel
-def _look_up(lookup: Ints, used: Bools, ids: Ints) -> int:
-    """In place. Returns the first row in use whose id is not there, or -1."""
-    for k in range(len(ids)):
-        row = lookup[ids[k]] if 0 <= ids[k] < len(lookup) else -1
-        if row < 0 and used[k]:
+def _first_missing(rows: Ints, used: Bools) -> int:
+    """Or -1. Those that are missing but not used become row 0."""
+    for k in range(len(rows)):
+        if rows[k] < 0 and used[k]:
             return k
-        ids[k] = max(row, 0)
+        rows[k] = max(rows[k], 0)
     return -1
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.adapters.pandapower.reading import frames
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints, filled
+from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
 from ciflow.grid.checks import refuse
 from ciflow.grid.labels import Elements
@@ -23,22 +25,17 @@ class Table:
     """Reading checks no value. It notes what is needed, for `refuse_blanks` after a failure."""
 
     def __init__(self, name: str, frame: Any) -> None:
-        self.name, self.index, self._frame = name, frame.index, frame
-        self.size = len(self.index)
-        columns = frame.columns.values.tolist()
-        self._places = dict(zip(columns, range(len(columns)), strict=True))
+        self.name, self.index = name, frame.index
+        self.raw = frames.reader(frame)
+        self._lookup: Ints | None = None
         self._needed: list[tuple[str, Floats, bool]] = []
-        names = self.raw("name")
         self.ids: Array = self.index.values
+        self.size = len(self.ids)
+        names = self.raw("name")
         self._names = None if names is None else np.array(names, object)
 
     def __contains__(self, column: str) -> bool:
-        return column in self._places
-
-    def raw(self, column: str) -> Any:
-        """The net's own array, or None. `frame[column]` would take ten times as long."""
-        place = self._places.get(column)
-        return None if place is None else self._frame._get_column_array(place)
+        return self.raw(column) is not None
 
     def numbers(self, column: str, absent: float | None = None, positive: bool = False) -> Floats:
         """A column that each row in use must fill. It can be missing if `absent` is given."""
@@ -46,7 +43,7 @@ class Table:
         if values is None:
             if absent is None:
                 raise CaseError(f"net.{self.name} has no column {column}")
-            return np.full(self.size, absent, _FLOAT)
+            return filled(self.size, absent)
         self._needed.append((column, values, positive))
         return values
 
@@ -54,10 +51,9 @@ class Table:
         """A column with NaN, or `blank`, where a cell or the whole of it is missing."""
         values = self._floats(column)
         if values is None:
-            values = np.empty(self.size)
-            values.fill(np.nan if blank is None else blank)
-        elif blank is not None:
-            values[np.isnan(values)] = blank
+            return filled(self.size, np.nan if blank is None else blank)
+        if blank is not None:
+            _fill_blanks(values, blank)
         return values
 
     def pairs(self, real: str, imaginary: str, absent: float | None = None) -> Array:
@@ -68,19 +64,22 @@ class Table:
 
     def impedance(self, resistance: str, reactance: str) -> Array:
         values = self.pairs(resistance, reactance)
-        return values.view(_FLOAT).clip(-_OPEN_CIRCUIT, _OPEN_CIRCUIT).view(complex)
+        _cap(values.view(_FLOAT), _OPEN_CIRCUIT)
+        return values
 
     def flags(self, column: str, blank: bool) -> Bools:
         values = self.raw(column)
         if type(values) is np.ndarray and values.dtype is _BOOL:
             return values.copy()
-        return np.asarray(self.optional(column, blank) != 0)
+        if values is None:
+            return filled(self.size, blank, _BOOL)
+        return self.optional(column, float(blank)).astype(_BOOL)
 
     def codes(self, column: str, meanings: Mapping[str, int]) -> Ints:
         """The number that each cell's word stands for; -1 for any other."""
         values = self.raw(column)
         if values is None:
-            return np.full(self.size, -1)
+            return filled(self.size, -1, np.int64)
         return np.fromiter(map(meanings.get, values.tolist(), repeat(-1)), np.int64, self.size)
 
     def references(self, column: str) -> Ints:
@@ -92,6 +91,11 @@ class Table:
 
     def rows_of(self, ids: Ints) -> Ints:
         """The row of each id; -1 for none."""
+        if self._lookup is None:
+            is_whole = self.ids.dtype.kind in "iu"
+            self._lookup = _row_by_id(self.ids.astype(np.int64)) if is_whole else ids[:0]
+        if len(self._lookup):  # Far faster than pandas's hash table.
+            return _look_up(self._lookup, ids)
         if not self.index.is_unique:
             refuse(self.index.duplicated(), self.describe, "two rows have this index")
         rows: Ints = self.index.get_indexer(ids).astype(np.int64, copy=False)
@@ -110,8 +114,7 @@ class Table:
                 refuse(used & (values <= 0), self.describe, f"its {column} is not above 0")
 
     def _floats(self, column: str) -> Floats | None:
-        values = self.raw(column)
-        if values is None:
+        if (values := self.raw(column)) is None:
             return None
         if type(values) is np.ndarray and values.dtype.kind in "fiub":
             return values.astype(_FLOAT)
@@ -131,3 +134,41 @@ class Table:
         except (TypeError, ValueError):
             place = self.describe(row)
             raise CaseError(f"{place}: its {column} is {cell!r}, which is no number") from None
+
+
+@kernel
+def _fill_blanks(values: Floats, blank: float) -> None:
+    for k in range(len(values)):
+        if values[k] != values[k]:
+            values[k] = blank
+
+
+@kernel
+def _cap(values: Floats, most: float) -> None:
+    for k in range(len(values)):
+        if abs(values[k]) > most:
+            values[k] = np.copysign(most, values[k])
+
+
+@kernel
+def _row_by_id(ids: Ints) -> Ints:
+    """Empty if the ids are negative, too large, or not unique."""
+    lowest, highest = 0, 0
+    for id_ in ids:
+        lowest, highest = min(lowest, id_), max(highest, id_)
+    if lowest < 0 or highest > 10_000 + 50 * len(ids):
+        return ids[:0]
+    lookup = np.full(highest + 1, -1)
+    for row in range(len(ids)):
+        if lookup[ids[row]] >= 0:
+            return ids[:0]
+        lookup[ids[row]] = row
+    return lookup
+
+
+@kernel
+def _look_up(lookup: Ints, ids: Ints) -> Ints:
+    rows = np.empty_like(ids)
+    for k in range(len(ids)):
+        rows[k] = lookup[ids[k]] if 0 <= ids[k] < len(lookup) else -1
+    return rows

@@ -8,7 +8,7 @@ import pytest
 
 import ciflow
 from tests.grids import BOTH
-from tests.nets import assert_agrees, ring, solved
+from tests.nets import assert_agrees, imbalance_mva, ring, solved
 
 
 def add_svc(net, **options):
@@ -77,3 +77,30 @@ def test_batches_keep_the_devices_at_work():
     theirs = solved(net, "nr")
     np.testing.assert_allclose(abs(result.voltage[0]), theirs.res_bus.vm_pu, atol=1e-7)
     assert result.s_to_mva[0, result.branches.get_loc(("tcsc", 0))].real == pytest.approx(-10)
+
+
+def test_an_ssc_beside_units_with_its_set_point():
+    net = ring()
+    pp.create_gen(net, 2, 5, 1.01, min_q_mvar=-1, max_q_mvar=1)
+    pp.create_ssc(net, 0, 0.5, 20, 1.02, 1.05)
+    ours = solved(net, "ci_nr")
+    assert ours.res_ssc.q_mvar[0] == pytest.approx(0, abs=1e-6)
+    np.testing.assert_allclose(ours.res_bus, solved(net, "nr").res_bus, atol=1e-3)
+    pp.create_ssc(net, 2, 0.5, 20, 1.01)
+    ours = solved(net, "ci_nr", enforce_q_lims=True)
+    assert (ours.res_bus.vm_pu[2], ours.res_gen.q_mvar[0]) == pytest.approx((1.01, 0))
+    assert imbalance_mva(ours) < 1e-6
+    net.ssc.set_vm_pu = 1.03
+    with pytest.raises(ciflow.CaseError, match=r"ext_grid 0.* and ssc 0 both control the voltage"):
+        solved(net, "ci_nr")
+
+
+def test_an_outage_that_leaves_a_tcsc_without_effect_fails_alone():
+    net = ring()
+    net.line.loc[1, "to_bus"] = pp.create_bus(net, 110)
+    pp.create_tcsc(net, 5, 2, 1, -10, -8, 140)
+    assert ciflow.solve_contingencies(net, branches=[[], 1, []]).converged.tolist() == [
+        True,
+        False,
+        True,
+    ]

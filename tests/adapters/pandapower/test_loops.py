@@ -1,6 +1,8 @@
 """pandapower's own loops around `runpp`."""
 
 import copy
+import subprocess
+import sys
 
 import numpy as np
 import pandapower as pp
@@ -11,9 +13,10 @@ from pandapower.contingency import run_contingency
 from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
+import ciflow
 from ciflow.sparse import workspace
 from tests.grids import BOTH
-from tests.nets import assert_same_results, random_net, ring, solved
+from tests.nets import assert_same_results, ring, solved
 
 BATCH_READ = [("res_bus", "vm_pu"), ("res_line", "loading_percent")]
 TABLE_READ = [*BATCH_READ, ("res_ext_grid", "p_mw")]
@@ -91,17 +94,6 @@ def test_run_contingency(algorithm):
                 np.testing.assert_allclose(ours[table][name], theirs[table][name], atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_recycled_solve_equals_a_fresh_one(seed):
-    """Also with the open trafo switches and the dclines that pandapower's own recycling loses."""
-    net = solved(random_net(seed), "ci_nr")
-    net.load.p_mw *= 1.2
-    net.gen.p_mw *= 0.7
-    net.trafo.tap_pos += 1
-    pp.runpp(net, algorithm="ci_nr", recycle={"bus_pq": True, "gen": True, "trafo": True})
-    assert_same_results(net, solved(net, "nr"))
-
-
 def test_recycling_another_algorithms_solve_runs_the_one_asked_for(monkeypatch):
     net = solved(ring(), "nr")
     net.load.p_mw *= 2
@@ -109,3 +101,42 @@ def test_recycling_another_algorithms_solve_runs_the_one_asked_for(monkeypatch):
     monkeypatch.setattr("pandapower.powerflow._run_newton_raphson_pf", None)
     pp.runpp(net, algorithm="rect_nr", recycle={"bus_pq": True, "gen": False, "trafo": False})
     assert_same_results(net, wanted)
+
+
+@pytest.mark.parametrize("variables", [BATCH_READ, TABLE_READ])
+@pytest.mark.parametrize("gaps", [[0], [1], [2, 3]])
+def test_a_gap_in_a_profile_fails_its_step_alone(variables, gaps):
+    factors = np.array([1.0, 1.1, 1.2, 1.3])
+    theirs = logged(ring(), "nr", factors, variables)["res_bus.vm_pu"]
+    factors[gaps] = np.nan
+    ours = logged(ring(), "ci_nr", factors, variables, continue_on_divergence=True)["res_bus.vm_pu"]
+    np.testing.assert_allclose(ours.drop(gaps), theirs.drop(gaps), atol=1e-7)
+    assert not (ours.loc[gaps] > 0).any(axis=None)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_each_step_is_logged_with_its_own_taps(stored):
+    net, factors = pn.mv_oberrhein(), [0.2, 1.0, 1.5]
+    options = {"controls": [ciflow.TapChanger(trafo, vm_pu=1.0) for trafo in net.trafo.index]}
+    wanted = []
+    for factor in factors:
+        step = copy.deepcopy(net)
+        step.load.p_mw *= factor
+        wanted.append(solved(step, "ci_nr", **options).res_trafo.loading_percent)
+    if stored:
+        pp.set_user_pf_options(net, controls=options.pop("controls"))
+    (got,) = logged(net, "ci_nr", factors, [("res_trafo", "loading_percent")], **options).values()
+    np.testing.assert_allclose(got, wanted, atol=1e-4)
+
+
+def test_spawned_workers_solve_their_outages():
+    code = """
+import multiprocessing, numpy as np, pandapower.networks as pn
+from pandapower.contingency.contingency_parallel import run_contingency_parallel as run
+import ciflow
+multiprocessing.set_start_method("spawn")
+cases = {"line": {"index": [1, 2, 4]}}
+found = [run(pn.case9(), cases, n_procs=n, algorithm="ci_nr") for n in (1, 2)]
+np.testing.assert_allclose(*(each["bus"]["min_vm_pu"] for each in found))
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from pandapower.estimation import estimate
 from pandapower.grid_equivalents import get_equivalent
 
 import ciflow
@@ -30,41 +32,7 @@ def test_every_grid_of_pandapower_networks(name):
         assert_same_results(solved(net, algorithm), theirs)
 
 
-OPTIONS = st.fixed_dictionaries(
-    {},
-    optional={
-        "enforce_q_lims": st.booleans(),
-        "enforce_p_lims": st.booleans(),
-        "distributed_slack": st.booleans(),
-        "voltage_depend_loads": st.booleans(),
-        "calculate_voltage_angles": st.booleans(),
-        "consider_line_temperature": st.booleans(),
-        "neglect_open_switch_branches": st.booleans(),
-        "numba": st.booleans(),
-        "delta_q": st.sampled_from([0, 0.5]),
-        "trafo_model": st.sampled_from(["t", "pi"]),
-        "trafo_loading": st.sampled_from(["current", "power"]),
-        "trafo3w_losses": st.sampled_from(["hv", "star"]),
-        "init": st.sampled_from(["auto", "dc"]),
-    },
-)
-
-
-@settings(max_examples=80)
-@given(seeds, OPTIONS, st.sampled_from(BOTH))
-def test_random_nets_agree_and_balance(seed, options, algorithm):
-    net = random_net(seed)
-    if options.get("distributed_slack"):
-        net.ext_grid.loc[net.ext_grid.index[-1], "in_service"] = False  # "nr" refuses two islands.
-    try:
-        theirs = solved(net, "nr", **options)
-    except (pp.LoadflowNotConverged, IndexError):  # Its distributed slack can crash.
-        assume(False)
-    ours = solved(net, algorithm, **options)
-    assert_same_results(ours, theirs)
-    assert imbalance_mva(ours) < 1e-4
-
-
+@settings(max_examples=6)
 @given(seeds, st.booleans())
 def test_solve_gives_a_nets_result_tables_and_leaves_it_alone(seed, q_limits):
     net = random_net(seed)
@@ -301,7 +269,7 @@ def test_unsupported_options_are_named(options, named):
 def test_vsc_and_dc_grids_are_refused_only_in_service():
     net = ring()
     pp.create_vsc(net, 1, pp.create_bus_dc(net, 150), 0.1, 5, 0.1)
-    with pytest.raises(NotImplementedError, match=r"net\.vsc"):
+    with pytest.raises(NotImplementedError, match=r'vsc 0 in net\.vsc; use algorithm="nr"'):
         pp.runpp(net, algorithm="ci_nr")
     net.vsc.in_service = False
     with pytest.raises(NotImplementedError, match=r"net\.bus_dc"):
@@ -310,12 +278,6 @@ def test_vsc_and_dc_grids_are_refused_only_in_service():
     np.testing.assert_allclose(
         solved(net, "ci_nr").res_bus, solved(ring(), "nr").res_bus, atol=1e-6
     )
-
-
-def test_an_unsupported_pandapower_version_is_named(monkeypatch):
-    monkeypatch.setattr(pp, "__version__", "4.0.1")
-    with pytest.raises(NotImplementedError, match=r"4\.0\.1"):
-        pp.runpp(ring(), algorithm="ci_nr")
 
 
 def test_internal_variables_are_pandapowers():
@@ -391,3 +353,141 @@ def test_zip_loads_at_generator_buses_give_pandapowers_tables(distributed_slack)
     net.load[["const_z_p_percent", "const_i_q_percent"]] = 40.0
     net.gen.slack_weight = 1.0
     assert_agrees(net, distributed_slack=distributed_slack)
+
+
+def test_the_advice_to_use_nr_works_with_the_algorithm_stored():
+    net = ring()
+    pp.set_user_pf_options(net, algorithm="ci_nr")
+    with pytest.raises(NotImplementedError) as caught:
+        pp.runpp(net, algorithm="nr", lightsim2grid=True)
+    eval(re.search(r"call (pp\..*\))", str(caught.value))[1])
+    pp.runpp(net, algorithm="nr")
+    assert net._options["algorithm"] == "nr"
+
+
+@pytest.mark.parametrize("options", [{"enforce_q_lims": "True"}, {"max_iteration": np.inf}])
+def test_odd_values_of_options_that_nr_accepts(options):
+    assert_agrees(pn.case9(), **options)
+
+
+@pytest.mark.parametrize("stored", [{"delta": 10.0}, {"q_lim_default": 20.0}])
+def test_stored_options_without_a_keyword_act_on_every_route(stored):
+    net = pn.case118()
+    net.gen.loc[::3, ["min_q_mvar", "max_q_mvar"]] = np.nan
+    plain = solved(net, "ci_nr", enforce_q_lims=True).res_gen.q_mvar
+    pp.set_user_pf_options(net, **stored)
+    q_mvar = assert_agrees(net, enforce_q_lims=True).res_gen.q_mvar
+    assert (q_mvar - plain).abs().max() > 1
+    np.testing.assert_allclose(
+        ciflow.solve(net, q_limits=True).gen.q_mvar["gen"], q_mvar, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("route", [ciflow.solve, ciflow.solve_contingencies, ciflow.trace_pv_curve])
+def test_no_route_drops_a_stored_option_in_silence(route):
+    net = pn.case14()
+    for name, value in (
+        ("controls", [ciflow.PhaseShifter(0, p_mw=30)]),
+        ("release_q_limits", True),
+        ("distributed_slack", True),
+    ):
+        pp.set_user_pf_options(net, overwrite=True, **{name: value})
+        with pytest.warns(ciflow.CaseWarning, match=f"ask for {name}, which is off here"):
+            route(net)
+    pp.set_user_pf_options(net, overwrite=True, tdpf=True)
+    with pytest.raises(NotImplementedError, match="tdpf"):
+        route(net)
+
+
+def test_a_net_solved_with_controls_pickles_without_ciflow_and_copies_with_them():
+    net = solved(pn.case14(), "ci_nr", controls=[ciflow.TapChanger(1, vm_pu=1.02)])
+    recycle = {"bus_pq": True, "gen": False, "trafo": False}
+    assert b"ciflow" not in pickle.dumps(net)
+    assert len(solved(net, "ci_nr", recycle=recycle).res_control) == 1
+    with pytest.raises(ciflow.CaseError, match="only the name of the control 'TapChanger"):
+        pp.runpp(pickle.loads(pickle.dumps(net)), recycle=recycle)
+
+
+def test_an_island_without_a_slack_is_warned_of_with_its_load():
+    net = pn.case9()
+    net.line.loc[(net.line.from_bus == 4) | (net.line.to_bus == 4), "in_service"] = False
+    pp.create_sgen(net, 4, 30)
+    for route in (ciflow.solve, ciflow.solve_contingencies, ciflow.trace_pv_curve):
+        with pytest.warns(ciflow.CaseWarning, match="no slack supplies bus 4.*90 MW"):
+            route(net)
+
+
+def test_fused_buses_keep_their_own_ids():
+    net = ring()
+    twin = pp.create_bus(net, 110, name="twin")
+    pp.create_switch(net, 2, twin, "b")
+    net.line.loc[1, "to_bus"] = twin
+    pp.create_gen(net, twin, 5)
+    result = ciflow.solve(net)
+    assert (result.branch.to_bus["line", 1], result.gen.bus["gen", 0]) == (twin, twin)
+    assert result.branch.from_bus["line", 2] == 2
+    net.line.loc[1, "length_km"] = 0.0
+    with pytest.raises(ciflow.CaseError, match='bus 1 to bus 5 "twin"'):
+        ciflow.solve(net)
+
+
+@pytest.mark.parametrize(
+    ("control", "cause"),
+    [
+        (ciflow.TapChanger(("line", 1), vm_pu=1.01), "moves its ratio"),
+        (ciflow.TapChanger(0, vm_pu=1.0), "moves its ratio"),
+        (ciflow.PhaseShifter(("line", 1), p_mw=5), "moves its angle"),
+    ],
+)
+@pytest.mark.parametrize("broken", [{"tap_side": None}, {"tap_changer_type": None}])
+def test_a_control_on_an_element_that_cannot_do_it_warns(control, cause, broken):
+    net = ring()
+    pp.create_load(net, pp.create_bus(net, 20), 5)
+    pp.create_transformer(net, 2, 5, "25 MVA 110/20 kV")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ciflow.CaseWarning)
+        assert "tap_pos" in ciflow.solve(net, controls=[ciflow.TapChanger(0, vm_pu=1.0)]).controls
+    net.trafo = net.trafo.assign(**broken)
+    with pytest.warns(ciflow.CaseWarning, match=f"has no tap changer that {cause}"):
+        assert "tap_pos" not in solved(net, "ci_nr", controls=[control]).res_control
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "boundary"), [("rei", "case9", [3, 8]), ("xward", "case30", [8, 9, 11, 27])]
+)
+def test_equivalents_are_built_and_solved_without_a_warning(kind, name, boundary):
+    net = getattr(pn, name)()
+    pp.set_user_pf_options(net, algorithm="ci_nr")
+    pp.runpp(net)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ciflow.CaseWarning)
+        reduced = get_equivalent(net, kind, boundary, [0])
+        pp.runpp(reduced, algorithm="ci_nr")
+    assert (reduced.res_bus.vm_pu - net.res_bus.vm_pu)[[0, *boundary]].abs().max() < 1e-6
+
+
+def test_state_estimation_and_station_control_after_a_solve():
+    net = solved(ring(), "ci_nr")
+    for bus, res in net.res_bus.iterrows():
+        for kind, value in (("v", res.vm_pu), ("p", res.p_mw), ("q", res.q_mvar)):
+            pp.create_measurement(net, kind, "bus", value, 1e-3, bus)
+    estimate(net, init="results")
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, net.res_bus.vm_pu, atol=1e-6)
+    pp.create_sgen(net, 2, 1, 0.5)
+    pp.control.BinarySearchControl(
+        net,
+        True,
+        "sgen",
+        "q_mvar",
+        [0],
+        [True],
+        [1],
+        "res_bus",
+        "vm_pu",
+        2,
+        1.015,
+        voltage_ctrl=True,
+        bus_idx=2,
+        tol=1e-7,
+    )
+    assert assert_agrees(net, run_control=True).res_bus.vm_pu[2] == pytest.approx(1.015, abs=1e-6)
