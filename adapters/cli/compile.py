@@ -1,5 +1,6 @@
 """ciflow compile"""
 
+import pickle
 import warnings
 from time import perf_counter
 
@@ -57,5 +58,6 @@ def _run_net() -> None:
     import pandapower
 
     net = open_source("example_multivoltage")
-    pandapower.runpp(net, algorithm="ci_nr", numba=False)
+    pandapower.runpp(net, algorithm="ci_nr", enforce_q_lims=True)
+    pickle.dumps(net)  # This makes all that is left for pandapower's own tools.
     ciflow.solve(net)

@@ -1,5 +1,7 @@
 """ciflow's errors as the types that pandapower's loops, and its users, catch."""
 
+from typing import Any
+
 from pandapower import LoadflowNotConverged
 
 from ciflow.errors import CaseError, ConvergenceError
@@ -19,3 +21,12 @@ class Unsupported(NotImplementedError):
 
 # Tracebacks then show the names that users catch.
 NotConverged.__name__, BadNet.__name__ = "LoadflowNotConverged", "CaseError"
+
+
+def in_pandapowers_terms(net: Any, error: CaseError | Unsupported) -> Exception:
+    if isinstance(error, CaseError):
+        return BadNet(*error.args)
+    # runpp cannot tell algorithm="nr" from its default, so that does not overrule a stored one.
+    is_stored = net.get("user_pf_options", {}).get("algorithm", "nr") != "nr"
+    advice = 'call pp.set_user_pf_options(net, algorithm="nr"), and use' if is_stored else "use"
+    return NotImplementedError(f'{error}; {advice} algorithm="nr"')

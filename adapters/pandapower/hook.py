@@ -5,7 +5,8 @@ pandapower looks each of these functions up in its module at every call, so they
 
 import sys
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import cache, partial, wraps
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -40,6 +41,12 @@ def _install(wrappers: dict[str, Function], imported: ModuleType) -> None:
                     setattr(module, name, wrapped)
 
 
+@cache
+def _runpp() -> ModuleType:
+    """Imported on first use, because it imports pandapower, which may be under way here."""
+    return import_module("ciflow.adapters.pandapower.runpp")
+
+
 def _is_ours(algorithm: object) -> bool:
     return isinstance(algorithm, str) and algorithm in ALGORITHMS
 
@@ -54,16 +61,12 @@ def _init_options(original: Function, net: Any, *arguments: Any, **keywords: Any
     stored = {name: value for name, value in stored.items() if name not in (passed or ())}
     if arguments or not _is_ours(stored.get("algorithm", keywords.get("algorithm"))):
         return original(net, *arguments, **keywords)
-    from ciflow.adapters.pandapower.runpp import set_options
-
-    return set_options(net, keywords, stored)
+    return _runpp().set_options(net, keywords, stored)
 
 
 def _powerflow(original: Function, net: Any, **keywords: Any) -> Any:
     if _is_ours(_last_algorithm(net)):
-        from ciflow.adapters.pandapower.runpp import run
-
-        return run(net)
+        return _runpp().run(net)
     net.pop("res_control", None)
     controls = keywords.get("controls")
     if isinstance(controls, list | tuple) and any(isinstance(c, Control) for c in controls):
@@ -77,9 +80,7 @@ def _recycled_powerflow(original: Function, net: Any, **keywords: Any) -> Any:
     algorithm = asked if _is_ours(asked) else _last_algorithm(net)
     if not _is_ours(algorithm):
         return original(net, **keywords)
-    from ciflow.adapters.pandapower.runpp import run
-
-    return run(net, keywords | {"algorithm": algorithm})
+    return _runpp().run(net, keywords | {"algorithm": algorithm})
 
 
 def _check_index(original: Function, net: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -35,10 +35,15 @@ def options(net: Net) -> dict[str, Any]:
     return found
 
 
-def store(net: Net, **values: Any) -> None:
-    """Set the net's private entries, named here without their underscore."""
-    for name, value in values.items():
-        net[f"_{name}"] = value
+def set_options(net: Net, values: dict[str, Any]) -> None:
+    net["_options"] = values
+
+
+def set_solved(
+    net: Net, ppc: Ppc, lookups: Any, in_use: Any, isolated: Any, couplings: Any
+) -> None:
+    net.update(_ppc=ppc, _pd2ppc_lookups=lookups, _is_elements=in_use, _is_elements_final=in_use)
+    net.update(_isolated_buses=isolated, _impedance_bb_switches=couplings)
 
 
 def empty_solver_input(size: int) -> tuple[Ppc, dict[str, Any]]:

@@ -10,7 +10,7 @@ import pandapower
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.failures import Unsupported
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.pandapower.reader import Model
+from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.compiled.arrays import Complexes
 from ciflow.errors import CaseError
 from ciflow.grid.elements import ISOLATED
@@ -20,7 +20,12 @@ from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
 from ciflow.solving.starts import from_polar
 
-_OWN = {"controls": (), "release_q_limits": False, "per_load_zip": False, "acceleration": 1.0}
+_OWN: dict[str, Any] = {
+    "controls": (),
+    "release_q_limits": False,
+    "per_load_zip": False,
+    "acceleration": 1.0,
+}
 # The keywords that reach net._options under their own name, with pandapower's defaults.
 _KEYWORDS = _OWN | {
     "algorithm": "ci_nr",
@@ -132,12 +137,12 @@ def _checked(controls: Any) -> tuple[Any, ...]:
         return ()
     if not isinstance(controls, Iterable):
         raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
-    controls = _Controls(controls)
-    for text in (control for control in controls if isinstance(control, str)):
+    kept = _Controls(controls)
+    for text in (control for control in kept if isinstance(control, str)):
         raise CaseError(
             f"only the name of the control {text!r} was saved with the net; give it anew"
         )
-    return controls
+    return kept
 
 
 def _refuse_unsupported(options: dict[str, Any], lightsim2grid: object) -> None:
@@ -153,12 +158,12 @@ def _refuse_unsupported(options: dict[str, Any], lightsim2grid: object) -> None:
 
 def note_findings(options: dict[str, Any], model: Model) -> None:
     """Give the entries that "nr" works out from the tables the values that it would."""
-    options["voltage_depend_loads"] = len(model.exact_zip) > 0
+    options["voltage_depend_loads"] = len(model.network.buses.zip_load) > 0
     if "init_vm_pu" in options["left_open"]:
         units = model.draft.units
         count = sum(len(table.ids) for table in model.network.labels.gen.tables[:2])
-        set_points = units.v_set[:count][units.on[:count]]
-        options["init_vm_pu"] = set_points.sum() / len(set_points)
+        set_points = units.v_set[:count][units.on[:count]].tolist()
+        options["init_vm_pu"] = np.float64(sum(set_points) / len(set_points))
 
 
 def engine_options(options: dict[str, Any], search: StartSearch, last: Complexes | None) -> Options:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.pandapower.reader import Model
 from ciflow.adapters.pandapower.reading import frames
+from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.formulations.state import State
 
@@ -20,12 +20,11 @@ def write_tables(net: Net, model: Model, state: State) -> None:
             values = np.ascontiguousarray(element.results(solution))
             net[f"res_{name}"] = frames.join(values, element.table.index, element.result_columns)
     for name, result in _TABLES:
-        if name not in model.elements and (_has_rows(net, name) or _has_rows(net, result)):
-            internals.clear_result(net, name)
-
-
-def _has_rows(net: Net, name: str) -> bool:
-    return name in net and len(net[name].index) > 0
+        if name not in model.elements:
+            # Rows that have gone since the last solve, or that have no model.
+            frame = net.get(result)
+            if name in model.draft.idle or (frame is not None and len(frame.index)):
+                internals.clear_result(net, name)
 
 
 def clear_tables(net: Net) -> None:

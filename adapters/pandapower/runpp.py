@@ -1,8 +1,6 @@
 """One call of `pp.runpp` with one of ciflow's algorithms."""
 
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.pandapower import internals
-from ciflow.adapters.pandapower.failures import BadNet, NotConverged, Unsupported
+from ciflow.adapters.pandapower.failures import (
+    NotConverged,
+    Unsupported,
+    in_pandapowers_terms,
+)
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import (
     engine_options,
@@ -19,7 +21,8 @@ from ciflow.adapters.pandapower.options import (
     recycled_options,
 )
 from ciflow.adapters.pandapower.private.entries import publish
-from ciflow.adapters.pandapower.reader import Model, read_net
+from ciflow.adapters.pandapower.reader import read_net, reread_net
+from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.results import clear_tables, write_tables
 from ciflow.adapters.pandapower.source import warn_of_averaging
 from ciflow.adapters.results.result import Result
@@ -55,8 +58,10 @@ def _memory_of(net: Net) -> _Memory:
 
 
 def set_options(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
-    with _in_pandapowers_terms(net):
-        internals.store(net, options=net_options(net, passed, stored))
+    try:
+        internals.set_options(net, net_options(net, passed, stored))
+    except (CaseError, Unsupported) as error:
+        raise in_pandapowers_terms(net, error) from None
 
 
 def run(net: Net, recycling: dict[str, Any] | None = None) -> None:
@@ -69,53 +74,47 @@ def run(net: Net, recycling: dict[str, Any] | None = None) -> None:
     net.pop("res_cost", None)
     memory = _memory_of(net)
     try:
-        with _in_pandapowers_terms(net):
-            if recycling:
-                internals.store(net, options=recycled_options(internals.options(net), recycling))
-            _solve(net, internals.options(net), memory, bool(recycling))
+        _solve(net, memory, recycling)
         net["converged"] = True
-    except BadNet:
+    except (CaseError, Unsupported) as error:
         if memory.last:  # pandapower's OutputWriter needs the admittances after the last step.
             publish(net, *memory.last, success=False, seconds=0.0)
-        raise
+        raise in_pandapowers_terms(net, error) from None
     finally:
         if not net["converged"]:
             clear_tables(net)
 
 
-@contextmanager
-def _in_pandapowers_terms(net: Net) -> Iterator[None]:
-    try:
-        yield
-    except CaseError as error:
-        raise BadNet(*error.args) from None
-    except Unsupported as error:
-        # runpp cannot tell algorithm="nr" from its default, so that does not overrule a stored one.
-        is_stored = net.get("user_pf_options", {}).get("algorithm", "nr") != "nr"
-        advice = 'call pp.set_user_pf_options(net, algorithm="nr"), and use' if is_stored else "use"
-        raise NotImplementedError(f'{error}; {advice} algorithm="nr"') from None
+def _read(net: Net, last: Model | None, recycling: dict[str, Any] | None) -> Model:
+    options, model = internals.options(net), None
+    if recycling:
+        # If the options are other ones, so was the last solve.
+        is_last = last is not None and options is last.draft.options
+        internals.set_options(net, options := recycled_options(options, recycling))
+        model = reread_net(net, options, last) if last and is_last else None
+    wiring = last.network.wiring if last else None
+    return model or read_net(net, options, bool(options["controls"]), wiring)
 
 
-def _solve(net: Net, options: dict[str, Any], memory: _Memory, recycled: bool) -> None:
-    started, last = clock(), memory.last[1] if memory.last else None
-    wiring = last.state.network.wiring if last else None
-    model = read_net(net, options, bool(options["controls"]), wiring)
-    network = model.network
+def _solve(net: Net, memory: _Memory, recycling: dict[str, Any] | None) -> None:
+    started, (before, last) = clock(), memory.last or (None, None)
+    model = _read(net, before, recycling)
+    network, options = model.network, model.draft.options
     note_findings(options, model)
     if not options["check_connectivity"]:
         _refuse_unsupplied(network)
-    search = StartSearch(network, options["algorithm"], memory.workspace)
-    resumes = recycled and last and last.converged and network.wiring is wiring
-    start = last.state.voltage if resumes and last else None
+    search, start = StartSearch(network, options["algorithm"], memory.workspace), None
+    if recycling and last and last.converged and network.wiring is last.state.network.wiring:
+        start = last.state.voltage
     attempt = search.solve(engine_options(options, search, start))
     memory.workspace, memory.last = search.workspace, (model, attempt)
     publish(net, model, attempt, attempt.converged, clock() - started)
     if not attempt.converged:
         raise NotConverged(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
-    if len(model.exact_zip) and not options["per_load_zip"] and not memory.has_warned:
+    if len(model.exact_zip) and not memory.has_warned:
         memory.has_warned = _warn_of_imbalance(attempt, model.exact_zip)
-    if not (recycled and options["only_v_results"]):
+    if not (recycling and options["only_v_results"]):
         write_tables(net, model, attempt.state)
         if options["controls"]:
             net["res_control"] = Result(attempt).controls.iloc[: len(options["controls"])]

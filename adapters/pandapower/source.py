@@ -70,8 +70,9 @@ def net_network(net: Net, per_load_zip: bool) -> Network:
     options["also_stored"] = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
     options["fresh_slacks"] = True  # The last results are a guess, and set no slack's angle.
     network, _, _, exact_zip = read_net(net, options, whole=True)
-    errors = np.abs(exact_zip - network.buses.zip_load).sum(axis=1) * network.base_mva
-    warn_of_averaging(network, np.where(network.island[: len(errors)] >= 0, errors, 0.0), "")
+    if len(exact_zip):
+        errors = np.abs(exact_zip - network.buses.zip_load).sum(axis=1) * network.base_mva
+        warn_of_averaging(network, np.where(network.island >= 0, errors, 0.0), "")
     return network
 
 

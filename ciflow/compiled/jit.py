@@ -1,8 +1,10 @@
 """The one set of options that every kernel is compiled with, and the cache of their code."""
 
+import gc
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -26,26 +28,36 @@ KERNELS: list[Any] = []
 
 
 @cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+def _source_digest(package: str) -> str:
+    """Of the engine, and of the package that a kernel outside it is in."""
+    folders = Path(__file__).parent.parent, Path(import_module(package).__path__[0])
+    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Skip loading numba's whole compiler, which takes longer than the rest of a start."""
+        # Loading makes enough objects to set off a full collection, which takes longer than it.
+        collects = gc.isenabled()
+        gc.disable()
         try:
             rtsys.initialize(context)
             code = self._load_overload(signature, context)
         except (AttributeError, TypeError, OSError):
             code = super().load_overload(signature, context)
+        finally:
+            if collects:
+                gc.enable()
         if code is None:
             tell_of_compiling()
         return code
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """numba watches only a kernel's own file, and would keep stale code from the others."""
-        return super()._index_key(signature, codegen), _source_digest()
+        parts = self._py_func.__module__.split(".")
+        package = ".".join(parts[:3]) if parts[:2] == ["ciflow", "adapters"] else "ciflow.compiled"
+        return super()._index_key(signature, codegen), _source_digest(package)
 
 
 class _Kernel(CPUDispatcher):  # type: ignore[misc]

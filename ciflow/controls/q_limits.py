@@ -152,8 +152,9 @@ class QLimitLoop(Loop):
     def _worst(self, buses: Ints) -> int:
         """The bus of the unit that is furthest past its limit."""
         gens, units = self.state.network.gens, self._units[np.isin(self._unit_bus, buses)]
-        output = reactive_shares(gens, units, self._output())
-        excess = np.maximum(output - gens.q_max[units], gens.q_min[units] - output)
+        chosen, output = np.isin(np.arange(len(gens.bus)), units), np.zeros(len(gens.bus))
+        reactive_shares(gens.bus, gens.q_min, gens.q_max, chosen, self._output(), output)
+        excess = np.maximum(output - gens.q_max, gens.q_min - output)[units]
         return int(gens.bus[units[np.argmax(excess)]])
 
     def _hand_on_slack(self, bus: int) -> None:

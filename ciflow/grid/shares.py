@@ -2,29 +2,40 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Floats, Ints, sum_at
-from ciflow.grid.elements import Generators
+from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.jit import inlined, kernel
 
 
-def reactive_shares(gens: Generators, units: Ints, total: Floats) -> Floats:
-    """Divide each bus's `total` so that its units stand at the same point of their ranges.
+@kernel
+def reactive_shares(
+    bus: Ints, q_min: Floats, q_max: Floats, chosen: Bools, total: Floats, output: Floats
+) -> None:
+    """Divide each bus's `total` so that its `chosen` units stand at the same point of their ranges.
 
     As in MATPOWER, an infinite limit counts as the sum of the bus's output and finite limits,
     and units without a range take equal parts of what is beyond it.
     """
-    buses, size = gens.bus[units], len(total)
-    count, output = np.bincount(buses, minlength=size)[buses], total[buses]
-    shared = np.flatnonzero(count > 1)
-    if len(shared):
-        buses, units, count = buses[shared], units[shared], count[shared]
-        limits = np.array((gens.q_min[units], gens.q_max[units]))
-        finite = np.isfinite(limits)
-        sizes = np.abs(limits, where=finite, out=np.zeros_like(limits)).sum(axis=0)
-        proxy = sum_at(buses, sizes, size)[buses] + np.abs(total[buses])
-        low, high = np.where(finite, limits, np.copysign(proxy, limits))
-        span = sum_at(buses, high - low, size)[buses]
-        part = np.divide(high - low, span, out=1.0 / count, where=np.abs(span) > 1e-14)
-        # From the middle of the ranges: huge symmetric limits then cancel exactly.
-        middle = (low + high) / 2
-        output[shared] = middle + part * (total - sum_at(buses, middle, size))[buses]
-    return output
+    count, proxy, span, middle = np.zeros((4, len(total)))
+    for k in range(len(bus)):
+        if chosen[k]:
+            count[bus[k]] += 1
+            proxy[bus[k]] += abs(_finite(q_min[k], 0.0)) + abs(_finite(q_max[k], 0.0))
+    for last in (False, True):
+        for k in range(len(bus)):
+            i = bus[k]
+            if chosen[k]:
+                most = proxy[i] + abs(total[i])
+                low, high = _finite(q_min[k], most), _finite(q_max[k], most)
+                if not last:
+                    span[i], middle[i] = span[i] + (high - low), middle[i] + (low + high) / 2
+                elif count[i] == 1:
+                    output[k] = total[i]
+                else:
+                    # From the middle of the ranges: huge symmetric limits then cancel exactly.
+                    part = (high - low) / span[i] if abs(span[i]) > 1e-14 else 1 / count[i]
+                    output[k] = (low + high) / 2 + part * (total[i] - middle[i])
+
+
+@inlined
+def _finite(limit: float, size: float) -> float:
+    return limit if np.isfinite(limit) else float(np.copysign(size, limit))

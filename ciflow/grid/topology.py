@@ -66,28 +66,29 @@ def _number_islands(root: Ints, kind: Array) -> None:
             kind[bus] = ISOLATED
 
 
-def unwound(size: int, from_bus: Ints, to_bus: Ints, shift: Floats) -> Floats:
+@kernel
+def unwound(
+    size: int, from_bus: Ints, to_bus: Ints, shift: Floats, live: Bools, wanted: bool
+) -> Floats:
     """Add whole turns to the shifts, so that they sum to less than half a turn round each loop.
 
     A winding of 330° beside one of -30° drives no current, but would in a linear model.
     """
-    shift = shift.copy()
-    _unwind(from_bus.copy(), to_bus.copy(), shift, np.arange(size), np.zeros(size))
-    return shift
-
-
-@kernel
-def _unwind(from_bus: Ints, to_bus: Ints, shift: Floats, parent: Ints, lead: Floats) -> None:
-    """Union-find in which `lead` is a bus's no-load angle ahead of its parent's."""
-    for k in range(len(shift)):
+    shift, is_needed = shift.copy(), False
+    for k in range(len(shift) if wanted else 0):
+        is_needed |= abs(shift[k]) > 1
+    # Union-find in which `lead` is a bus's no-load angle ahead of its parent's.
+    parent, lead = np.arange(size if is_needed else 0), np.zeros(size if is_needed else 0)
+    for k in range(len(shift) if is_needed else 0):
         first, second, gap = from_bus[k], to_bus[k], shift[k]
-        while parent[first] != first or parent[second] != second:
+        while live[k] and (parent[first] != first or parent[second] != second):
             for bus in (first, second):
                 lead[bus] += lead[parent[bus]]
                 parent[bus] = parent[parent[bus]]
             gap += lead[second] - lead[first]
             first, second = parent[first], parent[second]
-        if first == second:
+        if live[k] and first == second:
             shift[k] -= 2 * np.pi * np.rint(gap / (2 * np.pi))
-        else:
+        elif live[k]:
             parent[first], lead[first] = second, gap
+    return shift

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Indices, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Indices, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.mismatch import squared
-from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
+from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.grid.topology import unwound
 from ciflow.sparse.workspace import Workspace
@@ -26,10 +26,10 @@ def susceptances(impedance: Complexes, ratio: Floats, live: Bools, by_magnitude:
     return result
 
 
-def dc_injection(network: Network) -> Floats:
+def dc_injection(network: Network) -> Complexes:
     """The active power that each bus sends into its branches at 1 pu."""
-    supplied = network.equations.kind != ISOLATED
-    return network.equations.scheduled.real - np.where(supplied, network.buses.shunt.real, 0.0)
+    buses = network.buses
+    return _injections(network.island, network.equations.scheduled, buses.shunt, buses.load, False)
 
 
 def linear_flow(network: Network, workspace: Workspace, improved: bool) -> tuple[Floats, Floats]:
@@ -39,31 +39,52 @@ def linear_flow(network: Network, workspace: Workspace, improved: bool) -> tuple
     out, and each PQ bus gets the mean of its neighbours' magnitudes, weighted by 1/|z| and
     corrected for the ratios. One factorisation serves both angles and magnitudes.
     """
-    branches, live, kind = network.branches, network.live_branches, network.equations.kind
-    shift, rhs = branches.shift.copy(), dc_injection(network).astype(np.complex128)
-    if improved:
-        rhs.real -= _losses_to_come(network, rhs.real)
-        if (np.abs(shift) > 1).any():
-            ends = branches.from_bus[live], branches.to_bus[live]
-            shift[live] = unwound(len(kind), *ends, shift[live])
+    branches, buses, equations = network.branches, network.buses, network.equations
+    powers = equations.scheduled, buses.shunt, buses.load
+    rhs = _injections(network.island, *powers, improved)
+    values = np.zeros(len(equations.admittance), np.complex128)
+    ends, live = (branches.from_bus, branches.to_bus), network.live_branches
+    shift = unwound(len(rhs), *ends, branches.shift, live, improved)
     weight = susceptances(branches.impedance[0], branches.ratio, live, improved)
-    values = np.zeros(len(network.wiring.pattern.indices), np.complex128)
-    _stamp(
-        branches.from_bus,
-        branches.to_bus,
-        network.wiring.entries,
-        weight,
-        branches.ratio,
-        shift,
-        values,
-        rhs,
-    )
-    free_angle, free_magnitude = kind <= PV, (kind == PQ) & improved
-    held = np.flatnonzero(~free_angle)
-    rhs.real[held] = np.where(kind[held] == SLACK, network.buses.va[held], 0.0)
-    rhs.imag = network.equations.v_set * ~free_magnitude
-    solution = workspace.solve_two(values, free_angle, free_magnitude, rhs)
+    _stamp(*ends, network.wiring.entries, weight, branches.ratio, shift, values, rhs)
+    free = _hold(equations.kind, equations.v_set, buses.va, improved, rhs)
+    solution = workspace.solve_two(values, *free, rhs)
     return solution.imag, solution.real
+
+
+@kernel
+def _injections(
+    island: Ints, scheduled: Complexes, shunt: Complexes, load: Complexes, with_losses: bool
+) -> Complexes:
+    """With losses, each island's surplus of generation is spread over its loads.
+
+    Dumped on the slack, it would twist a large grid's angles by tens of degrees.
+    """
+    injection = np.zeros(len(island), np.complex128)
+    surplus, total = np.zeros(len(island)), np.zeros(len(island))
+    for i in range(len(island)):
+        if island[i] >= 0:
+            injection[i] = scheduled[i].real - shunt[i].real
+            surplus[island[i]] += injection[i].real
+            total[island[i]] += max(load[i].real, 0.0)
+    for i in range(len(island) if with_losses else 0):
+        if island[i] >= 0 and load[i].real > 0:
+            share = min(max(surplus[island[i]] / total[island[i]], 0.0), _LARGEST_LOSS_SHARE)
+            injection[i] -= load[i].real * share
+    return injection
+
+
+@kernel
+def _hold(
+    kind: Array, v_set: Floats, va: Floats, free_pq: bool, rhs: Complexes
+) -> tuple[Bools, Bools]:
+    """Put the angles and magnitudes that are held into `rhs`; return those that are free."""
+    angle, magnitude = np.empty(len(kind), np.bool_), np.empty(len(kind), np.bool_)
+    for i in range(len(kind)):
+        angle[i], magnitude[i] = kind[i] <= PV, free_pq and kind[i] == PQ
+        held = va[i] if kind[i] == SLACK else 0.0
+        rhs[i] = complex(rhs[i].real if angle[i] else held, 0.0 if magnitude[i] else v_set[i])
+    return angle, magnitude
 
 
 @kernel
@@ -87,16 +108,3 @@ def _stamp(
             values[entries[k, 3]] += complex(b, abs(b) * ratio[k])
             rhs[from_bus[k]] += b * shift[k]
             rhs[to_bus[k]] -= b * shift[k]
-
-
-def _losses_to_come(network: Network, injection: Floats) -> Floats:
-    """Each island's surplus of generation, spread over its loads.
-
-    Dumped on the slack, it would twist a large grid's angles by tens of degrees.
-    """
-    island = network.island + 1
-    load = np.where(island > 0, np.maximum(network.buses.load.real, 0.0), 0.0)
-    surplus, total = np.bincount(island, injection), np.bincount(island, load)
-    share = np.divide(surplus, total, out=np.zeros(len(total)), where=total > 0)
-    losses: Floats = load * np.clip(share, 0.0, _LARGEST_LOSS_SHARE)[island]
-    return losses

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.jit import kernel
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, SLACK, Generators
 from ciflow.grid.shares import reactive_shares
@@ -10,31 +11,46 @@ from ciflow.grid.shares import reactive_shares
 
 def generator_outputs(state: State, extra: Complexes) -> Complexes:
     """The units' schedules plus each bus's `extra` power: P at slacks, Q where |V| is held."""
-    network, gens, size = state.network, state.network.gens, len(state.voltage)
-    output = state.gen_power.copy()
-    kind = state.kind[gens.bus]
-    units = np.flatnonzero(network.live_gens & (kind == SLACK))
-    share = _slack_shares(gens, units, size)
-    output.real[units] += share * extra.real[gens.bus[units]]
+    network, gens = state.network, state.network.gens
+    units = gens.bus, network.live_gens, gens.slack_share, gens.q_min, gens.q_max
+    output = _outputs(*units, state.kind, state.gen_power, extra)
     if state.linear_flows is not None:
         return output.real.astype(np.complex128)
-    regulating = np.flatnonzero(network.live_gens & (kind != PQ))
-    total = sum_at(gens.bus[regulating], output.imag[regulating], size) + extra.imag
-    output.imag[regulating] = reactive_shares(gens, regulating, total)
     if state.q_limited and not network.matpower_rules:
-        _pass_excess_to_slacks(gens, regulating, output.imag, size)
+        regulating = np.flatnonzero(network.live_gens & (state.kind[gens.bus] != PQ))
+        _pass_excess_to_slacks(gens, regulating, output.imag, len(extra))
     return output
 
 
-def _slack_shares(gens: Generators, units: Ints, size: int) -> Floats:
-    """The source's shares; at a bus that has taken the slack's role over, all to its first unit."""
-    buses, share = gens.bus[units], gens.slack_share[units]
-    total = sum_at(buses, share, size)[buses]
-    if (total == 0).any():
-        first = np.unique(buses, return_index=True)[1]
-        share[first[total[first] == 0]] = 1.0
-    shares: Floats = share / np.where(total == 0, 1.0, total)
-    return shares
+@kernel
+def _outputs(
+    bus: Ints,
+    live: Bools,
+    share: Floats,
+    q_min: Floats,
+    q_max: Floats,
+    kind: Array,
+    scheduled: Complexes,
+    extra: Complexes,
+) -> Complexes:
+    """At a bus that has taken the slack's role over, its first unit gives all the extra P."""
+    shares, total, q = np.zeros(len(kind)), np.zeros(len(kind)), np.empty(len(bus))
+    regulating, output = np.empty(len(bus), np.bool_), np.empty_like(scheduled)
+    for k in range(len(bus)):
+        regulating[k], q[k] = live[k] and kind[bus[k]] != PQ, scheduled[k].imag
+        if regulating[k]:
+            shares[bus[k]] += share[k]
+            total[bus[k]] += q[k]
+    for i in range(len(kind)):
+        total[i] += extra[i].imag
+    reactive_shares(bus, q_min, q_max, regulating, total, q)
+    for k in range(len(bus)):
+        i, p = bus[k], scheduled[k].real
+        if live[k] and kind[i] == SLACK:
+            p += extra[i].real * (share[k] / shares[i] if shares[i] else 1.0)
+            shares[i] = shares[i] if shares[i] else 1.0
+        output[k] = complex(p, q[k])
+    return output
 
 
 def _pass_excess_to_slacks(gens: Generators, units: Ints, q: Floats, size: int) -> None:

@@ -24,11 +24,16 @@ def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
-    change = np.empty(len(angle), np.complex128)
-    change.real, change.imag = 0.0, angle
-    voltage = magnitude.astype(np.complex128)
+    return at_set_points(network, _rectangular(np.array(magnitude, float), np.array(angle, float)))
+
+
+@kernel
+def _rectangular(magnitude: Floats, angle: Floats) -> Complexes:
+    voltage, change = np.empty(len(angle), np.complex128), np.empty(len(angle), np.complex128)
+    for i in range(len(angle)):
+        voltage[i], change[i] = magnitude[i], complex(0.0, angle[i])
     update_polar(voltage, change)
-    return at_set_points(network, voltage)
+    return voltage
 
 
 def at_set_points(network: Network, voltage: Complexes) -> Complexes:

@@ -135,8 +135,8 @@ def loops(settings: Settings) -> Iterator[Line]:
     yield from race("mv_oberrhein, series with a tap", prepare(OURS), rivals, settings, 24)
     for name in settings.cases or ("case118", "mv_oberrhein", "case1354pegase"):
         net = net_named(name)
-        prepare = partial(_timeseries, net, _daily_tables(net, 96), False)
-        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare, net), settings, 96)
+        prepare = partial(_timeseries, net, _daily_tables(net, 192), False)
+        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare, net), settings, 192)
         prepare = partial(_contingency, net, 40)
         yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare, net), settings, 41)
 

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from importlib.util import find_spec
 from statistics import median
 from time import perf_counter
@@ -43,7 +44,8 @@ class Peer(NamedTuple):
     same_answer: bool = True
 
 
-class Staged(NamedTuple):
+@dataclass
+class Staged:
     """A run with a step before each call that is not timed."""
 
     before: Callable[[], object]

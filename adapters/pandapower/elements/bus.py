@@ -33,5 +33,6 @@ class Bus(Element):
 
     def results(self, solution: Solution) -> Results:
         table = np.concatenate((solution.polar.take(self.bus, axis=1), solution.at_bus))
-        table[:, ~self.on] = np.nan
+        if np.count_nonzero(self.on) < len(self.on):
+            table[:, ~self.on] = np.nan
         return table

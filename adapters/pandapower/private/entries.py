@@ -1,12 +1,10 @@
 """The private entries of a solved net. Each is made when it is first read, from the solve alone."""
 
-import numpy as np
-
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.private.lazy import LazyDict
 from ciflow.adapters.pandapower.private.numbering import InService, Numbering
 from ciflow.adapters.pandapower.private.ppc import Internal, Matrices
-from ciflow.adapters.pandapower.reader import Model
+from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.solving.attempt import StartAttempt
 
 
@@ -36,12 +34,8 @@ def publish(
     )
     outcome = {"success": success, "iterations": attempt.record.iterations, "et": seconds}
     in_service = LazyDict(InService(model), _IN_SERVICE)
-    internals.store(
-        net,
-        ppc=LazyDict(matrices, _MATRICES, baseMVA=base, version=2, internal=internal, **outcome),
-        pd2ppc_lookups=LazyDict(numbering, _LOOKUPS | (model.elements.keys() & {"xward"})),
-        is_elements=in_service,
-        is_elements_final=in_service,
-        isolated_buses=np.flatnonzero(numbering.is_left_out),
-        impedance_bb_switches=model.draft.nodes.coupling,
+    ppc = LazyDict(matrices, _MATRICES, baseMVA=base, version=2, internal=internal, **outcome)
+    lookups = LazyDict(numbering, _LOOKUPS | {"xward"} if "xward" in model.elements else _LOOKUPS)
+    internals.set_solved(
+        net, ppc, lookups, in_service, numbering.left_out, model.draft.nodes.coupling
     )

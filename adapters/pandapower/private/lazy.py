@@ -1,15 +1,17 @@
 """A dict whose entries are made on first reading."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 
 class LazyDict(dict[str, Any]):
     """The entries `names` are the attributes of `source`. Copies and pickles are plain dicts."""
 
-    def __init__(self, source: object, names: Iterable[str], **ready: Any) -> None:
+    __slots__ = "_source", "_waiting"
+
+    def __init__(self, source: object, names: frozenset[str], **ready: Any) -> None:
         super().__init__(ready)
-        self._source, self._waiting = source, set(names)
+        self._source, self._waiting = source, names
 
     def __missing__(self, key: str) -> Any:
         if key not in self._waiting:
@@ -24,12 +26,12 @@ class LazyDict(dict[str, Any]):
         return self[key] if key in self else default  # noqa: SIM401
 
     def __len__(self) -> int:
-        return len(self._waiting | super().keys())
+        return len(self._waiting.union(super().keys()))
 
     def _complete(self) -> None:
         for key in sorted(self._waiting):
             self[key]
-        self._waiting.clear()
+        self._waiting = frozenset()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())

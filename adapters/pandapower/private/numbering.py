@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.pandapower.reader import Model
-from ciflow.adapters.pandapower.reading.draft import INTERNAL
+from ciflow.adapters.pandapower.reading.assembly import Model
+from ciflow.adapters.pandapower.reading.draft import WITH_INNER_BUS
 from ciflow.compiled.arrays import Bools, Ints
-
-_WITH_INNER_BUS = "xward", "trafo3w", "ssc"
+from ciflow.compiled.jit import kernel
 
 
 class Numbering:
@@ -20,32 +19,16 @@ class Numbering:
 
     def __init__(self, model: Model) -> None:
         self.model, self.network, self.elements = model, model.network, model.elements
-        nodes, inner = model.draft.nodes, model.draft.inner
-        self.listed = nodes.kept  # Each engine bus's place before the sorting.
-        if inner:
-            ranks = [_WITH_INNER_BUS.index(i.kind) if i.columns is INTERNAL else 3 for i in inner]
-            order = np.argsort(np.repeat(ranks, [len(i.buses) for i in inner]), kind="stable")
-            self.listed = np.concatenate((nodes.kept, len(nodes.node) + np.argsort(order)))
-        self.is_left_out = np.ones(len(nodes.node) + len(self.listed) - len(nodes.kept), bool)
-        self.is_left_out[self.listed] = self.network.island < 0
-
-    @cached_property
-    def sorted(self) -> Ints:
-        """The final number for each place in the list."""
-        places = np.empty(len(self.is_left_out), np.int64)
-        places[np.argsort(self.is_left_out, kind="stable")] = np.arange(len(places))
-        return places
-
-    @cached_property
-    def number(self) -> Ints:
-        """Of each engine bus."""
-        return self.sorted[self.listed]
+        nodes = model.draft.nodes
+        # The places of the unsupplied buses, and the final number of each place and engine bus.
+        self.left_out, self.sorted, self.number = _sort(
+            nodes.kept, len(nodes.node), self.network.island
+        )
 
     @cached_property
     def supplied(self) -> Ints:
         """The engine's buses that are supplied, in pandapower's order."""
-        live = np.flatnonzero(self.network.island >= 0)
-        return live[np.argsort(self.number[live])]
+        return np.flatnonzero(self.network.island >= 0)
 
     @cached_property
     def branch_count(self) -> int:
@@ -65,7 +48,7 @@ class Numbering:
     def units(self) -> Ints:
         """The engine's generator for each row of the ppc's."""
         units = np.concatenate(list(self._units.values()))
-        return units[self.network.live_gens[units]]
+        return np.asarray(units[self.network.live_gens[units]])
 
     @cached_property
     def gen_order(self) -> dict[str, tuple[int, int]]:
@@ -93,7 +76,7 @@ class Numbering:
     def aux(self) -> dict[str, Ints]:
         """The ids that pandapower makes up for inner buses."""
         found, first = {}, int(self.model.draft.nodes.table.ids.max()) + 1
-        for kind in _WITH_INNER_BUS:
+        for kind in WITH_INNER_BUS:
             if kind in self.elements:
                 found[kind] = first + np.arange(self.elements[kind].table.size)
                 first += len(found[kind])
@@ -145,3 +128,20 @@ def _by_id(ids: Ints, values: Ints) -> Ints:
     lookup = np.full(ids.max() + 1, -1)
     lookup[ids] = values
     return lookup
+
+
+@kernel
+def _sort(kept: Ints, rows: int, island: Ints) -> tuple[Ints, Ints, Ints]:
+    place, size = np.empty_like(island), rows + len(island) - len(kept)
+    final, count = np.full(size, -1), 0
+    for bus in range(len(island)):
+        place[bus] = kept[bus] if bus < len(kept) else rows + bus - len(kept)
+        if island[bus] >= 0:
+            final[place[bus]], count = count, count + 1
+    left_out, supplied = np.empty(size - count, np.int64), count
+    for k in range(size):
+        if final[k] < 0:
+            left_out[count - supplied], final[k], count = k, count, count + 1
+    for bus in range(len(island)):
+        place[bus] = final[place[bus]]
+    return left_out, final, place

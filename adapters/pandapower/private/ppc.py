@@ -18,13 +18,16 @@ from ciflow.adapters.pandapower.reading.solution import (
     Solution,
     polar_voltages,
 )
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
 from ciflow.formulations.polar import POLAR
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
 from ciflow.grid.equations import Equations
 from ciflow.solving.attempt import StartAttempt
 from ciflow.studies.matrices import jacobian_matrix
+
+_BUS_COLUMNS = idx_bus.bus_cols
 
 
 def _matrix(rows: int, width: int, columns: dict[int, Any]) -> Floats:
@@ -36,6 +39,38 @@ def _matrix(rows: int, width: int, columns: dict[int, Any]) -> Floats:
 
 def _parts(real: int, imaginary: int, values: Complexes) -> dict[int, Any]:
     return {real: values.real, imaginary: values.imag}
+
+
+@kernel
+def _bus_matrix(
+    final: Ints,
+    row_kv: Floats,
+    number: Ints,
+    kind: Array,
+    load: Complexes,
+    shunt: Complexes,
+    kv: Floats,
+    polar: Floats,
+    base: float,
+) -> Floats:
+    """Compiled, because a time series logs its voltages from here at every step."""
+    matrix = np.zeros((len(final), _BUS_COLUMNS))
+    for k in range(len(final)):
+        row = matrix[final[k]]
+        row[c.BUS_I], row[c.BUS_TYPE], row[c.VM], row[c.VA] = final[k], ISOLATED, np.nan, np.nan
+        row[c.BUS_AREA], row[c.ZONE], row[c.VMAX] = 1, 1, 2
+        row[c.BASE_KV] = row_kv[k] if k < len(row_kv) else 0.0
+    for i in range(len(number)):
+        row, taken = matrix[number[i]], load[i] * base if kind[i] != ISOLATED else 0j
+        row[c.BUS_TYPE], row[c.BASE_KV], row[c.VM], row[c.VA] = (
+            kind[i],
+            kv[i],
+            polar[0, i],
+            polar[1, i],
+        )
+        row[c.PD], row[c.QD] = taken.real, taken.imag
+        row[c.GS], row[c.BS] = shunt[i].real * base, shunt[i].imag * base
+    return matrix
 
 
 class Matrices:
@@ -59,25 +94,13 @@ class Matrices:
 
     @cached_property
     def bus(self) -> Floats:
-        network, numbering, base = self.network, self.numbering, self.network.base_mva
-        buses, size, number = network.buses, len(numbering.sorted), numbering.number
-        defaults = {
-            c.BUS_TYPE: ISOLATED,
-            c.BUS_AREA: 1,
-            c.VM: np.nan,
-            c.VA: np.nan,
-            c.ZONE: 1,
-            c.VMAX: 2,
-        }
-        matrix = _matrix(size, idx_bus.bus_cols, {c.BUS_I: np.arange(size), **defaults})
-        matrix[numbering.sorted[: len(self.draft.nodes.kv)], c.BASE_KV] = self.draft.nodes.kv
-        shunt, (vm, va) = buses.shunt * base, polar_voltages(self.state)
+        network, number, base = self.network, self.numbering.number, self.network.base_mva
+        buses, kind, polar = network.buses, network.equations.kind, polar_voltages(self.state)
+        columns = number, kind, buses.load, buses.shunt, buses.base_kv, polar, base
+        matrix = _bus_matrix(self.numbering.sorted, self.draft.nodes.kv, *columns)
         if svc := self.elements.get("svc"):
-            np.subtract.at(shunt, svc.bus[svc.on], 1j * base * svc.thyristors.susceptance[svc.on])
-        columns = {c.BUS_TYPE: network.equations.kind, c.VM: vm, c.VA: va, c.BASE_KV: buses.base_kv}
-        columns |= _parts(c.PD, c.QD, np.where(network.island >= 0, buses.load * base, 0))
-        for column, values in (columns | _parts(c.GS, c.BS, shunt)).items():
-            matrix[number, column] = values
+            susceptance = base * svc.thyristors.susceptance[svc.on]
+            np.subtract.at(matrix[:, c.BS], number[svc.bus[svc.on]], susceptance)
         if (demands := network.demands) and len(demands.zip_share):
             shares = idx_bus.CID_P, idx_bus.CID_Q, idx_bus.CZD_P, idx_bus.CZD_Q
             matrix[number[demands.bus, None], shares] = demands.zip_share.view(float)
@@ -119,8 +142,8 @@ class Matrices:
         most_p, most_q, delta = options["p_lim_default"], options["q_lim_default"], options["delta"]
         columns = {
             c.GEN_BUS: self.numbering.number[gens.bus],
-            c.PG: self._solution.given[0],
-            c.QG: self._solution.given[1],
+            c.PG: self._solution.unit[0],
+            c.QG: self._solution.unit[1],
             c.QMAX: np.minimum(gens.q_max * base, most_q),
             c.QMIN: np.maximum(gens.q_min * base, -most_q),
             c.VG: gens.v_set,
@@ -203,7 +226,7 @@ class Internal:
         iterates = self._all.iterates
         return None if iterates is None else part(iterates).T[self._numbering.supplied]
 
-    bus = property(lambda self: self._all.bus[: len(self._numbering.supplied)])
+    bus = property(lambda self: self._all.bus[: len(self._all.bus) - len(self._numbering.left_out)])
     branch = property(lambda self: self._all.branch[self.branch_is])
     gen = property(lambda self: self._all.gen)
     svc = property(lambda self: self._all.svc[self.svc_is])

@@ -44,5 +44,6 @@ def capability_curves(net: Any, table: Table, on: Bools, first: int, margin: flo
             raise CaseError(
                 f"{table.describe(row)}: net.q_capability_characteristic has no curve {ids[row]:g}"
             )
-        found.append(Curve(first + row, *(copy.copy(end[ids[row]]) for end in ends), margin))
+        low, high = (copy.copy(end[ids[row]]) for end in ends)
+        found.append(Curve(first + row, low, high, margin))
     return found

@@ -1,18 +1,23 @@
 """A network's columns while the elements fill them in. Powers are in per unit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.nodes import Nodes
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints, filled
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled
+from ciflow.compiled.jit import kernel
 from ciflow.grid.capability import Capability, Curve
 from ciflow.grid.elements import Device
 from ciflow.grid.labels import Elements
 
-INTERNAL = (("vm_internal_pu", "va_internal_degree"),)
+# The kinds with one inner bus for each row. These follow the net's buses, in pandapower's order.
+WITH_INNER_BUS = "xward", "trafo3w", "ssc"
+
+
+blank: Callable[..., Array] = np.empty
 
 
 class Section:
@@ -40,10 +45,10 @@ class BranchSection(Section):
 
     def __init__(self, size: int, whole: bool) -> None:
         super().__init__(size)
-        self.rows, self.ends = np.empty((2, size), np.int64), np.empty((2, size), np.int64)
-        self.impedance, self.charging = np.empty((2, size), complex), np.zeros((2, size), complex)
+        self.rows, self.ends = blank((2, size), np.int64), blank((2, size), np.int64)
+        self.impedance, self.charging = blank((2, size), complex), np.zeros((2, size), complex)
         self.ratio, self.shift = filled(size, 1.0), np.zeros(size)
-        self.on, self.rated_by_power = np.empty(size, bool), np.zeros(size, bool)
+        self.on, self.rated_by_power = blank(size, bool), np.zeros(size, bool)
         self.rating, self.max_loading = filled((2, size), np.nan), filled(size, np.nan)
         self.changer = np.zeros(size, np.int64)
         self.taps = filled((6, size if whole else 0), np.nan)  # The columns of Taps.
@@ -52,7 +57,7 @@ class BranchSection(Section):
 class _Injections(Section):
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self.rows, self.bus = np.empty(size, np.int64), np.empty(size, np.int64)
+        self.rows, self.bus = blank(size, np.int64), blank(size, np.int64)
         self.power = np.zeros(size, complex)
         self.q_min, self.q_max = filled(size, -np.inf), filled(size, np.inf)
         self.capability: Capability | None = None
@@ -75,10 +80,10 @@ class UnitSection(_Injections):
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self.role, self.v_set = np.empty(size, np.int64), np.empty(size)
+        self.role, self.v_set = blank(size, np.int64), blank(size, float)
         self.angle, self.scaling = filled(size, np.nan), filled(size, 1.0)
         self.p_min, self.p_max = self.q_min.copy(), self.q_max.copy()
-        self.slack_weight, self.on = np.zeros(size), np.empty(size, bool)
+        self.slack_weight, self.on = np.zeros(size), blank(size, bool)
 
     def place(self, span: slice, rows: Any, buses: Ints, on: Bools, role: Any) -> None:
         self.rows[span], self.bus[span], self.on[span], self.role[span] = rows, buses, on, role
@@ -86,59 +91,80 @@ class UnitSection(_Injections):
     def set_q_limits(self, span: slice, low: Floats, high: Floats, draft: "Draft") -> None:
         """From Mvar. A blank is pandapower's stand-in for no limit, by which it shares Q."""
         delta, unlimited = draft.options["delta"], draft.options["q_lim_default"]
-        self.q_min[span] = np.where(np.isnan(low), -unlimited, low - delta) / draft.base_mva
-        self.q_max[span] = np.where(np.isnan(high), unlimited, high + delta) / draft.base_mva
+        rule = float(delta), float(unlimited), draft.base_mva
+        _q_limits(low, high, *rule, self.q_min[span], self.q_max[span])
 
 
 class DemandSection(_Injections):
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self.factor, self.generates = np.empty(size), np.zeros(size, bool)
+        self.factor, self.generates = blank(size, float), np.zeros(size, bool)
         self.zip_share: Array = np.empty((0, 2), complex)
 
 
 class Inner(NamedTuple):
     """Buses that are not in net.bus: the bus that each starts from, and where its result stands.
 
-    That is in `rows` of the result table of `kind`, and in a pair of `columns` for each or for all.
+    That is in `rows` of the result table of `kind`, and at the `sides` of each; -1 is inside.
     """
 
     kind: str
     buses: Ints
     parents: Ints
     rows: Ints
-    columns: Sequence[tuple[str, str]]
+    sides: Ints | int | None
 
 
 class Draft:
     """With `whole`, elements also read what only controls and studies need."""
 
     def __init__(
-        self, net: Any, options: dict[str, Any], nodes: Nodes, sizes: list[int], whole: bool
+        self, net: Any, options: dict[str, Any], tables: dict[str, Table], whole: bool
     ) -> None:
-        self.net, self.options, self.nodes, self.whole = net, options, nodes, whole
+        self.net, self.options, self.nodes, self.whole = net, options, Nodes(tables), whole
         self.base_mva = float(net["sn_mva"])
-        self.branches = BranchSection(sizes[0], whole)
-        self.units, self.demands = UnitSection(sizes[1]), DemandSection(sizes[2])
-        self.kv = nodes.kv[nodes.kept]
         self.inner: list[Inner] = []
-        self.shunts: list[tuple[Ints, Array]] = []
+        self.shunts: list[tuple[Ints, Bools, Complexes]] = []
         self.slack_weights: list[tuple[Ints, Floats]] = []
         self.devices: list[Device] = []
         self.elements: dict[str, Any] = {}
+        self.idle: list[str] = []  # Tables without a model, whose rows are all out of service.
+        self._first_inner, count = {}, len(self.nodes.kept)
+        for kind in WITH_INNER_BUS:
+            self._first_inner[kind] = count
+            count += tables[kind].size if kind in tables else 0
+        self.kv = np.empty(count)
+        self.kv[: len(self.nodes.kept)] = self.nodes.kv[self.nodes.kept]
 
-    def add_buses(
-        self, kind: str, parents: Ints, rows: Ints, columns: Sequence[tuple[str, str]] = ()
-    ) -> Ints:
-        """Inner buses for these `rows` of a table, each with its parent's rated voltage."""
+    def make_room(self, branches: int, units: int, demands: int) -> None:
+        self.branches = BranchSection(branches, self.whole)
+        self.units, self.demands = UnitSection(units), DemandSection(demands)
+
+    def add_inner_buses(self, kind: str, parents: Ints) -> Ints:
+        """One for each row of a table, with its parent's rated voltage."""
+        rows = np.arange(len(parents))
+        self.kv[buses := self._first_inner[kind] + rows] = self.kv[parents]
+        self.inner.append(Inner(kind, buses, parents, rows, -1))
+        return buses
+
+    def add_open_ends(self, kind: str, parents: Ints, rows: Ints, sides: Ints | None) -> Ints:
         buses = np.arange(len(self.kv), len(self.kv) + len(parents))
         self.kv = np.concatenate((self.kv, self.kv[parents]))
-        self.inner.append(Inner(kind, buses, parents, rows, columns))
+        self.inner.append(Inner(kind, buses, parents, rows, sides))
         return buses
 
     def add_shunts(self, buses: Ints, on: Bools, taken_mva: Array) -> None:
         """Admittances that take this much at 1 pu."""
-        self.shunts.append((buses, np.where(on, taken_mva.conj() / self.base_mva, 0)))
+        self.shunts.append((buses, on, taken_mva))
 
     def base_ohm(self, buses: Ints) -> Floats:
         return np.square(self.kv[buses]) / self.base_mva
+
+
+@kernel
+def _q_limits(
+    low: Floats, high: Floats, delta: float, none: float, base: float, q_min: Floats, q_max: Floats
+) -> None:
+    for k in range(len(low)):
+        q_min[k] = (low[k] - delta if low[k] == low[k] else -none) / base
+        q_max[k] = (high[k] + delta if high[k] == high[k] else none) / base

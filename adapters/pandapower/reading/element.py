@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ciflow.adapters.pandapower.reading.draft import INTERNAL, Draft
+from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Array, Bools, Floats
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
@@ -30,6 +31,8 @@ class Element:
     result_columns: Any = columns("p_mw q_mvar")
     # How many of the engine's branches, generators and demands a row makes.
     makes: ClassVar[tuple[int, int, int]] = (0, 0, 0)
+    # Whether it is only generators, or only demands, and so can be read again on its own.
+    recyclable = False
 
     def __init__(self, table: Table, draft: Draft) -> None:
         self.table = table
@@ -67,14 +70,14 @@ class Branch(Element):
     def connect(self, draft: Draft, first: str, second: str) -> None:
         branches, nodes = draft.branches, draft.nodes
         self.span = span = branches.add(self.table)
-        branches.rows[0, span] = nodes.rows(self.table, first, self.on)
-        branches.rows[1, span] = nodes.rows(self.table, second, self.on)
-        branches.ends[:, span] = self.ends = nodes.node[branches.rows[:, span]]
-        branches.on[span] = self.on
+        rows = nodes.rows(self.table, first, self.on), nodes.rows(self.table, second, self.on)
+        section = branches.rows, branches.ends, branches.on
+        self.ends = _connect(*rows, self.on, nodes.node, span.start, *section)
 
     def read_max_loading(self, draft: Draft, copies: int = 1) -> None:
-        if self.table.raw("max_loading_percent") is not None:
-            self.allowed = np.concatenate([self.table.optional("max_loading_percent")] * copies)
+        if "max_loading_percent" in self.table:
+            allowed = self.table.optional("max_loading_percent")
+            self.allowed = allowed if copies == 1 else np.concatenate([allowed] * copies)
             draft.branches.max_loading[self.span] = self.allowed
 
     def used(self, network: Network) -> Bools:
@@ -84,7 +87,7 @@ class Branch(Element):
 class Demand(Element):
     """Takes `scaling` times its power at its bus; with a `sign` of -1, gives it."""
 
-    makes = (0, 0, 1)
+    makes, recyclable = (0, 0, 1), True
     sign: ClassVar[int] = 1
 
     def read(self, draft: Draft) -> None:
@@ -93,13 +96,12 @@ class Demand(Element):
     def power_mva(self) -> Array:
         return self.table.pairs("p_mw", "q_mvar")
 
-    def add_demand(self, draft: Draft, power_mva: Array, scaling: Floats | float) -> None:
+    def add_demand(self, draft: Draft, power_mva: Array, scaling: Floats) -> None:
         self.locate(draft)
         demands = draft.demands
         self.span = span = demands.add(self.table)
-        demands.rows[span], demands.bus[span] = self.rows, self.bus
-        demands.power[span] = power_mva / draft.base_mva
-        demands.factor[span] = np.where(self.on, scaling if self.sign > 0 else -scaling, 0.0)
+        given = self.rows, self.bus, self.on, power_mva, scaling, self.sign, draft.base_mva
+        _add_demands(*given, span.start, demands.rows, demands.bus, demands.power, demands.factor)
         if self.sign < 0:
             demands.generates[span] = True
 
@@ -113,7 +115,7 @@ class InnerSource:
 
     def __init__(self, owner: Element, draft: Draft, role: Any, vm_pu: Floats) -> None:
         table, branches, units = owner.table, draft.branches, draft.units
-        self.buses = draft.add_buses(owner.name, owner.bus, np.arange(table.size), INTERNAL)
+        self.buses = draft.add_inner_buses(owner.name, owner.bus)
         self.branches = span = branches.add(table)
         branches.rows[0, span], branches.rows[1, span] = owner.rows, -1
         branches.ends[:, span], branches.on[span] = (owner.bus, self.buses), owner.on
@@ -127,3 +129,34 @@ def read_targets(table: Table, column: str, controlled: Bools) -> Floats:
     targets = table.optional(column)
     refuse(controlled & ~np.isfinite(targets), table.describe, f"its {column} is NaN or infinite")
     return targets
+
+
+@kernel
+def _connect(
+    first: Ints, second: Ints, on: Bools, node: Ints, at: int, rows: Ints, ends: Ints, all_on: Bools
+) -> Ints:
+    for k in range(len(on)):
+        rows[0, at + k], rows[1, at + k], all_on[at + k] = first[k], second[k], on[k]
+        ends[0, at + k], ends[1, at + k] = node[first[k]], node[second[k]]
+    return ends[:, at : at + len(on)].copy()
+
+
+@kernel
+def _add_demands(
+    rows: Ints,
+    bus: Ints,
+    on: Bools,
+    mva: Complexes,
+    scaling: Floats,
+    sign: int,
+    base_mva: float,
+    at: int,
+    all_rows: Ints,
+    all_buses: Ints,
+    power: Complexes,
+    factor: Floats,
+) -> None:
+    for k in range(len(on)):
+        all_rows[at + k], all_buses[at + k] = rows[k], bus[k]
+        power[at + k] = complex(mva[k].real / base_mva, mva[k].imag / base_mva)
+        factor[at + k] = sign * scaling[k] if on[k] else 0.0

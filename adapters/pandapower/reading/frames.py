@@ -22,7 +22,7 @@ def _read_publicly(frame: Any) -> Reader:
 def _read_from_blocks(frame: Any) -> Reader:
     manager = frame._mgr
     names, blocks = manager.axes[0]._data.tolist(), manager.blocks
-    block_of, row_of = manager.blknos, manager.blklocs
+    block_of, row_of = manager.blknos.tolist(), manager.blklocs.tolist()
     places = dict(zip(names, range(len(names)), strict=True))
 
     def column(name: str) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PV
@@ -20,10 +20,10 @@ def polar_voltages(state: State) -> Floats:
 
 
 class Solution:
-    """`taken` and `given` have a row of MW and one of Mvar, for the demands and the generators.
+    """`taken` has the demands' MW and Mvar, and `unit` the columns of res_gen for the generators.
 
-    `at_bus` has the same for the rows of net.bus. It starts from the demands; other elements add
-    what they take while they write their results.
+    `at_bus` has the MW and Mvar of the rows of net.bus. It starts from the demands; other elements
+    add what they take while they write their results.
     """
 
     def __init__(self, draft: Draft, state: State) -> None:
@@ -36,7 +36,7 @@ class Solution:
             branches.ends, state.flows(), base, self.polar, self.kv, *rated
         )
         output = _outputs(state, draft.options["per_load_zip"], draft.options["distributed_slack"])
-        self.given = np.array((output.real, output.imag)) * base
+        self.unit = _unit_results(network.gens.bus, network.live_gens, output, base, self.polar)
         demands = network.demands
         assert demands is not None
         self.at_bus = np.zeros((2, len(draft.nodes.node)))
@@ -44,16 +44,14 @@ class Solution:
         self.taken = _taken(*columns, base, self.vm, draft.demands.rows, self.at_bus)
 
     def take(self, rows: Ints, p_mw: Floats, q_mvar: Floats) -> None:
-        size = self.at_bus.shape[1]
-        self.at_bus[0] += np.bincount(rows, p_mw, size)
-        self.at_bus[1] += np.bincount(rows, q_mvar, size)
+        _give(rows, 0, -np.array((p_mw, q_mvar)), self.at_bus)
 
-    def magnitudes(self, buses: Ints) -> Floats:
-        """With 0 at a de-energised bus, as the tables of shunts have it."""
-        return np.fmax(self.vm[buses], 0.0)
+    def give(self, rows: Ints, units: slice) -> None:
+        _give(rows, units.start, self.unit, self.at_bus)
 
-    def shunt_power(self, buses: Ints, used: Bools, at_rated_mva: Array) -> Complexes:
-        return np.where(used, at_rated_mva * self.vm[buses] ** 2, 0)
+    def shunts(self, rows: Ints, buses: Ints, on: Bools, at_rated_mva: Complexes) -> Floats:
+        """Take the power of constant admittances; return it, and their voltage or else 0."""
+        return _shunt_results(rows, buses, on, at_rated_mva, self.vm, self.at_bus)
 
 
 def _outputs(state: State, per_load_zip: bool, distributed_slack: bool) -> Complexes:
@@ -135,3 +133,36 @@ def _taken(
             at_bus[0, rows[k]] += taken[0, k]
             at_bus[1, rows[k]] += taken[1, k]
     return taken
+
+
+@kernel
+def _unit_results(bus: Ints, live: Bools, output: Complexes, base: float, polar: Floats) -> Floats:
+    table = np.zeros((4, len(bus)))
+    for k in range(len(bus)):
+        if live[k]:
+            table[0, k], table[1, k] = output[k].real * base, output[k].imag * base
+            table[2, k], table[3, k] = polar[1, bus[k]], polar[0, bus[k]]
+    return table
+
+
+@kernel
+def _give(rows: Ints, first: int, unit: Floats, at_bus: Floats) -> None:
+    for k in range(len(rows)):
+        for part in range(2):
+            at_bus[part, rows[k]] -= unit[part, first + k]
+
+
+@kernel
+def _shunt_results(
+    rows: Ints, bus: Ints, on: Bools, mva: Complexes, vm: Floats, at_bus: Floats
+) -> Floats:
+    table = np.zeros((3, len(bus)))
+    for k in range(len(bus)):
+        v = vm[bus[k]]
+        if v == v:
+            table[2, k] = v
+            if on[k]:
+                table[0, k], table[1, k] = mva[k].real * v * v, mva[k].imag * v * v
+                at_bus[0, rows[k]] += table[0, k]
+                at_bus[1, rows[k]] += table[1, k]
+    return table

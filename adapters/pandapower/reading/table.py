@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ciflow.adapters.pandapower.reading import frames
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints, filled
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled
 from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
 from ciflow.grid.checks import refuse
@@ -39,33 +39,31 @@ class Table:
 
     def numbers(self, column: str, absent: float | None = None, positive: bool = False) -> Floats:
         """A column that each row in use must fill. It can be missing if `absent` is given."""
-        values = self._floats(column)
+        values: Floats | None = self.raw(column)
         if values is None:
             if absent is None:
                 raise CaseError(f"net.{self.name} has no column {column}")
             return filled(self.size, absent)
+        values = values.copy() if values.dtype is _FLOAT else self._floats(column, values)
         self._needed.append((column, values, positive))
         return values
 
     def optional(self, column: str, blank: float | None = None) -> Floats:
         """A column with NaN, or `blank`, where a cell or the whole of it is missing."""
-        values = self._floats(column)
+        values: Floats | None = self.raw(column)
         if values is None:
             return filled(self.size, np.nan if blank is None else blank)
+        values = values.copy() if values.dtype is _FLOAT else self._floats(column, values)
         if blank is not None:
             _fill_blanks(values, blank)
         return values
 
     def pairs(self, real: str, imaginary: str, absent: float | None = None) -> Array:
         """Two columns as one complex one."""
-        values = self.numbers(real, absent).astype(complex)
-        values.imag = self.numbers(imaginary, absent)
-        return values
+        return _paired(self.numbers(real, absent), self.numbers(imaginary, absent), np.inf)
 
     def impedance(self, resistance: str, reactance: str) -> Array:
-        values = self.pairs(resistance, reactance)
-        _cap(values.view(_FLOAT), _OPEN_CIRCUIT)
-        return values
+        return _paired(self.numbers(resistance), self.numbers(reactance), _OPEN_CIRCUIT)
 
     def flags(self, column: str, blank: bool) -> Bools:
         values = self.raw(column)
@@ -113,9 +111,7 @@ class Table:
             if positive:
                 refuse(used & (values <= 0), self.describe, f"its {column} is not above 0")
 
-    def _floats(self, column: str) -> Floats | None:
-        if (values := self.raw(column)) is None:
-            return None
+    def _floats(self, column: str, values: Any) -> Floats:
         if type(values) is np.ndarray and values.dtype.kind in "fiub":
             return values.astype(_FLOAT)
         try:
@@ -144,13 +140,6 @@ def _fill_blanks(values: Floats, blank: float) -> None:
 
 
 @kernel
-def _cap(values: Floats, most: float) -> None:
-    for k in range(len(values)):
-        if abs(values[k]) > most:
-            values[k] = np.copysign(most, values[k])
-
-
-@kernel
 def _row_by_id(ids: Ints) -> Ints:
     """Empty if the ids are negative, too large, or not unique."""
     lowest, highest = 0, 0
@@ -172,3 +161,12 @@ def _look_up(lookup: Ints, ids: Ints) -> Ints:
     for k in range(len(ids)):
         rows[k] = lookup[ids[k]] if 0 <= ids[k] < len(lookup) else -1
     return rows
+
+
+@kernel
+def _paired(real: Floats, imaginary: Floats, most: float) -> Complexes:
+    values = np.empty(len(real), np.complex128)
+    for k in range(len(real)):
+        x, y = real[k], imaginary[k]
+        values[k] = complex(most if abs(x) > most else x, most if abs(y) > most else y)
+    return values

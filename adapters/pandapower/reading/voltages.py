@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Floats, filled
 from ciflow.errors import CaseError
 
 
@@ -17,18 +17,24 @@ def given_voltages(draft: Draft) -> tuple[Floats, Floats]:
 
 def _part(draft: Draft, part: int, option: str) -> Floats:
     given, nodes = draft.options[option], draft.nodes
-    values, word = np.full(len(draft.kv), 1.0 - part), given if isinstance(given, str) else None
+    values, word = filled(len(draft.kv), 1.0 - part), given if isinstance(given, str) else None
     if option in draft.options["left_open"] or word in ("flat", "dc", "auto"):
         return values
     if word == "results":
         given = _results(draft, "bus", ("vm_pu", "va_degree")[part])
     values[: len(nodes.kept)] = _by_row(nodes.table, option, given)[nodes.kept]
-    for kind, buses, parents, rows, columns in draft.inner:
+    for kind, buses, parents, rows, sides in draft.inner:
         values[buses] = values[parents]
-        for names in set(columns) if word == "results" else ():
-            mine = np.broadcast_to([each == names for each in columns], len(buses))
-            last = _results(draft, kind, names[part])[rows[mine]]
-            values[buses[mine]] = np.where(np.isnan(last), values[buses[mine]], last)
+        if word == "results" and sides is not None:
+            names, sides = (
+                (*getattr(draft.elements[kind], "sides", ()), "internal"),
+                np.resize(sides, len(rows)),
+            )
+            for side in set(sides.tolist()):
+                column = (f"vm_{names[side]}_pu", f"va_{names[side]}_degree")[part]
+                last = _results(draft, kind, column)[rows]
+                known = (sides == side) & ~np.isnan(last)
+                values[buses[known]] = last[known]
     return values
 
 

@@ -16,6 +16,8 @@ from tests.nets import assert_same_results, imbalance_mva, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 OPTIONS = options_of(MODEL_OPTIONS, SOLVE_OPTIONS)
+# If stored, the last stays true with "nr" although no load depends on the voltage.
+OWN_VALUES = "algorithm", "max_iteration", "voltage_depend_loads"
 
 
 def by_nr(net, **options):
@@ -54,7 +56,7 @@ def test_the_private_entries_are_those_of_nr_at_the_time_of_the_solve(seed, opti
     for name, wanted in theirs._options.items():
         got = net._options[name]
         assert isinstance(got, type(wanted)), name
-        assert got == pytest.approx(wanted) or name in ("algorithm", "max_iteration"), name
+        assert got == pytest.approx(wanted) or name in OWN_VALUES, name
     np.testing.assert_equal(dict(net._pd2ppc_lookups), theirs._pd2ppc_lookups)
     theirs._is_elements["gen"] = theirs._is_elements["gen"][: len(net.gen)]  # Not the dclines.
     assert {k: list(v) for k, v in net._is_elements.items()} == {

@@ -7,7 +7,7 @@ from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
 from ciflow.adapters.pandapower.reading.solution import (
     Solution,
 )
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.errors import warn
 
@@ -30,20 +30,13 @@ class Line(Branch):
         if draft.options["consider_line_temperature"]:
             self._resistance = self._resistance * self._heating()
             self.result_columns = _WITH_RESISTANCE
-        parallel = table.numbers("parallel", 1.0, positive=True)
-        length = table.numbers("length_km")
-        per_km = (
-            self._resistance,
-            table.numbers("x_ohm_per_km"),
-            table.numbers("g_us_per_km", 0.0) * 1e-6,
-            table.numbers("c_nf_per_km", 0.0) * (2e-9 * np.pi * float(draft.net["f_hz"])),
-        )
-        kv, span = draft.kv[self.ends], self.span
-        sections = branches.impedance, branches.charging
-        _pi_sections(*per_km, length, parallel, kv[0], draft.base_mva, span.start, *sections)
-        ka = table.optional("max_i_ka") * table.optional("df", 1.0) * parallel
-        branches.rating[:, span] = rating = kv * (np.sqrt(3) * ka)
-        self.mva = rating[0]
+        series = self._resistance, table.numbers("x_ohm_per_km")
+        shunt = table.numbers("g_us_per_km", 0.0), table.numbers("c_nf_per_km", 0.0)
+        size = table.numbers("length_km"), table.numbers("parallel", 1.0, positive=True)
+        given = *series, *shunt, *size, table.optional("max_i_ka"), table.optional("df", 1.0)
+        grid = draft.kv, self.ends, float(draft.net["f_hz"]), draft.base_mva, self.span.start
+        _pi_sections(given, *grid, branches.impedance, branches.charging, branches.rating)
+        self.mva = branches.rating[0, self.span]
         self.read_max_loading(draft)
 
     def _heating(self) -> Floats:
@@ -59,7 +52,7 @@ class Line(Branch):
         lines = np.flatnonzero(self.on & (dead[0] != dead[1]))
         if len(lines):
             end = dead[1, lines].astype(np.int64)
-            buses = draft.add_buses("line", self.ends[1 - end, lines], lines)
+            buses = draft.add_open_ends("line", self.ends[1 - end, lines], lines, None)
             branches.ends[end, self.span.start + lines] = buses
 
     def results(self, solution: Solution) -> Results:
@@ -70,21 +63,24 @@ class Line(Branch):
 
 @kernel
 def _pi_sections(
-    r: Floats,
-    x: Floats,
-    g: Floats,
-    b: Floats,
-    km: Floats,
-    parallel: Floats,
+    given: tuple[Floats, ...],
     kv: Floats,
+    ends: Ints,
+    f_hz: float,
     base_mva: float,
     first: int,
     impedance: Complexes,
     charging: Complexes,
+    rating: Floats,
 ) -> None:
+    r_ohm, x_ohm, g_us, c_nf, km, parallel, max_ka, derating = given
     for k in range(len(km)):
-        base_ohm = kv[k] * kv[k] / base_mva
-        series, shunt = km[k] / (base_ohm * parallel[k]), km[k] * base_ohm * parallel[k] / 2
+        base_ohm = kv[ends[0, k]] ** 2 / base_mva
+        series, half = km[k] / (base_ohm * parallel[k]), km[k] * base_ohm * parallel[k] / 2
+        z = complex(r_ohm[k] * series, x_ohm[k] * series)
+        y = complex(g_us[k] * 1e-6 * half, c_nf[k] * 2e-9 * np.pi * f_hz * half)
         for end in range(2):
-            impedance[end, first + k] = complex(r[k] * series, x[k] * series)
-            charging[end, first + k] = complex(g[k] * shunt, b[k] * shunt)
+            impedance[end, first + k], charging[end, first + k] = z, y
+            rating[end, first + k] = (
+                kv[ends[end, k]] * np.sqrt(3) * max_ka[k] * derating[k] * parallel[k]
+            )

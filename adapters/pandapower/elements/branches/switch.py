@@ -13,7 +13,7 @@ from ciflow.adapters.pandapower.reading.solution import (
     Q_TO,
     Solution,
 )
-from ciflow.compiled.arrays import Bools, Ints
+from ciflow.compiled.arrays import Bools, Floats, Ints, filled
 from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
@@ -36,19 +36,23 @@ class Switch(Branch):
         if self.span.stop > self.span.start:
             self._read_couplings(draft)
         self.rows = nodes.rows(self.table, "bus", ~self._closed & (self._kind > BUS))
-        # The branch that each switch is at, and its end; -1 for none.
-        self._branch, self._end = np.full((2, self.table.size), -1)
-        self._ids = self.table.references("element")
+        # The branch that each switch is at, and the side of its element; -1 for none.
+        self._branch, self._side = filled((2, self.table.size), -1, np.int64)
+        ids = self.table.references("element")
         for kind, name in _TABLES.items():
-            mine = np.flatnonzero(self._kind == kind)
-            if len(mine):
-                self._attach(draft, mine, name)
+            if owner := draft.elements.get(name):
+                self._attach(draft, kind, owner, owner.table.rows_of(ids))
+        for k in (~self._closed & (self._kind > BUS) & (self._side < 0)).nonzero()[0][:1].tolist():
+            name = _TABLES[self._kind[k]]
+            raise CaseError(f"{self.table.describe(k)}: no {name} {ids[k]} ends at its bus")
 
     def _read_couplings(self, draft: Draft) -> None:
         table, branches, span, chosen = self.table, draft.branches, self.span, self._coupling
         kind, ids, position, names = table.elements(np.arange(span.start, span.stop))
         branches.labels.append(
-            Elements(kind, ids[chosen], position, None if names is None else names[chosen])
+            Elements(
+                kind, ids[chosen], position, None if names is None else np.asarray(names)[chosen]
+            )
         )
         rows = np.array([draft.nodes.rows(table, c, chosen)[chosen] for c in ("bus", "element")])
         ends, rx_ratio = draft.nodes.node[rows], draft.options["switch_rx_ratio"]
@@ -57,63 +61,81 @@ class Switch(Branch):
         branches.impedance[:, span] = size * (complex(rx_ratio, 1) / np.hypot(rx_ratio, 1))
         branches.rating[:, span] = draft.kv[ends] * (np.sqrt(3) * self._in_ka[chosen])
 
-    def _attach(self, draft: Draft, mine: Ints, name: str) -> None:
-        owner, is_open = draft.elements.get(name), ~self._closed[mine]
-        row = owner.table.rows_of(self._ids[mine]) if owner else np.full(len(mine), -1)
-        side = np.full(len(mine), -1)
-        if owner:
-            # pandapower takes a switch at another bus to be at a line's from end, a trafo's lv end.
-            terminals, stray = draft.branches.rows[:, owner.span].copy(), int(name == "trafo")
-            side = _sides(terminals, len(owner.sides), row, self.rows[mine], stray)
-        for k in mine[is_open & (side < 0)][:1].tolist():
-            raise CaseError(f"{self.table.describe(k)}: no {name} {self._ids[k]} ends at its bus")
-        if owner:
-            winding = side * owner.table.size if name == "trafo3w" else 0
-            self._branch[mine] = np.where(side >= 0, owner.span.start + winding + row, -1)
-            self._end[mine] = np.minimum(side, 1)
-            if np.count_nonzero(is_open):
-                self._open(draft, owner, mine[is_open], row[is_open], side[is_open])
-
-    def _open(self, draft: Draft, owner: Any, switches: Ints, rows: Ints, sides: Ints) -> None:
-        branches, branch = draft.branches, self._branch[switches]
+    def _attach(self, draft: Draft, kind: int, owner: Any, rows: Ints) -> None:
+        branches = draft.branches
+        switches = kind, self._kind, self._closed, self.rows, rows
+        opened = _find_sides(
+            *switches, branches.rows, owner.span.start, owner.table.size, self._branch, self._side
+        )
+        if not len(opened):
+            return
+        branch, side = self._branch[opened], self._side[opened]
         if draft.options["neglect_open_switch_branches"]:
             branches.on[branch] = False
-            return
-        parents = draft.nodes.node[self.rows[switches]]
-        results = [
-            (f"vm_{owner.sides[k]}_pu", f"va_{owner.sides[k]}_degree") for k in sides.tolist()
-        ]
-        branches.ends[self._end[switches], branch] = draft.add_buses(
-            owner.name, parents, rows, results
-        )
+        else:
+            parents = draft.nodes.node[self.rows[opened]]
+            ends = draft.add_open_ends(owner.name, parents, rows[opened], side)
+            branches.ends[np.minimum(side, 1), branch] = ends
 
     def used(self, network: Network) -> Bools:
         return self._coupling
 
     def results(self, solution: Solution) -> Results:
-        table, kind = np.full((6, self.table.size), np.nan), self._kind
-        if solution.branch.shape[1]:
-            current = solution.branch[
-                np.where(kind == LINE, I_MAX, I_FROM + self._end), self._branch
-            ]
-            table[0] = np.where((self._branch >= 0) & (kind != TRAFO3W), current, np.nan)
-        if self.span.stop > self.span.start:
-            table[0, self._coupling] = solution.branch[I_MAX, self.span]
-            table[2:, self._coupling] = solution.branch[: Q_TO + 1, self.span]
-        table[0, ~self._closed] = 0.0
-        table[1] = 100 * table[0] / self._in_ka
-        return table
+        switches = self._kind, self._closed, self._coupling, self._branch, self._side, self._in_ka
+        return _results(*switches, solution.branch, self.span.start)
 
 
 @kernel
-def _sides(terminals: Ints, count: int, rows: Ints, buses: Ints, stray: int) -> Ints:
-    """Which of its element's `count` sides each switch is at; -1 for none."""
-    sides = np.full(len(rows), -1)
-    stride = terminals.shape[1] // 3 if count == 3 else 0
-    for k in range(len(rows)):
-        for side in range(count if rows[k] >= 0 else 0):
-            if terminals[min(side, 1), side * stride + rows[k]] == buses[k]:
-                sides[k] = side
-        if sides[k] < 0 and rows[k] >= 0 and count == 2:
-            sides[k] = stray
-    return sides
+def _find_sides(
+    kind: int,
+    kinds: Ints,
+    closed: Bools,
+    bus: Ints,
+    row: Ints,
+    terminals: Ints,
+    first: int,
+    size: int,
+    branch: Ints,
+    side: Ints,
+) -> Ints:
+    """Fill `branch` and `side` for the switches of one kind, and return those that are open."""
+    opened, count, stride = np.empty_like(row), 0, size if kind == TRAFO3W else 0
+    for k in range(len(kinds)):
+        if kinds[k] == kind and row[k] >= 0:
+            # pandapower takes a switch at another bus to be at a line's from end, a trafo's lv end.
+            side[k] = -1 if kind == TRAFO3W else int(kind == TRAFO)
+            for each in range(3 if stride else 2):
+                if terminals[min(each, 1), first + each * stride + row[k]] == bus[k]:
+                    side[k] = each
+            if side[k] >= 0:
+                branch[k] = first + side[k] * stride + row[k]
+                opened[count] = k
+                count += not closed[k]
+    return opened[:count]
+
+
+@kernel
+def _results(
+    kind: Ints,
+    closed: Bools,
+    coupling: Bools,
+    branch: Ints,
+    side: Ints,
+    in_ka: Floats,
+    flows: Floats,
+    own: int,
+) -> Floats:
+    """As in pandapower, a line's switch has the larger of its currents, and a trafo3w's none."""
+    table = np.full((6, len(kind)), np.nan)
+    for k in range(len(kind)):
+        if not closed[k]:
+            table[0, k] = 0.0
+        elif coupling[k]:
+            table[0, k] = flows[I_MAX, own]
+            for row in range(Q_TO + 1):
+                table[2 + row, k] = flows[row, own]
+            own += 1
+        elif branch[k] >= 0 and kind[k] != TRAFO3W:
+            table[0, k] = flows[I_MAX if kind[k] == LINE else I_FROM + side[k], branch[k]]
+        table[1, k] = 100 * table[0, k] / in_ka[k]
+    return table

@@ -30,12 +30,11 @@ class Tap:
         self._type = self._types()
         self.side = table.codes(f"{prefix}_side", _SIDES[windings])
         self._position, self._neutral = self._column("pos"), self._column("neutral")
-        self.steps = self._position - self._neutral
         self._percent, self.degree = self._column("step_percent"), self._column("step_degree")
-        self.ratio, self.angle = np.ones(table.size), np.zeros(table.size)
-        self.tabled = on & table.flags(f"{prefix}_dependency_table", False)
-        numbers = self.steps, self._percent, self.degree, self.ratio, self.angle
-        if (row := _turn(on, self.tabled, self._type, self.side, *numbers)) >= 0:
+        self.tabled = table.flags(f"{prefix}_dependency_table", False)
+        numbers = self._position, self._neutral, self._percent, self.degree
+        self.ratio, self.angle, row = _turn(on, self.tabled, self._type, self.side, *numbers)
+        if row >= 0:
             raise CaseError(
                 f"{table.describe(row)}: an ideal phase shifter needs a {prefix}_pos, a "
                 f"{prefix}_neutral, and either a {prefix}_step_degree or a {prefix}_step_percent"
@@ -80,9 +79,10 @@ class Tap:
 
     def offer(self, draft: Draft, branch: Ints, end: Ints, usable: Bools) -> None:
         """Tell the controls of the rows whose tap changes the ratio alone, in equal steps."""
+        steps = self._position - self._neutral
         section, step = draft.branches, self._percent / 100
         section.changer[branch[self.moves_angle()]] |= MOVES_ANGLE
-        plain = usable & (self.side >= 0) & ~self.moves_angle() & np.isfinite(self.steps * step)
+        plain = usable & (self.side >= 0) & ~self.moves_angle() & np.isfinite(steps * step)
         plain &= step != 0
         section.changer[branch[plain]] |= MOVES_RATIO
         ends = [1 + (self._column(name) - self._neutral) * step for name in ("min", "max")]
@@ -96,34 +96,38 @@ def _turn(
     tabled: Bools,
     kind: Ints,
     side: Ints,
-    steps: Floats,
+    position: Floats,
+    neutral: Floats,
     percent: Floats,
     degree: Floats,
-    ratio: Floats,
-    angle: Floats,
-) -> int:
-    """Returns the first ideal phase shifter in service whose angle is undefined, or -1."""
+) -> tuple[Floats, Floats, int]:
+    """The ratios, the angles, and an ideal phase shifter whose angle is undefined, or -1."""
+    ratio, angle = np.ones(len(kind)), np.zeros(len(kind))
     for k in range(len(kind)):
         turn = np.radians(degree[k]) if degree[k] == degree[k] else 0.0
-        added = steps[k] * percent[k] / 100
+        steps = position[k] - neutral[k]
+        added = steps * percent[k] / 100
+        tabled[k] &= on[k]
         if tabled[k] or side[k] < 0:
             continue
         if kind[k] == _IDEAL:
-            angle[k] = steps[k] * turn if turn else 2 * np.arcsin(added / 2)
+            angle[k] = steps * turn if turn else 2 * np.arcsin(added / 2)
             if on[k] and (angle[k] != angle[k] or (turn != 0 and abs(percent[k]) > 0)):
-                return k
+                return ratio, angle, k
         elif kind[k] != _RATIO:
             side[k] = -1
         elif added == added:
             along, across = 1 + added * np.cos(turn), added * np.sin(turn)
             ratio[k], angle[k] = np.hypot(along, across), np.arctan(across / along)
-    return -1
+    return ratio, angle, -1
 
 
 @kernel
-def apply_tap(end: Ints, ratio: Floats, angle: Floats, kv: Floats, shift: Floats) -> None:
-    """To the rated voltages and the shifts of pairs of windings, at their hv (0) or lv (1) end."""
-    for k in range(len(end)):
-        if end[k] >= 0:
-            kv[end[k], k] *= ratio[k]
-            shift[k] += -angle[k] if end[k] else angle[k]
+def apply_tap(side: Ints, ratio: Floats, angle: Floats, at_star: Bools, taps: Floats) -> None:
+    """To the `taps` of `add_windings`. With `at_star` given, those are of three-winding trafos."""
+    for k in range(len(side)):
+        if side[k] >= 0:
+            inside = len(at_star) > 0 and at_star[k]
+            pair = side[k] * len(at_star) + k
+            taps[int((side[k] > 0) != inside), pair] *= 1 / ratio[k] if inside else ratio[k]
+            taps[2, pair] += -angle[k] if side[k] else angle[k]

@@ -6,7 +6,7 @@ from ciflow.adapters.pandapower.elements.branches.tap import Tap, apply_tap
 from ciflow.adapters.pandapower.elements.branches.winding import (
     Windings,
     add_windings,
-    rate,
+    no_taps,
     refuse_excess_resistance,
 )
 from ciflow.adapters.pandapower.reading.draft import Draft
@@ -19,6 +19,7 @@ from ciflow.adapters.pandapower.reading.solution import (
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
+_VK = "vk_percent", "vkr_percent"
 _ROWS = np.delete(np.arange(LOADING + 1), I_MAX)
 
 
@@ -32,27 +33,29 @@ class Trafo(Branch):
     def read(self, draft: Draft) -> None:
         table = self.table
         self.connect(draft, "hv_bus", "lv_bus")
-        rated_kv = np.array([table.numbers(c, positive=True) for c in ("vn_hv_kv", "vn_lv_kv")])
-        tapped_kv, shift = rated_kv.copy(), np.zeros(table.size)
-        if draft.options["calculate_voltage_angles"]:
-            shift = np.radians(table.numbers("shift_degree", 0.0))
-        prefixes = ("tap", "tap2") if table.raw("tap2_pos") is not None else ("tap",)
-        taps = [Tap(table, self.on, draft.net, prefix, 2) for prefix in prefixes]
+        prefixes = ("tap", "tap2") if "tap2_pos" in table else ("tap",)
+        taps, turned = [Tap(table, self.on, draft.net, p, 2) for p in prefixes], no_taps(table.size)
         for tap in taps:
-            apply_tap(tap.side, tap.ratio, tap.angle, tapped_kv, shift)
-        self._vk, self._vkr = taps[0].short_circuit_voltages(
-            draft.net, ("vk_percent", "vkr_percent")
+            apply_tap(tap.side, tap.ratio, tap.angle, self.on[:0], turned)
+        self._vk, self._vkr = taps[0].short_circuit_voltages(draft.net, _VK)
+        has_angles = draft.options["calculate_voltage_angles"]
+        windings = Windings(
+            table.numbers("sn_mva", positive=True),
+            table.numbers("vn_hv_kv", positive=True),
+            table.numbers("vn_lv_kv", positive=True),
+            table.numbers("shift_degree", 0.0) if has_angles else np.zeros(table.size),
+            self._vk,
+            self._vkr,
+            table.numbers("pfe_kw"),
+            table.numbers("i0_percent"),
+            table.numbers("parallel", 1.0, positive=True),
+            table.optional("df", 1.0),
+            table.optional("leakage_resistance_ratio_hv", 0.5),
+            table.optional("leakage_reactance_ratio_hv", 0.5),
         )
-        sn_mva = table.numbers("sn_mva", positive=True)
-        parallel = table.numbers("parallel", 1.0, positive=True)
-        core = table.numbers("pfe_kw"), table.numbers("i0_percent")
-        shares = (table.optional(f"leakage_{x}_ratio_hv", 0.5) for x in ("resistance", "reactance"))
-        values = sn_mva, *tapped_kv, shift, self._vk, self._vkr, *core, parallel, *shares
-        add_windings(draft, self.span, Windings(*values))
-        derating = table.optional("df", 1.0)
-        refuse(self.on & (derating <= 0), table.describe, "its df is not above 0")
-        self.mva = sn_mva * derating * parallel
-        draft.branches.rating[:, self.span] = rate(draft, self.span, self.mva, rated_kv)
+        add_windings(draft, self.span, windings, turned)
+        self.mva = windings.sn_mva * windings.derating * windings.parallel
+        refuse(self.on & (windings.derating <= 0), table.describe, "its df is not above 0")
         self.read_max_loading(draft)
         if draft.whole:
             branch = np.arange(self.span.start, self.span.stop)

@@ -6,50 +6,47 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, filled
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.grid.checks import refuse
 
 
 class Windings(NamedTuple):
-    """`hv_kv` and `lv_kv` are the rated voltages at the present taps; `shift` is in radians.
-
-    `r_share` and `x_share` are the parts of the leakage impedance on the high-voltage side.
-    """
+    """`r_share` and `x_share` are the parts of the leakage impedance on the high-voltage side."""
 
     sn_mva: Floats
     hv_kv: Floats
     lv_kv: Floats
-    shift: Floats
+    shift_degree: Floats
     vk_percent: Floats
     vkr_percent: Floats
     pfe_kw: Floats
     i0_percent: Floats
     parallel: Floats
+    derating: Floats
     r_share: Floats
     x_share: Floats
 
 
-def add_windings(draft: Draft, span: slice, windings: Windings) -> None:
-    """Fill branches whose ends are already set."""
-    model, branches = draft.options["trafo_model"], draft.branches
+def add_windings(draft: Draft, span: slice, windings: Windings, taps: Floats) -> None:
+    """Fill branches whose ends are set. `taps` has factors of hv_kv and lv_kv, and an angle."""
+    model, rule, out = draft.options["trafo_model"], draft.options["trafo_loading"], draft.branches
     if model not in ("t", "pi"):
         raise ValueError(f'trafo_model must be "t" or "pi", not {model!r}')
-    branches.shift[span] = windings.shift
-    given = np.array(windings), draft.kv, branches.ends, span.start, draft.base_mva, model == "t"
-    _pi_sections(*given, branches.ratio, branches.impedance, branches.charging)
-
-
-def rate(draft: Draft, span: slice, mva: Floats, rated_kv: Floats) -> Floats:
-    """The ratings of both ends; `rated_kv` is without the taps."""
-    rule, branches = draft.options["trafo_loading"], draft.branches
-    if rule == "current":
-        rating: Floats = mva * draft.kv[branches.ends[:, span]] / rated_kv
-        return rating
-    if rule != "power":
+    if rule not in ("current", "power"):
         raise ValueError(f'trafo_loading must be "current" or "power", not {rule!r}')
-    branches.rated_by_power[span] = True
-    return np.array((mva, mva))
+    if rule == "power":
+        out.rated_by_power[span] = True
+    grid = draft.kv, out.ends, span.start, draft.base_mva, model == "t", rule == "power"
+    _pi_sections(
+        tuple(windings), taps, *grid, out.ratio, out.shift, out.impedance, out.charging, out.rating
+    )
+
+
+def no_taps(count: int) -> Floats:
+    taps = filled((3, count), 1.0)
+    taps[2] = 0.0
+    return taps
 
 
 def no_load_mva(sn_mva: Floats, pfe_kw: Floats, i0_percent: Floats) -> Complexes:
@@ -66,34 +63,46 @@ def refuse_excess_resistance(table: Table, used: Bools, vk: Floats, vkr: Floats,
 
 @kernel
 def _pi_sections(
-    windings: Floats,
+    windings: tuple[Floats, ...],
+    taps: Floats,
     kv: Floats,
     ends: Ints,
     first: int,
     base_mva: float,
     as_t: bool,
+    by_power: bool,
     ratio: Floats,
+    shift: Floats,
     impedance: Complexes,
     charging: Complexes,
+    rating: Floats,
 ) -> None:
-    for row in range(windings.shape[1]):
-        k = first + row
-        mva, hv_kv, lv_kv, _, vk, vkr, pfe_kw, i0, parallel, r_share, x_share = windings[:, row]
-        lv_pu = lv_kv / kv[ends[1, k]]
-        ratio[k] = hv_kv / kv[ends[0, k]] / lv_pu
+    mva, hv_kv, lv_kv, degree, vk, vkr, pfe_kw, i0, parallel, derating, r_share, x_share = windings
+    for n in range(len(mva)):
+        k = first + n
+        hv_pu, lv_pu = hv_kv[n] / kv[ends[0, k]], lv_kv[n] / kv[ends[1, k]]
+        rated = mva[n] * parallel[n] * derating[n]
+        rating[0, k], rating[1, k] = (rated, rated) if by_power else (rated / hv_pu, rated / lv_pu)
+        hv_pu, lv_pu = hv_pu * taps[0, n], lv_pu * taps[1, n]
+        ratio[k], shift[k] = hv_pu / lv_pu, np.radians(degree[n]) + taps[2, n]
         # From per unit of the nameplate to that of the low-voltage bus.
-        scale = lv_pu * lv_pu * base_mva / (mva * parallel)
-        r = vkr / 100 * scale
-        x = np.sign(vk) * np.sqrt(vk * vk - vkr * vkr) / 100 * scale
-        g = pfe_kw / (1000 * mva)
-        b = -np.sqrt(np.maximum(i0 * i0 / 1e4 - g * g, 0.0))
+        scale = lv_pu * lv_pu * base_mva / (mva[n] * parallel[n])
+        r = vkr[n] / 100 * scale
+        x = np.sign(vk[n]) * np.sqrt(vk[n] ** 2 - vkr[n] ** 2) / 100 * scale
+        g = pfe_kw[n] / (1000 * mva[n])
+        b = -np.sqrt(np.maximum(i0[n] ** 2 / 1e4 - g * g, 0.0))
         z, y = complex(r, x), complex(g / scale, b / scale)
-        y_hv = y_lv = y * 0.5
+        charging[0, k] = charging[1, k] = y * 0.5
         if as_t and y != 0 and z != 0:
-            z_hv = complex(r * r_share, x * x_share)
-            z_lv = z - z_hv
-            z += z_hv * z_lv * y
-            y *= z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))
-            y_hv, y_lv = z_lv * y, z_hv * y
+            z, charging[0, k], charging[1, k] = _t_as_pi(
+                complex(r * r_share[n], x * x_share[n]), z, y
+            )
         impedance[0, k] = impedance[1, k] = z
-        charging[0, k], charging[1, k] = y_hv, y_lv
+
+
+@inlined
+def _t_as_pi(z_hv: complex, z: complex, y: complex) -> tuple[complex, complex, complex]:
+    z_lv = z - z_hv
+    z += z_hv * z_lv * y
+    y *= z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))
+    return z, z_lv * y, z_hv * y

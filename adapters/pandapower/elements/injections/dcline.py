@@ -13,7 +13,7 @@ from ciflow.grid.network import Network
 class Dcline(Element):
     """As in pandapower, a line's power is no part of res_bus."""
 
-    name, makes = "dcline", (0, 2, 0)
+    name, makes, recyclable = "dcline", (0, 2, 0), True
     result_columns = columns(
         "p_from_mw q_from_mvar p_to_mw q_to_mvar pl_mw "
         "vm_from_pu va_from_degree vm_to_pu va_to_degree"
@@ -43,10 +43,8 @@ class Dcline(Element):
         return used
 
     def results(self, solution: Solution) -> Results:
-        network = solution.network
-        at_from, at_to = (0.0 - solution.given[:, span] for span in self.spans)
-        voltages = (
-            np.where(network.live_gens[span], solution.polar[:, network.gens.bus[span]], 0.0)
-            for span in self.spans
+        first, second = (solution.unit[:, span] for span in self.spans)
+        at_from, at_to = 0.0 - first[:2], 0.0 - second[:2]
+        return np.concatenate(
+            (at_from, at_to, at_from[:1] + at_to[:1], first[:1:-1], second[:1:-1])
         )
-        return np.concatenate((at_from, at_to, at_from[:1] + at_to[:1], *voltages))

@@ -12,7 +12,7 @@ from ciflow.grid.elements import SLACK
 
 
 class ExtGrid(Element):
-    name, makes = "ext_grid", (0, 1, 0)
+    name, makes, recyclable = "ext_grid", (0, 1, 0), True
 
     def read(self, draft: Draft) -> None:
         table, units = self.table, draft.units
@@ -28,6 +28,6 @@ class ExtGrid(Element):
             refuse(self.on & np.isnan(angle), table.describe, "its va_degree is NaN")
 
     def results(self, solution: Solution) -> Results:
-        given = solution.given[:, self.span]
-        solution.take(self.rows, *-given)
+        given = solution.unit[:2, self.span]
+        solution.give(self.rows, self.span)
         return given.copy() if np.count_nonzero(self.on) else given * np.nan

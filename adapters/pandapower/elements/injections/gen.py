@@ -12,7 +12,7 @@ from ciflow.grid.elements import PV
 
 
 class Gen(Element):
-    name, makes = "gen", (0, 1, 0)
+    name, makes, recyclable = "gen", (0, 1, 0), True
     result_columns = columns("p_mw q_mvar va_degree vm_pu")
 
     def read(self, draft: Draft) -> None:
@@ -37,9 +37,5 @@ class Gen(Element):
         self.sn_mva = table.optional("sn_mva")
 
     def results(self, solution: Solution) -> Results:
-        given = solution.given[:, self.span]
-        solution.take(self.rows, *-given)
-        voltage = np.where(
-            solution.network.live_gens[self.span], solution.polar[::-1, self.bus], 0.0
-        )
-        return np.concatenate((given, voltage))
+        solution.give(self.rows, self.span)
+        return solution.unit[:, self.span].copy()

@@ -18,6 +18,8 @@ class Sgen(Demand):
         if draft.options["enforce_p_lims"]:
             limits = table.optional("min_p_mw", -np.inf), table.optional("max_p_mw", np.inf)
         curves = capability_curves(draft.net, table, self.on, span.start, 0.0)
-        demands.power.real[span] = demands.limited(span, power.real, limits, curves) / base
-        demands.q_min[span] = table.optional("min_q_mvar", -np.inf) / base
-        demands.q_max[span] = table.optional("max_q_mvar", np.inf) / base
+        if limits or curves:
+            demands.power.real[span] = demands.limited(span, power.real, limits, curves) / base
+        if draft.whole or draft.options["enforce_q_lims"]:
+            demands.q_min[span] = table.optional("min_q_mvar", -np.inf) / base
+            demands.q_max[span] = table.optional("max_q_mvar", np.inf) / base

@@ -6,6 +6,7 @@ from ciflow.adapters.pandapower.reading.characteristics import by_step
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.compiled.arrays import Array
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
@@ -25,7 +26,9 @@ class Shunt(Element):
             p_mw[tabled], q_mvar[tabled], step[tabled] = *found, 1.0
         rated_kv = table.optional("vn_kv")
         rated_kv = np.where(np.isnan(rated_kv), draft.nodes.kv[self.rows], rated_kv)
-        self._taken = (p_mw + 1j * q_mvar) * (step * np.square(draft.kv[self.bus] / rated_kv))
+        self._taken: Array = (p_mw + 1j * q_mvar) * (
+            step * np.square(draft.kv[self.bus] / rated_kv)
+        )
         draft.add_shunts(self.bus, self.on, self._taken)
 
     def explain(self, network: Network) -> None:
@@ -34,6 +37,4 @@ class Shunt(Element):
         refuse(wrong, self.table.describe, "its power is not finite; check its vn_kv and its table")
 
     def results(self, solution: Solution) -> Results:
-        taken = solution.shunt_power(self.bus, self.used(solution.network), self._taken)
-        solution.take(self.rows, taken.real, taken.imag)
-        return taken.real, taken.imag, solution.magnitudes(self.bus)
+        return solution.shunts(self.rows, self.bus, self.on, self._taken)

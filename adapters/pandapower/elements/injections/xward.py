@@ -4,12 +4,12 @@ import numpy as np
 
 from ciflow.adapters.pandapower.elements.injections.ward import Ward
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import InnerSource, Results, columns
+from ciflow.adapters.pandapower.reading.element import InnerSource, columns
 from ciflow.adapters.pandapower.reading.solution import (
     Q_FROM,
     Solution,
 )
-from ciflow.compiled.arrays import Complexes, Floats, sum_at
+from ciflow.compiled.arrays import Floats, sum_at
 from ciflow.grid.elements import PV
 
 
@@ -25,11 +25,6 @@ class Xward(Ward):
         self.weight = np.where(self.on, table.optional("slack_weight", 0.0), 0.0)
         draft.slack_weights.append((self.bus, self.weight))
 
-    def further_power(self, solution: Solution) -> Complexes:
-        p_mw, q_mvar = solution.branch[: Q_FROM + 1, self.source.branches]
-        further: Complexes = super().further_power(solution) + p_mw + 1j * q_mvar
-        return further - self._slack_shares(solution) if np.count_nonzero(self.weight) else further
-
     def _slack_shares(self, solution: Solution) -> Floats:
         state, network = solution.state, solution.network
         generation = sum_at(network.gens.bus, state.gen_power.real, len(state.voltage))
@@ -38,5 +33,11 @@ class Xward(Ward):
         counts = self.used(network) & (total != 0)
         return np.divide(shared * self.weight * network.base_mva, total, shares, where=counts)
 
-    def results(self, solution: Solution) -> Results:
-        return *super().results(solution), *solution.polar[::-1, self.source.buses]
+    def results(self, solution: Solution) -> Floats:
+        behind = solution.branch[: Q_FROM + 1, self.source.branches].copy()
+        if np.count_nonzero(self.weight):
+            behind[0] -= self._slack_shares(solution)
+        solution.take(self.rows, *behind)
+        table = super().results(solution)
+        table[:2] += behind
+        return np.concatenate((table, solution.polar[::-1, self.source.buses]))

@@ -1,0 +1,238 @@
+"""From a draft that all elements have filled in to a checked Network."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.adapters.pandapower.reading.draft import BranchSection, Draft, Section, UnitSection
+from ciflow.adapters.pandapower.reading.element import Element
+from ciflow.adapters.pandapower.reading.voltages import given_voltages
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled, sum_at
+from ciflow.compiled.jit import kernel
+from ciflow.errors import CaseError
+from ciflow.grid.admittance import Wiring
+from ciflow.grid.checks import looks_sound
+from ciflow.grid.elements import ISOLATED, PQ, SLACK, Branches, Buses, Demands, Generators, Taps
+from ciflow.grid.labels import Elements, Labels, Rows, Terminals
+from ciflow.grid.network import Network
+
+_NO_LIMIT_MVAR = 1e9
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Model(NamedTuple):
+    """`exact_zip` is the per-load model's `zip_load`, where the network has the averaged one."""
+
+    network: Network
+    draft: Draft
+    elements: dict[str, Element]
+    exact_zip: Complexes
+
+
+def assemble(draft: Draft, wiring: Wiring | None) -> Model:
+    nodes, bus = draft.nodes, draft.elements["bus"]
+    demands, exact_zip = _demands(draft)
+    labels = Labels(
+        Rows((nodes.table.elements(np.where(nodes.on, nodes.node, -1)),), "bus"),
+        _rows(draft.branches, "line", ("line", "trafo")),
+        _rows(draft.units, "gen", ("ext_grid", "gen")),
+    )
+    buses, taps = _buses(draft, demands), draft.branches.taps
+    network = Network(
+        draft.base_mva,
+        buses,
+        _branches(draft.branches, draft.base_mva),
+        _generators(draft.units, draft.base_mva),
+        labels,
+        bus.limits,
+        Terminals(draft.branches.rows, draft.units.rows),
+        demands,
+        Taps(np.nan_to_num(taps[0]).astype(np.int64), *taps[1:]) if draft.whole else None,
+        tuple(draft.devices),
+        stored_options=draft.options.get("also_stored", ()),
+        known_wiring=wiring,
+        explain=partial(_explain, draft),
+    )
+    _refuse_opposed_units(network, draft.units)
+    return Model(network, draft, draft.elements, exact_zip)
+
+
+def reassemble(draft: Draft, last: Model) -> Model | None:
+    """For a draft with new demands or generators. None if they are unsound, or have moved."""
+    network, exact_zip, units, before = last.network, last.exact_zip, draft.units, last.draft.units
+    buses: dict[str, Array] = {}
+    gens, demands = {}, {}
+    if draft.demands is not last.draft.demands:
+        table, exact_zip = _demands(draft)
+        buses["load"], buses["zip_load"] = table.at_buses(table.power, len(draft.kv))
+        demands = vars(table)
+    if units is not before:
+        for column in ("bus", "on", "role"):
+            if getattr(units, column).tobytes() != getattr(before, column).tobytes():
+                return None
+        gens = vars(_generators(units, draft.base_mva)).copy()
+        del gens["in_service"]
+        buses["va"] = network.buses.va.copy()
+        _kinds(units.on[:0], units.bus, units.on, units.role, units.angle, buses["va"])
+    network = network.changed(buses, gens=gens, demands=demands)
+    if not looks_sound(network, network.equations):
+        return None
+    _refuse_opposed_units(network, units)
+    return Model(network, draft, draft.elements, exact_zip)
+
+
+def _rows(section: Section, default: str, always: tuple[str, ...]) -> Rows:
+    """The kinds in `always` come first, and are there even if the net has none of them."""
+    tables = {kind: Elements(kind, _NO_ROWS, _NO_ROWS) for kind in always}
+    for table in section.labels:
+        tables[table.kind] = table
+    return Rows(tuple(tables.values()), default)
+
+
+def _demands(draft: Draft) -> tuple[Demands, Complexes]:
+    """In the chosen ZIP model; and where that is the averaged one, the exact `zip_load`."""
+    section = draft.demands
+    rows = _rows(section, "load", ("load", "sgen", "storage"))
+    first = rows, section.bus, section.power, section.factor
+    last = section.q_min, section.q_max, section.generates, section.capability
+    demands = Demands(*first, section.zip_share, *last)
+    if not len(section.zip_share) or draft.options["per_load_zip"]:
+        return demands, section.zip_share[:0]
+    averaged = draft.elements["load"].averaged_shares(draft)[section.bus]
+    return Demands(*first, averaged, *last), demands.at_buses(section.power, len(draft.kv))[1]
+
+
+def _buses(draft: Draft, demands: Demands) -> Buses:
+    nodes, units, size = draft.nodes, draft.units, len(draft.kv)
+    vm, va = given_voltages(draft)
+    if draft.options.get("fresh_slacks"):
+        va[units.bus[units.on & (units.role == SLACK)]] = 0.0
+    kind = _kinds(nodes.on[nodes.kept], units.bus, units.on, units.role, units.angle, va)
+    shunt, weight, area = np.zeros(size, complex), np.zeros(size), filled(size, np.nan)
+    for shunts in draft.shunts:
+        _add_shunts(*shunts, draft.base_mva, shunt)
+    for buses, weights in draft.slack_weights:
+        weight += sum_at(buses, weights, size)
+    if draft.whole:
+        area[nodes.node[nodes.on]] = draft.elements["bus"].zone[nodes.on]
+    load, zip_load = demands.at_buses(demands.power, size)
+    return Buses(kind, load, zip_load, shunt, vm, va, draft.kv, area, weight)
+
+
+@kernel
+def _kinds(bus_on: Bools, bus: Ints, on: Bools, role: Ints, angle: Floats, va: Floats) -> Ints:
+    """Also gives `va` the slacks' angles. A slack without one holds that of its start, or 0."""
+    kind = np.full(len(va), PQ)
+    for k in range(len(bus)):
+        if on[k]:
+            kind[bus[k]] = max(kind[bus[k]], role[k])
+            if angle[k] == angle[k]:
+                va[bus[k]] = angle[k]
+            elif role[k] == SLACK and va[bus[k]] != va[bus[k]]:
+                va[bus[k]] = 0.0
+    for i in range(len(bus_on)):
+        if not bus_on[i]:
+            kind[i] = ISOLATED
+    return kind
+
+
+@kernel
+def _add_shunts(bus: Ints, on: Bools, taken_mva: Complexes, base: float, shunt: Complexes) -> None:
+    for k in range(len(bus)):
+        if on[k]:
+            shunt[bus[k]] += complex(taken_mva[k].real / base, -taken_mva[k].imag / base)
+
+
+def _branches(section: BranchSection, base_mva: float) -> Branches:
+    model = section.impedance, section.charging, section.ratio, section.shift, section.on
+    rated = _ratings(section.rating, section.rated_by_power, section.max_loading, base_mva)
+    return Branches(section.ends[0], section.ends[1], *model, *rated, section.changer)
+
+
+@kernel
+def _ratings(
+    mva: Floats, by_power: Bools, percent: Floats, base_mva: float
+) -> tuple[Floats, Bools, Floats]:
+    rating, by_current, allowed = (
+        np.empty_like(mva),
+        np.empty_like(by_power),
+        np.empty_like(percent),
+    )
+    for k in range(len(percent)):
+        for end in range(2):
+            rating[end, k] = mva[end, k] / base_mva if mva[end, k] > 0 else np.inf
+        by_current[k], allowed[k] = not by_power[k], percent[k] if percent[k] > 0 else 100.0
+    return rating, by_current, allowed
+
+
+def _generators(units: UnitSection, base_mva: float) -> Generators:
+    limits = units.q_min, units.q_max, units.p_min, units.p_max
+    _lift_open_limits(units.bus, units.on, *limits[:2], 0.999 * _NO_LIMIT_MVAR / base_mva)
+    share = _slack_shares(units.role, units.slack_weight)
+    rest = units.on, share, units.slack_weight, units.scaling, units.capability
+    return Generators(units.bus, units.power, units.v_set, *limits, *rest)
+
+
+@kernel
+def _lift_open_limits(bus: Ints, on: Bools, q_min: Floats, q_max: Floats, none: float) -> None:
+    """pandapower shares Q as if its stand-in for no limit were a limit.
+
+    That is sound unless a unit has it on one side only: then its bus's units trade 1e8 Mvar.
+    """
+    size = 0
+    for i in bus:
+        size = max(size, i + 1)
+    is_lopsided = np.zeros(size, np.bool_)
+    for k in range(len(bus)):
+        is_lopsided[bus[k]] |= on[k] and (q_min[k] <= -none) != (q_max[k] >= none)
+    for k in range(len(bus)):
+        if is_lopsided[bus[k]]:
+            q_min[k] = -np.inf if q_min[k] <= -none else q_min[k]
+            q_max[k] = np.inf if q_max[k] >= none else q_max[k]
+
+
+@kernel
+def _slack_shares(role: Ints, weight: Floats) -> Floats:
+    """By weight. The floor marks them as slacks, and shares equally where none has a weight."""
+    share = np.empty_like(weight)
+    for k in range(len(role)):
+        share[k] = max(weight[k], 1e-100) if role[k] == SLACK else 0.0
+    return share
+
+
+def _explain(draft: Draft, network: Network) -> None:
+    if not (network.island >= 0).any():
+        raise CaseError(
+            "the net has no slack: it needs an ext_grid, or a gen with slack=True, that is in "
+            "service at a bus in service"
+        ) from None
+    for element in (draft.elements["bus"], *draft.elements.values()):
+        element.explain(network)
+
+
+def _refuse_opposed_units(network: Network, units: UnitSection) -> None:
+    held = network.equations.v_set, network.buses.va
+    unit = _first_opposed(units.bus, network.live_gens, units.role, units.v_set, units.angle, *held)
+    if unit >= 0:
+        bus, describe = units.bus[unit], network.labels.gen.describe
+        rivals = np.flatnonzero(network.live_gens & (units.bus == bus)).tolist()
+        points = (
+            f"{describe(k)} {units.v_set[k]:g} pu"
+            + ("" if np.isnan(units.angle[k]) else f" at {np.degrees(units.angle[k]):g}°")
+            for k in rivals
+        )
+        place = network.describe_bus(bus)
+        raise CaseError(f"the set-points at {place} differ: {', '.join(points)}")
+
+
+@kernel
+def _first_opposed(
+    bus: Ints, live: Bools, role: Ints, v_set: Floats, angle: Floats, vm: Floats, va: Floats
+) -> int:
+    for k in range(len(bus)):
+        if live[k] and role[k] != PQ:
+            is_turned = abs(angle[k] - va[bus[k]]) > 1e-9 + 1e-5 * abs(angle[k])
+            if is_turned or abs(v_set[k] - vm[bus[k]]) > 1e-5 * v_set[k]:
+                return k
+    return -1
