@@ -11,7 +11,7 @@ from ciflow.errors import CaseError
 
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
-    f"By default {', '.join(_DEFAULT)}. Also loops, series, outages, timeseries, threads, "
+    f"By default {', '.join(_DEFAULT)}. Also unseen, loops, series, outages, timeseries, threads, "
     "controls, process and reading, or all."
 )
 

@@ -17,6 +17,8 @@ OLDEST, NEWEST = (3, 4), (3, 5)
 # The elements that a power flow has results for.
 RESULT_TABLES: list[str] = results.get_relevant_elements("pf")
 clear_result: Callable[[Net, str], None] = results.init_element
+# The power that res_bus has for a bus out of service.
+IDLE_POWER = np.nan if hasattr(results, "_overwrite_out_of_service") else 0.0
 
 
 @cache

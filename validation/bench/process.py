@@ -19,6 +19,12 @@ from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
 
 _SMALL = "import ciflow; ciflow.solve('case118')"
 _PANDAPOWER = "import pandapower as pp, pandapower.networks as pn; pp.runpp(pn.case118())"
+_FIRST_RUNPP = """
+import time, ciflow, pandapower as pp, pandapower.networks as pn
+net, started = pn.case118(), time.perf_counter()
+pp.runpp(net, algorithm="ci_nr")
+print(time.perf_counter() - started)
+"""
 _YEAR = """
 import ciflow, numpy as np, pandas as pd
 from ciflow.validation.bench.batches import daily_factors
@@ -34,14 +40,19 @@ assert sum(chunk.converged.sum() for chunk in chunks) == 8760
 _PEAK = "\nprint(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 
 
+def _printed(code: str, environment: dict[str, str]) -> list[bytes]:
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    return done.stdout.split()
+
+
 def _in_new_process(code: str, **environment: str) -> tuple[float, str]:
     """The seconds that the code takes, and its peak memory."""
     has_peak = Path("/proc/self/status").exists()
-    command = [sys.executable, "-W", "ignore", "-c", code + _PEAK * has_peak]
     started = perf_counter()
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    printed = _printed(code + _PEAK * has_peak, environment)
     seconds = perf_counter() - started
-    return seconds, f"peak {int(done.stdout.split()[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
+    return seconds, f"peak {int(printed[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
 
 
 def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
@@ -67,7 +78,12 @@ def process(settings: Settings) -> Iterator[Line]:
                 strict=True,
             )
         )
+        cold, *warm = (
+            float(_printed(_FIRST_RUNPP, {"NUMBA_CACHE_DIR": cache})[0]) for _ in range(6)
+        )
     yield Line("case118", "pandapower", f"{ours:.3g} s", f"{theirs:.3g} s", theirs / ours)
+    yield Line("the first runpp alone, compiling the reader", "", f"{cold:.3g} s")
+    yield Line("the first runpp alone", "", f"{median(warm):.3g} s")
     _in_new_process(_SMALL + "; ciflow.solve_series('case9', gen_p=[[0, 163, 85]])")
     for name in ("case_ACTIVSg70k", "case_SyntheticUSA"):
         yield _line(f"{name}, read and solved", f"import ciflow; ciflow.solve({name!r}).bus")

@@ -1,4 +1,4 @@
-"""Single solves: NewtonStep, the classical methods, and the nose of the PV curve."""
+"""Single solves, by Newton's method and by the classical ones."""
 
 from collections.abc import Iterator
 from functools import partial

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ciflow.adapters.pandapower.internals import IDLE_POWER
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
@@ -34,5 +35,5 @@ class Bus(Element):
     def results(self, solution: Solution) -> Results:
         table = np.concatenate((solution.polar.take(self.bus, axis=1), solution.at_bus))
         if np.count_nonzero(self.on) < len(self.on):
-            table[:, ~self.on] = np.nan
+            table[:2, ~self.on], table[2:, ~self.on] = np.nan, IDLE_POWER
         return table

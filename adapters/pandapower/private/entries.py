@@ -35,7 +35,8 @@ def publish(
     outcome = {"success": success, "iterations": attempt.record.iterations, "et": seconds}
     in_service = LazyDict(InService(model), _IN_SERVICE)
     ppc = LazyDict(matrices, _MATRICES, baseMVA=base, version=2, internal=internal, **outcome)
-    lookups = LazyDict(numbering, _LOOKUPS | {"xward"} if "xward" in model.elements else _LOOKUPS)
+    has_xward = "xward" in model.elements and model.elements["xward"].used(model.network).any()
+    lookups = LazyDict(numbering, _LOOKUPS | {"xward"} if has_xward else _LOOKUPS)
     internals.set_solved(
         net, ppc, lookups, in_service, numbering.left_out, model.draft.nodes.coupling
     )

@@ -170,8 +170,8 @@ def _generators(units: UnitSection, base_mva: float) -> Generators:
     limits = units.q_min, units.q_max, units.p_min, units.p_max
     _lift_open_limits(units.bus, units.on, *limits[:2], 0.999 * _NO_LIMIT_MVAR / base_mva)
     share = _slack_shares(units.role, units.slack_weight)
-    rest = units.on, share, units.slack_weight, units.scaling, units.capability
-    return Generators(units.bus, units.power, units.v_set, *limits, *rest)
+    rest = share, units.slack_weight, units.scaling, units.capability
+    return Generators(units.bus, units.power, units.v_set, *limits, units.on, *rest)
 
 
 @kernel

@@ -466,6 +466,9 @@ def test_equivalents_are_built_and_solved_without_a_warning(kind, name, boundary
     assert (reduced.res_bus.vm_pu - net.res_bus.vm_pu)[[0, *boundary]].abs().max() < 1e-6
 
 
+@pytest.mark.skipif(
+    pp.__version__ < "3.5" and not hasattr(np, "in1d"), reason="its estimator needs an older numpy"
+)
 def test_state_estimation_and_station_control_after_a_solve():
     net = solved(ring(), "ci_nr")
     for bus, res in net.res_bus.iterrows():
