@@ -10,6 +10,16 @@ class CaseError(ValueError):
     """The input is wrong. The message names the element, or the file and line, and the cause."""
 
 
+class ControlError(CaseError):
+    """Internal: this `control` cannot work on the grid as it is."""
+
+    control: object = None
+
+    def of(self, control: object) -> "ControlError":
+        self.control = control
+        return self
+
+
 class CaseWarning(UserWarning):
     """The input was solved, but not all of it, or not in the way that its author may expect."""
 

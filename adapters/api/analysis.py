@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.solving import engine_voltage, solution
 from ciflow.adapters.api.sources import Source, load
-from ciflow.adapters.profiles.rows import Profiles
+from ciflow.adapters.profiles.rows import one_row
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.tables import index_of, source_ids
 from ciflow.border.lookup import find_branch, find_bus
@@ -69,24 +69,12 @@ def trace_pv_curve(
 
 
 def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
-    rows = {name: _as_row(values) for name, values in given.items() if values is not None}
-    if not rows:
+    if all(values is None for values in given.values()):
         return proportional(network)
-    profiles = Profiles(network, rows)
-    if profiles.steps != 1:
-        raise CaseError("a direction has one value for each element, not a row for each step")
-    values = profiles.chunk(0, 1)[0]
-    ends = (profiles.inputs.changes(network, row) for row in (0 * values, values))
+    inputs, values = one_row(network, given)
+    ends = (inputs.changes(network, row) for row in (0 * values, values))
     without, within = (network.changed(**changes).equations for changes in ends)
     return LoadScale(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
-
-
-def _as_row(values: Any) -> Any:
-    if not hasattr(values, "keys"):
-        return np.atleast_2d(values)
-    import pandas as pd
-
-    return pd.DataFrame([dict(values)])
 
 
 def voltage_sensitivities(

@@ -3,21 +3,25 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypedDict, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.outages import outage_list
 from ciflow.adapters.api.sources import Source, is_net, load, open_source
 from ciflow.adapters.api.workers import Task, is_cluster, progress_bar, run_chunks
-from ciflow.adapters.profiles.rows import KEYWORDS, Profiles, first_cells
+from ciflow.adapters.profiles.rows import KEYWORDS, ProfileOptions, Profiles, first_cells
 from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.memory import refuse_unless_it_fits
+from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.simd import LANES
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.solving.cautions import warn_of_dead_islands
 from ciflow.solving.options import Options, all_controls
-from ciflow.studies.batches.batch import Batch, Chunk, Outage
+from ciflow.studies.batches.batch import Batch
+from ciflow.studies.batches.chunk import Chunk
+from ciflow.studies.batches.stepping import Stepper
+from ciflow.studies.outages import Outage
 
 # Voltages in a chunk: at most 30 MB and a fraction of a second; enough to repay its set-up.
 _LARGEST_CHUNK, _SMALLEST_CHUNK = 2_000_000, 150_000
@@ -28,20 +32,13 @@ class StudyOptions(TypedDict, total=False):
     q_limits: bool | int
     release_q_limits: bool
     distributed_slack: bool | ArrayLike
+    controls: Iterable[Control]
     workers: Any
     progress: bool
 
 
-class SeriesOptions(StudyOptions, total=False):
-    load_p: ArrayLike | None
-    load_q: ArrayLike | None
-    sgen_p: ArrayLike | None
-    sgen_q: ArrayLike | None
-    storage_p: ArrayLike | None
-    storage_q: ArrayLike | None
-    gen_p: ArrayLike | None
-    gen_vm: ArrayLike | None
-    ext_grid_vm: ArrayLike | None
+class SeriesOptions(StudyOptions, ProfileOptions, total=False):
+    pass
 
 
 def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResult:
@@ -52,6 +49,8 @@ def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResul
             whose columns are the ids of some elements. A case has a load for each bus.
         sgen_p, sgen_q, storage_p, storage_q, ext_grid_vm: the same, for a pandapower net.
         tolerance, q_limits, release_q_limits, distributed_slack: as for `solve`.
+        controls: as for `solve`. Discrete taps start each step where the last one left them; the
+            steps then run in order in this thread, whatever `workers` says.
         workers: a number of threads (1), or a dask.distributed.Client.
         progress: show a progress bar if there is a terminal (True).
     """
@@ -102,14 +101,15 @@ class _Study(NamedTuple):
 
     def whole(self) -> BatchResult:
         count, network = len(self.labels), self.batch.network
-        voltage = np.empty((count, len(network.island)), np.complex128)
-        whole = Chunk(voltage, np.empty(count, np.uint8), {})
+        refuse_unless_it_fits("voltages", count, 16 * len(network.island), self.outages is None)
+        whole = Chunk.of(count, len(network.island))
+        voltage = whole.voltage
         in_place = not is_cluster(self.workers)
         for span, chunk in self._chunks(voltage if in_place else None):
             if not in_place:
                 voltage[span] = chunk.voltage
             whole.status[span] = chunk.status
-            whole.devices.update({span.start + row: value for row, value in chunk.devices.items()})
+            whole.controlled.update({span.start + k: each for k, each in chunk.controlled.items()})
         return BatchResult(network, whole, range(count), self.labels, self.outages)
 
     def stream(self) -> Iterator[BatchResult]:
@@ -137,11 +137,15 @@ def _series(source: Source, options: dict[str, Any]) -> _Study:
     network = _load_for(source, given)
     batch, workers, progress = _prepare(network, **options)
     profiles = Profiles(network, given, 1 if is_cluster(workers) else workers)
+    stepper = Stepper(batch, profiles.inputs) if batch.carries_settings else None
 
     def task(span: slice, voltage: Complexes | None) -> Task:
-        return Batch.series, (profiles.inputs, profiles.chunk(span.start, span.stop), voltage)
+        values = profiles.chunk(span.start, span.stop)
+        if stepper:
+            return lambda _: stepper.steps(values, voltage), ()
+        return Batch.series, (profiles.inputs, values, voltage)
 
-    return _Study(batch, profiles.labels, None, task, workers, progress)
+    return _Study(batch, profiles.labels, None, task, 1 if stepper else workers, progress)
 
 
 def _load_for(source: Source, profiles: dict[str, Any]) -> Network:
@@ -179,6 +183,7 @@ def _prepare(
     q_limits: bool | int = False,
     release_q_limits: bool = False,
     distributed_slack: bool | ArrayLike = False,
+    controls: Iterable[Control] = (),
     workers: Any = 1,
     progress: bool = True,
     **unknown: object,
@@ -187,5 +192,5 @@ def _prepare(
         raise TypeError(f"unexpected keyword argument {next(iter(unknown))!r}")
     is_cluster(workers)
     warn_of_dead_islands(network)
-    controls = all_controls(network, (), q_limits, release_q_limits, distributed_slack)
+    controls = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
     return Batch(network, Options(tolerance=tolerance, controls=controls)), workers, progress

@@ -7,7 +7,7 @@ import numpy as np
 
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
-from ciflow.studies.batches.batch import Outage
+from ciflow.studies.outages import Outage
 
 _WINDINGS = "trafo3w_hv", "trafo3w_mv", "trafo3w_lv"
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance"

@@ -1,23 +1,34 @@
 """The public ways to solve one power flow."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from threading import Lock
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ciflow.adapters.api.outages import outage_list
+from ciflow.adapters.api.shortcut import Shortcut
 from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.profiles.rows import KEYWORDS, ProfileOptions, one_row
 from ciflow.adapters.results.result import Result
+from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes
 from ciflow.diagnosis.inquiry import diagnose
-from ciflow.errors import CaseError, ConvergenceError
+from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
 from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
+from ciflow.studies.outages import solve_with_what_is_left, without
+from ciflow.studies.repeat import can_repeat
+
+# A loop has a few kinds of call. Each shortcut holds some arrays of the grid's size.
+_MOST_SHORTCUTS = 8
 
 
 class Solver:
@@ -29,6 +40,8 @@ class Solver:
     def __init__(self, network: Source, *, algorithm: str = "ci_nr") -> None:
         self._search = StartSearch(load(network), algorithm)
         self._lock = Lock()
+        self._last: Complexes | None = None
+        self._shortcuts: dict[tuple[object, ...], Shortcut] = {}
         warn_of_dead_islands(self._search.network)
 
     def __reduce__(self) -> tuple[object, tuple[Network]]:
@@ -46,16 +59,88 @@ class Solver:
         controls: Iterable[Control] = (),
         acceleration: float = 1.0,
         keep_iterates: bool = False,
+        outage: Any = None,
+        **profiles: Unpack[ProfileOptions],
     ) -> Result:
-        """Solve, with the options of `ciflow.solve`."""
-        network = self._search.network
-        if acceleration != 1 and self._search.algorithm.name != "gauss_seidel":
-            raise ValueError(f"acceleration is for gauss_seidel, not {self._search.algorithm.name}")
-        controls = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
-        start = start if isinstance(start, str) else engine_voltage(network, start)
-        options = Options(start, tolerance, max_iterations, controls, acceleration, keep_iterates)
+        """Solve, with the options of `ciflow.solve`, or one row of a study. The grid stays as it is.
+
+        Keyword Args:
+            start: also "last", the last solution; if that fails or there is none, as "auto".
+            outage: an element, or a list of those, as in `solve_contingencies`.
+            load_p and the other profiles of `solve_series`: a value for each element, or a dict
+                or Series by the ids of some.
+        """
+        name, key = start if isinstance(start, str) else None, None
+        if distributed_slack is False and acceleration == 1 and outage is None:
+            is_plain = not (controls or keep_iterates)
+            key = (name, tolerance, max_iterations, q_limits, release_q_limits, *profiles)
         with self._lock:
-            return Result(solution(self._search, options))
+            if key and is_plain and (shortcut := self._shortcuts.get(key)):
+                voltage = self._last if name else engine_voltage(self._search.network, start)
+                if result := shortcut.solve(voltage, profiles):  # type: ignore[arg-type]
+                    self._last = result._voltage
+                    return result
+            switches = q_limits, release_q_limits, distributed_slack
+            controls = all_controls(self._search.network, controls, *switches)
+            options = Options("auto", tolerance, max_iterations, controls, acceleration)
+            options = replace(options, keep_iterates=keep_iterates, **self._start(start))
+            return self._solve(options, name, outage, profiles, key if key and is_plain else None)
+
+    def _start(self, start: str | ArrayLike) -> dict[str, Any]:
+        if not isinstance(start, str):
+            return {"start": engine_voltage(self._search.network, start)}
+        if start == "last":
+            return {} if self._last is None else {"start": self._last, "retry": True}
+        return {"start": start}
+
+    def _solve(
+        self,
+        options: Options,
+        start: str | None,
+        outage: Any,
+        profiles: Mapping[str, Any],
+        key: tuple[object, ...] | None,
+    ) -> Result:
+        search, network, name = self._search, self._search.network, self._search.algorithm.name
+        if options.acceleration != 1 and name != "gauss_seidel":
+            raise ValueError(f"acceleration is for gauss_seidel, not {name}")
+        for unknown in profiles.keys() - KEYWORDS.keys():
+            raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
+        inputs, values = one_row(network, profiles)
+        if len(values):
+            search = StartSearch(inputs.network_at(network, values), name, search.workspace)
+        solved = solution(search, options) if outage is None else _after(outage, search, options)
+        result = Result(solved)
+        if start == "last" and solved.start == "given":
+            result.start = "last"
+        # Only a second solve shows that there is a loop. These two starts change with the values.
+        is_fixed = not (profiles and start in ("estimate", "dc"))
+        if key and is_fixed and self._last is not None and key not in self._shortcuts:
+            if can_repeat(self._search, options, inputs):
+                if len(self._shortcuts) == _MOST_SHORTCUTS:
+                    del self._shortcuts[next(iter(self._shortcuts))]
+                self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
+        if not solved.low_voltage:
+            before = np.nan if self._last is None else self._last
+            self._last = np.where(solved.state.network.island >= 0, solved.state.voltage, before)
+        return result
+
+
+def _after(outage: Any, search: StartSearch, options: Options) -> StartAttempt:
+    (label,), (elements,) = outage_list(search.network, [outage], None)
+    network = without(search.network, elements)
+    if not (network.island >= 0).any():
+        raise CaseError(f"without {label}, no slack is left")
+    if len(network.unsupplied) > len(search.network.unsupplied):
+        warn_of_dead_islands(network)
+    if options.controls:  # What is wrong with them in the whole grid is an error.
+        search.attempt(options, search.start("flat"))
+    search = StartSearch(network, search.algorithm.name, search.workspace)
+    solved = _believed(solve_with_what_is_left(search, options))
+    for control in solved.options.controls:
+        if isinstance(control, Idle):
+            warn(f"{control.reason} without {label}, so it is idle")
+    return solved
 
 
 def solve(
@@ -112,7 +197,10 @@ def solve(
 
 def solution(search: StartSearch, options: Options) -> StartAttempt:
     """Solve, or raise a ConvergenceError."""
-    attempt = search.solve(options)
+    return _believed(search.solve(options))
+
+
+def _believed(attempt: StartAttempt) -> StartAttempt:
     if not attempt.converged:
         raise ConvergenceError(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
@@ -121,7 +209,7 @@ def solution(search: StartSearch, options: Options) -> StartAttempt:
 
 def engine_voltage(network: Network, voltage: ArrayLike) -> Complexes:
     """From the source's buses to the engine's. One that it has no row for copies a neighbour."""
-    given, position = np.asarray(voltage, np.complex128), network.labels.bus.position
+    given, position = np.array(voltage, np.complex128), network.labels.bus.position
     if given.shape != position.shape:
         raise CaseError(
             f"the voltages have shape {given.shape}; the grid has {len(position)} buses"

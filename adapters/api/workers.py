@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from ciflow.studies.batches.batch import Batch, Chunk
+from ciflow.studies.batches.batch import Batch
+from ciflow.studies.batches.chunk import Chunk
 
 # A method of Batch, and its arguments after the batch itself.
 Task = tuple[Callable[..., Chunk], tuple[Any, ...]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
-from ciflow.studies.batches.inputs import Inputs, demands_of
+from ciflow.studies.inputs import NO_INPUTS, Inputs, demands_of
 
 # For each keyword: the source's table, and the field of Inputs.
 KEYWORDS = {
@@ -26,6 +26,18 @@ KEYWORDS = {
 }
 _NET_COLUMNS = {"p": "p_mw", "q": "q_mvar", "vm": "vm_pu"}
 _NUMBERS_AT_A_TIME = 1 << 20
+
+
+class ProfileOptions(TypedDict, total=False):
+    load_p: Any
+    load_q: Any
+    sgen_p: Any
+    sgen_q: Any
+    storage_p: Any
+    storage_q: Any
+    gen_p: Any
+    gen_vm: Any
+    ext_grid_vm: Any
 
 
 class _Profile(NamedTuple):
@@ -168,3 +180,22 @@ def _step_labels(given: Mapping[str, Any], steps: int) -> Sequence[Any]:
             )
     labels: Sequence[Any] = indexed[0][1] if indexed else range(steps)
     return labels
+
+
+def one_row(network: Network, given: Mapping[str, Any]) -> tuple[Inputs, Floats]:
+    """For each keyword, a value for every element, or a mapping from some elements' ids."""
+    tables = {}
+    for name, values in given.items():
+        if hasattr(values, "keys") and not hasattr(values, "columns"):
+            import pandas as pd
+
+            tables[name] = pd.DataFrame([dict(values)])
+        elif values is not None:
+            tables[name] = values if hasattr(values, "columns") else np.atleast_2d(values)
+    if not tables:
+        return NO_INPUTS, np.empty(0)
+    for name, table in tables.items():
+        if len(table) != 1:
+            raise CaseError(f"{name} must have one value for each element, not a row for each step")
+    profiles = Profiles(network, tables)
+    return profiles.inputs, profiles.chunk(0, 1)[0]

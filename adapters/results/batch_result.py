@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.tables import index_of
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
 from ciflow.grid.ratings import loading_percent
-from ciflow.studies.batches.batch import NO_SLACK, SOLVED, SPLIT, STATUSES, Chunk, Outage
+from ciflow.studies.batches.chunk import NO_SLACK, SOLVED, SPLIT, STATUSES, Chunk
+from ciflow.studies.outages import Outage
 
 # For buses that have no limits of their own.
 _V_MIN, _V_MAX = 0.9, 1.1
@@ -93,6 +95,7 @@ class BatchResult:
     @cached_property
     def _flows(self) -> Complexes:
         rows = self._network.labels.branch
+        self._refuse_unless_it_fits("flows", 32 * len(rows.position))
         result = np.empty((2, len(self), len(rows.position)), np.complex128)
         for span, flows in self._flow_blocks():
             result[:, span] = rows.gather(flows) * self._network.base_mva
@@ -101,7 +104,9 @@ class BatchResult:
     @cached_property
     def loading_percent(self) -> Floats:
         """[row, branch]; NaN for a branch without a rating."""
-        result = np.empty((len(self), len(self._network.labels.branch.position)))
+        count = len(self._network.labels.branch.position)
+        self._refuse_unless_it_fits("loadings", 8 * count)
+        result = np.empty((len(self), count))
         for span, loading in self._loading_blocks():
             result[span] = loading
         return result
@@ -140,6 +145,30 @@ class BatchResult:
         order = np.lexsort((element, row, -excess))
         return pd.DataFrame({name: values[order] for name, values in table.items()})
 
+    @cached_property
+    def controls(self) -> Any:
+        """The columns of `Result.controls`, each a table [row, control]: `controls["setting"]`.
+
+        Controls are numbered in the order given, and the grid's own devices follow. A row that
+        failed, and a control that an outage leaves idle, have NaN.
+        """
+        import pandas as pd
+
+        columns: dict[tuple[str, int], dict[int, object]] = {}
+        for row, controlled in self._chunk.controlled.items():
+            for k, s in enumerate(controlled.settings):
+                cells = {"setting": s.setting, "value": s.value, "at_limit": s.at_limit}
+                for name, cell in (cells | (s.details or {})).items():
+                    columns.setdefault((name, k), {})[row] = cell
+        keys = sorted(columns)
+        table = pd.DataFrame({k: columns[key] for k, key in enumerate(keys)}, range(len(self)))
+        levels = [[key[k] for key in keys] for k in range(2)]
+        table.columns = pd.MultiIndex.from_arrays(levels, names=(None, "control"))
+        return table.set_axis(pd.Index(self.labels))
+
+    def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
+        refuse_unless_it_fits(what, len(self), row_bytes, is_series=self._outages is None)
+
     def _flow_blocks(self) -> Iterator[tuple[slice, Complexes]]:
         count = len(self._network.two_ports)
         height = max(1, _NUMBERS_AT_A_TIME // max(1, count))
@@ -153,8 +182,8 @@ class BatchResult:
             return np.full((2, len(ports)), complex(np.nan, np.nan))
         voltage = np.where(np.isnan(chunk.voltage[row].real), 0, chunk.voltage[row])
         flows = terminal_powers(branches, slice(None), ports, voltage)
-        if row in chunk.devices:
-            changed, ports = chunk.devices[row]
+        if row in chunk.controlled:
+            _, changed, ports = chunk.controlled[row]
             flows[:, changed] = terminal_powers(branches, changed, ports, voltage)
         if self._outages is not None:
             flows[:, list(self._outages[row].branches)] = 0

@@ -1,15 +1,20 @@
 """A solution in the source's own rows, ids and units."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ciflow.adapters.results.tables import frame
+from ciflow.border.binding import settings_of
+from ciflow.border.protocol import Loop
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.formulations.state import State
 from ciflow.grid.ratings import loading_percent
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import generator_outputs
+from ciflow.solving.one_call import HEAD, ITERATIONS, LENGTH
 
 
 class Result:
@@ -24,15 +29,34 @@ class Result:
         low_voltage: the equations hold, but past the nose: this is no operating point.
     """
 
+    damped = low_voltage = False
+    _iterates: list[Complexes] | None = None
+    _controls: tuple[Sequence[Loop], Sequence[Sequence[int]]] = (), ()
+    _log: Floats
+    _make_state: Callable[[], State]
+
     def __init__(self, solved: StartAttempt) -> None:
         # Not the attempt itself, which would keep the factors in memory.
         self._state, self._network = solved.state, solved.state.network
-        self._loops = list(zip(solved.loops, solved.setting_order, strict=True))
-        self._iterates = solved.record.iterates
+        self._voltage, self._iterates = solved.state.voltage, solved.record.iterates
+        self._controls = solved.loops, solved.setting_order
         self.algorithm, self.start, self.damped = solved.algorithm.name, solved.start, solved.damped
         self.iterations = solved.record.iterations
-        self.mismatch_history: Floats = np.array(solved.record.mismatches)
+        self.mismatch_history = np.array(solved.record.mismatches)
         self.low_voltage = solved.low_voltage
+
+    # A repeated solve sets only the log, the voltages and the way to the state.
+    @cached_property
+    def iterations(self) -> int:
+        return int(self._log[ITERATIONS])
+
+    @cached_property
+    def mismatch_history(self) -> Floats:
+        return self._log[HEAD : HEAD + int(self._log[LENGTH])].copy()
+
+    @cached_property
+    def _state(self) -> State:
+        return self._make_state()
 
     def __repr__(self) -> str:
         return (
@@ -48,7 +72,7 @@ class Result:
     @cached_property
     def voltage(self) -> Complexes:
         """Complex pu for each bus; NaN where it is de-energised."""
-        return self._by_bus(self._state.voltage)
+        return self._by_bus(self._voltage)
 
     @cached_property
     def iterates(self) -> Complexes:
@@ -127,13 +151,9 @@ class Result:
         """
         import pandas as pd
 
-        placed = sorted(
-            (place, setting)
-            for loop, places in self._loops
-            for place, setting in zip(places, loop.settings(), strict=False)
-        )
+        settings = settings_of(*self._controls)
         common = ["control", "setting", "unit", "target", "value", "at_limit"]
-        rows = [dict(zip(common, s, strict=False)) | (s.details or {}) for _, s in placed]
+        rows = [dict(zip(common, s, strict=False)) | (s.details or {}) for s in settings]
         return pd.DataFrame(rows, columns=None if rows else common)
 
     def _bus_ids(self, rows: Ints) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ciflow.border.protocol import Control, Loop
+from ciflow.border.protocol import Control, Loop, Setting
 from ciflow.errors import CaseError
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ
@@ -42,3 +42,10 @@ def _refuse_conflicts(state: State, loops: Sequence[Loop]) -> None:
             if rival:
                 raise CaseError(f"{rival} and {loop.name(control)} both control {quantity} there")
             owners[quantity, index] = loop, control
+
+
+def settings_of(loops: Sequence[Loop], places: Sequence[Sequence[int]]) -> list[Setting]:
+    """In the order in which the controls were given, and then the grid's own devices."""
+    pairs = zip(loops, places, strict=True)
+    placed = (pair for loop, own in pairs for pair in zip(own, loop.settings(), strict=False))
+    return [setting for _, setting in sorted(placed)]

@@ -7,14 +7,14 @@ from numbers import Real
 import numpy as np
 
 from ciflow.compiled.arrays import Ints
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, ControlError
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
 
 
 def require(condition: bool | np.bool_, control: object, cause: str) -> None:
     if not condition:
-        raise CaseError(f"{control}: {cause}")
+        raise ControlError(f"{control}: {cause}").of(control)
 
 
 def require_finite(control: object, **values: float | None) -> None:
@@ -32,15 +32,14 @@ def _find(control: object, rows: Rows, key: object, default: str | None = None) 
 
 def find_bus(network: Network, control: object, key: object) -> int:
     bus = _find(control, network.labels.bus, key)
-    if bus < 0 or network.island[bus] < 0:
-        raise CaseError(f"{control}: bus {key} is not energised")
+    require(bus >= 0 and network.island[bus] >= 0, control, f"bus {key} is not energised")
     return bus
 
 
 def find_branch(network: Network, control: object, key: object, default: str | None = None) -> int:
     branch = _find(control, network.labels.branch, key, default)
     if not network.live_branches[branch]:
-        raise CaseError(f"{control}: {network.describe_branch(branch)} is not energised")
+        require(False, control, f"{network.describe_branch(branch)} is not energised")
     return branch
 
 

@@ -66,6 +66,17 @@ class Setting(NamedTuple):
     details: dict[str, object] | None = None
 
 
+class Bands(NamedTuple):
+    """Magnitudes between which some buses must stay."""
+
+    bus: Ints
+    low: Floats
+    high: Floats
+
+
+NO_BANDS = Bands(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+
 class Loop:
     """All controls of one kind, at work on one state. The defaults add no unknown."""
 
@@ -114,6 +125,14 @@ class Loop:
 
     def finish(self) -> None:
         """Clean up after the last solve."""
+
+    def carried(self) -> Floats:
+        """The unknowns that the next step of a series starts from; NaN for the source's own."""
+        return np.full(len(self.unknowns), np.nan)
+
+    def resting_bands(self, probe: Probe) -> Bands | None:
+        """The voltages within which the carried settings stay as they are; None if unknown."""
+        return None
 
     def claims(self) -> list[tuple[str, int, int]]:
         """What the controls hold or move, as (quantity, index, number of the control)."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Setting, Terms
+from ciflow.border.protocol import Bands, Control, Derivatives, Loop, Probe, Setting, Terms
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Floats
-from ciflow.errors import CaseError
+from ciflow.errors import ControlError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
 
@@ -105,6 +105,22 @@ class Regulator(Loop):
         self.move(np.where(stepped, nearest, self.unknowns))
         return True
 
+    def carried(self) -> Floats:
+        return np.where(np.isnan(self.rounded()), np.nan, self.unknowns)
+
+    def resting_bands(self, probe: Probe) -> Bands | None:
+        targets = self.targets
+        if len(targets.bus) < len(self.controls) or np.isnan(self.rounded()).any():
+            return None
+        width = np.maximum(self.deadband, _MET)
+        low, high, side = targets.wanted - width, targets.wanted + width, self._side()
+        for k in np.flatnonzero(side).tolist():  # A limit stops it from answering one way.
+            if side[k] * probe(k) > 0:
+                low[k] = -np.inf
+            else:
+                high[k] = np.inf
+        return Bands(targets.bus, low, high)
+
     def set_aside_ineffective(self, probe: Probe) -> None:
         is_met = np.abs(self.residual()) <= np.maximum(self.deadband, _MET)
         for k in range(len(self.controls)):
@@ -118,7 +134,8 @@ class Regulator(Loop):
     def _slope(self, probe: Probe, control: int) -> float:
         slope = probe(control)
         if abs(slope) < _NO_EFFECT:
-            raise CaseError(f"{self.name(control)} cannot affect its target")
+            text = f"{self.name(control)} cannot affect its target"
+            raise ControlError(text).of(self.controls[control])
         return slope
 
     def _side(self) -> Floats:

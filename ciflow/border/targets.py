@@ -46,7 +46,7 @@ class Targets:
                 self.claims.append((quantity, hash(frozenset(target.branches)), k))
                 wanted.append((target.power / network.base_mva, network.base_mva))
         self.wanted, self.scale = np.array(wanted, float).reshape(-1, 2).T
-        self._voltage_owner, self._bus = _columns(voltages, 2)
+        self._voltage_owner, self.bus = _columns(voltages, 2)
         owner, self._branch, self._end, reactive = _columns(flows, 4)
         places = terminals(state, self._branch, self._end)
         self.by_power = Terms(owner, places, np.where(reactive, 1j, 1.0))
@@ -59,11 +59,11 @@ class Targets:
             values = sum_at(
                 self.by_power.own, (self.by_power.value.conj() * flows).real, self._size
             )
-        values[self._voltage_owner] = state.magnitude(self._bus)
+        values[self._voltage_owner] = state.magnitude(self.bus)
         return values
 
     def by_voltage(self, state: State) -> Terms:
-        return Terms(self._voltage_owner, self._bus, state.magnitude(self._bus))
+        return Terms(self._voltage_owner, self.bus, state.magnitude(self.bus))
 
 
 def _columns(rows: Sequence[tuple[int, ...]], width: int) -> list[Ints]:

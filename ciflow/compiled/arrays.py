@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ciflow.compiled.jit import inlined
+
 Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
@@ -36,3 +38,10 @@ def filled(shape: int | tuple[int, ...], value: complex, dtype: Any = np.float64
     array = np.empty(shape, dtype)
     array.fill(value)
     return array
+
+
+@inlined
+def copy_into(target: Array, source: Array) -> None:
+    """numba's own `target[:] = source` is slow to compile, and slower to run."""
+    for i in range(len(source)):
+        target[i] = source[i]

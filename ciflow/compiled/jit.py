@@ -12,6 +12,7 @@ import numba
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
 from ciflow.compiled.clock import paused, tell_of_compiling
 
@@ -95,3 +96,8 @@ def inlined(function: Function) -> Function:
     """Compile a function that only kernels call, into the kernels that call it."""
     options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def shared(function: Function) -> Function:
+    """Let kernels call a function that stays plain Python for all other callers."""
+    return cast(Function, register_jitable(**_OPTIONS, forceinline=True)(function))

@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
-from ciflow.compiled.arrays import Floats, Ints, sum_at
+from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
+from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
-from ciflow.grid.elements import PV
+from ciflow.grid.elements import PV, SLACK
+from ciflow.grid.network import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +32,43 @@ class DistributedSlack(Control):
         return _SharedSlacks(state, controls[0].weights)
 
 
+def slack_weights(network: Network, given: Floats | None) -> tuple[Floats, Floats]:
+    """Those of the generators, and those of the buses' demands."""
+    gen_weight = np.nan_to_num(network.gens.slack_weight if given is None else given)
+    demand_weight = np.where(network.island >= 0, np.nan_to_num(network.buses.slack_weight), 0.0)
+    return np.where(network.live_gens, gen_weight, 0.0), demand_weight
+
+
+@kernel
+def share_slack(island: Ints, weight: Floats, kind: Array) -> Floats:
+    """Leave each island with weights one slack. Returns their sums; NaN for one not above 0."""
+    total, size = np.zeros(len(island)), np.zeros(len(island))
+    for bus in range(len(island)):
+        if island[bus] >= 0:
+            total[island[bus]] += weight[bus]
+            size[island[bus]] += abs(weight[bus])
+    for bus in range(len(island)):
+        if kind[bus] == SLACK and size[island[bus]] < 0:
+            kind[bus] = PV
+        elif kind[bus] == SLACK and size[island[bus]] > 0:
+            size[island[bus]] = -1.0
+            total[island[bus]] = total[island[bus]] if total[island[bus]] > 0 else np.nan
+    return total
+
+
 class _SharedSlacks(Loop):
     def __init__(self, state: State, weights: Floats | None) -> None:
         network, gens, island = state.network, state.network.gens, state.network.island
-        gen_weight = np.nan_to_num(gens.slack_weight if weights is None else weights)
-        gen_weight = np.where(network.live_gens, gen_weight, 0.0)
+        gen_weight, demand_weight = slack_weights(network, weights)
         gen_weight[state.redispatched] = 0.0
-        demand_weight = np.where(island >= 0, np.nan_to_num(network.buses.slack_weight), 0.0)
         weight = sum_at(gens.bus, gen_weight, len(island)) + demand_weight
-        total = np.bincount(island + 1, weight)[1:]
-        slacks = state.slack_buses()
-        weighted = np.bincount(island + 1, np.abs(weight))[1:] > 0
-        for bus in slacks[(weighted & (total <= 0))[island[slacks]]][:1].tolist():
+        total, slacks = share_slack(island, weight, state.kind), state.slack_buses()
+        for bus in slacks[np.isnan(total[island[slacks]])][:1].tolist():
             place = network.describe_bus(bus)
             raise CaseError(f"the slack weights in the island of {place} do not sum to above 0")
-        self._islands = np.flatnonzero(weighted)
+        self._islands = np.flatnonzero(total)
         super().__init__(state, len(self._islands))
-        first = slacks[np.unique(island[slacks], return_index=True)[1]]
-        state.kind[np.setdiff1d(slacks[weighted[island[slacks]]], first)] = PV
-        number = np.cumsum(weighted) - 1
+        number = np.cumsum(total > 0) - 1
         self._gens, self._buses = np.flatnonzero(gen_weight), np.flatnonzero(demand_weight)
         places = np.concatenate((gens.bus[self._gens], self._buses))
         shares = np.concatenate((gen_weight[self._gens], demand_weight[self._buses]))

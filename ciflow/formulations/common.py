@@ -21,9 +21,10 @@ class Formulation(NamedTuple):
     `assemble(point, tangents, blocks, rhs)` fills the Jacobian's blocks, the right-hand side and
     the tangents: the change of a bus's voltage for a unit change of each of its unknowns.
     `update` applies a share of a step to the voltages. `equations` turns a change of power at
-    some buses into the change of their equations.
+    some buses into the change of their equations. Kernels choose the first two by `number`.
     """
 
+    number: int
     assemble: Callable[..., None]
     update: Callable[[Array, Complexes, Complexes, float], None]
     equations: Callable[[Point, Ints | slice, Complexes], Complexes]

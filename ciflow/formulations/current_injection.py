@@ -4,12 +4,12 @@ The unknowns are (Δe, Δf) at a PQ bus and (Δθ, ΔQ) at a PV bus. Between PQ 
 blocks are those of Y. docs/formulations.md has the derivation.
 """
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import kernel, shared
 from ciflow.compiled.simd import load_quad, quad, store
 from ciflow.formulations.common import Formulation, hold_row, power_equations, update_polar
 from ciflow.formulations.mismatch import load_slope, scaled, squared
@@ -19,7 +19,7 @@ from ciflow.sparse.blocks import block_of, times_complex
 
 
 @kernel
-def _assemble(
+def _fill(
     use_scheduled: bool,
     indptr: Indices,
     indices: Indices,
@@ -60,7 +60,7 @@ def _assemble(
 
 
 @kernel
-def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
+def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
     """The paper's equations 37 to 40: apply the step to magnitude and angle."""
     change = np.empty_like(voltage)
     for i in range(len(voltage)):
@@ -75,17 +75,17 @@ def _equations(point: Point, buses: Ints | slice, power: Complexes) -> Complexes
     return current
 
 
-def _formulation(use_scheduled: bool) -> Formulation:
-    def assemble(point: Point, *outputs: Any) -> None:
-        matrix = point.pattern.indptr, point.pattern.indices, point.admittance, point.row_norm
-        buses = point.kind, point.zip_load, point.voltage, point.power, point.mismatch
-        _assemble(use_scheduled, *matrix, *buses, *outputs)
-
-    return Formulation(assemble, _update, _equations)
+@shared
+def assemble(
+    p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes, use_scheduled: bool
+) -> None:
+    matrix = p.pattern.indptr, p.pattern.indices, p.admittance, p.row_norm
+    buses = p.kind, p.zip_load, p.voltage, p.power, p.mismatch
+    _fill(use_scheduled, *matrix, *buses, tangents, blocks, rhs)
 
 
 # With the calculated power in the diagonal terms, the iterates are those of polar Newton.
-CALCULATED = _formulation(use_scheduled=False)
+CALCULATED = Formulation(0, partial(assemble, use_scheduled=False), update, _equations)
 # With the scheduled power, as the paper's appendix has it, this is Newton's method on the
 # current equations: often an iteration shorter near the solution, less robust far from it.
-SCHEDULED = _formulation(use_scheduled=True)
+SCHEDULED = Formulation(1, partial(assemble, use_scheduled=True), update, _equations)

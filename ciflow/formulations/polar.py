@@ -3,12 +3,10 @@
 A PV bus keeps its second unknown, with the equation Δ|V| = 0, so that all blocks are 2x2.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Indices
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import kernel, shared
 from ciflow.compiled.simd import load_quad, quad, store
 from ciflow.formulations.common import (
     Formulation,
@@ -55,17 +53,18 @@ def _fill(
             rhs[i] = 0
 
 
-def _assemble(point: Point, *outputs: Any) -> None:
-    buses = point.kind, point.zip_load, point.voltage, point.power, point.mismatch
-    _fill(*point.pattern, point.admittance, *buses, *outputs)
+@shared
+def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
+    matrix = p.pattern.indptr, p.pattern.indices, p.pattern.rows, p.admittance
+    _fill(*matrix, p.kind, p.zip_load, p.voltage, p.power, p.mismatch, tangents, blocks, rhs)
 
 
 @kernel
-def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
+def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
     change = np.empty_like(voltage)
     for i in range(len(voltage)):
         change[i] = complex(share * step[i].imag, share * step[i].real)
     update_polar(voltage, change)
 
 
-POLAR = Formulation(_assemble, _update, power_equations)
+POLAR = Formulation(2, assemble, update, power_equations)

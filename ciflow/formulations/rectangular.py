@@ -3,13 +3,11 @@
 The unknowns are (Δe, Δf) at every bus. docs/formulations.md has the derivation.
 """
 
-from typing import Any
-
 from ciflow.compiled.arrays import Array, Complexes, Floats, Indices
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import kernel, shared
 from ciflow.compiled.simd import load_quad, store
 from ciflow.formulations.common import Formulation, fill_power_rows, hold_row, power_equations
-from ciflow.formulations.mismatch import load_slope, squared
+from ciflow.formulations.mismatch import load_slope, scaled, squared
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import PV
 from ciflow.sparse.blocks import block_of
@@ -52,14 +50,17 @@ def _fill(
         store(blocks, indptr[i], load_quad(blocks, indptr[i]) + block_of(by_e, by_f))
 
 
-def _assemble(point: Point, *outputs: Any) -> None:
-    buses = point.kind, point.v_set, point.zip_load, point.voltage, point.power, point.mismatch
-    indptr, indices, rows = point.pattern
-    _fill(indptr, indices, rows, point.admittance, *buses, *outputs)
+@shared
+def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
+    matrix = p.pattern.indptr, p.pattern.indices, p.pattern.rows, p.admittance
+    buses = p.kind, p.v_set, p.zip_load, p.voltage, p.power, p.mismatch
+    _fill(*matrix, *buses, tangents, blocks, rhs)
 
 
-def _update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
-    voltage += step if share == 1 else share * step
+@kernel
+def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> None:
+    for i in range(len(voltage)):
+        voltage[i] += scaled(step[i], share)
 
 
-RECTANGULAR = Formulation(_assemble, _update, power_equations)
+RECTANGULAR = Formulation(3, assemble, update, power_equations)

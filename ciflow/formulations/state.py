@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.jit import shared
 from ciflow.formulations.mismatch import evaluate
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.elements import PV, SLACK
@@ -25,24 +26,18 @@ class Point:
 
     def evaluate(self, tolerance: float = 0.0) -> tuple[float, bool]:
         """Refresh `power` and `mismatch`; return the largest mismatch, and whether all is met."""
-        return evaluate(
-            self.pattern.indices,
-            self.pattern.rows,
-            self.admittance,
-            self.row_norm,
-            self.kind,
-            self.v_set,
-            self.scheduled,
-            self.zip_load,
-            self.voltage,
-            self.power,
-            self.mismatch,
-            tolerance,
-        )
+        return evaluate_point(self, tolerance)
 
     def imbalance(self) -> Complexes:
         """The mismatch where an equation asks for it, and 0 elsewhere."""
         return self.mismatch.real * (self.kind <= PV) + 1j * self.mismatch.imag * (self.kind < PV)
+
+
+@shared
+def evaluate_point(p: "Point", tolerance: float) -> tuple[float, bool]:
+    matrix = p.pattern.indices, p.pattern.rows, p.admittance, p.row_norm
+    buses = p.kind, p.v_set, p.scheduled, p.zip_load, p.voltage, p.power, p.mismatch
+    return evaluate(*matrix, *buses, tolerance)
 
 
 class State(Point):
@@ -61,6 +56,11 @@ class State(Point):
         # A linear model's flows and angles (past ±180° too) do not follow from the voltages.
         self.linear_flows: Complexes | None = None
         self.linear_angle: Floats | None = None
+
+    def with_own_set_points(self) -> "State":
+        """For code that writes into `v_set` or `zip_load`, which are otherwise the network's."""
+        self.v_set, self.zip_load = self.v_set.copy(), self.zip_load.copy()
+        return self
 
     def add_generation(self, gens: Ints, change: Array) -> None:
         np.add.at(self.scheduled, self.network.gens.bus[gens], change)

@@ -92,3 +92,34 @@ def unwound(
         elif live[k]:
             parent[first], lead[first] = second, gap
     return shift
+
+
+@kernel
+def find_bridges(size: int, from_bus: Ints, to_bus: Ints, live: Bools) -> Bools:
+    """The branches that are in no loop. By a chance of 2^-64, another counts as one too.
+
+    Each branch outside a spanning forest marks its two ends with a random number. Past a bridge,
+    all marks come in pairs.
+    """
+    root, mark = np.arange(size), np.zeros(size, np.uint64)
+    degree, tree_branch = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    number = np.uint64(88172645463325252)
+    for k in range(len(live)):
+        first, second = _root_of(root, from_bus[k]), _root_of(root, to_bus[k])
+        number ^= number << np.uint64(13)
+        number = (number ^ number >> np.uint64(7)) * np.uint64(2685821657736338717)
+        for bus in (from_bus[k], to_bus[k]):
+            if live[k] and first == second:
+                mark[bus] ^= number
+            elif live[k]:
+                degree[bus], tree_branch[bus] = degree[bus] + 1, tree_branch[bus] ^ k
+                root[max(first, second)] = min(first, second)
+    is_bridge = np.zeros(len(live), np.bool_)
+    for leaf in range(size):
+        while degree[leaf] == 1:
+            k = tree_branch[leaf]
+            stem, is_bridge[k], degree[leaf] = from_bus[k] + to_bus[k] - leaf, mark[leaf] == 0, 0
+            degree[stem], tree_branch[stem] = degree[stem] - 1, tree_branch[stem] ^ k
+            mark[stem] ^= mark[leaf]
+            leaf = stem
+    return is_bridge

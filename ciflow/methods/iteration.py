@@ -1,10 +1,11 @@
-"""The one loop that every iterative method runs in, with the one stopping rule."""
+"""The one stopping rule, and the loop that runs a method step by step."""
 
 from dataclasses import dataclass, field
 from math import inf, isfinite
 from typing import NamedTuple, Protocol
 
 from ciflow.compiled.arrays import Complexes
+from ciflow.compiled.jit import shared
 from ciflow.formulations.state import Point
 
 # No iteration returns from a mismatch this many times its first.
@@ -38,9 +39,26 @@ class Method(Protocol):
         """Whether the equations that the method adds to those of the buses hold."""
 
 
+# The lowest mismatch so far, the iteration that had it, and the mismatch that means divergence.
+Course = tuple[float, int, float]
+NEW_COURSE: Course = inf, 0, inf
+
+
+@shared
+def follow(course: Course, count: int, worst: float, limits: Limits) -> tuple[Course, bool]:
+    """Take in an iterate that is no solution. Returns the new course, and whether to go on."""
+    lowest, lowest_at, ceiling = course
+    if count == 0:
+        ceiling = _DIVERGED * max(worst, 1.0)
+    elif worst < lowest:
+        lowest, lowest_at = worst, count
+    hopeless = not isfinite(worst) or worst > ceiling or count - lowest_at > limits.patience
+    return (lowest, lowest_at, ceiling), not hopeless and count < limits.max_iterations
+
+
 def iterate(point: Point, method: Method, limits: Limits, record: Record) -> bool:
     """Step until all equations hold (True), or until the limits or the method say stop."""
-    lowest, lowest_at, ceiling = inf, 0, inf
+    course = NEW_COURSE
     for count in range(limits.max_iterations + 1):
         worst, balanced = point.evaluate(limits.tolerance)
         record.mismatches.append(worst)
@@ -48,12 +66,8 @@ def iterate(point: Point, method: Method, limits: Limits, record: Record) -> boo
             record.iterates.append(point.voltage.copy())
         if balanced and method.is_met(limits.tolerance):
             return True
-        if count == 0:
-            ceiling = _DIVERGED * max(worst, 1.0)
-        elif worst < lowest:
-            lowest, lowest_at = worst, count
-        hopeless = not isfinite(worst) or worst > ceiling or count - lowest_at > limits.patience
-        if hopeless or count == limits.max_iterations or not method.step():
+        course, goes_on = follow(course, count, worst, limits)
+        if not goes_on or not method.step():
             break
         record.iterations += 1
     return False

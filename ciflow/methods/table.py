@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import inf
+from sys import maxsize
 from typing import NamedTuple
 
 from ciflow.formulations.common import Formulation
@@ -34,8 +35,8 @@ class Algorithm(NamedTuple):
     def limits(self, tolerance: float, max_iterations: int | None) -> Limits:
         """A limit that the user sets is run out; without one, a stalled solve is given up."""
         if max_iterations is None:
-            return Limits(float(tolerance), self.max_iterations, self.patience)
-        return Limits(float(tolerance), max_iterations)
+            return Limits(float(tolerance), self.max_iterations, float(self.patience))
+        return Limits(float(tolerance), min(int(max_iterations), maxsize - 1))
 
 
 def _fast_decoupled(xb: bool) -> MethodFactory:

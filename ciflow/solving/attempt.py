@@ -6,9 +6,10 @@ import numpy as np
 
 from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
+from ciflow.border.limit_rules import no_watch
 from ciflow.border.protocol import Loop
 from ciflow.compiled.arrays import Complexes
-from ciflow.controls.q_limits import QLimits, under_q_limits
+from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
@@ -16,6 +17,8 @@ from ciflow.methods.dc import solve_dc
 from ciflow.methods.iteration import Method, Record, iterate
 from ciflow.methods.newton import NewtonStep
 from ciflow.methods.table import Algorithm
+from ciflow.solving import one_call
+from ciflow.solving.low_voltage import is_low_voltage
 from ciflow.solving.options import Options
 from ciflow.sparse.workspace import Workspace
 
@@ -36,16 +39,20 @@ class StartAttempt:
         self.limits = algorithm.limits(options.tolerance, options.max_iterations)
         self._workspace, self.damped = workspace, damped
         self.origin = self.start, voltage = start
-        if any(isinstance(control, QLimits) for control in options.controls):
+        if limits_among(options.controls):
             network = under_q_limits(network)
         self.state = State(network, voltage.copy())
         self.record = Record(iterates=[] if options.keep_iterates else None)
         self.loops, self.setting_order = start_loops(self.state, options.controls)
+        for loop, settings in zip(self.loops, options.carried, strict=False):
+            if not np.isnan(settings).all():
+                loop.move(np.where(np.isnan(settings), loop.unknowns, settings))
         bordering = [loop for loop in self.loops if len(loop.unknowns)]
         self._refuse_unsupported(bordering)
         self.border = Border(bordering, workspace) if bordering else None
         self.newton: NewtonStep | None = None
         self.converged = self.low_voltage = False
+        self._looks_ordinary = algorithm.is_linear
         self.rounds = 0
         self.obstacle: str | None = None  # Why the controls found no solution.
 
@@ -54,12 +61,21 @@ class StartAttempt:
             self.converged = solve_dc(self.state, self._workspace, self.record)
             return self
         try:
-            # Divergence overflows on its way; the iteration sees that in the mismatch.
-            with np.errstate(all="ignore"):
-                self.converged = self._run_rounds()
+            outcome = self._run_compiled()
+            self.converged = outcome in (one_call.SOLVED, one_call.SUSPECT)
+            if outcome == one_call.UNFINISHED:
+                # Divergence overflows on its way; the iteration sees that in the mismatch.
+                with np.errstate(all="ignore"):
+                    self.converged = self._run_rounds()
         except Infeasible as obstacle:
             self.obstacle = str(obstacle)
         return self
+
+    def is_operating_point(self) -> bool:
+        """Call it right after `run`, while the workspace still has this solution's factors."""
+        if self.converged and not self._looks_ordinary:
+            self.low_voltage = is_low_voltage(self.state, self.newton, self._workspace)
+        return self.converged and not self.low_voltage
 
     def iterate(self) -> bool:
         """Solve the equations as they stand, without the controls' checks."""
@@ -73,15 +89,30 @@ class StartAttempt:
             if not self.iterate():
                 return self
             for loop in self.loops:
-                loop.set_aside_ineffective(partial(self._probe, loop))
+                loop.set_aside_ineffective(partial(self.probe, loop))
                 loop.resume()
         return self.run()
+
+    def _run_compiled(self) -> int:
+        """All that can be done in one call, which is nothing if Python must see each step."""
+        state, record, formulation = self.state, self.record, self.algorithm.formulation
+        if self.border or self.damped or formulation is None or record.iterates is not None:
+            return one_call.UNFINISHED
+        limits = next((loop for loop in self.loops if isinstance(loop, QLimitLoop)), None)
+        settings = formulation, self.limits, one_call.NO_BANDS, self.options.timed
+        call = one_call.prepare_call(state, self._workspace, *settings)
+        outcome = one_call.solve_in_one_call(call, limits.watch if limits else no_watch())
+        one_call.add_to_record(call.log, record)
+        self.rounds += int(call.log[one_call.ROUNDS])
+        self.newton = one_call.last_newton(call, state, self._workspace, formulation, record)
+        self._looks_ordinary = outcome == one_call.SOLVED
+        return limits.raise_unless_feasible(outcome) if limits else outcome
 
     def _run_rounds(self) -> bool:
         """Every loop changes its mind only so often, so the rounds end."""
         while self.iterate():
             self.rounds += 1
-            changed = any(loop.check(partial(self._probe, loop)) for loop in self.loops)
+            changed = any(loop.check(partial(self.probe, loop)) for loop in self.loops)
             if not changed and not any(loop.settle() for loop in self.loops):
                 for loop in self.loops:
                     loop.finish()
@@ -99,7 +130,7 @@ class StartAttempt:
         )
         return self.newton
 
-    def _probe(self, loop: Loop, equation: int) -> float:
+    def probe(self, loop: Loop, equation: int) -> float:
         assert self.newton is not None
         assert self.border is not None
         equation += self.border.spans[self.border.loops.index(loop)].start

@@ -3,37 +3,33 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.formulations.current_injection import CALCULATED
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ
 from ciflow.methods.iteration import Record
 from ciflow.methods.newton import NewtonStep
-from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.workspace import Workspace
 
 # Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
-_SUSPECT, _DEAD = 0.8, 0.1
+SUSPECT_PU, _DEAD = 0.8, 0.1
 
 
-def is_low_voltage(solved: StartAttempt, workspace: Workspace) -> bool:
+def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace) -> bool:
     """Whether a solution lies past the nose, where raising every set-point lowers a voltage.
 
     Scaling the set-points by s is the same as scaling the injections by 1/s² and the solution
     by s. So a voltage falls with the set-points where d ln|V| / d ln(injections) exceeds 1/2.
     Angles have a nose too: past it, more power across a branch narrows the angle across it.
     """
-    state, newton = solved.state, solved.newton
-    if state.linear_flows is not None:
-        return False
     branches = state.network.branches
     ends, tested = (branches.from_bus, branches.to_bus), state.kind == PQ
-    lowest, overturned = _extremes(*ends, state.two_ports, state.voltage)
+    lowest, overturned = extremes(*ends, state.two_ports, state.voltage)
     if lowest < _DEAD and (grounded := _grounded_by_design(state)).any():
         ports = np.where((grounded[ends[0]] | grounded[ends[1]])[:, None], 0, state.two_ports)
-        lowest, overturned = _extremes(*ends, ports, np.where(grounded, 1, state.voltage))
+        lowest, overturned = extremes(*ends, ports, np.where(grounded, 1, state.voltage))
         tested &= ~grounded
-    if lowest < _DEAD or (lowest > _SUSPECT and overturned < 0):
+    if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0):
         return lowest < _DEAD
     if newton is None or newton.border:
         newton = NewtonStep(CALCULATED, state, workspace, Record())
@@ -43,6 +39,13 @@ def is_low_voltage(solved: StartAttempt, workspace: Workspace) -> bool:
         if transfer.real @ newton.relative_response(transfer).imag < 0:
             return True
     return bool((newton.relative_response(state.power).real[tested] > 0.5).any())
+
+
+@inlined
+def looks_ordinary(from_bus: Ints, to_bus: Ints, two_ports: Complexes, voltage: Complexes) -> bool:
+    """Whether a solution needs no further test."""
+    lowest, overturned = extremes(from_bus, to_bus, two_ports, voltage)
+    return lowest > SUSPECT_PU and overturned < 0
 
 
 def _grounded_by_design(state: State) -> Bools:
@@ -59,7 +62,7 @@ def _grounded_by_design(state: State) -> Bools:
 
 
 @kernel
-def _extremes(
+def extremes(
     from_bus: Ints, to_bus: Ints, two_ports: Complexes, voltage: Complexes
 ) -> tuple[float, int]:
     """The lowest magnitude, and the strongest branch with more than 90° across it, or -1."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Complexes
+from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits
 from ciflow.errors import CaseError, warn
@@ -21,7 +21,9 @@ from ciflow.solving.starts import NAMES
 class Options:
     """The options of `ciflow.solve`, with `start` in the engine's bus order.
 
-    `retry` lets a solve that fails from the given start go on as with start="auto".
+    `retry` lets a solve that fails from the given start go on as with start="auto". `timed`
+    has compiled code note the time of its phases too. `carried` has each loop's settings from
+    the step before.
     """
 
     start: str | Complexes = "auto"
@@ -31,6 +33,8 @@ class Options:
     acceleration: float = 1.0
     keep_iterates: bool = False
     retry: bool = False
+    timed: bool = False
+    carried: Sequence[Floats] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.start, str) and self.start not in ("auto", *NAMES):

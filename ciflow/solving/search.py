@@ -10,7 +10,6 @@ from ciflow.grid.elements import PV
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.low_voltage import is_low_voltage
 from ciflow.solving.options import Options
 from ciflow.solving.starts import at_set_points, named_start
 from ciflow.sparse.workspace import Workspace
@@ -36,17 +35,15 @@ class StartSearch:
         """The first good solution; else a low-voltage one; else the failure that got furthest."""
         attempts = []
         for attempt in self._attempts(options):
-            if attempt.run().converged:
-                attempt.low_voltage = is_low_voltage(attempt, self.workspace)
-                if not attempt.low_voltage:
-                    return attempt
+            if attempt.run().is_operating_point():
+                return attempt
             attempts.append(attempt)
             if attempt.obstacle:
                 break
         best = max(attempts, key=lambda attempt: (attempt.converged, attempt.rounds))
         if not best.converged and best.border and not best.obstacle:
             last = self.attempt(options, best.origin).run_without_ineffective()
-            if last.converged and not is_low_voltage(last, self.workspace):
+            if last.is_operating_point():
                 return last
         return best
 
@@ -67,14 +64,14 @@ class StartSearch:
             yield self.attempt(options, self.start(options.start))
         if asked == "auto" or options.retry:
             tried = {}
-            for name, voltage in self._ranked_starts():
+            for name, voltage in self.ranked_starts():
                 tried[name] = voltage
                 if name != asked:
                     yield self.attempt(options, (name, voltage))
             if self.algorithm.formulation is not None:
                 yield self.attempt(options, ("estimate", tried["estimate"]), damped=True)
 
-    def _ranked_starts(self) -> Iterator[Start]:
+    def ranked_starts(self) -> Iterator[Start]:
         """The stored voltages and the estimate, the better first, each made only when needed."""
         angles = self.network.buses.va[self.network.equations.kind <= PV]
         if not len(angles) or (angles == angles[0]).all():

@@ -39,15 +39,15 @@ def _rectangular(magnitude: Floats, angle: Floats) -> Complexes:
 def at_set_points(network: Network, voltage: Complexes) -> Complexes:
     """Mend a guess in place: set-points where they are held, and 1 pu where it has no value."""
     arguments = network.equations.kind, network.equations.v_set, network.buses.va, voltage
-    if not _hold_set_points(*arguments):
+    if not hold_set_points(*arguments):
         unusable = ~np.isfinite(voltage) | (voltage == 0)
         voltage[unusable] = np.exp(1j * _flat_angles(network)[unusable])
-        _hold_set_points(*arguments)
+        hold_set_points(*arguments)
     return voltage
 
 
 @kernel
-def _hold_set_points(kind: Array, v_set: Floats, va: Floats, voltage: Complexes) -> bool:
+def hold_set_points(kind: Array, v_set: Floats, va: Floats, voltage: Complexes) -> bool:
     """Returns whether all voltages are usable."""
     is_usable = True
     for i in range(len(voltage)):

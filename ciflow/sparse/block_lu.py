@@ -1,11 +1,11 @@
 """LU factorisation by 2x2 blocks, in a fixed order, with a pivoting fallback."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ciflow.compiled.arrays import Complexes, Indices
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import kernel, shared
 from ciflow.compiled.simd import element, load_pair, load_quad, quad, store
 from ciflow.sparse.blocks import applied, inverse, minus_product, new_blocks, product
 from ciflow.sparse.pivoting import PivotingLU
@@ -15,6 +15,18 @@ from ciflow.sparse.symbolic import Structure
 # Entries up to 1e6 leave ten digits in the step; the limit is on the sum of their squares.
 _GROWTH_LIMIT = 1e12
 _ONE = np.uint32(1)
+
+
+class Factors(NamedTuple):
+    """The matrix in `blocks`, its factors, and the room that making them takes."""
+
+    structure: Structure
+    blocks: Complexes
+    lower: Complexes
+    pivots: Complexes
+    upper: Complexes
+    row: Complexes
+    vector: Complexes
 
 
 class BlockLU:
@@ -30,36 +42,38 @@ class BlockLU:
         # One allocation: a large one gets huge pages, and so far fewer page faults.
         room = new_blocks(count + 2 * fill + 3 * size)
         self.blocks, room = room[:count], room[count:]
-        self.lower, self.upper, room = room[:fill], room[fill : 2 * fill], room[2 * fill :]
-        self.pivots, self._row = room[:size], room[size : 2 * size]
-        self._vector = room[2 * size :].reshape(-1)[:size]
-        self._row[:] = 0
+        lower, upper, room = room[:fill], room[fill : 2 * fill], room[2 * fill :]
+        pivots, row, vector = room[:size], room[size : 2 * size], room[2 * size :].ravel()[:size]
+        row[:] = 0
+        self.factors = Factors(structure, self.blocks, lower, pivots, upper, row, vector)
         self.pivoting: PivotingLU | None = None
 
     def factorise(self, rhs: Complexes) -> Complexes:
         """Factorise `blocks`, and solve for `rhs` on the way. NaN if the matrix is singular."""
-        s = self.structure
-        factors = self.lower, self.pivots, self.upper
-        growth = _factorise(*s, self.blocks, *factors, self._row, rhs, self._vector)
-        if growth < _GROWTH_LIMIT:
-            self.pivoting = None
-            return self._finish()
-        self.pivoting = PivotingLU(s, self.blocks)
-        return self.pivoting.solve(rhs)
+        solution = np.empty(len(self.structure.order), np.complex128)
+        is_safe = factorise_in_order(self.factors, rhs, solution)
+        self.pivoting = None if is_safe else PivotingLU(self.structure, self.blocks)
+        return solution if self.pivoting is None else self.pivoting.solve(rhs)
 
     def solve(self, rhs: Complexes) -> Complexes:
         """Solve for another right-hand side with the last factors."""
         if self.pivoting is not None:
             return self.pivoting.solve(rhs)
-        s = self.structure
-        _forward(s.order, s.l_ptr, s.l_column, self.lower, self.pivots, rhs, self._vector)
-        return self._finish()
-
-    def _finish(self) -> Complexes:
-        s = self.structure
+        s, f = self.structure, self.factors
         solution = np.empty(len(s.order), np.complex128)
-        _backward(s.order, s.u_ptr, s.u_column, self.upper, self._vector, solution)
+        _forward(s.order, s.l_ptr, s.l_column, f.lower, f.pivots, rhs, f.vector)
+        _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
         return solution
+
+
+@shared
+def factorise_in_order(f: Factors, rhs: Complexes, solution: Complexes) -> bool:
+    """Factorise and solve without pivoting. False if this matrix needs it."""
+    s = f.structure
+    matrix = s.order, s.a_ptr, s.a_column, s.a_block, s.l_ptr, s.l_column, s.u_ptr, s.u_column
+    growth = _factorise(*matrix, f.blocks, f.lower, f.pivots, f.upper, f.row, rhs, f.vector)
+    _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
+    return bool(growth < _GROWTH_LIMIT)
 
 
 @kernel

@@ -82,4 +82,4 @@ def test_the_fill_is_as_small_as_superlus():
     pattern = ciflow.load("case2869pegase").wiring.pattern
     values = np.where(pattern.rows == pattern.indices, 100.0, -1.0)
     factors = splu(csc_matrix((values, (pattern.rows, pattern.indices))), "MMD_AT_PLUS_A")
-    assert len(Workspace(pattern).lu.lower) < 1.05 * (factors.L.nnz - factors.shape[0])
+    assert len(Workspace(pattern).lu.factors.lower) < 1.05 * (factors.L.nnz - factors.shape[0])

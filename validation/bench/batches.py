@@ -9,13 +9,13 @@ import numpy as np
 
 import ciflow
 from ciflow.adapters.matpower import columns as c
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.validation.bench import peers
-from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
+from ciflow.validation.bench import matrix_peers, peers
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
 from ciflow.validation.bench.radial import power_grid_model, radial_case
 
-_GRIDS = "case1354pegase", "case9241pegase"
+_GRIDS = "case1354pegase", "case2869pegase", "case9241pegase"
 _ROWS = 480
 
 
@@ -36,14 +36,19 @@ def profiles(case: dict[str, Any], steps: int, smooth: bool) -> dict[str, Floats
     return {"load_p": for_p * p, "load_q": for_q * q, "gen_p": np.tile(gen, (steps, 1))}
 
 
-def _series(network: ciflow.Network, given: dict[str, Any], workers: int = 1) -> object:
-    return ciflow.solve_series(network, workers=workers, progress=False, **given).voltage
+def _rivals(p3s: Any, lightsim: Any, *arguments: Any) -> dict[str, Peer]:
+    return {
+        "p3s": Peer("p3s", partial(p3s, *arguments)),
+        "lightsim2grid KLU": Peer("lightsim2grid", partial(lightsim, *arguments)),
+    }
 
 
-def _outages(network: ciflow.Network, rows: Any, workers: int = 1) -> object:
-    return ciflow.solve_contingencies(
-        network, branches=rows, workers=workers, progress=False
-    ).voltage
+def _series(network: ciflow.Network, given: dict[str, Any], **options: Any) -> object:
+    return ciflow.solve_series(network, progress=False, **given, **options).voltage
+
+
+def _outages(network: ciflow.Network, rows: Any, **options: Any) -> object:
+    return ciflow.solve_contingencies(network, branches=rows, progress=False, **options).voltage
 
 
 def series(settings: Settings) -> Iterator[Line]:
@@ -53,9 +58,9 @@ def series(settings: Settings) -> Iterator[Line]:
         network, start = ciflow.load(case), ciflow.solve(case).voltage
         for shape in ("smooth", "random"):
             given = profiles(case, _ROWS, shape == "smooth")
-            rival = Peer("lightsim2grid", partial(peers.lightsim_series, case, given, start))
+            rivals = _rivals(matrix_peers.p3s_series, peers.lightsim_series, case, given, start)
             ours = partial(_series, network, given)
-            yield from race(f"{name}, {shape}", ours, {"lightsim2grid KLU": rival}, settings, _ROWS)
+            yield from race(f"{name}, {shape}", ours, rivals, settings, _ROWS)
     radial = radial_case()
     for shape in ("smooth", "random"):
         given = profiles(radial, _ROWS, shape == "smooth")
@@ -74,16 +79,39 @@ def outages(settings: Settings) -> Iterator[Line]:
     for name in settings.cases or _GRIDS:
         case = case_named(name)
         network, start = ciflow.load(case), ciflow.solve(case).voltage
-        sample = np.sort(np.random.default_rng(0).permutation(len(case["branch"]))[: _ROWS + 160])
-        # lightsim2grid gives up on an outage that splits the grid, which would be less work.
-        status = ciflow.solve_contingencies(network, branches=sample, progress=False).status
-        rows = sample[status == "solved"]
-        rivals = {
-            "lightsim2grid KLU": Peer(
-                "lightsim2grid", partial(peers.lightsim_outages, case, rows, start)
-            )
-        }
+        rows = _solvable(network, "branches", len(case["branch"]), progress=False)
+        rivals = _rivals(matrix_peers.p3s_outages, peers.lightsim_outages, case, rows, start)
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
+
+
+def _solvable(network: ciflow.Network, kind: str, count: int, **options: Any) -> Ints:
+    """The peers give up on an outage that splits the grid, which would be less work."""
+    sample = np.sort(np.random.default_rng(0).permutation(count)[: _ROWS + 160])
+    options[kind] = sample
+    rows: Ints = sample[ciflow.solve_contingencies(network, **options).status == "solved"]
+    return rows
+
+
+def limits(settings: Settings) -> Iterator[Line]:
+    """A row with Q limits, and a generator outage, beside a plain row"""
+    for name in settings.cases or _GRIDS:
+        case = case_named(name)
+        network = ciflow.load(case)
+        for shape in ("smooth", "random"):
+            run = partial(_series, network, profiles(case, _ROWS, shape == "smooth"))
+            work = f"{name}, {shape} step with Q limits"
+            yield from race(work, partial(run, q_limits=True), _plain(run), settings, _ROWS)
+        rows = _solvable(network, "branches", len(case["branch"]), q_limits=True, progress=False)
+        run, work = partial(_outages, network, rows), f"{name}, outage with Q limits"
+        yield from race(work, partial(run, q_limits=True), _plain(run), settings, len(rows))
+        gens = _solvable(network, "gens", len(case["gen"]), progress=False)
+        ours = partial(_outages, network, None, gens=gens)
+        plain = _plain(run, share=len(rows) / len(gens))
+        yield from race(f"{name}, generator outage", ours, plain, settings, len(gens))
+
+
+def _plain(run: Run, share: float = 1.0) -> dict[str, Peer]:
+    return {"ciflow, plain": Peer("ciflow", lambda: run, share, same_answer=False)}
 
 
 @kernel
@@ -106,7 +134,7 @@ def threads(settings: Settings) -> Iterator[Line]:
     settings = settings._replace(seconds=4 * settings.seconds)
     alone = {"one thread": Peer("ciflow", lambda: _arithmetic, same_answer=False)}
     yield from race("bare arithmetic, for scale", partial(_arithmetic, 2), alone, settings)
-    for name in settings.cases or _GRIDS:
+    for name in settings.cases or _GRIDS[::2]:
         case = case_named(name)
         network, count = ciflow.load(case), min(8760, 16_000_000 // len(case["bus"]))
         rows = np.resize(np.random.default_rng(0).permutation(len(case["branch"])), count)

@@ -3,7 +3,7 @@
 import copy
 import gc
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from itertools import cycle
@@ -24,6 +24,7 @@ from ciflow.validation.bench.race import Line, Peer, Run, Settings, Staged, race
 
 _SIMBENCH = "1-MV-urban--1-sw"
 _GRIDS = "case9", "case118", "mv_oberrhein", "example_multivoltage", _SIMBENCH, "case9241pegase"
+TAP_BAND = 1.005, 1.025
 OURS = {"algorithm": "ci_nr"}
 NUMBA = {"algorithm": "nr", "lightsim2grid": False}
 _LIGHTSIM = {"algorithm": "nr", "lightsim2grid": True}
@@ -92,16 +93,16 @@ def unseen(settings: Settings) -> Iterator[Line]:
     return _whole_calls(_unseen, settings)
 
 
-def _timeseries(
-    source: Any, tables: dict[str, Any], with_tap: bool, options: dict[str, Any]
+def timeseries_run(
+    source: Any, tables: dict[str, Any], trafos: Iterable[int], options: dict[str, Any]
 ) -> Run:
     net, steps = copy.deepcopy(source), range(len(tables["load_p"]))
     for name, table in tables.items():
         element, column = name[:-2], {"p": "p_mw", "q": "q_mvar"}[name[-1]]
         if len(table.columns):
             ConstControl(net, element, column, table.columns, table.columns, DFData(table))
-    if with_tap:
-        DiscreteTapControl(net, net.trafo.index[0], 1.005, 1.025)
+    for trafo in trafos:
+        DiscreteTapControl(net, trafo, *TAP_BAND)
 
     def run() -> Any:
         net.trafo["tap_pos"] = source.trafo["tap_pos"].copy()
@@ -130,12 +131,12 @@ def _contingency(source: Any, count: int, options: dict[str, Any]) -> Run:
 def loops(settings: Settings) -> Iterator[Line]:
     """A step of pandapower's run_timeseries, and an outage of its run_contingency"""
     net = net_named("mv_oberrhein")
-    prepare = partial(_timeseries, net, _daily_tables(net, 24), True)
+    prepare = partial(timeseries_run, net, _daily_tables(net, 24), net.trafo.index[:1])
     rivals = _rivals(prepare, net)
     yield from race("mv_oberrhein, series with a tap", prepare(OURS), rivals, settings, 24)
     for name in settings.cases or ("case118", "mv_oberrhein", "case1354pegase"):
         net = net_named(name)
-        prepare = partial(_timeseries, net, _daily_tables(net, 192), False)
+        prepare = partial(timeseries_run, net, _daily_tables(net, 192), ())
         yield from race(f"{name}, series", prepare(OURS), _rivals(prepare, net), settings, 192)
         prepare = partial(_contingency, net, 40)
         yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare, net), settings, 41)
@@ -148,7 +149,7 @@ def timeseries(settings: Settings) -> Iterator[Line]:
         net = net_named(name)
         tables = _daily_tables(net, steps)
         first = {name: table[:sample] for name, table in tables.items()}
-        rival = Peer("pandapower", partial(_timeseries, net, first, False, NUMBA), sample / steps)
+        rival = Peer("pandapower", partial(timeseries_run, net, first, (), NUMBA), sample / steps)
         yield from race(
             name, partial(_own_series, net, tables), {"run_timeseries, nr": rival}, settings, steps
         )

@@ -16,6 +16,7 @@ Run = Callable[[], Any]
 
 _AGREEMENT = 1e-6
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 101
+_SHORTEST_TIMING = 1e-3
 _PATIENCE = 15.0  # Seconds after which fewer rounds must do.
 
 
@@ -91,10 +92,19 @@ def race(
         mine, theirs = times[""] / count, times[name] / (count * peer.share)
         error = _difference(answers[""], answers[name]) if peer.same_answer else 0.0
         remark = f"{error:.0e} pu apart" if peer.same_answer else ""
-        yield Line(work, name, _ms(mine), _ms(theirs), theirs / mine, remark, error <= _AGREEMENT)
+        yield Line(
+            work,
+            name,
+            _duration(mine),
+            _duration(theirs),
+            theirs / mine,
+            remark,
+            error <= _AGREEMENT,
+        )
 
 
 def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
+    """A run of microseconds is timed in a loop, as it is used."""
     times: dict[str, list[float]] = {name: [] for name in runs}
     deadline = perf_counter() + seconds
     gc.collect()
@@ -102,12 +112,14 @@ def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
         if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
             break
         for name, run in runs.items():
+            calls = range(1 + int(_SHORTEST_TIMING / min(times[name], default=1.0)))
             if isinstance(run, Staged):
                 run.before()
-                run = run.run
+                run, calls = run.run, range(1)
             started = perf_counter()
-            run()
-            times[name].append(perf_counter() - started)
+            for _ in calls:
+                run()
+            times[name].append((perf_counter() - started) / len(calls))
     return {name: median(values) for name, values in times.items()}
 
 
@@ -123,5 +135,6 @@ def _difference(ours: Any, theirs: Any) -> float:
     return float(np.nanmax(np.abs(ours - theirs)))
 
 
-def _ms(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+def _duration(seconds: float) -> str:
+    scale, unit = (1e6, "µs") if seconds < 999e-6 else (1e3, "ms") if seconds < 0.999 else (1, "s")
+    return f"{scale * seconds:.3g} {unit}"

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import cycle
 from statistics import geometric_mean
+from typing import Any
 
 import ciflow
-from ciflow.validation.bench import peers
-from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
+from ciflow.compiled.arrays import Floats
+from ciflow.validation.bench import matrix_peers, peers
+from ciflow.validation.bench.batches import profiles
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
 from ciflow.validation.bench.radial import power_grid_model, radial_case
 
 GRIDS = (
@@ -17,6 +21,7 @@ GRIDS = (
     "case_ACTIVSg25k",
     "case_ACTIVSg70k",
 )
+SMALL_GRIDS = "case14", "case118", "case300"
 _LIGHTSIM = "lightsim2grid KLU"
 
 
@@ -24,35 +29,45 @@ def _first_solve(network: ciflow.Network, algorithm: str = "ci_nr") -> object:
     return ciflow.Solver(network, algorithm=algorithm).solve(start="stored").voltage
 
 
-def _repeated_solve(solver: ciflow.Solver, with_flows: bool) -> object:
-    result = solver.solve(start="stored")
-    return (result.voltage, result.losses_mw)[0] if with_flows else result.voltage
+def _repeated_solve(case: dict[str, Any]) -> Run:
+    solver = ciflow.Solver(case)
+    return lambda: solver.solve(start="stored").voltage
+
+
+def _rivals(rustpower: Any, p3s: Any, lightsim: Any, case: dict[str, Any]) -> dict[str, Peer]:
+    return {
+        "rustpower": Peer("rustpower", partial(rustpower, case)),
+        "p3s": Peer("p3s", partial(p3s, case)),
+        _LIGHTSIM: Peer("lightsim2grid", partial(lightsim, case)),
+    }
 
 
 def _with_mean(lines: list[Line]) -> Iterator[Line]:
     yield from lines
-    ratios = [line.ratio for line in lines if line.ratio]
-    if len(ratios) > 1:
-        yield Line("geometric mean", lines[0].peer, ratio=geometric_mean(ratios))
+    ratios = ([line.ratio for line in lines if line.work == name and line.ratio] for name in GRIDS)
+    if len(lowest := [min(each) for each in ratios if each]) == len(GRIDS):
+        yield Line("six largest, geometric mean", "the fastest", ratio=geometric_mean(lowest))
 
 
 def first(settings: Settings) -> Iterator[Line]:
     """A first solve from the stored voltages, ordering included"""
     lines: list[Line] = []
-    for name in settings.cases or GRIDS:
+    for name in settings.cases or (*SMALL_GRIDS, *GRIDS):
         case = case_named(name)
-        rivals = {_LIGHTSIM: Peer("lightsim2grid", partial(peers.lightsim_first, case))}
-        lines += race(name, partial(_first_solve, ciflow.load(case)), rivals, settings)
+        others = matrix_peers.rustpower_first, matrix_peers.p3s_first, peers.lightsim_first
+        lines += race(
+            name, partial(_first_solve, ciflow.load(case)), _rivals(*others, case), settings
+        )
     yield from _with_mean(lines)
 
 
 def repeated(settings: Settings) -> Iterator[Line]:
-    """A repeated solve from the stored voltages; beside lightsim2grid, with the branch flows"""
+    """A repeated solve from the stored voltages; lightsim2grid's includes the branch flows"""
     lines: list[Line] = []
-    for name in settings.cases or GRIDS:
+    for name in settings.cases or (*SMALL_GRIDS, *GRIDS):
         case = case_named(name)
-        rivals = {_LIGHTSIM: Peer("lightsim2grid", partial(peers.lightsim_repeated, case))}
-        lines += race(name, partial(_repeated_solve, ciflow.Solver(case), True), rivals, settings)
+        others = matrix_peers.rustpower_repeated, matrix_peers.p3s_repeated, peers.lightsim_repeated
+        lines += race(name, _repeated_solve(case), _rivals(*others, case), settings)
     yield from _with_mean(lines)
     radial = radial_case()
     rivals = {
@@ -61,8 +76,27 @@ def repeated(settings: Settings) -> Iterator[Line]:
         )
         for method in ("newton_raphson", "iterative_current")
     }
-    ours = partial(_repeated_solve, ciflow.Solver(radial), False)
-    yield from race("radial, 2000 buses", ours, rivals, settings)
+    yield from race("radial, 2000 buses", _repeated_solve(radial), rivals, settings)
+
+
+def _own_loop(case: dict[str, Any], loads: Iterator[Floats]) -> Run:
+    solver = ciflow.Solver(case)
+    return lambda: solver.solve(load_p=next(loads), start="last").voltage
+
+
+def changing(settings: Settings) -> Iterator[Line]:
+    """A solve from the last solution, with each load's P new and random within ±10%"""
+    for name in settings.cases or (*SMALL_GRIDS, "case1354pegase"):
+        case = case_named(name)
+        loads = list(profiles(case, 64, smooth=False)["load_p"])
+        rivals = {
+            peer: Peer(peer, partial(prepare, case, cycle(loads)))
+            for peer, prepare in (
+                ("rustpower", matrix_peers.rustpower_loop),
+                ("p3s", matrix_peers.p3s_loop),
+            )
+        }
+        yield from race(name, _own_loop(case, cycle(loads)), rivals, settings)
 
 
 def methods(settings: Settings) -> Iterator[Line]:

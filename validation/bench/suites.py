@@ -10,15 +10,18 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
     for suite in (
         solves.first,
         solves.repeated,
+        solves.changing,
         solves.methods,
         hosted.runpp,
         hosted.unseen,
         hosted.loops,
         batches.series,
         batches.outages,
+        batches.limits,
         hosted.timeseries,
         batches.threads,
         controls.controls,
+        controls.taps,
         process.process,
         process.reading,
     )

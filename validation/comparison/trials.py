@@ -1,6 +1,7 @@
 """Several algorithms on one grid: where each gets to, and what it costs."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -101,7 +102,7 @@ def interleaved(runs: Sequence[tuple[Network, str, Options]], repeats: int) -> l
 
 
 def _timed(network: Network, algorithm: str, options: Options) -> tuple[StartAttempt, Floats]:
-    started = clock()
+    options, started = replace(options, timed=True), clock()
     search = StartSearch(network, algorithm)
     attempt = search.solve(options)
     total, record = clock() - started, attempt.record

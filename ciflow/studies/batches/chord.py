@@ -1,225 +1,144 @@
-"""The compiled loop over scenarios: groups of lanes, iterated until they meet the tolerance."""
+"""Laying a network out for the lanes, and keeping the factors that they share."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import accumulate, chain
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.border.limit_rules import Rules, watch_over
+from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints, sum_at
 from ciflow.compiled.jit import kernel
-from ciflow.compiled.simd import LANES, fill_lanes, store
+from ciflow.compiled.ref import ref
+from ciflow.compiled.simd import LANES, load_quad, quad, store
+from ciflow.controls.distributed_slack import DistributedSlack, share_slack, slack_weights
+from ciflow.controls.q_limits import limits_among
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.polar import POLAR
-from ciflow.formulations.state import Point
+from ciflow.formulations.state import Point, State
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
-from ciflow.methods.iteration import Record
-from ciflow.methods.newton import NewtonStep
+from ciflow.grid.topology import find_bridges
+from ciflow.solving.options import Options
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
-from ciflow.studies.batches.compensation import Outages, compensate, inject_flows, prepare
-from ciflow.studies.batches.inputs import V_SET, Entries
-from ciflow.studies.batches.lanes import (
-    Grid,
-    Lanes,
-    apply_step,
-    find_mismatch,
-    start_at,
-    substitute,
-)
-from ciflow.studies.batches.sharing import find_response, share_imbalance
+from ciflow.studies.batches.groups import Work, solve_groups
+from ciflow.studies.batches.lanes import Grid, Lanes
+from ciflow.studies.batches.scenarios import Rows, Source
+from ciflow.studies.batches.sharing import Sharing
+from ciflow.studies.inputs import V_SET, Entries
+from ciflow.studies.outages import Outage
 
-# Past this many iterations, full Newton on the lanes that are left is cheaper.
-_MOST_ITERATIONS = 30
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
 _LAST_STEP = 30
+STATS = np.zeros(6, np.int64)
 
 
-class Rows(NamedTuple):
-    """The scenarios: each row's `values`, or its outage in `branch`; and where results go."""
-
-    values: Floats
-    branch: Ints
-    voltage: Complexes
-    solved: Bools
+def rows_of(values: Floats, outages: Sequence[Outage], voltage: Complexes) -> Rows:
+    spans: list[Ints] = []
+    for part in range(2):
+        lists = [set(outage[part]) for outage in outages]
+        ends = list(accumulate(map(len, lists), initial=0)) if lists else [0] * (len(voltage) + 1)
+        spans += np.array(ends, np.int64), np.fromiter(chain.from_iterable(lists), np.int64)
+    return Rows._make((values, *spans, voltage, np.zeros(len(voltage), bool)))
 
 
 class Chord:
-    """Solves the rows for which chord steps converge, and leaves the others unsolved.
+    """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
-    `shares` are the buses' parts in a distributed slack, or empty.
+    The rows' values add their `entries` to the network. Of the controls, the lanes know Q limits
+    and a distributed slack.
     """
 
     def __init__(
-        self, network: Network, workspace: Workspace, tolerance: float, shares: Floats
+        self, network: Network, entries: Entries, workspace: Workspace, options: Options
     ) -> None:
-        self._network, self._workspace = network, workspace
-        equations, lu, s = network.equations, workspace.lu, workspace.lu.structure
-        self._order = s.order.astype(np.int64)
-        self._position = np.argsort(self._order)
-        of_p = np.where(equations.kind == SLACK, -1 * (len(shares) > 0), equations.kind <= PV)
-        has_equation = np.column_stack((of_p, equations.kind == PQ))
-        weight = has_equation / allowed_mismatches(tolerance, equations.row_norm)[:, None]
-        matrix = s.a_ptr, s.a_column, equations.admittance[s.a_block], weight[s.order]
-        factors = s.l_ptr, s.l_column, lu.lower, lu.pivots, s.u_ptr, s.u_column, lu.upper
-        sharing = shares[s.order[: len(shares)]], int(self._position[equations.kind == SLACK][0])
-        self._grid = Grid._make((*matrix, *factors, max(_LAST_STEP * tolerance, 1e-11), *sharing))
-        parts = [equations.scheduled.real, equations.scheduled.imag, equations.v_set]
-        parts += list(equations.zip_load.view(np.float64).T) if len(equations.zip_load) else []
-        self._base: Floats = np.array(parts).take(self._order, axis=1)
-        none = np.empty(0, np.int64)
-        self._entries = Entries(none, none, none, np.empty(0))
-        self._outages = self._room_for_outages(0)
-        self._output = np.where(network.island >= 0, self._position, -1)
-
-    def vary(self, entries: Entries) -> None:
-        """Let rows of values add to the network, in which they must all be 0."""
-        self._entries = entries._replace(bus=self._position[entries.bus])
-        self._base[V_SET, self._entries.bus[entries.quantity == V_SET]] = 0.0
-
-    def allow_outages(self) -> None:
-        self._outages = self._room_for_outages(len(self._order))
+        self._network, self._workspace, self._entries = network, workspace, entries
+        self._order = workspace.lu.structure.order.astype(np.int64)
+        self._position = np.empty_like(self._order)
+        self._position[self._order] = np.arange(len(self._order))
+        self._kind, self._tolerance = network.equations.kind.copy(), options.tolerance
+        self._weights: tuple[Floats, Floats] = np.empty(0), np.empty(0)
+        for control in options.controls:
+            if isinstance(control, DistributedSlack):
+                self._weights = of_gens, of_demands = slack_weights(network, control.weights)
+                weight = sum_at(network.gens.bus, of_gens, len(of_demands)) + of_demands
+                share_slack(network.island, weight, self._kind)
+        limits = limits_among(options.controls)
+        self._rules = limits.rules() if limits else Rules()
 
     def solve(self, rows: Rows, queue: Ints, start: Complexes) -> None:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
-        size, dead_room = len(self._order), len(self._outages.root)
-        shapes = (*self._base.shape, LANES), (size, 2, LANES), (size, 2, LANES), (dead_room, LANES)
-        sharing = (LANES,), (len(self._grid.shares), 2, LANES)
-        lanes, anchor = Lanes._make(map(aligned, (*shapes, *sharing))), start[self._order]
+        source, anchor = self._source(len(rows.branches) > 0), start[self._order]
+        last_step, finding = max(_LAST_STEP * self._tolerance, 1e-11), np.empty(LANES, np.int64)
+        parts = self._lanes(len(source.base)), source, self._sharing(), rows
+        work = ref(Work(*parts, anchor, float(last_step), finding, STATS))
+        states = (State(self._network, np.empty_like(start)) for _ in range(LANES))
+        watches = tuple(watch_over(state.with_own_set_points(), self._rules) for state in states)
         while len(queue) and self._factorise(anchor[self._position]):
-            grid = self._grid, self._base, self._entries, self._outages, self._output
-            queue = queue[_solve_groups(*grid, lanes, rows, queue, anchor) :]
+            STATS[2] += 1
+            queue = queue[solve_groups(work, watches, queue) :]
 
     def _factorise(self, voltage: Complexes) -> bool:
-        point = Point(self._network.equations, voltage)
+        """Every bus keeps its columns, so that a change of its kind changes its row alone."""
+        point, lu = Point(self._network.equations, voltage), self._workspace.lu
+        point.kind.fill(PQ)
         point.evaluate()
-        NewtonStep(POLAR, point, self._workspace, Record()).factorise()
-        return self._workspace.lu.pivoting is None
+        POLAR.assemble(point, self._workspace.tangents, lu.blocks, np.empty_like(voltage))
+        _hold_rows(point.pattern.indptr, self._kind, lu.blocks)
+        lu.factorise(point.mismatch)
+        return lu.pivoting is None
 
-    def _room_for_outages(self, size: int) -> Outages:
-        network = self._network
-        chosen = slice(None if size else 0)
-        ends = self._position[
-            np.array([network.branches.from_bus[chosen], network.branches.to_bus[chosen]])
-        ]
-        slacks = self._position[network.equations.kind == SLACK]
-        room: list[Array] = [aligned(s) for s in ((4, size, 2, LANES), (LANES, 4, 4), (4, LANES))]
-        closed = network.live_branches.copy()
-        return Outages(ends, network.two_ports, closed, slacks, np.empty(size, np.int64), *room)
+    def _lanes(self, quantities: int) -> Lanes:
+        equations, factors = self._network.equations, self._workspace.lu.factors
+        size, fill, kind = len(self._order), len(factors.lower), self._kind[self._order]
+        admittance = equations.admittance[factors.structure.a_block]
+        free = np.column_stack((kind <= PV, kind == PQ)).astype(float)
+        allowed = allowed_mismatches(self._tolerance, equations.row_norm[self._order])
+        grid = Grid(self._position, admittance, free, 1 / allowed, factors)
+        point = (quantities, size), (size, 2), (size, 2)
+        own = (len(admittance), 2), (size, 2), (fill, 4), (size, 4), (fill, 4), (size, 4)
+        room = [aligned((*shape, LANES)) for shape in (*point, *own)]
+        return Lanes._make((grid, *room[:3], np.zeros(size, np.uint8), *room[3:]))
 
-
-@kernel
-def _solve_groups(
-    grid: Grid,
-    base: Floats,
-    entries: Entries,
-    outages: Outages,
-    output: Ints,
-    lanes: Lanes,
-    rows: Rows,
-    queue: Ints,
-    anchor: Complexes,
-) -> int:
-    """Return how many rows were tried: fewer than all once the factors have grown stale.
-
-    In a series, `anchor` follows the solutions: each group starts from the mean of the last.
-    """
-    group, branches = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
-    errors, has_outages, when_fresh = np.empty(LANES), len(rows.branch) > 0, 0
-    for first in range(0, len(queue), LANES):
-        for lane in range(LANES):
-            group[lane] = queue[min(first + lane, len(queue) - 1)]
-            branches[lane] = rows.branch[group[lane]] if has_outages else 0
-        _schedule(lanes.data, base, entries, rows.values, group)
-        start_at(lanes, anchor, grid.weight)
+    def _source(self, has_outages: bool) -> Source:
+        network, equations, entries = self._network, self._network.equations, self._entries
+        parts = [equations.scheduled.real, equations.scheduled.imag, equations.v_set]
+        parts += list(equations.zip_load.view(np.float64).T) if len(equations.zip_load) else []
+        base = np.array(parts).take(self._order, axis=1)
+        entries = entries._replace(bus=self._position[entries.bus])
+        base[V_SET, entries.bus[entries.quantity == V_SET]] = 0.0
+        buses, branches, gens = network.buses, network.branches, network.gens
+        ends, live = (branches.from_bus, branches.to_bus), network.live_branches
+        is_bridge, places = live, network.wiring.entries
         if has_outages:
-            prepare(grid, lanes, outages, branches, anchor)
-        if len(grid.shares):
-            find_response(grid, lanes)
-            if has_outages:
-                compensate(lanes.response, outages, branches)
-        count = _iterate(grid, lanes, outages, branches, base, anchor, errors)
-        _deliver(lanes, output, rows, group, errors)
-        if not has_outages:
-            _follow(lanes.voltage, errors, anchor)
-            when_fresh = count if first == 0 else min(when_fresh, count)
-            if count > when_fresh + 1 or count > _MOST_ITERATIONS // 2:
-                return first + LANES
-    return len(queue)
+            is_bridge, blocks = find_bridges(len(base[0]), *ends, live), self._places()
+            places = blocks[places]
+        wires = *ends, live, is_bridge, network.two_ports, places
+        units = gens.in_service, gens.power, gens.v_set, not network.matpower_rules
+        head = base, entries, self._kind, buses.kind.copy(), buses.load
+        return Source._make((*head, *wires, *units, np.zeros(LANES, bool)))
+
+    def _places(self) -> Indices:
+        blocks = self._workspace.lu.structure.a_block
+        places = np.empty_like(blocks)
+        places[blocks] = np.arange(len(blocks))
+        return places
+
+    def _sharing(self) -> Sharing:
+        size = len(self._weights[1])
+        # No outage makes more islands than there are slacks.
+        islands = np.zeros((2, 1 + np.count_nonzero(self._network.equations.kind == SLACK), LANES))
+        by_bus = aligned((size, LANES)), np.zeros((size, LANES), np.uint32)
+        return Sharing._make((*self._weights, *by_bus, *islands, aligned((size, 2, LANES))))
 
 
 @kernel
-def _schedule(data: Floats, base: Floats, entries: Entries, values: Floats, group: Ints) -> None:
-    for quantity in range(len(base)):
-        for i in range(base.shape[1]):
-            store(data, quantity * base.shape[1] + i, fill_lanes(base[quantity, i]))
-    for k in range(len(entries.bus)):
-        row, bus = np.uint64(entries.quantity[k]), np.uint64(entries.bus[k])
-        column, weight = np.uint64(entries.column[k]), entries.weight[k]
-        for lane in range(LANES):
-            data[row, bus, lane] += weight * values[np.uint64(group[lane]), column]
-
-
-@kernel
-def _iterate(
-    grid: Grid,
-    lanes: Lanes,
-    outages: Outages,
-    branches: Ints,
-    base: Floats,
-    anchor: Complexes,
-    errors: Floats,
-) -> int:
-    """Iterate while any lane is on course to converge in time; `errors` tells which have."""
-    before, has_outages = np.empty((2, LANES)), len(lanes.live) > 0
-    lengths = np.ones(LANES)
-    for count in range(_MOST_ITERATIONS + 1):
-        if has_outages:
-            inject_flows(lanes, outages, branches, base)
-        find_mismatch(grid, lanes, errors)
-        goes_on = False
-        for lane in range(LANES):
-            if lengths[lane] > errors[lane] * grid.last_step:
-                errors[lane] = lengths[lane] / grid.last_step
-            # Rates swing from one iteration to the next, so judge by two.
-            rate = errors[lane] / before[count % 2, lane] if count > 3 else 0.0
-            at_the_end = errors[lane] * rate ** ((_MOST_ITERATIONS - count) / 2)
-            goes_on |= errors[lane] > 1 and at_the_end < 1e3
-            before[count % 2, lane] = errors[lane]
-        if not goes_on or count == _MOST_ITERATIONS:
-            break
-        substitute(grid, lanes.step)
-        if has_outages:
-            compensate(lanes.step, outages, branches)
-        if len(grid.shares):
-            share_imbalance(grid, lanes, anchor)
-        apply_step(lanes, lengths)
-    return count
-
-
-@kernel
-def _deliver(lanes: Lanes, output: Ints, rows: Rows, group: Ints, errors: Floats) -> None:
-    voltage, live, result = lanes.voltage, lanes.live, rows.voltage
-    for bus in range(len(output)):
-        i = np.uint64(max(output[bus], 0))
-        for lane in range(LANES):
-            is_live = output[bus] >= 0 and (len(live) == 0 or live[i, lane] > 0)
-            value = complex(voltage[i, 0, lane], voltage[i, 1, lane])
-            result[np.uint64(group[lane]), bus] = value if is_live else complex(np.nan, np.nan)
-    for lane in range(LANES):
-        rows.solved[group[lane]] = errors[lane] <= 1
-
-
-@kernel
-def _follow(voltage: Floats, errors: Floats, anchor: Complexes) -> None:
-    """Move the anchor to the solved lanes' mean direction and mean magnitude."""
-    count = 0
-    for lane in range(LANES):
-        count += errors[lane] <= 1
-    for i in range(len(anchor) if count else 0):
-        e = f = square = 0.0
-        for lane in range(LANES):
-            if errors[lane] <= 1:
-                e, f = e + voltage[i, 0, lane], f + voltage[i, 1, lane]
-                square += voltage[i, 0, lane] ** 2 + voltage[i, 1, lane] ** 2
-        anchor[i] = complex(e, f) * np.sqrt(square / (count * (e * e + f * f)))
+def _hold_rows(indptr: Indices, kind: Array, blocks: Complexes) -> None:
+    """Where a bus has no equation, its unknown stays as it is."""
+    for i in range(len(kind)):
+        if kind[i] != PQ:
+            has_p = 1.0 * (kind[i] == PV)
+            for p in range(indptr[i], indptr[i + 1]):
+                store(blocks, p, load_quad(blocks, p) * quad(has_p, 0.0, has_p, 0.0))
+            store(blocks, indptr[i], load_quad(blocks, indptr[i]) + quad(1 - has_p, 0.0, 0.0, 1.0))

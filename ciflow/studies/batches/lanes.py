@@ -1,7 +1,7 @@
-"""Chord iterations on several scenarios at once, one in each SIMD lane.
+"""Several scenarios at once, one in each SIMD lane: their equations, and a step in their voltages.
 
-All lanes share the factors of one Jacobian, so an iteration reads Y and the factors once for all
-of them and factorises nothing. The Jacobian is the polar one. It gives the same steps as the
+The lanes share Y, the kinds of the buses and the factors of one Jacobian, and have their own only
+in the rows where they differ. The Jacobian is the polar one. It gives the same steps as the
 current-injection Jacobian, and stays valid when a whole region's angles turn together.
 
 Arrays are in the order of elimination, with the lanes last. A bus's two numbers (e and f, or P
@@ -12,115 +12,121 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats, Indices
+from ciflow.compiled.arrays import Array, Complexes, Floats, Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
-from ciflow.studies.batches.inputs import CURRENT_P, IMPEDANCE_P, V_SET, P
+from ciflow.grid.elements import PQ, PV
+from ciflow.sparse.block_lu import Factors
+from ciflow.studies.inputs import CURRENT_P, IMPEDANCE_P, V_SET, P, Q
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
+# The bits of a row's mark: what the lanes have of their own there, and whether to factorise it.
+OWN_Y, OWN_KIND, OWN_FACTORS, STALE = 1, 2, 4, 8
 
 
 class Grid(NamedTuple):
-    """What all lanes share.
+    """What the lanes share. `free` is 1 where a bus has an equation for P, and for Q; else 0."""
 
-    `weight` is 1 / the allowed (ΔP, ΔQ), and 0 where there is no equation. With a distributed
-    slack the buses have `shares`, and the `slack`'s P has an equation, marked by a negative weight.
-    """
-
-    a_ptr: Indices
-    a_column: Indices
+    position: Ints
     admittance: Complexes
-    weight: Floats
-    l_ptr: Indices
-    l_column: Indices
-    lower: Complexes
-    pivots: Complexes
-    u_ptr: Indices
-    u_column: Indices
-    upper: Complexes
-    last_step: float  # The longest step that may be the last.
-    shares: Floats
-    slack: int
+    free: Floats
+    per_allowed: Floats  # 1 / the allowed mismatch
+    factors: Factors
 
 
 class Lanes(NamedTuple):
-    """`data` is [quantity, bus, lane], as in inputs.py; `live` is 0 where a lane's bus is dead."""
+    """`data` is [quantity, bus, lane], as in inputs.py. From `admittance` on, see `marks`."""
 
+    grid: Grid
     data: Floats
     voltage: Floats
     step: Floats
-    live: Floats
-    imbalance: Floats
-    response: Floats
+    marks: Array
+    admittance: Floats
+    free: Floats
+    lower: Floats
+    pivots: Floats
+    upper: Floats
+    row: Floats
 
 
 @inlined
-def load_two(array: Floats, bus: Any) -> tuple[Any, Any]:
+def load_two(array: Floats, bus: Index) -> tuple[Any, Any]:
     return load_lanes(array, _TWO * bus), load_lanes(array, _TWO * bus + _ONE)
 
 
 @inlined
-def store_two(array: Floats, bus: Any, first: Any, second: Any) -> None:
+def store_two(array: Floats, bus: Index, first: Any, second: Any) -> None:
     store(array, _TWO * bus, first)
     store(array, _TWO * bus + _ONE, second)
 
 
 @inlined
-def _minus_block(rest: tuple[Any, Any], blocks: Complexes, p: Any, x: tuple[Any, Any]) -> Any:
-    left, right = blocks[p, 0], blocks[p, 1]
-    return (
-        rest[0] - left.real * x[0] - right.real * x[1],
-        rest[1] - left.imag * x[0] - right.imag * x[1],
-    )
+def admittance_at(lanes: Lanes, i: Index, p: Index) -> tuple[Any, Any]:
+    """Entry p, which is in row i."""
+    if lanes.marks[i] & OWN_Y:
+        return load_two(lanes.admittance, p)
+    y = lanes.grid.admittance[p]
+    return fill_lanes(y.real), fill_lanes(y.imag)
+
+
+@inlined
+def free_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+    if lanes.marks[i] & OWN_KIND:
+        return load_two(lanes.free, i)
+    return fill_lanes(lanes.grid.free[i, 0]), fill_lanes(lanes.grid.free[i, 1])
+
+
+@inlined
+def flow(y: Any, near: Any, far: Any) -> tuple[Any, Any]:
+    """The P and Q of near conj(y far)."""
+    real, imaginary = y[0] * far[0] - y[1] * far[1], y[0] * far[1] + y[1] * far[0]
+    return near[0] * real + near[1] * imaginary, near[1] * real - near[0] * imaginary
+
+
+@inlined
+def power_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+    s, voltage = lanes.grid.factors.structure, lanes.voltage
+    real = imaginary = fill_lanes(0.0)
+    for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
+        (g, b), (e, f) = admittance_at(lanes, i, p), load_two(voltage, s.a_column[p])
+        real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
+    e, f = load_two(voltage, i)
+    return e * real + f * imaginary, f * real - e * imaginary
+
+
+@inlined
+def zip_terms(lanes: Lanes, i: Index, of_current: Any, of_impedance: Any) -> tuple[Any, Any]:
+    """The bus's constant-current and constant-impedance loads, times these factors."""
+    data, size = lanes.data, len(lanes.marks)
+    p = load_lanes(data, CURRENT_P * size + i) * of_current
+    q = load_lanes(data, (CURRENT_P + 1) * size + i) * of_current
+    p += load_lanes(data, IMPEDANCE_P * size + i) * of_impedance
+    return p, q + load_lanes(data, (IMPEDANCE_P + 1) * size + i) * of_impedance
+
+
+@inlined
+def gap_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+    """Scheduled less calculated power."""
+    (p, q), size = power_at(lanes, i), len(lanes.marks)
+    if len(lanes.data) > CURRENT_P:
+        e, f = load_two(lanes.voltage, i)
+        more_p, more_q = zip_terms(lanes, i, sqrt(e * e + f * f) - 1.0, e * e + f * f - 1.0)
+        p, q = p + more_p, q + more_q
+    return load_lanes(lanes.data, P * size + i) - p, load_lanes(lanes.data, Q * size + i) - q
 
 
 @kernel
-def find_mismatch(grid: Grid, lanes: Lanes, errors: Floats) -> None:
+def find_mismatch(lanes: Lanes, errors: Floats) -> None:
     """Put the mismatches in `step`, and in `errors` each lane's worst over the allowed, or NaN."""
-    a_ptr, a_column, admittance, weight = grid.a_ptr, grid.a_column, grid.admittance, grid.weight
-    data, voltage, step, live, imbalance, _ = lanes
-    size = len(weight)
     worst = poison = fill_lanes(0.0)
-    for i in range(size):
-        real = imaginary = fill_lanes(0.0)
-        for p in range(a_ptr[i], a_ptr[i + 1]):
-            y, (e, f) = admittance[p], load_two(voltage, a_column[p])
-            real = real + y.real * e - y.imag * f
-            imaginary = imaginary + y.real * f + y.imag * e
-        e, f = load_two(voltage, i)
-        gap_p = load_lanes(data, P * size + i) - e * real - f * imaginary
-        gap_q = load_lanes(data, (P + 1) * size + i) - f * real + e * imaginary
-        if len(data) > CURRENT_P:
-            square = e * e + f * f
-            for k, factor in ((CURRENT_P, sqrt(square) - 1.0), (IMPEDANCE_P, square - 1.0)):
-                gap_p -= load_lanes(data, k * size + i) * factor
-                gap_q -= load_lanes(data, (k + 1) * size + i) * factor
-        if len(grid.shares):
-            gap_p += grid.shares[i] * load_lanes(imbalance, 0)
-        if len(live):
-            gap_p, gap_q = gap_p * load_lanes(live, i), gap_q * load_lanes(live, i)
-        store_two(step, i, gap_p * (1.0 * (weight[i, 0] != 0)), gap_q * (1.0 * (weight[i, 1] > 0)))
-        worst = larger(larger(abs(gap_p * weight[i, 0]), abs(gap_q) * weight[i, 1]), worst)
-        poison += gap_p * 0.0
+    for i in range(len(lanes.marks)):
+        (p, q), (has_p, has_q) = gap_at(lanes, i), free_at(lanes, i)
+        p, q = p * has_p, q * has_q
+        store_two(lanes.step, i, p, q)
+        worst = larger(larger(abs(p), abs(q)) * lanes.grid.per_allowed[np.uint64(i)], worst)
+        poison += p * 0.0
     store(errors, 0, worst + poison)
-
-
-@kernel
-def substitute(grid: Grid, x: Floats) -> None:
-    """Solve in place with the shared factors."""
-    l_ptr, l_column, lower, pivots, u_ptr, u_column, upper = grid[4:11]
-    zero = fill_lanes(0.0)
-    for i in range(len(pivots)):
-        rest = load_two(x, i)
-        for p in range(l_ptr[i], l_ptr[i + 1]):
-            rest = _minus_block(rest, lower, p, load_two(x, l_column[p]))
-        first, second = _minus_block((zero, zero), pivots, i, rest)
-        store_two(x, i, zero - first, zero - second)
-    for i in range(len(pivots) - 1, -1, -1):
-        rest = load_two(x, i)
-        for p in range(u_ptr[i], u_ptr[i + 1]):
-            rest = _minus_block(rest, upper, p, load_two(x, u_column[p]))
-        store_two(x, i, rest[0], rest[1])
 
 
 @kernel
@@ -138,11 +144,34 @@ def apply_step(lanes: Lanes, lengths: Floats) -> None:
 
 
 @kernel
-def start_at(lanes: Lanes, anchor: Complexes, weight: Floats) -> None:
+def start_at(lanes: Lanes, anchor: Complexes) -> None:
     """Start every lane from the same voltages, with its own set-points."""
-    data, voltage = lanes.data, lanes.voltage
     for i in range(len(anchor)):
         v, scale = anchor[i], fill_lanes(1.0)
-        if weight[i, 1] == 0:
-            scale = load_lanes(data, V_SET * len(anchor) + i) * (1 / np.sqrt(v.real**2 + v.imag**2))
-        store_two(voltage, i, scale * v.real, scale * v.imag)
+        if lanes.marks[i] & OWN_KIND or lanes.grid.free[i, 1] == 0:
+            held = load_lanes(lanes.data, V_SET * len(anchor) + i) / np.sqrt(v.real**2 + v.imag**2)
+            scale = held + free_at(lanes, i)[1] * (1.0 - held)
+        store_two(lanes.voltage, i, scale * v.real, scale * v.imag)
+
+
+@inlined
+def set_kind(lanes: Lanes, lane: int, i: Index, kind: int) -> None:
+    has_p, has_q, shared = 1.0 * (kind <= PV), 1.0 * (kind == PQ), lanes.grid.free
+    if not lanes.marks[i] & OWN_KIND:
+        if has_p == shared[i, 0] and has_q == shared[i, 1]:
+            return
+        store_two(lanes.free, i, fill_lanes(shared[i, 0]), fill_lanes(shared[i, 1]))
+    if has_p != lanes.free[i, 0, lane] or has_q != lanes.free[i, 1, lane]:
+        lanes.free[i, 0, lane], lanes.free[i, 1, lane] = has_p, has_q
+        lanes.marks[i] |= OWN_KIND | STALE
+
+
+@inlined
+def add_admittance(lanes: Lanes, lane: int, i: Index, entry: Index, change: complex) -> None:
+    s = lanes.grid.factors.structure
+    for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
+        g, b = admittance_at(lanes, i, p)
+        store_two(lanes.admittance, p, g, b)
+    lanes.marks[i] |= OWN_Y | STALE
+    lanes.admittance[entry, 0, lane] += change.real
+    lanes.admittance[entry, 1, lane] += change.imag

@@ -1,48 +1,123 @@
-"""A distributed slack in the lanes, for a grid with one slack bus.
+"""A distributed slack in the lanes.
 
-The imbalance λ is one more unknown, and the slack's active power one more equation. With the
-response z = J⁻¹ shares, the step x becomes x + z Δλ: a Schur complement of size one.
+An island's imbalance λ is one more unknown, and its slack's active power one more equation. With
+the response z = J⁻¹ weights, the step x becomes x + z Δλ: a Schur complement of size one. Islands
+do not touch each other, so one response serves them all.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.border.limit_rules import Watch
+from ciflow.compiled.arrays import Array, Floats, Index
 from ciflow.compiled.jit import inlined, kernel
-from ciflow.compiled.simd import fill_lanes, load_lanes, store
-from ciflow.studies.batches.lanes import Grid, Lanes, load_two, store_two, substitute
+from ciflow.compiled.simd import LANES, element, fill_lanes, load_lanes, store
+from ciflow.controls.distributed_slack import share_slack
+from ciflow.grid.elements import SLACK
+from ciflow.studies.batches.lane_lu import substitute
+from ciflow.studies.batches.lanes import (
+    Lanes,
+    admittance_at,
+    flow,
+    free_at,
+    gap_at,
+    load_two,
+    store_two,
+)
+from ciflow.studies.inputs import P
+
+Watches = tuple[Watch, ...]
+
+
+class Sharing(NamedTuple):
+    """The source's weights, then the lanes'. Without a distributed slack, all are empty.
+
+    Islands are numbered from 1 here, and 0 holds the de-energised buses.
+    """
+
+    gen_weight: Floats
+    demand_weight: Floats
+    weight: Floats  # [bus, lane]
+    island: Array  # [bus, lane]
+    total: Floats  # [island, lane]
+    change: Floats  # Δλ, [island, lane]
+    response: Floats
 
 
 @kernel
-def find_response(grid: Grid, lanes: Lanes) -> None:
-    """Start from λ = 0."""
-    store(lanes.imbalance, 0, fill_lanes(0.0))
-    for i in range(len(grid.shares)):
-        share = fill_lanes(grid.shares[i])
-        share = share * load_lanes(lanes.live, i) if len(lanes.live) else share
-        store_two(lanes.response, i, share, fill_lanes(0.0))
-    substitute(grid, lanes.response)
+def weigh(lanes: Lanes, sharing: Sharing, w: Watch, lane: int) -> None:
+    """Take the weights and islands of a lane's grid, and leave its `kind` one slack in each."""
+    weight = np.empty(len(w.island))
+    for bus in range(len(weight)):
+        weight[bus] = sharing.demand_weight[bus] * (w.island[bus] >= 0)
+    for k in range(len(w.bus)):
+        weight[w.bus[k]] += sharing.gen_weight[k] * w.live[k]
+    total = share_slack(w.island, weight, w.kind)
+    for bus in range(len(weight)):
+        i = lanes.grid.position[bus]
+        sharing.weight[i, lane], sharing.island[i, lane] = weight[bus], w.island[bus] + 1
+    for island in range(len(sharing.total) - 1):
+        sharing.total[island + 1, lane], sharing.change[island + 1, lane] = total[island], 0.0
+
+
+@kernel
+def find_response(lanes: Lanes, sharing: Sharing) -> None:
+    for i in range(len(lanes.marks)):
+        weight = load_lanes(sharing.weight, i) * free_at(lanes, i)[0]
+        store_two(sharing.response, i, weight, fill_lanes(0.0))
+    substitute(lanes, sharing.response)
 
 
 @inlined
-def _left_at_slack(grid: Grid, anchor: Complexes, x: Floats) -> Any:
-    """The slack's mismatch after the step x. Its own row is the identity's, so x holds it."""
-    slack = np.uint32(grid.slack)
-    left = load_two(x, slack)[0]
-    for p in range(grid.a_ptr[grid.slack], grid.a_ptr[grid.slack + 1]):
-        if grid.a_column[p] != slack:
-            flow = anchor[slack] * (grid.admittance[p] * anchor[grid.a_column[p]]).conjugate()
-            angle, growth = load_two(x, grid.a_column[p])
-            left = left - flow.imag * angle - flow.real * growth
-    return left
+def _is_reference(sharing: Sharing, w: Watch, lane: int, bus: int) -> bool:
+    return bool(w.kind[bus] == SLACK and sharing.total[w.island[bus] + 1, lane] != 0)
 
 
 @kernel
-def share_imbalance(grid: Grid, lanes: Lanes, anchor: Complexes) -> None:
-    step, response = lanes.step, lanes.response
-    change = 0.0 - _left_at_slack(grid, anchor, step) / _left_at_slack(grid, anchor, response)
-    store(lanes.imbalance, 0, load_lanes(lanes.imbalance, 0) + change)
-    for i in range(2 * len(step)):
-        store(step, i, load_lanes(step, i) + load_lanes(response, i) * change)
-    store_two(step, np.uint32(grid.slack), fill_lanes(0.0), fill_lanes(0.0))
+def add_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches, errors: Floats) -> None:
+    """Count the slacks' equations in the errors, and leave their mismatches in `change`."""
+    for lane in range(LANES):
+        w = watches[lane]
+        for bus in w.buses:
+            if _is_reference(sharing, w, lane, bus):
+                i, island = lanes.grid.position[bus], w.island[bus] + 1
+                gap = element(gap_at(lanes, i)[0], lane) + 0.0 * sharing.total[island, lane]
+                sharing.change[island, lane] = gap
+                if not abs(gap) * lanes.grid.per_allowed[i] <= errors[lane]:
+                    errors[lane] += abs(gap) * lanes.grid.per_allowed[i]
+
+
+@inlined
+def _more_power(lanes: Lanes, slack: Index, x: Floats) -> Any:
+    """What a slack sends more after the step x."""
+    s, more, near = lanes.grid.factors.structure, fill_lanes(0.0), load_two(lanes.voltage, slack)
+    for p in range(s.a_ptr[slack], s.a_ptr[slack + 1]):
+        far, (angle, growth) = load_two(lanes.voltage, s.a_column[p]), load_two(x, s.a_column[p])
+        by_growth, by_angle = flow(admittance_at(lanes, slack, p), near, far)
+        more += by_angle * angle + by_growth * growth
+    return more
+
+
+@kernel
+def share_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches) -> None:
+    step, response, size = lanes.step, sharing.response, len(lanes.marks)
+    for lane in range(LANES):
+        w = watches[lane]
+        for bus in w.buses:
+            if _is_reference(sharing, w, lane, bus):
+                i, island = lanes.grid.position[bus], w.island[bus] + 1
+                left = sharing.change[island, lane] - element(_more_power(lanes, i, step), lane)
+                slope = element(_more_power(lanes, i, response), lane) - sharing.weight[i, lane]
+                sharing.change[island, lane] = left / slope
+    gathered, change = np.empty(LANES), load_lanes(sharing.change, 1)
+    for i in range(size):
+        # With one slack there is one island; a dead bus has neither weight nor response.
+        if len(sharing.change) > 2:
+            for lane in range(LANES):
+                gathered[lane] = sharing.change[sharing.island[i, lane], lane]
+            change = load_lanes(gathered, 0)
+        (angle, growth), (by_angle, by_growth) = load_two(step, i), load_two(response, i)
+        store_two(step, i, angle + by_angle * change, growth + by_growth * change)
+        more = load_lanes(sharing.weight, i) * change
+        store(lanes.data, P * size + i, load_lanes(lanes.data, P * size + i) + more)

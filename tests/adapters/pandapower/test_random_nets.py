@@ -37,6 +37,11 @@ def test_runpp_agrees_with_nr_and_balances_also_after_edits(seed, options, algor
     for start in ("auto", init):
         theirs = by_nr(net, **options)
         pp.runpp(net, algorithm=algorithm, init=start, **options)
+        if not np.allclose(net.res_tcsc.x_ohm, theirs.res_tcsc.x_ohm, equal_nan=True):
+            # A tcsc's target can have two solutions. Ours must be one of "nr" too.
+            angle = "thyristor_firing_angle_degree"
+            theirs.tcsc[angle] = net.res_tcsc[angle].fillna(net.tcsc[angle])
+            theirs = by_nr(theirs, **options)
         assert_same_results(net, theirs)
         assert imbalance_mva(net) < 1e-4
         edit(net, seed)

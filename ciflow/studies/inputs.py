@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.controls.q_limits import demand_q_limits, under_q_limits
 from ciflow.grid.elements import PQ, Demands
 from ciflow.grid.network import Network
 
@@ -24,12 +25,14 @@ def demands_of(network: Network) -> Demands:
 
 
 class Entries(NamedTuple):
-    """A row of values adds `weight * row[column]` to a `quantity` of a `bus`."""
+    """A row adds `weight` times its `column`, kept within `low` and `high`, to a bus's quantity."""
 
     column: Ints
     quantity: Ints
     bus: Ints
     weight: Floats
+    low: Floats
+    high: Floats
 
 
 class Inputs(NamedTuple):
@@ -48,19 +51,42 @@ class Inputs(NamedTuple):
         edges = accumulate(map(len, self), initial=0)
         return [values[..., start:stop] for start, stop in pairwise(edges)]
 
-    def allowed(self, network: Network, values: Floats) -> Floats:
-        """The values, with each P within the limits that the source enforces."""
-        for part, table in ((0, network.demands), (2, network.gens)):
-            if table and table.capability:
-                values = values.copy()
-                p_mw = self.split(values)[part]
-                p_mw[:] = table.capability.allowed_p(self[part], p_mw)
-        return values
+    def bounds(self, network: Network, limited: bool) -> Floats:
+        """The lowest and the highest value of each column that the source enforces."""
+        bounds = np.full((2, sum(map(len, self))), np.inf)
+        bounds[0] = -np.inf
+        parts, demands = self.split(bounds), network.demands
+        for part, table in ((0, demands), (2, network.gens)):
+            if table and (capability := table.capability):
+                parts[part][:] = capability.p_min[self[part]], capability.p_max[self[part]]
+        if limited and demands:
+            limits = np.array(demand_q_limits(demands, network.base_mva))
+            parts[1][:] = limits[:, self.demand_q] * network.base_mva
+        return bounds
+
+    def moves_on_curves(self, network: Network) -> bool:
+        """Whether a row changes an element's Q limits, by way of its P."""
+        return any(
+            np.isin([curve.element for curve in table.capability.curves], self[part]).any()
+            for part, table in ((0, network.demands), (2, network.gens))
+            if table and table.capability
+        )
+
+    def linearised(self, network: Network, limited: bool) -> tuple[Network, Entries]:
+        """The network with these powers at 0, and what a row adds. A set-point replaces its bus's.
+
+        Under Q limits (`limited`), this holds unless a row `moves_on_curves`.
+        """
+        entries, bounds = self._entries(network), self.bounds(network, limited)
+        network, empty = under_q_limits(network) if limited else network, np.zeros(len(bounds[0]))
+        self.split(empty)[3][:] = 1.0
+        network = network.changed(**self.changes(network, empty)) if len(empty) else network
+        return network, Entries(*entries, *bounds.take(entries[0], axis=1))
 
     def network_at(self, network: Network, row: Floats) -> Network:
         """The network as its source would give it with this row's values."""
         demands, gens, stated = network.demands, network.gens, self.split(row)
-        changes = self.changes(network, self.allowed(network, row))
+        changes = self.changes(network, np.clip(row, *self.bounds(network, limited=False)))
         if demands and demands.capability:
             changes["demands"]["capability"] = demands.capability.restated(self.demand_p, stated[0])
         if gens.capability:
@@ -86,7 +112,7 @@ class Inputs(NamedTuple):
             "demands": {"power": power} if network.demands else {},
         }
 
-    def entries(self, network: Network) -> Entries:
+    def _entries(self, network: Network) -> tuple[Ints, Ints, Ints, Floats]:
         demands, gens, base = demands_of(network), network.gens, network.base_mva
         columns = self.split(np.arange(sum(map(len, self))))
         parts = []
@@ -102,9 +128,9 @@ class Inputs(NamedTuple):
         chosen, buses = self._set_points(network)
         parts.append((columns[3][chosen], V_SET, buses, np.ones(len(buses))))
         fields = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-        entries = Entries(*map(np.concatenate, fields))
-        counts = (entries.weight != 0) & (network.island[entries.bus] >= 0)
-        return Entries(*(field[counts] for field in entries))
+        column, quantity, bus, weight = map(np.concatenate, fields)
+        counts = (weight != 0) & (network.island[bus] >= 0)
+        return column[counts], quantity[counts], bus[counts], weight[counts]
 
     def _set_points(self, network: Network) -> tuple[Ints, Ints]:
         """The set-point columns that count, and their buses: for each bus the last one."""
@@ -113,3 +139,6 @@ class Inputs(NamedTuple):
         columns = np.flatnonzero(holds & (network.equations.kind[buses] != PQ))[::-1]
         columns = columns[np.unique(buses[columns], return_index=True)[1]]
         return columns, buses[columns]
+
+
+NO_INPUTS = Inputs(*np.empty((4, 0), np.int64))

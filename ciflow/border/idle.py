@@ -1,0 +1,28 @@
+"""What stands in for a control that an outage has left with nothing to do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import nan
+from typing import Self
+
+from ciflow.border.protocol import Control, Loop, Setting
+from ciflow.formulations.state import State
+
+
+@dataclass(frozen=True)
+class Idle(Control):
+    name: str
+    reason: str
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        return _IdleLoop(state, controls)
+
+
+class _IdleLoop(Loop):
+    def __init__(self, state: State, controls: Sequence[Idle]) -> None:
+        super().__init__(state)
+        self._controls = controls
+
+    def settings(self) -> list[Setting]:
+        return [Setting(control.name, nan, "", nan, nan, False) for control in self._controls]

@@ -1,0 +1,127 @@
+"""Solving one grid again and again, with new values and a new start, without a Python step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.border.limit_rules import Watch, begin, no_watch
+from ciflow.border.protocol import NO_BANDS, Bands
+from ciflow.compiled.arrays import Array, Complexes, Floats, copy_into
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.ref import ref
+from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
+from ciflow.formulations.state import State
+from ciflow.grid.network import Network
+from ciflow.methods.iteration import Record
+from ciflow.solving.low_voltage import is_low_voltage
+from ciflow.solving.one_call import (
+    SOLVED,
+    SUSPECT,
+    Call,
+    last_newton,
+    prepare_call,
+    solve_in_one_call,
+)
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
+from ciflow.solving.starts import hold_set_points
+from ciflow.studies.inputs import CURRENT_P, V_SET, Entries, Inputs
+
+# What Q limits changed: the kinds, the limits, the schedule, and the units' power after and before.
+Limited = tuple[Array, Array, Complexes, Complexes, Complexes]
+
+
+class _Base(NamedTuple):
+    kind: Array
+    scheduled: Complexes
+    zip_load: Complexes
+    gen_power: Complexes
+    va: Floats
+    entries: Entries
+
+
+def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
+    """Whether a Repeater gives what the search would, with all controls but Q limits at rest."""
+    if search.algorithm.formulation is None or search.network.devices:
+        return False
+    return not (limits_among(options.controls) and inputs.moves_on_curves(search.network))
+
+
+class Repeater:
+    """One attempt with full steps. Each `solve` overwrites the `state` and the `log`."""
+
+    def __init__(
+        self, search: StartSearch, options: Options, inputs: Inputs, bands: Bands = NO_BANDS
+    ) -> None:
+        limits, algorithm = limits_among(options.controls), search.algorithm
+        assert algorithm.formulation is not None
+        self._workspace, self._formulation = search.workspace, algorithm.formulation
+        network, entries = inputs.linearised(search.network, limits is not None)
+        self.state = state = State(network, np.ones(len(network.island), np.complex128))
+        state.with_own_set_points()
+        state.admittance, state.two_ports = state.admittance.copy(), state.two_ports.copy()
+        self._watch = QLimitLoop(state, limits).watch if limits else no_watch()
+        stops = algorithm.limits(options.tolerance, options.max_iterations)
+        self._call = prepare_call(state, search.workspace, algorithm.formulation, stops, bands)
+        self.log, self._gen_power = self._call.log, state.gen_power.copy()
+        equations = network.equations
+        schedule = equations.kind, equations.scheduled, equations.zip_load, self._gen_power
+        self._base = ref(_Base(*schedule, network.buses.va, entries))
+
+    def solve(self, start: Complexes, values: Floats, is_ready: bool = False) -> bool:
+        """Whether it found an operating point. A start that `is_ready` has the set-points."""
+        if not _restart(self._base, self._call, self._watch, start, values, is_ready):
+            return False
+        outcome = solve_in_one_call(self._call, self._watch)
+        if outcome != SUSPECT:
+            return outcome == SOLVED
+        state, workspace = self.state, self._workspace
+        newton = last_newton(self._call, state, workspace, self._formulation, Record())
+        return not is_low_voltage(state, newton, workspace)
+
+    def limited(self) -> Limited:
+        s = self.state
+        changed = s.kind.copy(), s.at_limit.copy(), s.scheduled.copy(), s.gen_power.copy()
+        return *changed, self._gen_power
+
+
+def solved_state(
+    network: Network, inputs: Inputs, values: Floats, voltage: Complexes, limited: Limited | None
+) -> State:
+    """The whole state of a solution, from the little that was kept of it."""
+    network = inputs.network_at(network, values) if len(values) else network
+    state = State(under_q_limits(network) if limited else network, voltage)
+    if limited:
+        state.kind, state.at_limit, state.scheduled, after, before = limited
+        state.gen_power = state.gen_power.real + (after - before.real)
+        state.q_limited = True
+    state.evaluate()
+    return state
+
+
+@kernel
+def _restart(
+    base: _Base, call: Call, watch: Watch, start: Complexes, values: Floats, is_ready: bool
+) -> bool:
+    """False if a value or the start is unusable."""
+    copy_into(call.kind, base.kind)
+    copy_into(call.scheduled, base.scheduled)
+    copy_into(call.voltage, start)
+    for i in range(len(base.zip_load)):
+        call.zip_load[i, 0], call.zip_load[i, 1] = base.zip_load[i, 0], base.zip_load[i, 1]
+    if watch.rules.apply:
+        copy_into(watch.power, base.gen_power)
+        begin(watch)
+    e, is_usable = base.entries, True
+    for k in range(len(e.bus)):
+        value, bus, quantity = values[e.column[k]], e.bus[k], e.quantity[k]
+        is_usable &= abs(value) < np.inf and (value > 0 or quantity != V_SET)
+        value = e.weight[k] * min(max(value, e.low[k]), e.high[k])
+        if quantity < V_SET:
+            call.scheduled[bus] += complex(0.0, value) if quantity else complex(value, 0.0)
+        elif quantity == V_SET:
+            call.v_set[bus] = value
+        else:
+            part, is_q = divmod(quantity - CURRENT_P, 2)
+            call.zip_load[bus, part] += complex(0.0, value) if is_q else complex(value, 0.0)
+    return is_usable and (is_ready or hold_set_points(call.kind, call.v_set, base.va, call.voltage))
