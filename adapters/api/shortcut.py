@@ -9,6 +9,7 @@ import numpy as np
 from ciflow.adapters.profiles.rows import KEYWORDS
 from ciflow.adapters.results.result import Result
 from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.solving.one_call import SOLVED
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.studies.inputs import Inputs
@@ -30,6 +31,7 @@ class Shortcut:
     ) -> None:
         network = search.network
         self._repeater, self._limited = Repeater(search, options, inputs), bool(options.controls)
+        self._run = self._repeater.run
         self._voltage, self._log = self._repeater.state.voltage, self._repeater.log
         self._layouts = [(name, _parts(profiles[name])[0]) for name in KEYWORDS if name in profiles]
         self._rebuild = partial(solved_state, network, inputs)
@@ -41,14 +43,13 @@ class Shortcut:
         self._is_ready = self._start is not None and not profiles
         self._common = {"_network": network, "algorithm": search.algorithm.name}
         self._common["start"] = start or "given"
-        is_whole = (network.island >= 0).all()
-        self._is_in_order = is_whole and network.labels.bus.is_identity(len(network.island))
+        self._is_in_order = network.is_whole and network.labels.bus.is_identity(len(network.island))
 
-    def solve(self, start: Complexes, profiles: Mapping[str, Any]) -> Result | None:
+    def __call__(self, start: Complexes | None, profiles: Mapping[str, Any]) -> Result | None:
         """`start` is used unless this shortcut is for one with a name of its own."""
         values = self._values(profiles) if profiles else _NO_VALUES
         start = start if self._start is None else self._start
-        if values is None or not self._repeater.solve(start, values, self._is_ready):
+        if values is None or start is None or self._run(start, values, self._is_ready) != SOLVED:
             return None
         result = object.__new__(Result)
         result.__dict__ = self._common.copy()

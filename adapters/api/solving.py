@@ -1,7 +1,6 @@
 """The public ways to solve one power flow."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from threading import Lock
 from typing import Any, Unpack
@@ -24,6 +23,7 @@ from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
 from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
+from ciflow.studies.inputs import NO_INPUTS, Inputs
 from ciflow.studies.outages import solve_with_what_is_left, without
 from ciflow.studies.repeat import can_repeat
 
@@ -41,7 +41,7 @@ class Solver:
         self._search = StartSearch(load(network), algorithm)
         self._lock = Lock()
         self._last: Complexes | None = None
-        self._shortcuts: dict[tuple[object, ...], Shortcut] = {}
+        self._shortcuts: dict[object, Shortcut] = {}
         warn_of_dead_islands(self._search.network)
 
     def __reduce__(self) -> tuple[object, tuple[Network]]:
@@ -62,7 +62,7 @@ class Solver:
         outage: Any = None,
         **profiles: Unpack[ProfileOptions],
     ) -> Result:
-        """Solve, with the options of `ciflow.solve`, or one row of a study. The grid stays as it is.
+        """Solve with the options of `ciflow.solve`. An outage and new values hold for this call.
 
         Keyword Args:
             start: also "last", the last solution; if that fails or there is none, as "auto".
@@ -71,59 +71,61 @@ class Solver:
                 or Series by the ids of some.
         """
         name, key = start if isinstance(start, str) else None, None
-        if distributed_slack is False and acceleration == 1 and outage is None:
-            is_plain = not (controls or keep_iterates)
+        is_plain = distributed_slack is False and acceleration == 1 and outage is None
+        if is_plain and not (controls or keep_iterates):
             key = (name, tolerance, max_iterations, q_limits, release_q_limits, *profiles)
         with self._lock:
-            if key and is_plain and (shortcut := self._shortcuts.get(key)):
-                voltage = self._last if name else engine_voltage(self._search.network, start)
-                if result := shortcut.solve(voltage, profiles):  # type: ignore[arg-type]
-                    self._last = result._voltage
-                    return result
-            switches = q_limits, release_q_limits, distributed_slack
-            controls = all_controls(self._search.network, controls, *switches)
-            options = Options("auto", tolerance, max_iterations, controls, acceleration)
-            options = replace(options, keep_iterates=keep_iterates, **self._start(start))
-            return self._solve(options, name, outage, profiles, key if key and is_plain else None)
-
-    def _start(self, start: str | ArrayLike) -> dict[str, Any]:
-        if not isinstance(start, str):
-            return {"start": engine_voltage(self._search.network, start)}
-        if start == "last":
-            return {} if self._last is None else {"start": self._last, "retry": True}
-        return {"start": start}
+            network, last = self._search.network, self._last
+            voltage = engine_voltage(network, start) if name is None else last
+            if (shortcut := self._shortcuts.get(key)) and (result := shortcut(voltage, profiles)):
+                self._last = result._voltage
+                return result
+            controls = all_controls(
+                network, controls, q_limits, release_q_limits, distributed_slack
+            )
+            given = name if name not in (None, "last") else "auto" if voltage is None else voltage
+            settings = tolerance, max_iterations, controls, acceleration, keep_iterates
+            options = Options(given, *settings, retry=name == "last")
+            inputs, result = self._solve(options, outage, profiles)
+            if name == "last" and result.start == "given":
+                result.start = name
+            if key and last is not None:  # Only a second solve shows that there is a loop.
+                self._prepare_shortcut(key, options, inputs, profiles, name)
+            return result
 
     def _solve(
-        self,
-        options: Options,
-        start: str | None,
-        outage: Any,
-        profiles: Mapping[str, Any],
-        key: tuple[object, ...] | None,
-    ) -> Result:
-        search, network, name = self._search, self._search.network, self._search.algorithm.name
+        self, options: Options, outage: Any, profiles: Mapping[str, Any]
+    ) -> tuple[Inputs, Result]:
+        search, name, inputs = self._search, self._search.algorithm.name, NO_INPUTS
         if options.acceleration != 1 and name != "gauss_seidel":
             raise ValueError(f"acceleration is for gauss_seidel, not {name}")
-        for unknown in profiles.keys() - KEYWORDS.keys():
-            raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
-        inputs, values = one_row(network, profiles)
-        if len(values):
-            search = StartSearch(inputs.network_at(network, values), name, search.workspace)
+        if profiles:
+            for unknown in profiles.keys() - KEYWORDS.keys():
+                raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
+            inputs, values = one_row(search.network, profiles)
+            search = StartSearch(inputs.network_at(search.network, values), name, search.workspace)
         solved = solution(search, options) if outage is None else _after(outage, search, options)
-        result = Result(solved)
-        if start == "last" and solved.start == "given":
-            result.start = "last"
-        # Only a second solve shows that there is a loop. These two starts change with the values.
-        is_fixed = not (profiles and start in ("estimate", "dc"))
-        if key and is_fixed and self._last is not None and key not in self._shortcuts:
-            if can_repeat(self._search, options, inputs):
-                if len(self._shortcuts) == _MOST_SHORTCUTS:
-                    del self._shortcuts[next(iter(self._shortcuts))]
-                self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
         if not solved.low_voltage:
-            before = np.nan if self._last is None else self._last
-            self._last = np.where(solved.state.network.island >= 0, solved.state.voltage, before)
-        return result
+            network, voltage = solved.state.network, solved.state.voltage
+            if not network.is_whole and self._last is not None:
+                voltage = np.where(network.island >= 0, voltage, self._last)
+            self._last = voltage
+        return inputs, Result(solved)
+
+    def _prepare_shortcut(
+        self,
+        key: tuple[object, ...],
+        options: Options,
+        inputs: Inputs,
+        profiles: Mapping[str, Any],
+        start: str | None,
+    ) -> None:
+        is_moved = profiles and start in ("estimate", "dc")  # These change with the values.
+        if key in self._shortcuts or is_moved or not can_repeat(self._search, options, inputs):
+            return
+        if len(self._shortcuts) == _MOST_SHORTCUTS:
+            del self._shortcuts[next(iter(self._shortcuts))]
+        self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
 
 
 def _after(outage: Any, search: StartSearch, options: Options) -> StartAttempt:

@@ -24,7 +24,7 @@ def refuse_unless_it_fits(what: str, rows: int, row_bytes: int, is_series: bool)
         )
         raise TooLarge(
             f"the {what} of {rows:,} {noun} take {size / 1e9:.3g} GB, and this process can have "
-            f"{limit / 1e9:.3g} GB; ciflow.{call} takes the same arguments and yields them in chunks"
+            f"{limit / 1e9:.3g} GB; ciflow.{call} yields them in chunks"
         )
 
 

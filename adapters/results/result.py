@@ -66,7 +66,8 @@ class Result:
 
     def _by_bus(self, values: Array) -> Array:
         supplied = values.copy()
-        supplied[..., np.flatnonzero(self._network.island < 0)] = np.nan
+        if not self._network.is_whole:
+            supplied[..., self._network.island < 0] = np.nan
         return self._network.labels.bus.gather(supplied, np.nan)
 
     @cached_property

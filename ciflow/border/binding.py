@@ -17,6 +17,8 @@ def start_loops(state: State, controls: Sequence[Control]) -> tuple[list[Loop], 
 
     The network's own devices count as standing after the list.
     """
+    if not controls and not state.network.devices:
+        return [], []
     everything = (*controls, *(d for d in state.network.devices if isinstance(d, Control)))
     places: dict[type[Control], list[int]] = {}
     for place, control in enumerate(everything):

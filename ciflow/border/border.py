@@ -40,6 +40,10 @@ class Border:
             for loop in self.loops
         )
 
+    def rests(self) -> bool:
+        """Whether the buses' own equations are all that there is to solve."""
+        return all(loop.is_passive and loop.held.all() for loop in self.loops)
+
     def unknowns(self) -> Floats:
         return np.concatenate([loop.unknowns for loop in self.loops])
 

@@ -15,7 +15,7 @@ from ciflow.formulations.state import State
 class BranchRegulator(Regulator):
     """Each control moves one `parameter` of one branch."""
 
-    parameter = ""
+    parameter, is_passive = "", True
 
     def __init__(
         self, state: State, controls: Sequence[Control], targets: Targets, branches: Sequence[int]

@@ -1,12 +1,11 @@
 """When a bus goes to a Q limit, and when it comes back. Every route to a solution runs these."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.ref import ref
 from ciflow.formulations.mismatch import scaled, squared
 from ciflow.formulations.state import State
@@ -14,9 +13,9 @@ from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.shares import reactive_shares
 
 _MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
-_MARGIN_PU = 1e-8
+MARGIN_PU = 1e-8
 # A bus that has been released this often is one of several that push each other to and fro.
-_CALM_RELEASES = 3
+CALM_RELEASES = 3
 MOST_RELEASES = 10
 # What a check finds. In the last, the slack is past its limit and no PV bus can take over.
 SETTLED, CHANGED, STUCK, NO_HEIR = range(4)
@@ -68,7 +67,7 @@ def watch_over(state: State, rules: Rules) -> Watch:
     rules = rules._replace(spare_slack=rules.spare_slack or not network.matpower_rules)
     head = rules, _MARGIN_MVAR / network.base_mva, np.bincount(gens.bus).nonzero()[0]
     point = state.kind, state.v_set, state.scheduled, state.voltage, state.mismatch, state.at_limit
-    # Copies, because a batch puts each row's grid here.
+    # Copies are writable, as a detached watch's arrays are, so both run the same code.
     grid = network.equations.kind.copy(), network.island.copy(), network.buses.va.copy()
     flags, counts = np.zeros((2, size), bool), (np.zeros(size, np.int8), np.zeros(size, np.int64))
     room = *flags, *np.empty((3, size)), *counts
@@ -77,11 +76,13 @@ def watch_over(state: State, rules: Rules) -> Watch:
     return ref(Watch._make((*head, *point, *grid, *room, *units, *limits)))
 
 
-@cache
-def no_watch() -> Watch:
-    """For a solve without limits."""
-    dtypes = "i8 u1 f8 c16 c16 c16 i1 u1 i8 f8 ? ? f8 f8 f8 i1 i8 i8 ? c16 f8 f8 f8"
-    return ref(Watch._make((Rules(), 0.0, *(np.empty(0, dtype) for dtype in dtypes.split()))))
+def detached(w: Watch) -> Watch:
+    """A copy that has only the generators' buses, numbered from 0, and belongs to no state."""
+    names, first = Watch._fields, Watch._fields.index("bus")
+    by_bus = (getattr(w, name)[w.buses] for name in names[3:first])
+    by_gen = (getattr(w, name).copy() for name in names[first + 1 :])
+    buses, bus = np.arange(len(w.buses)), np.searchsorted(w.buses, w.bus)
+    return ref(Watch._make((w.rules, w.margin, buses, *by_bus, bus, *by_gen)))
 
 
 @kernel
@@ -122,7 +123,7 @@ def find_wanted(w: Watch) -> tuple[int, int]:
             side = -1 if w.output[i] < w.low[i] - w.margin else side
             limited += side != 0
         elif w.rules.release and side != 0:
-            has_crossed = side * (np.sqrt(squared(w.voltage[i])) - w.v_set[i]) > _MARGIN_PU
+            has_crossed = side * (np.sqrt(squared(w.voltage[i])) - w.v_set[i]) > MARGIN_PU
             # A unit with no range is at both limits, so it is right on either side.
             if has_crossed and w.high[i] > w.low[i]:
                 side, released = 0, released + 1
@@ -138,7 +139,7 @@ def check(w: Watch) -> int:
         return SETTLED
     restless = is_stuck = False
     for i in w.buses:
-        restless |= w.releases[i] >= _CALM_RELEASES
+        restless |= w.releases[i] >= CALM_RELEASES
     if limited > 1 and (w.rules.worst_first or restless):
         _limit_only_the_worst(w)
     allowed = 1 * (limited == 0) if restless else released
@@ -152,7 +153,7 @@ def check(w: Watch) -> int:
     return STUCK if is_stuck else hold(w)
 
 
-@inlined
+@merged
 def _limit_only_the_worst(w: Watch) -> None:
     """That is the bus of the unit which is furthest past its limit."""
     chosen, output = np.empty(len(w.bus), np.bool_), np.empty(len(w.bus))
@@ -207,12 +208,20 @@ def _hand_on_slack(w: Watch, slack: int) -> bool:
 
 
 @kernel
-def turn_back(w: Watch, voltage: Complexes) -> None:
-    """Turn each island whose slack has given up its role, so that it has its own angle again."""
-    for slack in w.buses:
+def turn_back(w: Watch, buses: Ints, island: Ints, voltage: Complexes) -> None:
+    """Turn each island whose slack has given up its role, so that it has its own angle again.
+
+    `buses` are the watch's, as `island` and `voltage` number them.
+    """
+    for k, slack in enumerate(w.buses):
         if w.was_slack[slack] and w.kind[slack] != SLACK:
-            turn = complex(np.cos(w.va[slack]), np.sin(w.va[slack])) * voltage[slack].conjugate()
-            turn = scaled(turn, 1.0 / np.sqrt(squared(turn)))
+            turn = turn_to(w.va[slack], voltage[buses[k]])
             for i in range(len(voltage)):
-                if w.island[i] == w.island[slack]:
+                if island[i] == w.island[slack]:
                     voltage[i] *= turn
+
+
+@inlined
+def turn_to(angle: float, voltage: complex) -> complex:
+    turn = complex(np.cos(angle), np.sin(angle)) * voltage.conjugate()
+    return scaled(turn, 1.0 / np.sqrt(squared(turn)))

@@ -80,6 +80,9 @@ NO_BANDS = Bands(np.empty(0, np.int64), np.empty(0), np.empty(0))
 class Loop:
     """All controls of one kind, at work on one state. The defaults add no unknown."""
 
+    # Whether the state follows from the unknowns alone, whatever the voltages.
+    is_passive = False
+
     def __init__(self, state: State, size: int = 0) -> None:
         self.state = state
         self.unknowns: Floats = np.zeros(size)
@@ -125,6 +128,9 @@ class Loop:
 
     def finish(self) -> None:
         """Clean up after the last solve."""
+
+    def rearm(self) -> None:
+        """Be ready to regulate as at the beginning, but from the present settings."""
 
     def carried(self) -> Floats:
         """The unknowns that the next step of a series starts from; NaN for the source's own."""

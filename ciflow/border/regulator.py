@@ -59,6 +59,10 @@ class Regulator(Loop):
         self.held = self.deadband > 0
         self.move(np.clip(settings, self.lower, self.upper))
 
+    def rearm(self) -> None:
+        self._releases[:], self._settled[:] = 0, False
+        self.resume()
+
     def move(self, unknowns: Floats) -> None:
         self.act(unknowns)
         self.unknowns = unknowns

@@ -98,6 +98,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+def merged(function: Function) -> Function:
+    """For a part of one kernel that calls others: on its own, it would compile them once more."""
+    return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
+
+
 def shared(function: Function) -> Function:
     """Let kernels call a function that stays plain Python for all other callers."""
-    return cast(Function, register_jitable(**_OPTIONS, forceinline=True)(function))
+    return cast(Function, register_jitable(**_OPTIONS, inline="always")(function))

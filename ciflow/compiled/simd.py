@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 LANES = 8
 
 _DOUBLE = ir.DoubleType()
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
 _INT32 = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 
@@ -49,10 +50,10 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) ->
     return _shuffle(builder, single, single, (0,) * width)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, ir.VectorType(_DOUBLE, width).as_pointer()), [index])
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
 
 
 def _define(function: Any, operands: list[tuple[Any, ...]], emit: Callable[..., Any]) -> None:
@@ -97,7 +98,8 @@ _define(abs, [(_Vector,)], _llvm_function("fabs"))
 
 def _loader(width: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, width), align=8)
+        vector = ir.VectorType(_DOUBLE, width)
+        return builder.load(_address(context, builder, signature, arguments, vector), align=8)
 
     return intrinsic(lambda _, array, index: (_Vector(width)(array, index), emit))
 
@@ -120,8 +122,24 @@ def picker(*picks: int) -> Any:
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, vector.width)
+        address = _address(context, builder, signature, arguments, arguments[2].type)
         builder.store(arguments[2], address, align=8)
+
+    return types.void(array, index, vector), emit
+
+
+def _load_singles(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        singles = builder.load(_address(context, builder, signature, arguments, _SINGLES), align=4)
+        return builder.fpext(singles, ir.VectorType(_DOUBLE, LANES))
+
+    return _Vector(LANES)(array, index), emit
+
+
+def _store_singles(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, _SINGLES)
+        builder.store(builder.fptrunc(arguments[2], _SINGLES), address, align=4)
 
     return types.void(array, index, vector), emit
 
@@ -173,6 +191,8 @@ load_quad = _loader(4)
 load_lanes = _loader(LANES)
 fill_lanes = _filler(LANES)
 store = intrinsic(_store)
+# These keep lanes in single precision, in the first half of an array.
+load_singles, store_singles = intrinsic(_load_singles), intrinsic(_store_singles)
 element = intrinsic(_element)
 quad = intrinsic(_quad)
 sqrt = intrinsic(_sqrt)

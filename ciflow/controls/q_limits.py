@@ -92,7 +92,7 @@ class QLimitLoop(Loop):
         self.raise_unless_feasible(limit_rules.hold(self.watch))
 
     def finish(self) -> None:
-        limit_rules.turn_back(self.watch, self.state.voltage)
+        limit_rules.turn_back(self.watch, self.watch.buses, self.watch.island, self.state.voltage)
 
     def raise_unless_feasible(self, finding: int) -> int:
         network, watch = self.state.network, self.watch

@@ -1,7 +1,7 @@
 """A kernel's way to the formulations, whose objects it cannot hold."""
 
 from ciflow.compiled.arrays import Complexes
-from ciflow.compiled.jit import inlined
+from ciflow.compiled.jit import merged
 from ciflow.formulations import current_injection, polar, rectangular
 from ciflow.formulations.state import Point
 
@@ -9,7 +9,7 @@ _SCHEDULED = current_injection.SCHEDULED.number
 _POLAR, _RECTANGULAR = polar.POLAR.number, rectangular.RECTANGULAR.number
 
 
-@inlined
+@merged
 def assemble(number: int, p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
     if number == _POLAR:
         polar.assemble(p, tangents, blocks, rhs)
@@ -19,7 +19,7 @@ def assemble(number: int, p: Point, tangents: Complexes, blocks: Complexes, rhs:
         current_injection.assemble(p, tangents, blocks, rhs, number == _SCHEDULED)
 
 
-@inlined
+@merged
 def update(number: int, p: Point, step: Complexes) -> None:
     if number == _POLAR:
         polar.update(p.kind, p.voltage, step, 1.0)

@@ -53,8 +53,8 @@ def _fill(
 @shared
 def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
     matrix = p.pattern.indptr, p.pattern.indices, p.pattern.rows, p.admittance
-    buses = p.kind, p.v_set, p.zip_load, p.voltage, p.power, p.mismatch
-    _fill(*matrix, *buses, tangents, blocks, rhs)
+    buses = p.kind, p.v_set, p.zip_load, p.voltage
+    _fill(*matrix, *buses, p.power, p.mismatch, tangents, blocks, rhs)
 
 
 @kernel

@@ -36,8 +36,8 @@ class Point:
 @shared
 def evaluate_point(p: "Point", tolerance: float) -> tuple[float, bool]:
     matrix = p.pattern.indices, p.pattern.rows, p.admittance, p.row_norm
-    buses = p.kind, p.v_set, p.scheduled, p.zip_load, p.voltage, p.power, p.mismatch
-    return evaluate(*matrix, *buses, tolerance)
+    given = p.kind, p.v_set, p.scheduled, p.zip_load
+    return evaluate(*matrix, *given, p.voltage, p.power, p.mismatch, tolerance)
 
 
 class State(Point):
@@ -56,11 +56,6 @@ class State(Point):
         # A linear model's flows and angles (past ±180° too) do not follow from the voltages.
         self.linear_flows: Complexes | None = None
         self.linear_angle: Floats | None = None
-
-    def with_own_set_points(self) -> "State":
-        """For code that writes into `v_set` or `zip_load`, which are otherwise the network's."""
-        self.v_set, self.zip_load = self.v_set.copy(), self.zip_load.copy()
-        return self
 
     def add_generation(self, gens: Ints, change: Array) -> None:
         np.add.at(self.scheduled, self.network.gens.bus[gens], change)

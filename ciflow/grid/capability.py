@@ -25,6 +25,9 @@ class Capability(NamedTuple):
     p_max: Floats
     curves: tuple[Curve, ...]
 
+    def allowed_p(self, elements: Ints, p_mw: Floats) -> Floats:
+        return np.clip(p_mw, self.p_min[elements], self.p_max[elements])
+
     def restated(self, elements: Ints, p_mw: Floats) -> "Capability":
         stated = self.stated_p.copy()
         stated[elements] = p_mw

@@ -40,6 +40,7 @@ class Network(Tables):
 
     wiring: Wiring = field(init=False)
     island: Ints = field(init=False)  # -1 at a de-energised bus
+    is_whole: bool = field(init=False)  # Whether no bus is.
     live_branches: Bools = field(init=False)
     live_gens: Bools = field(init=False)
     two_ports: Complexes = field(init=False)
@@ -69,6 +70,8 @@ class Network(Tables):
     def unsupplied(self) -> Ints:
         """The de-energised buses that the source has in service."""
         position = self.labels.bus.position
+        if self.is_whole:
+            return position[:0]
         dead = position[(self.island < 0)[position] & (position >= 0)]
         return np.unique(dead[self.buses.kind[dead] != ISOLATED]) if len(dead) else dead
 
@@ -108,7 +111,9 @@ class Network(Tables):
             branches.impedance, branches.charging, branches.ratio, branches.shift, live
         )
         vars(self).update(island=island, live_branches=live, live_gens=live_gens, two_ports=ports)
-        admittance = self.wiring.stamp(ports, np.where(island >= 0, buses.shunt, 0))
+        is_whole = vars(self)["is_whole"] = np.count_nonzero(island < 0) == 0
+        shunt = buses.shunt.copy() if is_whole else np.where(island >= 0, buses.shunt, 0)
+        admittance = self.wiring.stamp(ports, shunt)
         norms = row_norms(self.wiring.pattern.rows, admittance, len(kind))
         self._schedule(admittance, norms, kind)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
-from ciflow.border.limit_rules import no_watch
-from ciflow.border.protocol import Loop
+from ciflow.border.limit_rules import Watch
+from ciflow.border.protocol import NO_BANDS, Bands, Loop
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.errors import Infeasible
@@ -48,11 +48,13 @@ class StartAttempt:
             if not np.isnan(settings).all():
                 loop.move(np.where(np.isnan(settings), loop.unknowns, settings))
         bordering = [loop for loop in self.loops if len(loop.unknowns)]
+        self.q_limits = next((each for each in self.loops if isinstance(each, QLimitLoop)), None)
         self._refuse_unsupported(bordering)
         self.border = Border(bordering, workspace) if bordering else None
         self.newton: NewtonStep | None = None
         self.converged = self.low_voltage = False
         self._looks_ordinary = algorithm.is_linear
+        self._can_compile = bool(algorithm.formulation) and not (damped or options.keep_iterates)
         self.rounds = 0
         self.obstacle: str | None = None  # Why the controls found no solution.
 
@@ -60,6 +62,7 @@ class StartAttempt:
         if self.algorithm.is_linear:
             self.converged = solve_dc(self.state, self._workspace, self.record)
             return self
+        self.converged = False
         try:
             outcome = self._run_compiled()
             self.converged = outcome in (one_call.SOLVED, one_call.SUSPECT)
@@ -79,7 +82,12 @@ class StartAttempt:
 
     def iterate(self) -> bool:
         """Solve the equations as they stand, without the controls' checks."""
-        return iterate(self.state, self._method(), self.limits, self.record)
+        method = self._method()
+        if self.border and self._can_compile and self.border.rests():
+            outcome = self._in_one_call(None)[0]
+            if outcome != one_call.UNFINISHED:
+                return outcome != one_call.FAILED
+        return iterate(self.state, method, self.limits, self.record)
 
     def run_without_ineffective(self) -> "StartAttempt":
         """Solve with every control at rest, see what each can move, and go on from there."""
@@ -95,18 +103,32 @@ class StartAttempt:
 
     def _run_compiled(self) -> int:
         """All that can be done in one call, which is nothing if Python must see each step."""
-        state, record, formulation = self.state, self.record, self.algorithm.formulation
-        if self.border or self.damped or formulation is None or record.iterates is not None:
+        if self.border or not self._can_compile:
             return one_call.UNFINISHED
-        limits = next((loop for loop in self.loops if isinstance(loop, QLimitLoop)), None)
-        settings = formulation, self.limits, one_call.NO_BANDS, self.options.timed
-        call = one_call.prepare_call(state, self._workspace, *settings)
-        outcome = one_call.solve_in_one_call(call, limits.watch if limits else no_watch())
-        one_call.add_to_record(call.log, record)
-        self.rounds += int(call.log[one_call.ROUNDS])
-        self.newton = one_call.last_newton(call, state, self._workspace, formulation, record)
+        limits = self.q_limits
+        outcome, call = self._in_one_call(limits.watch if limits else None)
+        self.rounds += int(call.log[one_call.ROUNDS]) if limits else 0
+        if outcome == one_call.SUSPECT:
+            self.take_factors(call)
         self._looks_ordinary = outcome == one_call.SOLVED
         return limits.raise_unless_feasible(outcome) if limits else outcome
+
+    def prepare_call(self, bands: Bands = NO_BANDS) -> one_call.Call:
+        assert self.algorithm.formulation is not None
+        settings = self.algorithm.formulation, self.limits, bands, self.options.timed
+        return one_call.prepare_call(self.state, self._workspace, *settings)
+
+    def _in_one_call(self, watch: Watch | None) -> tuple[int, one_call.Call]:
+        call = self.prepare_call()
+        outcome = one_call.solve_in_one_call(call, watch)
+        one_call.add_to_record(call.log, self.record)
+        return outcome, call
+
+    def take_factors(self, call: one_call.Call) -> None:
+        """Let `newton` be as it would after taking the call's last step."""
+        newton = self.new_newton()
+        if call.log[one_call.LAST_STEPS] and not self.border:
+            newton.lu, self._workspace.lu.pivoting = self._workspace.lu, None
 
     def _run_rounds(self) -> bool:
         """Every loop changes its mind only so often, so the rounds end."""
@@ -119,16 +141,20 @@ class StartAttempt:
                 return True
         return False
 
-    def _method(self) -> Method:
-        formulation, method = self.algorithm.formulation, self.algorithm.method
-        if method is not None:
-            settings = self.limits.tolerance, float(self.options.acceleration)
-            return method(self.state, self._workspace, self.record, *settings)
+    def new_newton(self) -> NewtonStep:
+        formulation = self.algorithm.formulation
         assert formulation is not None
         self.newton = NewtonStep(
             formulation, self.state, self._workspace, self.record, self.border, self.damped
         )
         return self.newton
+
+    def _method(self) -> Method:
+        method = self.algorithm.method
+        if method is not None:
+            settings = self.limits.tolerance, float(self.options.acceleration)
+            return method(self.state, self._workspace, self.record, *settings)
+        return self.new_newton()
 
     def probe(self, loop: Loop, equation: int) -> float:
         assert self.newton is not None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.jit import kernel, merged
 from ciflow.formulations.current_injection import CALCULATED
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ
@@ -41,7 +41,7 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
     return bool((newton.relative_response(state.power).real[tested] > 0.5).any())
 
 
-@inlined
+@merged
 def looks_ordinary(from_bus: Ints, to_bus: Ints, two_ports: Complexes, voltage: Complexes) -> bool:
     """Whether a solution needs no further test."""
     lowest, overturned = extremes(from_bus, to_bus, two_ports, voltage)

@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.border.limit_rules import CHANGED, SETTLED, Watch, check, turn_back
-from ciflow.border.protocol import NO_BANDS, Bands
+from ciflow.border.protocol import Bands
 from ciflow.compiled import stopwatch
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, copy_into
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.ref import ref
 from ciflow.formulations.by_number import assemble, update
 from ciflow.formulations.common import Formulation
 from ciflow.formulations.mismatch import squared
 from ciflow.formulations.state import State, evaluate_point
 from ciflow.methods.iteration import NEW_COURSE, Limits, Record, follow
-from ciflow.methods.newton import NewtonStep
 from ciflow.solving.low_voltage import looks_ordinary
 from ciflow.sparse.block_lu import Factors, factorise_in_order
 from ciflow.sparse.pattern import Pattern
@@ -63,8 +62,8 @@ def prepare_call(
     workspace: Workspace,
     formulation: Formulation,
     limits: Limits,
-    bands: Bands = NO_BANDS,
-    timed: bool = False,
+    bands: Bands,
+    timed: bool,
 ) -> Call:
     """The call works on the state's own arrays."""
     branches, size = state.network.branches, len(state.voltage)
@@ -86,18 +85,8 @@ def add_to_record(log: Floats, record: Record) -> None:
     record.factorisation_seconds += head[FACTORISATION]
 
 
-def last_newton(
-    call: Call, state: State, workspace: Workspace, formulation: Formulation, record: Record
-) -> NewtonStep:
-    """As it would be after taking the call's last step."""
-    newton = NewtonStep(formulation, state, workspace, record)
-    if call.log[LAST_STEPS]:
-        newton.lu, workspace.lu.pivoting = workspace.lu, None
-    return newton
-
-
 @kernel
-def solve_in_one_call(call: Call, watch: Watch) -> int:
+def solve_in_one_call(call: Call, watch: Watch | None) -> int:
     log = call.log
     for k in range(HEAD):
         log[k] = 0.0
@@ -111,16 +100,18 @@ def solve_in_one_call(call: Call, watch: Watch) -> int:
         for k in range(len(bands.bus)):
             if not bands.low[k] <= np.sqrt(squared(call.voltage[bands.bus[k]])) <= bands.high[k]:
                 return OUT_OF_BAND
-        finding = check(watch) if watch.rules.apply else SETTLED
+        finding = SETTLED
+        if watch is not None:
+            finding = check(watch)
     if finding != SETTLED:
         return finding
-    if watch.rules.apply:
-        turn_back(watch, call.voltage)
+    if watch is not None:
+        turn_back(watch, watch.buses, watch.island, call.voltage)
     is_ordinary = looks_ordinary(call.from_bus, call.to_bus, call.two_ports, call.voltage)
     return SOLVED if is_ordinary else SUSPECT
 
 
-@inlined
+@merged
 def _iterate(call: Any) -> int:
     log, course, count = call.log, NEW_COURSE, 0
     first = HEAD + int(log[LENGTH])

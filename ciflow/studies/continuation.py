@@ -11,7 +11,6 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, sum_at
 from ciflow.controls.load_scale import LoadScale, LoadScaleLoop
-from ciflow.controls.q_limits import QLimitLoop
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.solving.options import Options
@@ -89,7 +88,7 @@ class Continuation:
         self._attempt = self._search.attempt(options, ("given", solved.state.voltage))
         loops = self._attempt.loops
         self._loading = next(loop for loop in loops if isinstance(loop, LoadScaleLoop))
-        self._limits = next((loop for loop in loops if isinstance(loop, QLimitLoop)), None)
+        self._limits = self._attempt.q_limits
         self._loading.move(np.array([scale]))
         if self._limits:
             self._limits.hold(solved.state.at_limit)

@@ -80,7 +80,11 @@ class Inputs(NamedTuple):
         entries, bounds = self._entries(network), self.bounds(network, limited)
         network, empty = under_q_limits(network) if limited else network, np.zeros(len(bounds[0]))
         self.split(empty)[3][:] = 1.0
-        network = network.changed(**self.changes(network, empty)) if len(empty) else network
+        changes = self.changes(network, empty) if len(empty) else {"demands": {}}
+        if limited and network.demands:  # The entries keep to the limits, and a 0 need not.
+            free = np.full(len(network.demands.bus), np.inf)
+            changes["demands"] |= {"q_min": -free, "q_max": free, "capability": None}
+        network = network.changed(**changes)
         return network, Entries(*entries, *bounds.take(entries[0], axis=1))
 
     def network_at(self, network: Network, row: Floats) -> Network:

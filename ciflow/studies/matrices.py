@@ -22,8 +22,7 @@ def jacobian_matrix(point: Point, formulation: Formulation) -> Any:
 
 def magnitude_responses(solved: StartAttempt, buses: Ints, power: complex) -> Floats:
     """d|V| of all buses (rows) for `power` more at each of `buses` (columns), controls at work."""
-    newton, voltage = solved.newton, solved.state.voltage
-    assert newton is not None
+    newton, voltage = solved.new_newton(), solved.state.voltage
     solved.state.evaluate()
     newton.factorise()
     responses = np.empty((len(voltage), len(buses)))

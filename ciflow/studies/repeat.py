@@ -4,22 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import Watch, begin, no_watch
+from ciflow.border.limit_rules import Watch, begin, watch_over
 from ciflow.border.protocol import NO_BANDS, Bands
 from ciflow.compiled.arrays import Array, Complexes, Floats, copy_into
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.ref import ref
-from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
+from ciflow.controls.q_limits import limits_among, under_q_limits
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
-from ciflow.methods.iteration import Record
-from ciflow.solving.low_voltage import is_low_voltage
 from ciflow.solving.one_call import (
+    FAILED,
     SOLVED,
     SUSPECT,
     Call,
-    last_newton,
-    prepare_call,
     solve_in_one_call,
 )
 from ciflow.solving.options import Options
@@ -48,36 +45,38 @@ def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
 
 
 class Repeater:
-    """One attempt with full steps. Each `solve` overwrites the `state` and the `log`."""
+    """One attempt with full steps, run again and again. Each run overwrites `state` and `log`.
+
+    Controls with unknowns rest, as long as the voltages stay within `bands`.
+    """
 
     def __init__(
         self, search: StartSearch, options: Options, inputs: Inputs, bands: Bands = NO_BANDS
     ) -> None:
-        limits, algorithm = limits_among(options.controls), search.algorithm
-        assert algorithm.formulation is not None
-        self._workspace, self._formulation = search.workspace, algorithm.formulation
-        network, entries = inputs.linearised(search.network, limits is not None)
-        self.state = state = State(network, np.ones(len(network.island), np.complex128))
-        state.with_own_set_points()
-        state.admittance, state.two_ports = state.admittance.copy(), state.two_ports.copy()
-        self._watch = QLimitLoop(state, limits).watch if limits else no_watch()
-        stops = algorithm.limits(options.tolerance, options.max_iterations)
-        self._call = prepare_call(state, search.workspace, algorithm.formulation, stops, bands)
-        self.log, self._gen_power = self._call.log, state.gen_power.copy()
-        equations = network.equations
+        network, entries = inputs.linearised(search.network, bool(limits_among(options.controls)))
+        search = StartSearch(network, search.algorithm.name, search.workspace)
+        start = "given", np.ones(len(network.island), np.complex128)
+        self.attempt = attempt = search.attempt(options, start)
+        self.state = state = attempt.state
+        state.v_set, state.zip_load = state.v_set.copy(), state.zip_load.copy()
+        self._watch = None
+        if attempt.q_limits:
+            self._watch = attempt.q_limits.watch = watch_over(state, attempt.q_limits.watch.rules)
+        self._call, self._gen_power = attempt.prepare_call(bands), state.gen_power.copy()
+        self.log, equations = self._call.log, state.network.equations
         schedule = equations.kind, equations.scheduled, equations.zip_load, self._gen_power
         self._base = ref(_Base(*schedule, network.buses.va, entries))
 
-    def solve(self, start: Complexes, values: Floats, is_ready: bool = False) -> bool:
-        """Whether it found an operating point. A start that `is_ready` has the set-points."""
+    def run(self, start: Complexes, values: Floats, is_ready: bool = False) -> int:
+        """SOLVED only at an operating point. A start that `is_ready` has the set-points."""
         if not _restart(self._base, self._call, self._watch, start, values, is_ready):
-            return False
+            return FAILED
         outcome = solve_in_one_call(self._call, self._watch)
         if outcome != SUSPECT:
-            return outcome == SOLVED
-        state, workspace = self.state, self._workspace
-        newton = last_newton(self._call, state, workspace, self._formulation, Record())
-        return not is_low_voltage(state, newton, workspace)
+            return outcome
+        self.attempt.take_factors(self._call)
+        self.attempt.converged = True
+        return SOLVED if self.attempt.is_operating_point() else FAILED
 
     def limited(self) -> Limited:
         s = self.state
@@ -101,7 +100,7 @@ def solved_state(
 
 @kernel
 def _restart(
-    base: _Base, call: Call, watch: Watch, start: Complexes, values: Floats, is_ready: bool
+    base: _Base, call: Call, watch: Watch | None, start: Complexes, values: Floats, is_ready: bool
 ) -> bool:
     """False if a value or the start is unusable."""
     copy_into(call.kind, base.kind)
@@ -109,7 +108,7 @@ def _restart(
     copy_into(call.voltage, start)
     for i in range(len(base.zip_load)):
         call.zip_load[i, 0], call.zip_load[i, 1] = base.zip_load[i, 0], base.zip_load[i, 1]
-    if watch.rules.apply:
+    if watch is not None:
         copy_into(watch.power, base.gen_power)
         begin(watch)
     e, is_usable = base.entries, True

@@ -22,7 +22,7 @@ def _compressed(m: Matrices) -> tuple[Any, Any, Complexes]:
 def _rustpower(m: Matrices, y: tuple[Any, ...]) -> Any:
     from rustpower import NewtonSolver
 
-    solver = NewtonSolver()
+    solver: Any = NewtonSolver()
     solver.setup_from_nodes(*y, m.s, m.start, *m.kinds[::-1])
     return solver
 

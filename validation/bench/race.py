@@ -16,7 +16,7 @@ Run = Callable[[], Any]
 
 _AGREEMENT = 1e-6
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 101
-_SHORTEST_TIMING = 1e-3
+_SHORTEST_TIMING = 5e-3
 _PATIENCE = 15.0  # Seconds after which fewer rounds must do.
 
 

@@ -5,7 +5,7 @@ from itertools import accumulate, chain
 
 import numpy as np
 
-from ciflow.border.limit_rules import Rules, watch_over
+from ciflow.border.limit_rules import Rules, detached, watch_over
 from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.ref import ref
@@ -23,6 +23,8 @@ from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.batches.groups import Work, solve_groups
 from ciflow.studies.batches.lanes import Grid, Lanes
+from ciflow.studies.batches.prediction import PREDICTED_ROUNDS
+from ciflow.studies.batches.rounds import Signals
 from ciflow.studies.batches.scenarios import Rows, Source
 from ciflow.studies.batches.sharing import Sharing
 from ciflow.studies.inputs import V_SET, Entries
@@ -31,7 +33,6 @@ from ciflow.studies.outages import Outage
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
 _LAST_STEP = 30
-STATS = np.zeros(6, np.int64)
 
 
 def rows_of(values: Floats, outages: Sequence[Outage], voltage: Complexes) -> Rows:
@@ -65,18 +66,23 @@ class Chord:
                 weight = sum_at(network.gens.bus, of_gens, len(of_demands)) + of_demands
                 share_slack(network.island, weight, self._kind)
         limits = limits_among(options.controls)
-        self._rules = limits.rules() if limits else Rules()
+        state = State(network, np.ones(len(self._order), np.complex128))
+        self._watch = watch_over(state, limits.rules() if limits else Rules())
 
     def solve(self, rows: Rows, queue: Ints, start: Complexes) -> None:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
         source, anchor = self._source(len(rows.branches) > 0), start[self._order]
         last_step, finding = max(_LAST_STEP * self._tolerance, 1e-11), np.empty(LANES, np.int64)
-        parts = self._lanes(len(source.base)), source, self._sharing(), rows
-        work = ref(Work(*parts, anchor, float(last_step), finding, STATS))
-        states = (State(self._network, np.empty_like(start)) for _ in range(LANES))
-        watches = tuple(watch_over(state.with_own_set_points(), self._rules) for state in states)
+        count = len(self._watch.buses)
+        shapes = (count, 2), (count, 2), (count,), (count, 2), (3,)
+        signals = Signals._make(aligned((*shape, LANES)) for shape in shapes)
+        parts = self._lanes(len(source.base)), source, self._sharing(), signals, rows
+        shifts = np.ones((PREDICTED_ROUNDS, len(anchor)), np.complex128)
+        work = ref(
+            Work(*parts, anchor, anchor.copy(), shifts, float(last_step), finding, np.empty(LANES))
+        )
+        watches = tuple(detached(self._watch) for _ in range(LANES))
         while len(queue) and self._factorise(anchor[self._position]):
-            STATS[2] += 1
             queue = queue[solve_groups(work, watches, queue) :]
 
     def _factorise(self, voltage: Complexes) -> bool:
@@ -95,11 +101,25 @@ class Chord:
         admittance = equations.admittance[factors.structure.a_block]
         free = np.column_stack((kind <= PV, kind == PQ)).astype(float)
         allowed = allowed_mismatches(self._tolerance, equations.row_norm[self._order])
-        grid = Grid(self._position, admittance, free, 1 / allowed, factors)
+        grid = Grid(
+            self._position,
+            self._position[self._watch.buses],
+            admittance,
+            free,
+            1 / allowed,
+            factors,
+        )
         point = (quantities, size), (size, 2), (size, 2)
         own = (len(admittance), 2), (size, 2), (fill, 4), (size, 4), (fill, 4), (size, 4)
-        room = [aligned((*shape, LANES)) for shape in (*point, *own)]
-        return Lanes._make((grid, *room[:3], np.zeros(size, np.uint8), *room[3:]))
+        # One allocation: a large one gets huge pages, which the processor finds faster.
+        edges = list(accumulate(rows * columns for rows, columns in (*point, *own)))
+        parts = np.split(aligned((edges[-1], LANES)), edges[:-1])
+        room = [
+            part.reshape(*shape, LANES) for part, shape in zip(parts, (*point, *own), strict=True)
+        ]
+        return Lanes._make(
+            (grid, *room[:3], np.zeros(size, np.uint8), np.zeros(1, bool), *room[3:])
+        )
 
     def _source(self, has_outages: bool) -> Source:
         network, equations, entries = self._network, self._network.equations, self._entries
@@ -115,9 +135,17 @@ class Chord:
             is_bridge, blocks = find_bridges(len(base[0]), *ends, live), self._places()
             places = blocks[places]
         wires = *ends, live, is_bridge, network.two_ports, places
-        units = gens.in_service, gens.power, gens.v_set, not network.matpower_rules
+        units = (
+            self._watch.buses,
+            gens.bus,
+            gens.in_service,
+            gens.power,
+            gens.v_set,
+            not network.matpower_rules,
+        )
         head = base, entries, self._kind, buses.kind.copy(), buses.load
-        return Source._make((*head, *wires, *units, np.zeros(LANES, bool)))
+        by_lane = np.empty((LANES, len(network.island)), np.int64), np.zeros(LANES, bool)
+        return Source._make((*head, *wires, *units, *by_lane))
 
     def _places(self) -> Indices:
         blocks = self._workspace.lu.structure.a_block

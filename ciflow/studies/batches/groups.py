@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CHANGED, SETTLED, turn_back
-from ciflow.compiled.arrays import Complexes, Floats, Ints
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.border.limit_rules import CALM_RELEASES, CHANGED, SETTLED, turn_back
+from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
+from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES, fill_lanes, larger, store
 from ciflow.solving.low_voltage import SUSPECT_PU, extremes
 from ciflow.solving.one_call import FAILED
-from ciflow.studies.batches.lane_lu import refactorise, substitute
+from ciflow.studies.batches.lane_lu import mark_worst_rows, refactorise, substitute
 from ciflow.studies.batches.lanes import (
-    STALE,
     Lanes,
     apply_step,
     find_mismatch,
@@ -22,13 +21,21 @@ from ciflow.studies.batches.lanes import (
     start_at,
     store_two,
 )
+from ciflow.studies.batches.prediction import follow, predict
+from ciflow.studies.batches.rounds import (
+    CLEARANCE,
+    EXCESS,
+    SLACK_EXCESS,
+    Signals,
+    look_ahead,
+    next_round,
+    set_edges,
+)
 from ciflow.studies.batches.scenarios import (
     Rows,
     Source,
-    next_round,
     schedule_lanes,
     set_up_lane,
-    show_lanes,
     turn_to_new_slacks,
 )
 from ciflow.studies.batches.sharing import (
@@ -40,10 +47,11 @@ from ciflow.studies.batches.sharing import (
 )
 
 _MOST_ITERATIONS = 30
-# All rows are factorised anew when a lane would need more than this many further chord steps,
-_PATIENCE = 12
-# but only so often in a round. What is left then goes to a single solve.
-_MOST_RENEWALS = 3
+# When a lane would need more than this many further chord steps, the rows with this share of the
+# largest mismatch are factorised anew. The last time it is all rows, in double precision.
+_PATIENCE, _WORST_ROWS, _MOST_RENEWALS = 12, 0.02, 3
+# Only steps that shrink at least this fast tell how far there is still to go.
+_STEADY_RATE = 0.35
 # With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
 _CLEAR_RESPONSE = 0.3
 
@@ -54,11 +62,14 @@ class Work(NamedTuple):
     lanes: Lanes
     source: Source
     sharing: Sharing
+    signals: Signals
     rows: Rows
     anchor: Complexes
+    mean: Complexes
+    shifts: Complexes
     last_step: float
     finding: Ints
-    stats: Ints
+    errors: Floats
 
 
 @kernel
@@ -73,26 +84,37 @@ def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
         for lane in range(LANES):
             group[lane], work.finding[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
         _set_up(work, watches, group)
-        count = steps = 0
-        for rounds in range(1 << 30):
-            steps, renewed = _iterate(work, watches)
-            if rounds == 0:
-                count = steps + _MOST_ITERATIONS * renewed
-                if is_series:
-                    _follow(work)
-            work.stats[3] += 1
-            if not _check_limits(work, watches):
-                break
+        count, rounds = _solve_group(work, watches, is_series)
         _deliver(work, watches, group)
         if rounds > 0 or count > _MOST_ITERATIONS:
             _doubt_low_voltages(work, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
-        if is_series and (count > when_fresh + 1 or count > _MOST_ITERATIONS // 2):
+        # Each further round pays for stale factors again.
+        if is_series and (count > when_fresh + (rounds == 0) or count > _MOST_ITERATIONS // 2):
             return first + LANES
     return len(queue)
 
 
-@inlined
+@merged
+def _solve_group(work: Work, watches: Watches, is_series: bool) -> tuple[int, int]:
+    """Returns the steps of the first round, many if its factors were renewed; and the last round."""
+    count = rounds = 0
+    goes_on, has_limits = True, watches[0].rules.apply
+    while goes_on:
+        steps, renewed = _iterate(work, watches, rounds)
+        count = count if rounds else steps + _MOST_ITERATIONS * renewed
+        if (is_series or has_limits) and rounds <= len(work.shifts):
+            follow(work.lanes, work.finding, work.mean, work.shifts, rounds)
+        if is_series and rounds == 0:
+            copy_into(work.anchor, work.mean)
+        goes_on = _check_limits(work, watches)
+        if goes_on and rounds < len(work.shifts):
+            predict(work.lanes, work.finding, work.shifts[rounds])
+        rounds += goes_on
+    return count, rounds
+
+
+@merged
 def _set_up(work: Work, watches: Watches, group: Ints) -> None:
     lanes, source, rows = work.lanes, work.source, work.rows
     schedule_lanes(lanes, source, rows, group)
@@ -105,47 +127,80 @@ def _set_up(work: Work, watches: Watches, group: Ints) -> None:
     for lane in range(LANES):
         if not source.is_intact[lane]:
             turn_to_new_slacks(lanes, source, watches[lane], lane)
+        if watches[lane].rules.apply:
+            set_edges(work.signals, lanes, watches[lane], lane)
 
 
-@inlined
-def _iterate(work: Work, watches: Watches) -> tuple[int, bool]:
+@merged
+def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
     """Solve the lanes' equations as they stand; one that does not get there has FAILED.
 
-    Returns the number of steps, and whether all rows were factorised anew.
+    Returns the number of steps, and whether the factors had to be renewed.
     """
-    lanes, sharing, finding = work.lanes, work.sharing, work.finding
-    errors, lengths, before = np.empty(LANES), np.ones(LANES), np.empty((2, LANES))
+    lanes, errors, rules = work.lanes, work.errors, watches[0].rules
+    lengths, rates, before = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
+    # Where the rules pick the worst of several units, they need exact figures.
+    is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
     renewals = age = 0
     for count in range(_MOST_ITERATIONS + 1):
         find_mismatch(lanes, errors)
-        if len(sharing.weight):
-            add_imbalance(lanes, sharing, watches, errors)
-        goes_on = is_slow = False
-        for lane in range(LANES):
-            error = max(lengths[lane] / work.last_step, errors[lane])
-            # Rates swing from one iteration to the next, so judge by two.
-            rate = error / before[count % 2, lane] if age > 2 else 0.0
-            before[count % 2, lane] = error
-            if finding[lane] == CHANGED and not (errors[lane] <= 1 and error <= 1):
-                is_last = count == _MOST_ITERATIONS or (rate > 1 and renewals == _MOST_RENEWALS)
-                if is_last or not errors[lane] < np.inf:
-                    finding[lane] = FAILED
-                else:
-                    goes_on, is_slow = True, is_slow or error * rate ** (_PATIENCE / 2) > 1
-        if not goes_on:
+        if len(work.sharing.weight):
+            add_imbalance(lanes, work.sharing, watches, errors)
+        is_last = count == _MOST_ITERATIONS
+        goes_on, is_slow = _judge(work, lengths, before[count % 2], age, is_last, renewals)
+        if rules.apply:
+            look_ahead(work.signals, lanes, rates, lengths)
+        if not goes_on or (rules.apply and count > 1 and not is_picky and _is_decided(work, rates)):
             break
         if is_slow and renewals < _MOST_RENEWALS:
             renewals, age = renewals + 1, 0
-            work.stats[1] += 1
-            for i in range(len(lanes.marks)):
-                lanes.marks[i] |= STALE
+            lanes.is_exact[0] |= renewals == _MOST_RENEWALS
+            mark_worst_rows(lanes, _WORST_ROWS * (renewals < _MOST_RENEWALS))
+        copy_into(rates, lengths)
         _step(work, watches, age == 0, lengths)
-        work.stats[0] += 1
+        for lane in range(LANES):
+            rates[lane] = lengths[lane] / rates[lane]
         age += 1
     return count, renewals > 0
 
 
 @inlined
+def _judge(
+    work: Work, lengths: Floats, before: Floats, age: int, is_last: bool, renewals: int
+) -> tuple[bool, bool]:
+    """Whether a lane needs more steps, and whether one needs too many."""
+    errors, goes_on, is_slow = work.errors, False, False
+    for lane in range(LANES):
+        if lengths[lane] > errors[lane] * work.last_step:
+            errors[lane] = lengths[lane] / work.last_step
+        # Rates swing from one iteration to the next, so judge by two.
+        rate, before[lane] = errors[lane] / before[lane] if age > 2 else 0.0, errors[lane]
+        if work.finding[lane] == CHANGED and not errors[lane] <= 1:
+            if is_last or (rate > 1 and renewals == _MOST_RENEWALS) or not errors[lane] < np.inf:
+                work.finding[lane] = FAILED
+            else:
+                goes_on, is_slow = (
+                    True,
+                    is_slow or errors[lane] * rate ** (_PATIENCE / 2) > 1,
+                )
+    return goes_on, is_slow
+
+
+@inlined
+def _is_decided(work: Work, rates: Floats) -> bool:
+    """Whether a lane needs another round, and all can tell without further steps."""
+    outlook, has_excess = work.signals.outlook, False
+    for lane in range(LANES):
+        if work.finding[lane] == CHANGED:
+            is_certain = outlook[CLEARANCE, lane] > 0 and rates[lane] < _STEADY_RATE
+            # A limited slack keeps the P that it has, which must then be exact.
+            if work.errors[lane] > 1 and (not is_certain or outlook[SLACK_EXCESS, lane] > 0):
+                return False
+            has_excess |= outlook[EXCESS, lane] > 0
+    return has_excess
+
+
+@merged
 def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> None:
     lanes, sharing = work.lanes, work.sharing
     if has_changed:
@@ -158,15 +213,18 @@ def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> N
     apply_step(lanes, lengths)
 
 
-@inlined
+@merged
 def _check_limits(work: Work, watches: Watches) -> bool:
     """Whether a lane needs another round."""
-    finding, apply, goes_on = work.finding, watches[0].rules.apply, False
-    if apply:
-        show_lanes(work.lanes, watches)
+    finding, goes_on = work.finding, False
     for lane in range(LANES):
-        if finding[lane] == CHANGED:
-            finding[lane] = next_round(work.lanes, watches[lane], lane) if apply else SETTLED
+        if finding[lane] == CHANGED and not watches[lane].rules.apply:
+            finding[lane] = SETTLED
+        elif finding[lane] == CHANGED:
+            is_exact = work.errors[lane] <= 1
+            if is_exact or work.signals.outlook[EXCESS, lane] > 0:
+                found = next_round(work.signals, work.lanes, watches[lane], lane)
+                finding[lane] = found if is_exact or found != SETTLED else CHANGED
             goes_on |= finding[lane] == CHANGED
     return goes_on
 
@@ -179,15 +237,15 @@ def _deliver(work: Work, watches: Watches, group: Ints) -> None:
         for lane in range(LANES):
             result[np.uint64(group[lane]), bus] = complex(voltage[i, 0, lane], voltage[i, 1, lane])
     for lane in range(LANES):
-        w, row, dead = watches[lane], result[group[lane]], 0
+        w, row, island, dead = watches[lane], result[group[lane]], work.source.island[lane], 0
         if lane and group[lane] == group[lane - 1]:
             break
         if w.rules.apply:
-            turn_back(w, row)
+            turn_back(w, work.source.gen_buses, island, row)
         for bus in range(len(row)):
-            dead += w.island[bus] < 0
+            dead += island[bus] < 0
         for bus in range(len(row) if dead else 0):
-            row[bus] = row[bus] if w.island[bus] >= 0 else complex(np.nan, np.nan)
+            row[bus] = row[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
         work.rows.solved[group[lane]] = work.finding[lane] == SETTLED and dead < len(row)
 
 
@@ -195,12 +253,13 @@ def _deliver(work: Work, watches: Watches, group: Ints) -> None:
 def _doubt_low_voltages(work: Work, group: Ints) -> None:
     """New factors can lead to another solution. One that may be such is left to a single solve."""
     lanes, source, rows = work.lanes, work.source, work.rows
-    lowest, response = np.empty(LANES), np.zeros(LANES)
+    lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
     for lane in range(LANES):
         wires = source.from_bus, source.to_bus, source.two_ports
         lowest[lane], overturned = extremes(*wires, rows.voltage[group[lane]])
         rows.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
-    if lowest.min() <= SUSPECT_PU:
+        is_suspect |= lowest[lane] <= SUSPECT_PU
+    if is_suspect:
         for i in range(len(lanes.marks)):
             (p, q), (has_p, has_q) = power_at(lanes, i), free_at(lanes, i)
             store_two(lanes.step, i, p * has_p, q * has_q)
@@ -211,18 +270,3 @@ def _doubt_low_voltages(work: Work, group: Ints) -> None:
         store(response, 0, largest)
     for lane in range(LANES):
         rows.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
-
-
-@kernel
-def _follow(work: Work) -> None:
-    """Move the anchor to the solved lanes' mean direction and mean magnitude."""
-    voltage, anchor, count = work.lanes.voltage, work.anchor, 0
-    for lane in range(LANES):
-        count += work.finding[lane] != FAILED
-    for i in range(len(anchor) if count else 0):
-        e = f = square = 0.0
-        for lane in range(LANES):
-            if work.finding[lane] != FAILED:
-                e, f = e + voltage[i, 0, lane], f + voltage[i, 1, lane]
-                square += voltage[i, 0, lane] ** 2 + voltage[i, 1, lane] ** 2
-        anchor[i] = complex(e, f) * np.sqrt(square / (count * (e * e + f * f)))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Complexes, Floats, Index, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
 from ciflow.grid.elements import PQ, PV
@@ -28,6 +28,7 @@ class Grid(NamedTuple):
     """What the lanes share. `free` is 1 where a bus has an equation for P, and for Q; else 0."""
 
     position: Ints
+    held: Ints  # The positions of the generators' buses.
     admittance: Complexes
     free: Floats
     per_allowed: Floats  # 1 / the allowed mismatch
@@ -42,6 +43,7 @@ class Lanes(NamedTuple):
     voltage: Floats
     step: Floats
     marks: Array
+    is_exact: Bools  # Whether the own factors are in double precision.
     admittance: Floats
     free: Floats
     lower: Floats

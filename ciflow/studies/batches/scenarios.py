@@ -1,23 +1,23 @@
-"""Putting a row's values, outage and Q limits into its lane.
-
-Each lane has a Watch, in the engine's own bus order, on which the limit rules run as they do in a
-single solve.
-"""
+"""Putting a row's values and outage into its lane, and into the lane's Watch."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CHANGED, Watch, begin, check
+from ciflow.border.limit_rules import Watch, begin, turn_to
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Indices, Ints, copy_into
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.simd import LANES, fill_lanes, store
-from ciflow.formulations.mismatch import scaled, squared
 from ciflow.grid.elements import SLACK
 from ciflow.grid.equations import schedule
 from ciflow.grid.topology import energise
-from ciflow.studies.batches.lanes import Lanes, add_admittance, gap_at, set_kind, store_two
-from ciflow.studies.batches.sharing import Sharing, Watches, weigh
+from ciflow.studies.batches.lanes import (
+    OWN_KIND,
+    Lanes,
+    add_admittance,
+    set_kind,
+)
+from ciflow.studies.batches.sharing import Sharing, weigh
 from ciflow.studies.inputs import V_SET, Entries, P, Q
 from ciflow.studies.outages import kinds_left
 
@@ -51,11 +51,14 @@ class Source(NamedTuple):
     is_bridge: Bools
     two_ports: Complexes
     places: Indices  # Each branch's four entries in the lanes' Y.
+    gen_buses: Ints
+    gen_bus: Ints
     gen_on: Bools
     gen_power: Complexes
     gen_v: Floats
     slack_is_unit: bool
-    is_intact: Bools  # Whether a lane's Watch has the intact grid.
+    island: Ints  # [lane, bus]
+    is_intact: Bools  # Whether a lane has the intact grid's islands and generators.
 
 
 @kernel
@@ -63,9 +66,9 @@ def schedule_lanes(lanes: Lanes, source: Source, rows: Rows, group: Ints) -> Non
     data, base, e, values = lanes.data, source.base, source.entries, rows.values
     for i in range(len(lanes.marks)):
         lanes.marks[i] = 0
-    for quantity in range(len(base)):
+    for part in range(len(base)):
         for i in range(base.shape[1]):
-            store(data, quantity * base.shape[1] + i, fill_lanes(base[quantity, i]))
+            store(data, part * base.shape[1] + i, fill_lanes(base[part, i]))
     for k in range(len(e.bus)):
         quantity, bus, column = (
             np.uint64(e.quantity[k]),
@@ -91,15 +94,10 @@ def set_up_lane(
             i = position[source.from_bus[k] if corner < 2 else source.to_bus[k]]
             add_admittance(lanes, lane, i, source.places[k, corner], -source.two_ports[k, corner])
     if is_intact and source.is_intact[lane]:
-        for bus in w.buses:
-            w.kind[bus] = source.kind[bus]
+        for j in w.buses:
+            w.kind[j] = source.kind[source.gen_buses[j]]
     else:
-        _energise(lanes, source, w, lane, branches, gens)
-        if len(sharing.weight):
-            weigh(lanes, sharing, w, lane)
-        for bus in range(len(position)):
-            if w.kind[bus] != source.kind[bus]:
-                set_kind(lanes, lane, position[bus], w.kind[bus])
+        _energise(lanes, source, sharing, w, lane, branches, gens)
     source.is_intact[lane] = is_intact
     if w.rules.apply:
         for k in range(len(w.bus)):
@@ -107,77 +105,52 @@ def set_up_lane(
         begin(w)
 
 
-@inlined
+@merged
 def _energise(
-    lanes: Lanes, source: Source, w: Watch, lane: int, branches: Ints, gens: Ints
+    lanes: Lanes, source: Source, sharing: Sharing, w: Watch, lane: int, branches: Ints, gens: Ints
 ) -> None:
-    closed, gen_on = source.closed.copy(), source.gen_on.copy()
+    closed, gen_on, gen_bus = source.closed.copy(), source.gen_on.copy(), source.gen_bus
     for k in branches:
         closed[k] = False
     for k in gens:
         gen_on[k] = False
-    stated = source.stated
+    stated, position = source.stated, lanes.grid.position
     if source.slack_is_unit and len(gens):
-        stated = kinds_left(stated, w.bus, gen_on, w.slack_share)
-    island, _, live, kind = energise(stated, source.from_bus, source.to_bus, closed, w.bus, gen_on)
-    copy_into(w.island, island)
+        stated = kinds_left(stated, gen_bus, gen_on, w.slack_share)
+    island, _, live, kind = energise(
+        stated, source.from_bus, source.to_bus, closed, gen_bus, gen_on
+    )
+    copy_into(source.island[lane], island)
     copy_into(w.live, live)
-    copy_into(w.stated, kind)
-    copy_into(w.kind, kind)
+    for j, bus in enumerate(source.gen_buses):
+        w.island[j], w.stated[j] = island[bus], kind[bus]
     if len(gens):
-        v_set, scheduled = schedule(kind, source.load, w.bus, live, source.gen_power, source.gen_v)
+        v_set, power = schedule(kind, source.load, gen_bus, live, source.gen_power, source.gen_v)
         for k in gens:
-            bus, i = w.bus[k], lanes.grid.position[w.bus[k]]
-            lanes.data[P, i, lane], lanes.data[Q, i, lane] = (
-                scheduled[bus].real,
-                scheduled[bus].imag,
-            )
+            bus, i = gen_bus[k], position[gen_bus[k]]
+            lanes.data[P, i, lane], lanes.data[Q, i, lane] = power[bus].real, power[bus].imag
             lanes.data[V_SET, i, lane] = v_set[bus]
+    if len(sharing.weight):
+        weigh(lanes, sharing, lane, island, gen_bus, live, kind)
+    for j, bus in enumerate(source.gen_buses):
+        w.kind[j] = kind[bus]
+    for bus in range(len(position)):
+        if kind[bus] != source.kind[bus]:
+            set_kind(lanes, lane, position[bus], kind[bus])
 
 
 @kernel
 def turn_to_new_slacks(lanes: Lanes, source: Source, w: Watch, lane: int) -> None:
     """A slack that was a PV bus while the whole grid shared one gets its own angle back."""
     position, v = lanes.grid.position, lanes.voltage
-    for slack in w.buses:
-        if w.kind[slack] == SLACK and source.kind[slack] != SLACK:
-            now = complex(v[position[slack], 0, lane], -v[position[slack], 1, lane])
-            turn = complex(np.cos(w.va[slack]), np.sin(w.va[slack])) * now
-            turn = scaled(turn, 1.0 / np.sqrt(squared(turn)))
-            for bus in range(len(position)):
-                i = position[bus]
-                if bus == slack or (w.island[bus] == w.island[slack] and w.kind[bus] != SLACK):
+    for j, slack in enumerate(source.gen_buses):
+        if w.kind[j] == SLACK and source.kind[slack] != SLACK:
+            turn = turn_to(
+                w.va[j], complex(v[position[slack], 0, lane], v[position[slack], 1, lane])
+            )
+            for bus, i in enumerate(position):
+                is_slack = lanes.marks[i] & OWN_KIND and not lanes.free[i, 0, lane]
+                is_free = not is_slack and source.kind[bus] != SLACK
+                if bus == slack or (is_free and source.island[lane, bus] == w.island[j]):
                     turned = complex(v[i, 0, lane], v[i, 1, lane]) * turn
                     v[i, 0, lane], v[i, 1, lane] = turned.real, turned.imag
-
-
-@kernel
-def show_lanes(lanes: Lanes, watches: Watches) -> None:
-    """Copy the generator buses into the watches."""
-    data, v, gap = lanes.data, lanes.voltage, lanes.step
-    for bus in watches[0].buses:
-        p, q = gap_at(lanes, lanes.grid.position[bus])
-        store_two(gap, lanes.grid.position[bus], p, q)
-    for lane in range(LANES):
-        w = watches[lane]
-        for bus in w.buses:
-            i = np.uint64(lanes.grid.position[bus])
-            w.mismatch[bus] = complex(gap[i, 0, lane], gap[i, 1, lane])
-            w.scheduled[bus] = complex(data[P, i, lane], data[Q, i, lane])
-            w.voltage[bus], w.v_set[bus] = (
-                complex(v[i, 0, lane], v[i, 1, lane]),
-                data[V_SET, i, lane],
-            )
-
-
-@kernel
-def next_round(lanes: Lanes, w: Watch, lane: int) -> int:
-    """Check a lane's limits, and return the finding."""
-    finding, data, v = check(w), lanes.data, lanes.voltage
-    if finding == CHANGED:
-        for bus in w.buses:
-            i = np.uint64(lanes.grid.position[bus])
-            data[P, i, lane], data[Q, i, lane] = w.scheduled[bus].real, w.scheduled[bus].imag
-            v[i, 0, lane], v[i, 1, lane] = w.voltage[bus].real, w.voltage[bus].imag
-            set_kind(lanes, lane, i, w.kind[bus])
-    return finding

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.border.limit_rules import Watch
-from ciflow.compiled.arrays import Array, Floats, Index
+from ciflow.compiled.arrays import Array, Bools, Floats, Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, fill_lanes, load_lanes, store
 from ciflow.controls.distributed_slack import share_slack
@@ -46,19 +46,21 @@ class Sharing(NamedTuple):
 
 
 @kernel
-def weigh(lanes: Lanes, sharing: Sharing, w: Watch, lane: int) -> None:
+def weigh(
+    lanes: Lanes, sharing: Sharing, lane: int, island: Ints, gen_bus: Ints, live: Bools, kind: Array
+) -> None:
     """Take the weights and islands of a lane's grid, and leave its `kind` one slack in each."""
-    weight = np.empty(len(w.island))
+    weight = np.empty(len(island))
     for bus in range(len(weight)):
-        weight[bus] = sharing.demand_weight[bus] * (w.island[bus] >= 0)
-    for k in range(len(w.bus)):
-        weight[w.bus[k]] += sharing.gen_weight[k] * w.live[k]
-    total = share_slack(w.island, weight, w.kind)
+        weight[bus] = sharing.demand_weight[bus] * (island[bus] >= 0)
+    for k in range(len(gen_bus)):
+        weight[gen_bus[k]] += sharing.gen_weight[k] * live[k]
+    total = share_slack(island, weight, kind)
     for bus in range(len(weight)):
         i = lanes.grid.position[bus]
-        sharing.weight[i, lane], sharing.island[i, lane] = weight[bus], w.island[bus] + 1
-    for island in range(len(sharing.total) - 1):
-        sharing.total[island + 1, lane], sharing.change[island + 1, lane] = total[island], 0.0
+        sharing.weight[i, lane], sharing.island[i, lane] = weight[bus], island[bus] + 1
+    for k in range(len(sharing.total) - 1):
+        sharing.total[k + 1, lane], sharing.change[k + 1, lane] = total[k], 0.0
 
 
 @kernel
@@ -81,7 +83,7 @@ def add_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches, errors: Floa
         w = watches[lane]
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
-                i, island = lanes.grid.position[bus], w.island[bus] + 1
+                i, island = lanes.grid.held[bus], w.island[bus] + 1
                 gap = element(gap_at(lanes, i)[0], lane) + 0.0 * sharing.total[island, lane]
                 sharing.change[island, lane] = gap
                 if not abs(gap) * lanes.grid.per_allowed[i] <= errors[lane]:
@@ -106,7 +108,7 @@ def share_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches) -> None:
         w = watches[lane]
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
-                i, island = lanes.grid.position[bus], w.island[bus] + 1
+                i, island = lanes.grid.held[bus], w.island[bus] + 1
                 left = sharing.change[island, lane] - element(_more_power(lanes, i, step), lane)
                 slope = element(_more_power(lanes, i, response), lane) - sharing.weight[i, lane]
                 sharing.change[island, lane] = left / slope
