@@ -6,8 +6,9 @@ import os
 import shutil
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ciflow.errors import CaseError
 
@@ -24,21 +25,60 @@ _WIDE_MARKS = {
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Return the content of a regular file of at most `MAX_FILE_BYTES`, or raise `CaseError`."""
-    try:
-        status = os.stat(path)
-        if stat.S_ISDIR(status.st_mode):
-            cause = "it is a directory"
-        elif not stat.S_ISREG(status.st_mode):
-            cause = "it is not a regular file"
-        elif status.st_size > MAX_FILE_BYTES:
-            cause = f"its {status.st_size:,} bytes are over the limit of {MAX_FILE_BYTES >> 20} MiB"
-        else:
-            return Path(path).read_bytes()
-    except (OSError, ValueError) as error:
-        cause = _describe(error)
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A regular file of at most `MAX_FILE_BYTES`, or else a `CaseError`."""
+    with ExitStack() as stack:
+        try:
+            status, cause = os.stat(path), None
+            if stat.S_ISDIR(status.st_mode):
+                cause = "it is a directory"
+            elif not stat.S_ISREG(status.st_mode):
+                cause = "it is not a regular file"
+            elif (size := status.st_size) > MAX_FILE_BYTES:
+                cause = f"its {size:,} bytes are over the limit of {MAX_FILE_BYTES >> 20} MiB"
+            else:
+                file = stack.enter_context(Path(path).open("rb"))
+        except (OSError, ValueError) as error:
+            cause = _describe(error)
+        try:
+            if cause is None:
+                yield file
+                return
+        except OSError as error:
+            cause = _describe(error)
     raise CaseError(f"{os.fspath(path)}: cannot read the file: {cause}")
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    with _opened(path) as file:
+        return file.read()
+
+
+def read_lines(path: str | os.PathLike[str]) -> Iterator[str]:
+    """The lines of `read_text`, of which only one is ever in memory."""
+    with _opened(path) as file:
+        encoding, ended_in_cr = _wide_encoding(file.read(4096)), False
+        file.seek(0)
+        with io.TextIOWrapper(file, encoding or "latin-1", newline="") as lines:
+            try:
+                for line in lines:
+                    if not (ended_in_cr and line == "\r\n"):
+                        text = line if encoding else _decode_line(_unmarked(line.encode("latin-1")))
+                        yield text.lstrip("\ufeff").rstrip("\r\n\x1a") + "\n"
+                    ended_in_cr = line.endswith("\r")
+            except UnicodeDecodeError as error:
+                raise _damaged(path, str(encoding), f": {error.reason}") from None
+
+
+def _unmarked(content: bytes) -> bytes:
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def _damaged(path: str | os.PathLike[str], encoding: str, detail: str) -> CaseError:
+    return CaseError(
+        f"{os.fspath(path)}: looks like {encoding.upper()} text, but is damaged{detail}"
+    )
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -48,12 +88,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError as error:
-            raise CaseError(
-                f"{os.fspath(path)}: looks like {encoding.upper()} text, "
-                f"but is damaged at byte {error.start}: {error.reason}"
-            ) from None
+            raise _damaged(path, encoding, f" at byte {error.start}: {error.reason}") from None
     else:
-        content = content.removeprefix(codecs.BOM_UTF8)
+        content = _unmarked(content)
         try:
             text = content.decode("utf-8")
         except UnicodeDecodeError:

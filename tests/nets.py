@@ -28,6 +28,8 @@ def assert_same_results(ours, theirs):
             assert (np.isnan(got) == np.isnan(wanted)).all(), f"{table}.{column}"
             if column.startswith("va_"):
                 got = wanted + (got - wanted + 180) % 360 - 180
+            if (table, column) == ("res_svc", "x_ohm"):  # It has no bound near resonance.
+                got = np.where(np.abs(got - wanted) < 1e-6 * np.abs(wanted), wanted, got)
             if not (np.abs(got - wanted)[~np.isnan(wanted)] <= tolerance_of(column)).all():
                 np.testing.assert_allclose(
                     got, wanted, 0, tolerance_of(column), err_msg=f"{table}.{column}"

@@ -104,6 +104,7 @@ def test_the_clock_stands_still_while_a_kernel_is_compiled(new_kernel, monkeypat
 def test_ciflow_compile_reaches_every_kernel():
     run_every_kernel()
     ours = [kernel for kernel in jit.KERNELS if kernel.__module__.startswith("ciflow")]
+    ours = [kernel for kernel in ours if ".bench." not in kernel.__module__]
     reached = [kernel for kernel in ours if kernel.signatures]
     for function in reached:  # One that a kernel calls is in that kernel's code.
         code, names = function.py_func.__code__, function.py_func.__globals__

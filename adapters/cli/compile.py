@@ -45,6 +45,10 @@ def _run_case() -> None:
         ciflow.solve(network, algorithm=algorithm, start="flat").branch  # noqa: B018
     tap = ciflow.TapChanger(7, vm_pu=1.06)
     ciflow.solve(network, q_limits=True, release_q_limits=True, controls=[tap]).gen  # noqa: B018
+    solver = ciflow.Solver(network)
+    for limited in (False, False, False, True, True):
+        solver.solve(q_limits=limited, load_p=load_p[20], start="last")
+    solver.solve(outage=[0, ("gen", 1)]).gen  # noqa: B018
     for shared in (False, True):
         ciflow.solve_series(network, load_p=load_p, distributed_slack=shared).violations  # noqa: B018
         ciflow.solve_contingencies(network, distributed_slack=shared).violations  # noqa: B018
@@ -61,3 +65,4 @@ def _run_net() -> None:
     pandapower.runpp(net, algorithm="ci_nr", enforce_q_lims=True)
     pickle.dumps(net)  # This makes all that is left for pandapower's own tools.
     ciflow.solve(net)
+    ciflow.Solver(net).solve(outage=("gen", 0))

@@ -1,8 +1,6 @@
 """ciflow series, contingencies and pv-curve"""
 
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,15 +11,13 @@ from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.batches import stream_contingencies, stream_series
 from ciflow.adapters.api.sources import load
 from ciflow.adapters.cli import common
-from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.cli.common import reporting, say
+from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.results import export, plots
-from ciflow.adapters.results.batch_result import BatchResult
-from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
 
-_SHOWN = 10
 Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
 Output = Annotated[
     Path | None,
@@ -54,16 +50,17 @@ def series(
     """Solve a power flow for each time step of a profile."""
     with reporting(as_json):
         common.refuse_overwriting([case, profiles], [output, violations])
-        chunks = stream_series(
+        solve = partial(
+            stream_series,
             load(case, dclines=dclines),
             tolerance=tolerance,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
             workers=workers,
-            **read_profiles(profiles, decimal),
         )
-        _report("step", chunks, output, violations, as_json)
+        chunks = (chunk for some in read_profiles(profiles, decimal) for chunk in solve(**some))
+        report("step", chunks, output, violations, as_json)
 
 
 def contingencies(
@@ -100,7 +97,7 @@ def contingencies(
             distributed_slack=distributed_slack,
             workers=workers,
         )
-        _report("outage", chunks, output, violations, as_json)
+        report("outage", chunks, output, violations, as_json)
 
 
 def pv_curve(
@@ -137,88 +134,3 @@ def _element(text: str) -> Any:
     if not id_.strip().isdecimal():
         raise CaseError(f"{text!r} names no element: give a number, or a kind and one, as trafo:3")
     return (kind, int(id_)) if kind else int(id_)
-
-
-def _overview(noun: str, chunk: BatchResult) -> Any:
-    import pandas as pd
-
-    vm = np.abs(chunk.voltage)
-    columns = {
-        noun: list(chunk.labels),
-        "status": chunk.status,
-        "min_vm_pu": np.fmin.reduce(vm, axis=1),
-        "max_vm_pu": np.fmax.reduce(vm, axis=1),
-        "max_loading_percent": np.fmax.reduce(chunk.loading_percent, axis=1, initial=np.nan),
-        "losses_mw": (chunk.s_from_mva + chunk.s_to_mva).real.sum(axis=1),
-    }
-    return pd.DataFrame(
-        columns | ({"load_lost_mw": chunk.load_lost_mw} if noun == "outage" else {})
-    )
-
-
-def _report(
-    noun: str,
-    chunks: Iterator[BatchResult],
-    output: Path | None,
-    violations: Path | None,
-    as_json: bool,
-) -> None:
-    """Keeps a line for each row and the worst violations, so that memory stays small."""
-    import pandas as pd
-
-    started, overviews, worst, count = clock(), [], [], 0
-    with ExitStack() as stack:
-        files = [
-            stack.enter_context(export.csv_file(_csv(path))) if path else None
-            for path in (output, violations)
-        ]
-        for chunk in chunks:
-            overviews.append(_overview(noun, chunk))
-            worst.append(chunk.violations.head(_SHOWN))
-            count += len(chunk.violations)
-            by_row = chunk.violations.sort_values("row", kind="stable")
-            for file, table in zip(files, (overviews[-1], by_row), strict=True):
-                if file:
-                    export.write_rows(file, table, header=chunk.rows.start == 0)
-        if not overviews:
-            raise CaseError(f"there is no {noun} to solve")
-    rows, shown = pd.concat(overviews), pd.concat(worst).nlargest(_SHOWN, "excess_percent")
-    if as_json:
-        lists = {"rows": export.records(rows), "worst_violations": export.records(shown)}
-        print(export.dumps({"violations": count, **lists}))
-    else:
-        _summarise(noun, rows, clock() - started)
-        _list_violations(noun, shown, count)
-
-
-def _csv(path: Path) -> Path:
-    if path.suffix.lower() != ".csv":
-        raise CaseError(f"{path}: this table is written as .csv")
-    return path
-
-
-def _summarise(noun: str, rows: Any, seconds: float) -> None:
-    counts = ", ".join(f"{n} {status}" for status, n in Counter(rows["status"]).most_common())
-    say(f"{len(rows)} {noun}s in {seconds:.2f} s: {counts}")
-    failed = rows[noun][rows["min_vm_pu"].isna()]
-    if len(failed):
-        say(f"Not solved: {listing(map(str, failed), len(failed), _SHOWN)}")
-    if noun == "outage" and (rows["load_lost_mw"] > 0).any():
-        row = rows.nlargest(1, "load_lost_mw").iloc[0]
-        say(f"Most load lost: {row['load_lost_mw']:.5g} MW, without {row[noun]}")
-
-
-def _list_violations(noun: str, worst: Any, count: int) -> None:
-    if not count:
-        say("No violations.")
-        return
-    rows = []
-    for _, row in worst.iterrows():
-        form = "{:.1f}%" if row["kind"] == "overload" else "{:.4f} pu"
-        where, numbers = (
-            f"{row['element']} {row['index']}",
-            map(form.format, row[["value", "limit"]]),
-        )
-        rows.append((str(row["label"]), row["kind"], where, *numbers))
-    header = noun.capitalize(), "Violation", "Where", "Value", "Limit"
-    print_table(header, rows, f"The worst of {count} violations", left=3)

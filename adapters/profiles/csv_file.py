@@ -1,15 +1,15 @@
 """Profiles from a CSV file, as spreadsheets save it."""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.files import read_text
+from ciflow.adapters.files import read_lines
 from ciflow.adapters.profiles.rows import KEYWORDS
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
@@ -18,6 +18,7 @@ _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
 _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+)", re.IGNORECASE)
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_CELLS_AT_A_TIME = 300_000
 _DELIMITERS = ",;\t|"
 # 1,234 and 1.234 are a fraction in one country and a thousand in the next.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -26,8 +27,8 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", " ": "", "'": 
 Line = tuple[int, list[str]]
 
 
-def read_profiles(path: Path, decimal: str | None = None) -> dict[str, Any]:
-    """A DataFrame for each keyword of `solve_series` that the file has columns for.
+def read_profiles(path: Path, decimal: str | None = None) -> Iterator[dict[str, Any]]:
+    """Some steps at a time: a DataFrame for each keyword of `solve_series` that has columns.
 
     One column that names no quantity may label the steps. Lines above the header are skipped.
     """
@@ -35,36 +36,41 @@ def read_profiles(path: Path, decimal: str | None = None) -> dict[str, Any]:
 
     if decimal not in (None, ".", ","):
         raise CaseError(f"the decimal mark is . or , and not {decimal!r}")
-    text = read_text(path)
-    delimiter, header_line, header = _find_header(path, text)
-    lines = [line for line in _lines(path, text, delimiter) if line[0] > header_line]
-    if lines and any(_TOTAL.fullmatch(cell) for cell in lines[-1][1]):
-        warn(f"{path}, line {lines.pop()[0]}: this row of totals is not a step, and is ignored")
-    if not lines:
-        raise CaseError(f"{path}: there are no steps below the header in line {header_line}")
-    for number, cells in lines:
-        if any(cells[len(header) :]):
-            raise CaseError(
-                f"{path}, line {number}: {len(cells)} cells, but the header has {len(header)}"
+    table = _find_header(path)
+    places = _quantities(table)
+    used = [k for found in places.values() for k in found.values()]
+    steps, label = _survey(table, set(used))
+    mark = decimal or _decimal_mark(path, islice(table.body(), steps), used, table.delimiter)
+    body, height = islice(table.body(), steps), max(64, _CELLS_AT_A_TIME // len(table.header))
+    for first in range(0, steps, height):
+        lines = list(islice(body, height))
+        rows = range(first, first + len(lines))
+        labels = rows if label is None else [cells[label] for _, cells in lines]
+        yield {
+            name: pd.DataFrame(
+                {id_: _numbers(table, lines, first, k, mark) for id_, k in found.items()}, labels
             )
-        cells += [""] * (len(header) - len(cells))
-    matches = {k: match for k, name in enumerate(header) if (match := _COLUMN.fullmatch(name))}
-    labels = _labels(path, header_line, header, lines, set(matches))
-    mark = decimal or _decimal_mark(path, lines, list(matches), delimiter)
-    columns: dict[str, dict[int, Floats]] = {}
-    for k, match in matches.items():
-        found = columns.setdefault(_BY_LETTERS[re.sub("[ _-]", "", match[1].lower())], {})
-        if int(match[2]) in found:
-            raise CaseError(f"{path}, line {header_line}: the column {header[k]} is there twice")
-        found[int(match[2])] = _numbers(path, lines, k, header[k], mark)
-    return {name: pd.DataFrame(found, labels) for name, found in columns.items()}
+            for name, found in places.items()
+        }
 
 
-def _lines(path: Path, text: str, delimiter: str) -> Iterator[Line]:
+class _Table(NamedTuple):
+    path: Path
+    delimiter: str
+    header_line: int
+    header: list[str]
+
+    def body(self) -> Iterator[Line]:
+        """Read anew at each call. Every line has a cell for each column."""
+        width = len(self.header)
+        for number, cells in _lines(self.path, self.delimiter):
+            if number > self.header_line:
+                yield number, cells + [""] * (width - len(cells))
+
+
+def _lines(path: Path, delimiter: str) -> Iterator[Line]:
     """The lines that hold anything but a comment, with their numbers."""
-    reader = csv.reader(
-        io.StringIO(text.rstrip("\x1a")), delimiter=delimiter, skipinitialspace=True
-    )
+    reader = csv.reader(read_lines(path), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
@@ -74,11 +80,11 @@ def _lines(path: Path, text: str, delimiter: str) -> Iterator[Line]:
         raise CaseError(f"{path}, line {reader.line_num}: {error}") from None
 
 
-def _find_header(path: Path, text: str) -> tuple[str, int, list[str]]:
+def _find_header(path: Path) -> _Table:
     """The first line that names a quantity, split by the delimiter that makes it name the most."""
     best: tuple[int, str, int, list[str]] = 0, ",", 0, []
     for delimiter in _DELIMITERS:
-        for _, (number, cells) in zip(range(50), _lines(path, text, delimiter), strict=False):
+        for number, cells in islice(_lines(path, delimiter), 50):
             if count := sum(bool(_COLUMN.fullmatch(cell)) for cell in cells):
                 if count > best[0]:
                     best = count, delimiter, number, cells
@@ -86,26 +92,55 @@ def _find_header(path: Path, text: str) -> tuple[str, int, list[str]]:
     if not best[0]:
         raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")
     # In a file of one column, a comma is a decimal mark.
-    return ";" if len(best[3]) == 1 else best[1], *best[2:]
+    return _Table(path, ";" if len(best[3]) == 1 else best[1], *best[2:])
 
 
-def _labels(path: Path, line: int, header: list[str], lines: list[Line], used: set[int]) -> Any:
+def _quantities(table: _Table) -> dict[str, dict[int, int]]:
+    """For each keyword and id, its column."""
+    places: dict[str, dict[int, int]] = {}
+    for k, name in enumerate(table.header):
+        if match := _COLUMN.fullmatch(name):
+            found = places.setdefault(_BY_LETTERS[re.sub("[ _-]", "", match[1].lower())], {})
+            if found.setdefault(int(match[2]), k) != k:
+                where = f"{table.path}, line {table.header_line}"
+                raise CaseError(f"{where}: the column {name} is there twice")
+    return places
+
+
+def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
+    """The number of steps, and the column that labels them."""
+    path, width, steps = table.path, len(table.header), 0
+    others, filled = set(range(width)) - used, set[int]()
+    for (number, cells), following in pairwise(chain(table.body(), [(0, [])])):
+        if not following[0] and any(_TOTAL.fullmatch(cell) for cell in cells):
+            warn(f"{path}, line {number}: this row of totals is not a step, and is ignored")
+        elif any(cells[width:]):
+            raise CaseError(
+                f"{path}, line {number}: {len(cells)} cells, but the header has {width}"
+            )
+        else:
+            steps += 1
+            filled.update(k for k in others if cells[k])
+    if not steps:
+        raise CaseError(f"{path}: there are no steps below the header in line {table.header_line}")
+    return steps, _label_column(table, sorted(filled))
+
+
+def _label_column(table: _Table, others: list[int]) -> int | None:
     """A misspelt column must not pass for a label, or its profile would be lost silently."""
-    others = [k for k, name in enumerate(header) if k not in used and any(c[k] for _, c in lines)]
-    misspelt = [
-        k for k in others if re.search(r"[:_]\s*\d+$|load|gen|storage", header[k], re.IGNORECASE)
-    ]
-    for k in misspelt:
-        raise CaseError(
-            f"{path}, line {line}: column {k + 1}, {header[k]!r}, is no quantity and id such as "
-            f"load_p:5; the quantities are {', '.join(KEYWORDS)}"
-        )
+    path, _, line, header = table
+    for k in others:
+        if re.search(r"[:_]\s*\d+$|load|gen|storage", header[k], re.IGNORECASE):
+            raise CaseError(
+                f"{path}, line {line}: column {k + 1}, {header[k]!r}, is no quantity and id such "
+                f"as load_p:5; the quantities are {', '.join(KEYWORDS)}"
+            )
     for k in others[1:]:
         warn(f"{path}: column {k + 1}, {header[k]!r}, names no quantity and is ignored")
-    return [cells[others[0]] for _, cells in lines] if others else None
+    return others[0] if others else None
 
 
-def _decimal_mark(path: Path, lines: list[Line], columns: list[int], delimiter: str) -> str:
+def _decimal_mark(path: Path, lines: Iterable[Line], columns: list[int], delimiter: str) -> str:
     doubt = None
     for number, cells in lines:
         for cell in (cells[k].translate(_TIDY) for k in columns):
@@ -123,7 +158,7 @@ def _decimal_mark(path: Path, lines: list[Line], columns: list[int], delimiter: 
     return "."
 
 
-def _numbers(path: Path, lines: list[Line], column: int, name: str, mark: str) -> Floats:
+def _numbers(table: _Table, lines: list[Line], first: int, column: int, mark: str) -> Floats:
     group = ".,"[mark == "."]
     grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
     values = np.empty(len(lines))
@@ -138,5 +173,6 @@ def _numbers(path: Path, lines: list[Line], column: int, name: str, mark: str) -
             values[step] = np.nan
         if not np.isfinite(values[step]):
             found = f"{cells[column]!r} is not a number" if cell else "the cell is empty"
-            raise CaseError(f"{path}, line {number} (step {step}), column {name}: {found}")
+            where = f"line {number} (step {first + step}), column {table.header[column]}"
+            raise CaseError(f"{table.path}, {where}: {found}")
     return values

@@ -197,5 +197,11 @@ def one_row(network: Network, given: Mapping[str, Any]) -> tuple[Inputs, Floats]
     for name, table in tables.items():
         if len(table) != 1:
             raise CaseError(f"{name} must have one value for each element, not a row for each step")
+        known = _table(network, name, *KEYWORDS[name])[0]
+        if not hasattr(table, "columns") and table.shape[1:] != known.ids.shape:
+            count = len(known.ids)
+            raise CaseError(
+                f"{name} needs {count} values, one for each {known.kind}, not {table.size}"
+            )
     profiles = Profiles(network, tables)
     return profiles.inputs, profiles.chunk(0, 1)[0]

@@ -38,7 +38,7 @@ def result_json(result: Result) -> dict[str, Any]:
     }
 
 
-def dumps(content: Mapping[str, Any]) -> str:
+def dumps(content: object) -> str:
     return json.dumps(content, allow_nan=False, default=str)
 
 

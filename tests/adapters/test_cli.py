@@ -1,13 +1,16 @@
 import csv
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import ciflow
+from ciflow.adapters.cli import study_report
 from ciflow.adapters.cli.app import app
 from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.profiles import csv_file
 from tests.grids import case, pypower_solution, scaled
 
 
@@ -141,3 +144,29 @@ def test_series(tmp_path):
     first, second = rows_of(tmp_path / "out.csv")
     assert float(first["losses_mw"]) == pytest.approx(ciflow.solve("case9").losses_mw)
     assert (first["step"], second["min_vm_pu"]) == ("'=A1", "")
+
+
+@pytest.mark.parametrize("flags", [(), ("--json",)])
+def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch, flags):
+    monkeypatch.setattr(csv_file, "_CELLS_AT_A_TIME", 500)
+    monkeypatch.setattr(study_report, "_JSON_IN_MEMORY", 1000)
+    monkeypatch.setattr(study_report, "_print_json", lambda *_: None)  # The runner would keep it.
+    peaks = []
+    for steps in (500, 1000, 5000):
+        (tmp_path / "p.csv").write_text("load_p:5\n" + "90\n330\n" * (steps // 2))
+        tracemalloc.start()
+        run("series", "case9", tmp_path / "p.csv", "--violations", tmp_path / "v.csv", *flags)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.3 * peaks[1]
+    assert {int(row["row"]) for row in rows_of(tmp_path / "v.csv")} == set(range(1, 5000, 2))
+
+
+def test_a_profile_read_in_parts_gives_one_report(tmp_path, monkeypatch):
+    (tmp_path / "p.csv").write_text("load_p:5\n" + "".join(f"{3 * k}\n" for k in range(200)))
+    whole = json.loads(run("series", "case9", tmp_path / "p.csv", "--json").stdout)
+    monkeypatch.setattr(csv_file, "_CELLS_AT_A_TIME", 1)
+    parts = json.loads(run("series", "case9", tmp_path / "p.csv", "--json").stdout)
+    assert parts["violations"] == whole["violations"] > 10
+    for name in ("rows", "worst_violations"):
+        assert parts[name] == [pytest.approx(row, abs=1e-4) for row in whole[name]]

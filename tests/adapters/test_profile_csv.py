@@ -8,9 +8,8 @@ CLEAN = "time,load_p:5,gen_p:1\nMärz,1234.5,-0.25\nb,7,1e2\n"
 
 def read(tmp_path, content, decimal=None):
     (tmp_path / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return {
-        name: table.to_dict() for name, table in read_profiles(tmp_path / "p.csv", decimal).items()
-    }
+    (profiles,) = read_profiles(tmp_path / "p.csv", decimal)
+    return {name: table.to_dict() for name, table in profiles.items()}
 
 
 @pytest.mark.parametrize(
@@ -19,6 +18,9 @@ def read(tmp_path, content, decimal=None):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r\r\n") + "\x1a",
+        CLEAN.encode("utf-16-be"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\nA day, in MW;;\n\ntime; Load P 5 ;GEN_P:1;\n"
@@ -53,6 +55,8 @@ def test_an_ambiguous_mark_is_asked_for(tmp_path):
         ("", "no header"),
         ("load_p:5\n", "no steps"),
         ("t,load_p:5\na,1\nb,\n", r"line 3 \(step 1\), column load_p:5: the cell is empty"),
+        ("t,load_p:5\r\r\na,1\r\r\nb,x\r\r\n", "line 3 "),
+        (CLEAN.encode("utf-16")[:-1], "UTF-16 text, but is damaged"),
         ("t,load_p:5\na,NaN\n", "line 2 .*'NaN' is not a number"),
         ("t,load_p:5\na,1,5\n", "line 2: 3 cells"),
         ("laod_p:7,load_p:5\n1,1\n", "column 1, 'laod_p:7', is no quantity"),

@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from scipy.sparse import csc_matrix
+from scipy.sparse import coo_matrix, csc_matrix
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import ciflow
+from ciflow.grid.topology import find_bridges
 from ciflow.sparse import block_lu
 from ciflow.sparse.pattern import graph_pattern
 from ciflow.sparse.pivoting import to_scipy
 from ciflow.sparse.workspace import Workspace
-from tests.grids import NEWTONS, make_case, pypower_solution, seeds, voltage_of
+from tests.grids import NEWTONS, cases, make_case, pypower_solution, seeds, voltage_of
 
 
 def random_system(seed):
@@ -83,3 +85,17 @@ def test_the_fill_is_as_small_as_superlus():
     values = np.where(pattern.rows == pattern.indices, 100.0, -1.0)
     factors = splu(csc_matrix((values, (pattern.rows, pattern.indices))), "MMD_AT_PLUS_A")
     assert len(Workspace(pattern).lu.factors.lower) < 1.05 * (factors.L.nnz - factors.shape[0])
+
+
+@given(cases)
+def test_a_bridge_is_a_branch_whose_loss_makes_one_more_island(data):
+    network = ciflow.load(data)
+    ends, live = (network.branches.from_bus, network.branches.to_bus), network.live_branches
+    size = len(network.island)
+
+    def islands(closed):
+        graph = coo_matrix((closed[closed], (ends[0][closed], ends[1][closed])), (size, size))
+        return connected_components(graph, directed=False)[0]
+
+    wanted = [islands(live & (np.arange(len(live)) != k)) > islands(live) for k in range(len(live))]
+    assert find_bridges(size, *ends, live).tolist() == wanted

@@ -23,7 +23,6 @@ from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.batches.groups import Work, solve_groups
 from ciflow.studies.batches.lanes import Grid, Lanes
-from ciflow.studies.batches.prediction import PREDICTED_ROUNDS
 from ciflow.studies.batches.rounds import Signals
 from ciflow.studies.batches.scenarios import Rows, Source
 from ciflow.studies.batches.sharing import Sharing
@@ -74,13 +73,10 @@ class Chord:
         source, anchor = self._source(len(rows.branches) > 0), start[self._order]
         last_step, finding = max(_LAST_STEP * self._tolerance, 1e-11), np.empty(LANES, np.int64)
         count = len(self._watch.buses)
-        shapes = (count, 2), (count, 2), (count,), (count, 2), (3,)
+        shapes = (count, 2), (count, 2), (count,), (3,)
         signals = Signals._make(aligned((*shape, LANES)) for shape in shapes)
         parts = self._lanes(len(source.base)), source, self._sharing(), signals, rows
-        shifts = np.ones((PREDICTED_ROUNDS, len(anchor)), np.complex128)
-        work = ref(
-            Work(*parts, anchor, anchor.copy(), shifts, float(last_step), finding, np.empty(LANES))
-        )
+        work = ref(Work(*parts, anchor, float(last_step), finding, np.empty(LANES)))
         watches = tuple(detached(self._watch) for _ in range(LANES))
         while len(queue) and self._factorise(anchor[self._position]):
             queue = queue[solve_groups(work, watches, queue) :]

@@ -15,13 +15,11 @@ from ciflow.studies.batches.lanes import (
     Lanes,
     apply_step,
     find_mismatch,
-    free_at,
     load_two,
     power_at,
     start_at,
     store_two,
 )
-from ciflow.studies.batches.prediction import follow, predict
 from ciflow.studies.batches.rounds import (
     CLEARANCE,
     EXCESS,
@@ -65,8 +63,6 @@ class Work(NamedTuple):
     signals: Signals
     rows: Rows
     anchor: Complexes
-    mean: Complexes
-    shifts: Complexes
     last_step: float
     finding: Ints
     errors: Floats
@@ -84,34 +80,29 @@ def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
         for lane in range(LANES):
             group[lane], work.finding[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
         _set_up(work, watches, group)
-        count, rounds = _solve_group(work, watches, is_series)
+        count, is_stale, is_hard = _solve_group(work, watches, is_series)
         _deliver(work, watches, group)
-        if rounds > 0 or count > _MOST_ITERATIONS:
+        if is_hard:
             _doubt_low_voltages(work, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
-        # Each further round pays for stale factors again.
-        if is_series and (count > when_fresh + (rounds == 0) or count > _MOST_ITERATIONS // 2):
+        if is_series and (is_stale or count > when_fresh + 1):
             return first + LANES
     return len(queue)
 
 
 @merged
-def _solve_group(work: Work, watches: Watches, is_series: bool) -> tuple[int, int]:
-    """Returns the steps of the first round, many if its factors were renewed; and the last round."""
-    count = rounds = 0
-    goes_on, has_limits = True, watches[0].rules.apply
+def _solve_group(work: Work, watches: Watches, is_series: bool) -> tuple[int, bool, bool]:
+    """Returns the first round's steps, whether they were slow, and whether anything was hard."""
+    count, rounds, is_slow, goes_on = 0, 0, False, True
     while goes_on:
         steps, renewed = _iterate(work, watches, rounds)
-        count = count if rounds else steps + _MOST_ITERATIONS * renewed
-        if (is_series or has_limits) and rounds <= len(work.shifts):
-            follow(work.lanes, work.finding, work.mean, work.shifts, rounds)
-        if is_series and rounds == 0:
-            copy_into(work.anchor, work.mean)
+        if rounds == 0:
+            count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
+            if is_series:
+                _follow(work)
         goes_on = _check_limits(work, watches)
-        if goes_on and rounds < len(work.shifts):
-            predict(work.lanes, work.finding, work.shifts[rounds])
-        rounds += goes_on
-    return count, rounds
+        rounds += 1
+    return count, is_slow, is_slow or rounds > 1
 
 
 @merged
@@ -143,11 +134,14 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
     is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
     renewals = age = 0
     for count in range(_MOST_ITERATIONS + 1):
-        find_mismatch(lanes, errors)
-        if len(work.sharing.weight):
-            add_imbalance(lanes, work.sharing, watches, errors)
-        is_last = count == _MOST_ITERATIONS
-        goes_on, is_slow = _judge(work, lengths, before[count % 2], age, is_last, renewals)
+        goes_on, is_slow = True, False
+        # A new limit leaves the voltages as they are, and so the mismatches are known.
+        if count or not rounds or rules.release:
+            find_mismatch(lanes, errors)
+            if len(work.sharing.weight):
+                add_imbalance(lanes, work.sharing, watches, errors)
+            is_last = count == _MOST_ITERATIONS
+            goes_on, is_slow = _judge(work, lengths, before[count % 2], age, is_last, renewals)
         if rules.apply:
             look_ahead(work.signals, lanes, rates, lengths)
         if not goes_on or (rules.apply and count > 1 and not is_picky and _is_decided(work, rates)):
@@ -261,8 +255,8 @@ def _doubt_low_voltages(work: Work, group: Ints) -> None:
         is_suspect |= lowest[lane] <= SUSPECT_PU
     if is_suspect:
         for i in range(len(lanes.marks)):
-            (p, q), (has_p, has_q) = power_at(lanes, i), free_at(lanes, i)
-            store_two(lanes.step, i, p * has_p, q * has_q)
+            p, q = power_at(lanes, i)
+            store_two(lanes.step, i, p, q)
         substitute(lanes, lanes.step)
         largest = fill_lanes(0.0)
         for i in range(len(lanes.marks)):
@@ -270,3 +264,18 @@ def _doubt_low_voltages(work: Work, group: Ints) -> None:
         store(response, 0, largest)
     for lane in range(LANES):
         rows.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
+
+
+@kernel
+def _follow(work: Work) -> None:
+    """Move the anchor to the solved lanes' mean direction and mean magnitude."""
+    voltage, anchor, count = work.lanes.voltage, work.anchor, 0
+    for lane in range(LANES):
+        count += work.finding[lane] != FAILED
+    for i in range(len(anchor) if count else 0):
+        e = f = square = 0.0
+        for lane in range(LANES):
+            if work.finding[lane] != FAILED:
+                e, f = e + voltage[i, 0, lane], f + voltage[i, 1, lane]
+                square += voltage[i, 0, lane] ** 2 + voltage[i, 1, lane] ** 2
+        anchor[i] = complex(e, f) * np.sqrt(square / (count * (e * e + f * f)))

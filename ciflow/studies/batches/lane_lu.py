@@ -87,6 +87,12 @@ def _times(block: Any, x: Any) -> tuple[Any, Any]:
 
 
 @inlined
+def _of_equations(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
+    (p, q), (has_p, has_q) = load_two(x, i), free_at(lanes, i)
+    return p * has_p, q * has_q
+
+
+@inlined
 def _assemble(lanes: Lanes, i: Index) -> None:
     """Row i of the Jacobian, into the work row. An equation that is not there holds its unknown."""
     s, row, zero = lanes.grid.factors.structure, lanes.row, (fill_lanes(0.0), fill_lanes(0.0))
@@ -122,11 +128,11 @@ def mark_worst_rows(lanes: Lanes, share: float) -> None:
     """
     largest = fill_lanes(1e-300)
     for i in range(len(lanes.marks)):
-        p, q = load_two(lanes.step, i)
+        p, q = _of_equations(lanes, lanes.step, i)
         largest = larger(larger(abs(p), abs(q)), largest)
     per_largest = 1.0 / largest
     for i in range(len(lanes.marks)):
-        p, q = load_two(lanes.step, i)
+        p, q = _of_equations(lanes, lanes.step, i)
         shares, is_bad = larger(abs(p), abs(q)) * per_largest, False
         for lane in range(LANES):
             is_bad |= element(shares, lane) >= share
@@ -166,11 +172,11 @@ def refactorise(lanes: Lanes) -> None:
 
 @kernel
 def substitute(lanes: Lanes, x: Floats) -> None:
-    """Solve in place."""
+    """Solve in place. Where there is no equation, the right-hand side counts as 0."""
     shared, s, marks = lanes.grid.factors, lanes.grid.factors.structure, lanes.marks
     is_exact = lanes.is_exact[0]
     for i in range(len(marks)):
-        rest = load_two(x, i)
+        rest = _of_equations(lanes, x, i)
         if marks[i] & OWN_FACTORS:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
                 rest = _minus(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))

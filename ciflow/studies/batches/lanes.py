@@ -108,7 +108,7 @@ def zip_terms(lanes: Lanes, i: Index, of_current: Any, of_impedance: Any) -> tup
 
 
 @inlined
-def gap_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+def _gap_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
     """Scheduled less calculated power."""
     (p, q), size = power_at(lanes, i), len(lanes.marks)
     if len(lanes.data) > CURRENT_P:
@@ -120,12 +120,12 @@ def gap_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
 
 @kernel
 def find_mismatch(lanes: Lanes, errors: Floats) -> None:
-    """Put the mismatches in `step`, and in `errors` each lane's worst over the allowed, or NaN."""
+    """Put all mismatches in `step`, and in `errors` each lane's worst over the allowed, or NaN."""
     worst = poison = fill_lanes(0.0)
     for i in range(len(lanes.marks)):
-        (p, q), (has_p, has_q) = gap_at(lanes, i), free_at(lanes, i)
-        p, q = p * has_p, q * has_q
+        (p, q), (has_p, has_q) = _gap_at(lanes, i), free_at(lanes, i)
         store_two(lanes.step, i, p, q)
+        p, q = p * has_p, q * has_q
         worst = larger(larger(abs(p), abs(q)) * lanes.grid.per_allowed[np.uint64(i)], worst)
         poison += p * 0.0
     store(errors, 0, worst + poison)

@@ -13,7 +13,7 @@ from ciflow.compiled.arrays import Floats
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
 from ciflow.grid.elements import PQ, SLACK
-from ciflow.studies.batches.lanes import Lanes, free_at, gap_at, load_two, set_kind, store_two
+from ciflow.studies.batches.lanes import Lanes, free_at, load_two, set_kind, store_two
 from ciflow.studies.inputs import V_SET, P, Q
 
 # A quantity may yet move by this many times its last two changes, the older one shrunk by the
@@ -31,7 +31,6 @@ class Signals(NamedTuple):
     edges: Floats  # Between which the signal changes nothing.
     history: Floats  # The last signal, and its last change.
     is_slack: Floats
-    gap: Floats
     outlook: Floats
 
 
@@ -59,12 +58,8 @@ def look_ahead(signals: Signals, lanes: Lanes, rates: Floats, lengths: Floats) -
     zero, rate, nothing = fill_lanes(0.0), load_lanes(rates, 0), fill_lanes(-np.inf)
     largest, excess, slack_excess, doubt_q, doubt_v = zero, nothing, nothing, nothing, nothing
     for j, i in enumerate(lanes.grid.held):
-        (gap_p, gap_q), (e, f), is_pq = (
-            gap_at(lanes, i),
-            load_two(lanes.voltage, i),
-            free_at(lanes, i)[1],
-        )
-        store_two(signals.gap, j, gap_p, gap_q)
+        (e, f), is_pq = load_two(lanes.voltage, i), free_at(lanes, i)[1]
+        gap_q = load_two(lanes.step, i)[1]
         signal = is_pq * sqrt(e * e + f * f) - (1.0 - is_pq) * gap_q
         (before, last_change), (low, high) = (
             load_two(signals.history, j),
@@ -88,19 +83,20 @@ def look_ahead(signals: Signals, lanes: Lanes, rates: Floats, lengths: Floats) -
 
 @kernel
 def next_round(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> int:
-    """Check a lane's limits as of the last look ahead, and return the finding."""
-    data, v, gap = lanes.data, lanes.voltage, signals.gap
+    """Check a lane's limits as of the last mismatch, and return the finding."""
+    data, v, gap = lanes.data, lanes.voltage, lanes.step
     for j, i in enumerate(lanes.grid.held):
-        w.mismatch[j] = complex(gap[j, 0, lane], gap[j, 1, lane])
+        w.mismatch[j] = complex(gap[i, 0, lane], gap[i, 1, lane])
         w.scheduled[j] = 0j
-        if w.at_limit[j]:
+        if w.rules.release and w.at_limit[j]:
             w.voltage[j], w.v_set[j] = complex(v[i, 0, lane], v[i, 1, lane]), data[V_SET, i, lane]
     kinds = w.kind.copy()
     finding = check(w)
     for j, i in enumerate(lanes.grid.held[: len(kinds) * (finding == CHANGED)]):
         if w.kind[j] != kinds[j]:
-            data[P, i, lane] += w.scheduled[j].real
-            data[Q, i, lane] += w.scheduled[j].imag
+            for part, more in ((P, w.scheduled[j].real), (Q, w.scheduled[j].imag)):
+                data[part, i, lane] += more
+                gap[i, part, lane] += more
             if kinds[j] == PQ:
                 v[i, 0, lane], v[i, 1, lane] = w.voltage[j].real, w.voltage[j].imag
             set_kind(lanes, lane, i, w.kind[j])

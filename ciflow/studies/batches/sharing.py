@@ -20,8 +20,6 @@ from ciflow.studies.batches.lanes import (
     Lanes,
     admittance_at,
     flow,
-    free_at,
-    gap_at,
     load_two,
     store_two,
 )
@@ -66,8 +64,7 @@ def weigh(
 @kernel
 def find_response(lanes: Lanes, sharing: Sharing) -> None:
     for i in range(len(lanes.marks)):
-        weight = load_lanes(sharing.weight, i) * free_at(lanes, i)[0]
-        store_two(sharing.response, i, weight, fill_lanes(0.0))
+        store_two(sharing.response, i, load_lanes(sharing.weight, i), fill_lanes(0.0))
     substitute(lanes, sharing.response)
 
 
@@ -84,7 +81,7 @@ def add_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches, errors: Floa
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
                 i, island = lanes.grid.held[bus], w.island[bus] + 1
-                gap = element(gap_at(lanes, i)[0], lane) + 0.0 * sharing.total[island, lane]
+                gap = lanes.step[i, 0, lane] + 0.0 * sharing.total[island, lane]  # NaN if that is.
                 sharing.change[island, lane] = gap
                 if not abs(gap) * lanes.grid.per_allowed[i] <= errors[lane]:
                     errors[lane] += abs(gap) * lanes.grid.per_allowed[i]

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import ciflow
 from ciflow.adapters.api import batches
+from ciflow.adapters.results import memory
 from ciflow.studies.batches import batch
 from tests.grids import case, cases, random_case
 from tests.nets import random_net, ring, solved
@@ -25,6 +26,8 @@ OPTIONS = st.sampled_from(
         {"q_limits": True},
         {"distributed_slack": True},
         {"release_q_limits": True, "distributed_slack": True},
+        {"q_limits": 2},
+        {"release_q_limits": True},
     ]
 )
 
@@ -69,8 +72,33 @@ def without(data, branches=(), gens=()):
     return data
 
 
-@settings(max_examples=15)
-@given(cases, OPTIONS)
+@st.composite
+def strained_cases(draw):
+    """With a second slack, a slack that has Q limits, or two units on a bus."""
+    data = draw(cases)
+    if draw(st.booleans()):
+        data["gen"][0, 3:5] = 20, -15
+    if draw(st.booleans()):
+        data["bus"][data["bus"][:, 0] == data["gen"][-1, 0], 1] = 3
+    if draw(st.booleans()):
+        data["gen"] = np.vstack((data["gen"], data["gen"][-1] * np.r_[1, 0.3, 0, 0.5, 2, [1] * 16]))
+    return data
+
+
+@pytest.fixture
+def left_by_the_lanes(monkeypatch):
+    left, finish = [], batch.Batch._finish
+
+    def noting(self, chunk, solved, *rest):
+        finish(self, chunk, solved, *rest)
+        left.extend(~solved[chunk.status == 0])
+
+    monkeypatch.setattr(batch.Batch, "_finish", noting)
+    return left
+
+
+@settings(max_examples=30)
+@given(strained_cases(), OPTIONS)
 def test_steps_equal_solves_also_after_an_infeasible_one(data, options):
     profiles = profiles_for(data, 11)
     profiles["gen_vm"] = data["gen"][:, 5] + np.linspace(-0.01, 0.01, 11)[:, None]
@@ -81,8 +109,8 @@ def test_steps_equal_solves_also_after_an_infeasible_one(data, options):
         assert_row_is_a_solve(result, step, at_step(data, profiles, step), **options)
 
 
-@settings(max_examples=15)
-@given(cases, OPTIONS)
+@settings(max_examples=30)
+@given(strained_cases(), OPTIONS)
 def test_outages_equal_solves(data, options):
     data["branch"][:, 5] = 50
     count, units = len(data["branch"]), len(data["gen"])
@@ -97,14 +125,13 @@ def test_outages_equal_solves(data, options):
 
 
 @pytest.mark.parametrize("name", ["case118", "case1197", "case1354pegase"])
-@pytest.mark.parametrize("options", [{}, {"distributed_slack": True}])
-def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(name, options, monkeypatch):
-    data, left, finish = case(name), [], batch.Batch._finish
-    monkeypatch.setattr(
-        batch.Batch,
-        "_finish",
-        lambda s, c, rows, *a: left.extend(~rows.solved) or finish(s, c, rows, *a),
-    )
+@pytest.mark.parametrize(
+    "options", [{}, {"distributed_slack": True}, {"q_limits": True}, {"release_q_limits": True}]
+)
+def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(
+    name, options, left_by_the_lanes
+):
+    data, left = case(name), left_by_the_lanes
     profiles = profiles_for(data, 40, 0.1)
     series, outages = (
         ciflow.solve_series(data, **profiles, **options),
@@ -115,6 +142,57 @@ def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(name, op
         assert_row_is_a_solve(series, step, at_step(data, profiles, step), **options)
     for k in (*range(0, len(outages), len(outages) // 25), *np.flatnonzero(~outages.converged)):
         assert_row_is_a_solve(outages, k, without(data, [k]), **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"q_limits": True, "distributed_slack": True}])
+def test_the_lanes_take_generators_several_elements_and_several_slacks(options, left_by_the_lanes):
+    data = case("case118")
+    data["bus"][[9, 110], 1] = 3  # One branch parts each from the rest.
+    groups = [[k, (k + 7) % 186, ("gen", k % 54)] for k in range(0, 186, 3)] + [[8], [175], [8, 8]]
+    result = ciflow.solve_contingencies(data, branches=groups, gens=range(54), **options)
+    assert len(left_by_the_lanes) > 110
+    assert np.mean(left_by_the_lanes) < 0.03
+    for row, group in enumerate(groups):
+        wanted = without(data, group[:2], [gen for _, gen in group[2:]])
+        assert_row_is_a_solve(result, row, wanted, **options)
+    for gen in range(54):
+        assert_row_is_a_solve(result, len(groups) + gen, without(data, gens=[gen]), **options)
+
+
+def test_every_step_has_the_units_at_their_limits_that_a_solve_has():
+    """The lanes end a round early, so a close call could go the other way."""
+    data = case("case_ACTIVSg2000")
+    profiles, solver = profiles_for(data, 160, 0.1), ciflow.Solver(data)
+    series = ciflow.solve_series(data, q_limits=True, **profiles)
+    assert series.converged.mean() > 0.8
+    for step, voltage in zip(
+        np.flatnonzero(series.converged), series.voltage[series.converged], strict=True
+    ):
+        row = {name: values[step] for name, values in profiles.items()}
+        np.testing.assert_allclose(voltage, solver.solve(q_limits=True, **row).voltage, atol=1e-6)
+
+
+def test_tiny_impedances_stay_in_the_lanes(left_by_the_lanes, monkeypatch):
+    monkeypatch.setattr(batches, "_SMALLEST_CHUNK", 10**6)
+    data = case("case118")
+    data["branch"][[3, 40, 77, 120], 2:4] = 0, 1e-8
+    result = ciflow.solve_contingencies(data, q_limits=True)
+    assert np.mean(left_by_the_lanes) < 0.1
+    for k in range(0, 186, 9):
+        assert_row_is_a_solve(result, k, without(data, [k]), q_limits=True)
+
+
+def test_a_result_that_cannot_fit_is_refused_with_its_size(monkeypatch):
+    steps = np.broadcast_to(90.0, (2_000_000, 9))
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
+    with pytest.raises(MemoryError, match=r"2,000,000 steps take 0.288 GB.*0.1 GB.*stream_series"):
+        ciflow.solve_series("case9", load_p=steps)
+    assert next(ciflow.stream_series("case9", load_p=steps)).converged.all()
+    with pytest.raises(ciflow.CaseError, match="stream_contingencies"):
+        ciflow.solve_contingencies(case("case2869pegase"))
+    outages = ciflow.solve_contingencies("case1354pegase")
+    with pytest.raises(MemoryError, match="the flows of 1,991 outages"):
+        outages.s_from_mva  # noqa: B018
 
 
 def test_a_split_reports_the_load_lost():

@@ -1,0 +1,138 @@
+"""What the command line says and writes of a study, in memory that does not grow with its rows."""
+
+import shutil
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
+
+import numpy as np
+
+from ciflow.adapters.cli.common import print_table, say
+from ciflow.adapters.results import export
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.compiled.clock import clock
+from ciflow.errors import CaseError
+from ciflow.grid.labels import listing
+
+_SHOWN = 10
+_JSON_IN_MEMORY = 1 << 20
+
+
+class _Tally:
+    """Counts, and the few worst of everything."""
+
+    def __init__(self, noun: str) -> None:
+        self.noun, self.statuses = noun, Counter[str]()
+        self.rows = self.failures = self.violations = 0
+        self.failed: list[str] = []
+        self.most_lost = 0.0, ""
+        self.worst: Any = None
+
+    def add(self, overview: Any, violations: Any) -> None:
+        import pandas as pd
+
+        self.statuses.update(overview["status"])
+        failed = overview[self.noun][overview["min_vm_pu"].isna()]
+        self.failed += map(str, failed.iloc[: _SHOWN - len(self.failed)])
+        self.rows, self.failures = self.rows + len(overview), self.failures + len(failed)
+        if self.noun == "outage" and overview["load_lost_mw"].max() > self.most_lost[0]:
+            row = overview.loc[overview["load_lost_mw"].idxmax()]
+            self.most_lost = row["load_lost_mw"], row[self.noun]
+        if len(violations) or self.worst is None:
+            both = pd.concat((self.worst, violations)) if self.violations else violations
+            self.worst = both.nlargest(_SHOWN, "excess_percent")
+        self.violations += len(violations)
+
+    def say(self, seconds: float) -> None:
+        counts = ", ".join(f"{n} {status}" for status, n in self.statuses.most_common())
+        say(f"{self.rows} {self.noun}s in {seconds:.2f} s: {counts}")
+        if self.failures:
+            say(f"Not solved: {listing(self.failed, self.failures, _SHOWN)}")
+        if self.most_lost[0]:
+            say("Most load lost: {:.5g} MW, without {}".format(*self.most_lost))
+        _list_violations(self.noun, self.worst, self.violations)
+
+
+def report(
+    noun: str,
+    chunks: Iterator[BatchResult],
+    output: Path | None,
+    violations: Path | None,
+    as_json: bool,
+) -> None:
+    started, tally = clock(), _Tally(noun)
+    # The JSON rows wait on disk, so that an error on the way leaves no half of an answer.
+    with SpooledTemporaryFile(_JSON_IN_MEMORY, "w+", encoding="utf-8") as spool:
+        with ExitStack() as stack:
+            files = [
+                stack.enter_context(export.csv_file(_csv(path))) if path else None
+                for path in (output, violations)
+            ]
+            for chunk in chunks:
+                chunk.rows = range(tally.rows, tally.rows + len(chunk))
+                overview = _overview(noun, chunk)
+                by_row = chunk.violations.sort_values("row", kind="stable")
+                for file, table in zip(files, (overview, by_row), strict=True):
+                    if file:
+                        export.write_rows(file, table, header=not tally.rows)
+                if as_json:
+                    spool.write(
+                        ", " * bool(tally.rows) + export.dumps(export.records(overview))[1:-1]
+                    )
+                tally.add(overview, chunk.violations)
+            if not tally.rows:
+                raise CaseError(f"there is no {noun} to solve")
+        if as_json:
+            _print_json(tally, spool)
+        else:
+            tally.say(clock() - started)
+
+
+def _print_json(tally: _Tally, rows: IO[str]) -> None:
+    rows.seek(0)
+    print(f'{{"violations": {tally.violations}, "rows": [', end="")
+    shutil.copyfileobj(rows, sys.stdout)
+    print(f'], "worst_violations": {export.dumps(export.records(tally.worst))}}}')
+
+
+def _overview(noun: str, chunk: BatchResult) -> Any:
+    import pandas as pd
+
+    vm = np.abs(chunk.voltage)
+    columns = {
+        noun: list(chunk.labels),
+        "status": chunk.status,
+        "min_vm_pu": np.fmin.reduce(vm, axis=1),
+        "max_vm_pu": np.fmax.reduce(vm, axis=1),
+        "max_loading_percent": np.fmax.reduce(chunk.loading_percent, axis=1, initial=np.nan),
+        "losses_mw": (chunk.s_from_mva + chunk.s_to_mva).real.sum(axis=1),
+    }
+    return pd.DataFrame(
+        columns | ({"load_lost_mw": chunk.load_lost_mw} if noun == "outage" else {})
+    )
+
+
+def _csv(path: Path) -> Path:
+    if path.suffix.lower() != ".csv":
+        raise CaseError(f"{path}: this table is written as .csv")
+    return path
+
+
+def _list_violations(noun: str, worst: Any, count: int) -> None:
+    if not count:
+        say("No violations.")
+        return
+    rows = []
+    for _, row in worst.iterrows():
+        form = "{:.1f}%" if row["kind"] == "overload" else "{:.4f} pu"
+        where, numbers = (
+            f"{row['element']} {row['index']}",
+            map(form.format, row[["value", "limit"]]),
+        )
+        rows.append((str(row["label"]), row["kind"], where, *numbers))
+    header = noun.capitalize(), "Violation", "Where", "Value", "Limit"
+    print_table(header, rows, f"The worst of {count} violations", left=3)
