@@ -43,6 +43,7 @@ class Result:
         self.algorithm, self.start, self.damped = solved.algorithm.name, solved.start, solved.damped
         self.iterations = solved.record.iterations
         self.mismatch_history = np.array(solved.record.mismatches)
+        self.voltage = self._by_bus(self._voltage)
         self.low_voltage = solved.low_voltage
 
     # A repeated solve sets only the log, the voltages and the way to the state.

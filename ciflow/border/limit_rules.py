@@ -57,7 +57,6 @@ class Watch(NamedTuple):
     bus: Ints
     live: Bools
     power: Complexes
-    slack_share: Floats
     q_min: Floats
     q_max: Floats
 
@@ -71,7 +70,7 @@ def watch_over(state: State, rules: Rules) -> Watch:
     grid = network.equations.kind.copy(), network.island.copy(), network.buses.va.copy()
     flags, counts = np.zeros((2, size), bool), (np.zeros(size, np.int8), np.zeros(size, np.int64))
     room = *flags, *np.empty((3, size)), *counts
-    units = gens.bus.copy(), network.live_gens.copy(), state.gen_power, gens.slack_share.copy()
+    units = gens.bus.copy(), network.live_gens.copy(), state.gen_power
     limits = gens.q_min.copy(), gens.q_max.copy()
     return ref(Watch._make((*head, *point, *grid, *room, *units, *limits)))
 
@@ -93,12 +92,12 @@ def begin(w: Watch) -> None:
         slacks[max(w.island[i], 0)] = 0
     for i in w.buses:
         slacks[max(w.island[i], 0)] += w.stated[i] == SLACK
-        w.watched[i], w.at_limit[i], w.low[i], w.high[i] = w.kind[i] == PV, 0, 0.0, 0.0
+        w.watched[i] = w.kind[i] == PV and w.stated[i] == PV
+        w.at_limit[i], w.low[i], w.high[i] = 0, 0.0, 0.0
     for k in range(len(w.bus)):
         if w.live[k]:
             i = w.bus[k]
             w.low[i], w.high[i] = w.low[i] + w.q_min[k], w.high[i] + w.q_max[k]
-            w.watched[i] &= not w.slack_share[k] > 0
     for i in w.buses:
         w.was_slack[i] = w.kind[i] == SLACK
         if w.was_slack[i] and not w.rules.spare_slack:

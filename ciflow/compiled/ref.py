@@ -25,15 +25,17 @@ from numba.extending import (
 from ciflow.compiled.jit import kernel
 
 Value = TypeVar("Value", bound=tuple[Any, ...])
-_TYPES: dict[int, "_RefType"] = {}
+# For each class of tuple, the code that packs it, and its type in kernels.
+_PACKERS: dict[type, tuple[Any, "_RefType"]] = {}
 
 
 class _Ref(Generic[Value]):
     def __init__(self, value: Value) -> None:
-        self._room, self._address, tag = _pack(value)
-        if tag not in _TYPES:
-            _TYPES[tag] = _RefType(numba.typeof(value))
-        self._value, self._numba_type_ = value, _TYPES[tag]
+        # Working out the types anew would take twice as long as the packing.
+        pack, self._numba_type_ = _PACKERS.get(type(value)) or _packer(value)
+        (self._room, self._address), self._value = pack(value), value
+        if not self._address:
+            raise TypeError(f"an array in this {type(value).__name__} is not contiguous")
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._value, name)
@@ -45,19 +47,24 @@ class _Ref(Generic[Value]):
 def ref(value: Value) -> Value:
     """Stands for the tuple, in Python and in kernels: its fields are read by name.
 
-    A kernel may write into the arrays, but must not return one: it only borrows them.
+    A kernel may write into the arrays, but must not return one: it only borrows them. The
+    arrays must be contiguous, and a field must have the same dtype in all tuples of a class.
     """
     return cast(Value, _Ref(value))
 
 
-def _tag(target: Any) -> int:
-    return int(sha256(f"{target}{target.fields}".encode()).hexdigest()[:15], 16)
+def _packer(value: Any) -> tuple[Any, "_RefType"]:
+    kind = numba.typeof(value)
+    _pack(value)
+    _PACKERS[type(value)] = cast(Any, _pack).get_overload((kind,)), _RefType(kind)
+    return _PACKERS[type(value)]
 
 
 class _RefType(types.Type):  # type: ignore[misc]
     def __init__(self, target: Any) -> None:
         self.target = target
-        super().__init__(name=f"{target.instance_class.__name__}Ref{_tag(target):x}")
+        digest = sha256(f"{target}{target.fields}".encode()).hexdigest()[:16]
+        super().__init__(name=f"{target.instance_class.__name__}Ref{digest}")
 
     def field(self, name: str) -> Any:
         kind = self.target[self.target.fields.index(name)]
@@ -95,31 +102,48 @@ def _from_python(_: _RefType, value: Any, c: Any) -> Any:
     return NativeValue(pointer)
 
 
-def _measure(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, __: Any) -> Any:
-        numbers = context.get_abi_sizeof(context.get_value_type(value)), _tag(value)
-        constants = [context.get_constant(types.int64, number) for number in numbers]
-        return context.make_tuple(builder, signature.return_type, constants)
+def _size(_: Any, value: Any) -> Any:
+    def emit(context: Any, *__: Any) -> Any:
+        return context.get_constant(
+            types.intp, context.get_abi_sizeof(context.get_value_type(value))
+        )
 
-    return types.UniTuple(types.int64, 2)(value), emit
+    return types.intp(value), emit
+
+
+def _is_packed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Whether all arrays in it are C-contiguous."""
+    holds = cgutils.true_bit
+    if isinstance(kind, types.BaseTuple):
+        for k, member in enumerate(kind):
+            inner = _is_packed(context, builder, member, builder.extract_value(value, k))
+            holds = builder.and_(holds, inner)
+    elif isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        step, one = array.itemsize, array.itemsize.type(1)
+        for k in reversed(range(kind.ndim)):
+            size, stride = (builder.extract_value(part, k) for part in (array.shape, array.strides))
+            fits = builder.icmp_signed("==", stride, step), builder.icmp_signed("==", size, one)
+            holds, step = builder.and_(holds, builder.or_(*fits)), builder.mul(step, size)
+        holds = builder.or_(holds, builder.icmp_signed("<", array.nitems, one))
+    return holds
 
 
 def _put(_: Any, address: Any, value: Any) -> Any:
-    def emit(__: Any, builder: Any, ___: Any, arguments: Any) -> None:
+    def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
         builder.store(arguments[1], builder.inttoptr(arguments[0], arguments[1].type.as_pointer()))
+        return _is_packed(context, builder, value, arguments[1])
 
-    return types.void(address, value), emit
+    return types.boolean(address, value), emit
 
 
 infer_getattr(_Fields)
 lower_getattr_generic(_RefType)(_load_field)
 unbox(_RefType)(_from_python)
-_size_and_tag, _store_at = intrinsic(_measure), intrinsic(_put)
+_size_of, _store_at = intrinsic(_size), intrinsic(_put)
 
 
 @kernel
-def _pack(value: Any) -> tuple[Any, int, int]:
-    size, tag = _size_and_tag(value)
-    room = np.empty(size, np.uint8)
-    _store_at(room.ctypes.data, value)
-    return room, room.ctypes.data, tag
+def _pack(value: Any) -> tuple[Any, Any]:
+    room = np.empty(_size_of(value), np.uint8)
+    return room, room.ctypes.data * np.uint64(_store_at(room.ctypes.data, value))

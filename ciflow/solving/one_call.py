@@ -47,9 +47,7 @@ class Call(NamedTuple):
     two_ports: Complexes
     factors: Factors
     tangents: Complexes
-    rhs: Complexes
-    step: Complexes
-    round_start: Complexes
+    vectors: Complexes
     log: Floats
     formulation: int
     limits: Limits
@@ -71,7 +69,7 @@ def prepare_call(
     buses = state.kind, state.v_set, state.scheduled, state.zip_load
     point = state.voltage, state.power, state.mismatch
     wires = branches.from_bus, branches.to_bus, state.two_ports
-    room = workspace.lu.factors, workspace.tangents, *np.empty((3, size), np.complex128)
+    room = workspace.lu.factors, workspace.tangents, np.empty((3, size), np.complex128)
     log = np.empty(HEAD + 64 + 8 * len(state.gen_power) * state.q_limited)
     rest = log, formulation.number, limits, bands, stopwatch.STOPWATCH * timed
     return ref(Call._make((*matrix, *buses, *point, *wires, *room, *rest)))
@@ -115,7 +113,8 @@ def solve_in_one_call(call: Call, watch: Watch | None) -> int:
 def _iterate(call: Any) -> int:
     log, course, count = call.log, NEW_COURSE, 0
     first = HEAD + int(log[LENGTH])
-    copy_into(call.round_start, call.voltage)
+    rhs, step, round_start = call.vectors[0], call.vectors[1], call.vectors[2]
+    copy_into(round_start, call.voltage)
     while first + count < len(log):
         worst, balanced = evaluate_point(call, call.limits.tolerance)
         log[first + count] = worst
@@ -126,13 +125,13 @@ def _iterate(call: Any) -> int:
             log[LAST_STEPS] = count
             return SOLVED if balanced else FAILED
         started = stopwatch.read(call.stopwatch)
-        assemble(call.formulation, call, call.tangents, call.factors.blocks, call.rhs)
+        assemble(call.formulation, call, call.tangents, call.factors.blocks, rhs)
         assembled = stopwatch.read(call.stopwatch)
-        if not factorise_in_order(call.factors, call.rhs, call.step):
+        if not factorise_in_order(call.factors, rhs, step):
             break
         log[ASSEMBLY] += assembled - started
         log[FACTORISATION] += stopwatch.read(call.stopwatch) - assembled
-        update(call.formulation, call, call.step)
+        update(call.formulation, call, step)
         count += 1
-    copy_into(call.voltage, call.round_start)
+    copy_into(call.voltage, round_start)
     return UNFINISHED

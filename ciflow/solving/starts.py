@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.compiled.arrays import Array, Complexes, Floats, frozen
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
 from ciflow.formulations.mismatch import squared
@@ -16,7 +16,7 @@ NAMES = ("estimate", "stored", "flat", "dc")
 
 def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
     if name == "stored":
-        return from_polar(network, network.buses.vm, network.buses.va)
+        return at_set_points(network, _rectangular(network.buses.vm, network.buses.va))
     if name == "flat":
         return from_polar(network, np.ones(len(network.island)), _flat_angles(network))
     magnitude, angle = linear_flow(network, workspace, improved=name == "estimate")
@@ -24,7 +24,9 @@ def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
-    return at_set_points(network, _rectangular(np.array(magnitude, float), np.array(angle, float)))
+    return at_set_points(
+        network, _rectangular(*(frozen(np.array(x, float)) for x in (magnitude, angle)))
+    )
 
 
 @kernel

@@ -4,6 +4,7 @@ A block is stored by columns, as (a00, a10, a01, a11). Read as two complex numbe
 response of a bus's two equations to each of a bus's two unknowns. A pair is one such column.
 """
 
+from ctypes import addressof, c_char
 from math import prod
 from typing import Any
 
@@ -29,8 +30,7 @@ _rows_swapped = picker(1, 0, 3, 2)
 def aligned(shape: tuple[int, ...]) -> Floats:
     """Room for doubles that starts on a cache line, so that no vector straddles two."""
     raw = np.empty(prod(shape) + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + prod(shape)].reshape(shape)
+    return np.ndarray(shape, float, raw, -addressof(c_char.from_buffer(raw.data)) % 64)
 
 
 def new_blocks(count: int) -> Complexes:

@@ -1,7 +1,5 @@
 """The ordering and the room for factors that all solves on one pattern share."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Complexes, Indices
@@ -21,14 +19,11 @@ class Workspace:
         started = clock()
         self.pattern = pattern
         self.lu = BlockLU(structure or analyse(pattern, minimum_degree(pattern)))
+        self.tangents: Complexes = np.empty((len(pattern.indptr) - 1, 2), np.complex128)
         self.ordering_seconds = clock() - started
 
     def __reduce__(self) -> tuple[type["Workspace"], tuple[Pattern, Structure]]:
         return Workspace, (self.pattern, self.lu.structure)
-
-    @cached_property
-    def tangents(self) -> Complexes:
-        return np.empty((len(self.pattern.indptr) - 1, 2), np.complex128)
 
     def solve_two(self, values: Complexes, first: Bools, second: Bools, rhs: Complexes) -> Array:
         """Factorise and solve two real systems at once: the real parts, and the imaginary parts.

@@ -137,6 +137,7 @@ class Chord:
             gens.in_service,
             gens.power,
             gens.v_set,
+            gens.slack_share,
             not network.matpower_rules,
         )
         head = base, entries, self._kind, buses.kind.copy(), buses.load

@@ -4,21 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CALM_RELEASES, CHANGED, SETTLED, turn_back
+from ciflow.border.limit_rules import CALM_RELEASES, CHANGED, SETTLED
 from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel, merged
-from ciflow.compiled.simd import LANES, fill_lanes, larger, store
-from ciflow.solving.low_voltage import SUSPECT_PU, extremes
+from ciflow.compiled.simd import LANES
 from ciflow.solving.one_call import FAILED
+from ciflow.studies.batches.delivery import deliver, doubt_low_voltages
 from ciflow.studies.batches.lane_lu import mark_worst_rows, refactorise, substitute
 from ciflow.studies.batches.lanes import (
     Lanes,
     apply_step,
     find_mismatch,
-    load_two,
-    power_at,
     start_at,
-    store_two,
 )
 from ciflow.studies.batches.rounds import (
     CLEARANCE,
@@ -50,8 +47,6 @@ _MOST_ITERATIONS = 30
 _PATIENCE, _WORST_ROWS, _MOST_RENEWALS = 12, 0.02, 3
 # Only steps that shrink at least this fast tell how far there is still to go.
 _STEADY_RATE = 0.35
-# With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
-_CLEAR_RESPONSE = 0.3
 
 
 class Work(NamedTuple):
@@ -81,9 +76,9 @@ def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
             group[lane], work.finding[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
         _set_up(work, watches, group)
         count, is_stale, is_hard = _solve_group(work, watches, is_series)
-        _deliver(work, watches, group)
+        deliver(work.lanes, work.source, watches, work.rows, group, work.finding)
         if is_hard:
-            _doubt_low_voltages(work, group)
+            doubt_low_voltages(work.lanes, work.source, work.rows, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
         if is_series and (is_stale or count > when_fresh + 1):
             return first + LANES
@@ -221,49 +216,6 @@ def _check_limits(work: Work, watches: Watches) -> bool:
                 finding[lane] = found if is_exact or found != SETTLED else CHANGED
             goes_on |= finding[lane] == CHANGED
     return goes_on
-
-
-@kernel
-def _deliver(work: Work, watches: Watches, group: Ints) -> None:
-    voltage, position, result = work.lanes.voltage, work.lanes.grid.position, work.rows.voltage
-    for bus in range(len(position)):
-        i = np.uint64(position[bus])
-        for lane in range(LANES):
-            result[np.uint64(group[lane]), bus] = complex(voltage[i, 0, lane], voltage[i, 1, lane])
-    for lane in range(LANES):
-        w, row, island, dead = watches[lane], result[group[lane]], work.source.island[lane], 0
-        if lane and group[lane] == group[lane - 1]:
-            break
-        if w.rules.apply:
-            turn_back(w, work.source.gen_buses, island, row)
-        for bus in range(len(row)):
-            dead += island[bus] < 0
-        for bus in range(len(row) if dead else 0):
-            row[bus] = row[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
-        work.rows.solved[group[lane]] = work.finding[lane] == SETTLED and dead < len(row)
-
-
-@kernel
-def _doubt_low_voltages(work: Work, group: Ints) -> None:
-    """New factors can lead to another solution. One that may be such is left to a single solve."""
-    lanes, source, rows = work.lanes, work.source, work.rows
-    lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
-    for lane in range(LANES):
-        wires = source.from_bus, source.to_bus, source.two_ports
-        lowest[lane], overturned = extremes(*wires, rows.voltage[group[lane]])
-        rows.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
-        is_suspect |= lowest[lane] <= SUSPECT_PU
-    if is_suspect:
-        for i in range(len(lanes.marks)):
-            p, q = power_at(lanes, i)
-            store_two(lanes.step, i, p, q)
-        substitute(lanes, lanes.step)
-        largest = fill_lanes(0.0)
-        for i in range(len(lanes.marks)):
-            largest = larger(load_two(lanes.step, i)[1], largest)
-        store(response, 0, largest)
-    for lane in range(LANES):
-        rows.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
 
 
 @kernel

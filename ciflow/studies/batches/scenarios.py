@@ -56,6 +56,7 @@ class Source(NamedTuple):
     gen_on: Bools
     gen_power: Complexes
     gen_v: Floats
+    slack_share: Floats
     slack_is_unit: bool
     island: Ints  # [lane, bus]
     is_intact: Bools  # Whether a lane has the intact grid's islands and generators.
@@ -116,7 +117,7 @@ def _energise(
         gen_on[k] = False
     stated, position = source.stated, lanes.grid.position
     if source.slack_is_unit and len(gens):
-        stated = kinds_left(stated, gen_bus, gen_on, w.slack_share)
+        stated = kinds_left(stated, gen_bus, gen_on, source.slack_share)
     island, _, live, kind = energise(
         stated, source.from_bus, source.to_bus, closed, gen_bus, gen_on
     )

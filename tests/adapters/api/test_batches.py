@@ -159,6 +159,15 @@ def test_the_lanes_take_generators_several_elements_and_several_slacks(options, 
         assert_row_is_a_solve(result, len(groups) + gen, without(data, gens=[gen]), **options)
 
 
+def test_a_second_slack_bus_has_no_limits_whichever_of_its_units_is_left():
+    data, options = case("case9"), {"q_limits": True, "distributed_slack": True}
+    data["bus"][1, 1], data["gen"][1, 3:5] = 3, (1, -1)
+    data["gen"] = data["gen"][[0, 1, 1, 2]]
+    result = ciflow.solve_contingencies(data, gens=[1], **options)
+    assert_row_is_a_solve(result, 0, without(data, gens=[1]), **options)
+    assert abs(result.voltage[0, 1]) == pytest.approx(data["gen"][2, 5])
+
+
 def test_every_step_has_the_units_at_their_limits_that_a_solve_has():
     """The lanes end a round early, so a close call could go the other way."""
     data = case("case_ACTIVSg2000")

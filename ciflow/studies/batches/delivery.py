@@ -1,0 +1,60 @@
+"""From the lanes to the rows of the result, for the solutions that can be believed."""
+
+import numpy as np
+
+from ciflow.border.limit_rules import SETTLED, turn_back
+from ciflow.compiled.arrays import Ints
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import LANES, fill_lanes, larger, store
+from ciflow.solving.low_voltage import SUSPECT_PU, extremes
+from ciflow.studies.batches.lane_lu import substitute
+from ciflow.studies.batches.lanes import Lanes, load_two, power_at, store_two
+from ciflow.studies.batches.scenarios import Rows, Source
+from ciflow.studies.batches.sharing import Watches
+
+# With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
+_CLEAR_RESPONSE = 0.3
+
+
+@kernel
+def deliver(
+    lanes: Lanes, source: Source, watches: Watches, rows: Rows, group: Ints, finding: Ints
+) -> None:
+    voltage, position, result = lanes.voltage, lanes.grid.position, rows.voltage
+    for bus in range(len(position)):
+        i = np.uint64(position[bus])
+        for lane in range(LANES):
+            result[np.uint64(group[lane]), bus] = complex(voltage[i, 0, lane], voltage[i, 1, lane])
+    for lane in range(LANES):
+        w, row, island, dead = watches[lane], result[group[lane]], source.island[lane], 0
+        if lane and group[lane] == group[lane - 1]:
+            break
+        if w.rules.apply:
+            turn_back(w, source.gen_buses, island, row)
+        for bus in range(len(row)):
+            dead += island[bus] < 0
+        for bus in range(len(row) if dead else 0):
+            row[bus] = row[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
+        rows.solved[group[lane]] = finding[lane] == SETTLED and dead < len(row)
+
+
+@kernel
+def doubt_low_voltages(lanes: Lanes, source: Source, rows: Rows, group: Ints) -> None:
+    """New factors can lead to another solution. One that may be such is left to a single solve."""
+    lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
+    for lane in range(LANES):
+        wires = source.from_bus, source.to_bus, source.two_ports
+        lowest[lane], overturned = extremes(*wires, rows.voltage[group[lane]])
+        rows.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
+        is_suspect |= lowest[lane] <= SUSPECT_PU
+    if is_suspect:
+        for i in range(len(lanes.marks)):
+            p, q = power_at(lanes, i)
+            store_two(lanes.step, i, p, q)
+        substitute(lanes, lanes.step)
+        largest = fill_lanes(0.0)
+        for i in range(len(lanes.marks)):
+            largest = larger(load_two(lanes.step, i)[1], largest)
+        store(response, 0, largest)
+    for lane in range(LANES):
+        rows.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
