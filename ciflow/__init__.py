@@ -34,6 +34,7 @@ from ciflow.controls.hvdc import Converter, HvdcLink
 from ciflow.controls.interchange import AreaInterchange, LineFlow
 from ciflow.controls.phase_shifter import PhaseShifter
 from ciflow.controls.remote_voltage import RemoteVoltage
+from ciflow.controls.switched_shunt import SwitchedShunt
 from ciflow.controls.tap_changer import TapChanger
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError, Diagnosis
 from ciflow.grid.network import Network
@@ -56,6 +57,7 @@ __all__ = [
     "RemoteVoltage",
     "Result",
     "Solver",
+    "SwitchedShunt",
     "TapChanger",
     "compare",
     "jacobian",

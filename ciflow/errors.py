@@ -3,7 +3,8 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 class CaseError(ValueError):
@@ -42,7 +43,8 @@ class Diagnosis:
 
     `cause` is "overload", "data", "iterations", "start", "controls" or "unknown". `elements`
     are the guilty elements or places, as the text names them. `max_scale` is the share of the
-    loading up to which an overloaded grid solves.
+    loading up to which an overloaded grid solves. `remedy` has keywords of `solve` with which,
+    in place of the caller's own, a solve did succeed; it is empty if none was found.
     """
 
     cause: str
@@ -50,6 +52,7 @@ class Diagnosis:
     elements: tuple[str, ...] = ()
     max_scale: float | None = None
     mismatch_history: tuple[float, ...] = ()
+    remedy: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
         return self.text

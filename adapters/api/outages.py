@@ -9,7 +9,6 @@ from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.studies.outages import Outage
 
-_WINDINGS = "trafo3w_hv", "trafo3w_mv", "trafo3w_lv"
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance"
 
 
@@ -40,7 +39,10 @@ def outage_list(
 
 
 def _all_branches(network: Network) -> list[tuple[str, Any]]:
-    tables = [(t.kind.removesuffix("_hv"), t.ids.tolist()) for t in network.labels.branch.tables]
+    tables = [
+        (t.kind.removesuffix("_hv").removesuffix("_1"), t.ids.tolist())
+        for t in network.labels.branch.tables
+    ]
     return [(kind, id_) for kind, ids in tables if kind in _SWITCHABLE for id_ in ids]
 
 
@@ -57,8 +59,9 @@ def _named(key: Any, default: str) -> tuple[str, Any]:
 
 def _find(network: Network, kind: str, id_: Any) -> Outage:
     labels = network.labels
-    if kind == "trafo3w":
-        return Outage(tuple(labels.branch.find((winding, id_)) for winding in _WINDINGS))
+    windings = [table.kind for table in labels.branch.tables if table.kind.startswith(f"{kind}_")]
+    if kind == "trafo3w" and windings:
+        return Outage(tuple(labels.branch.find((winding, id_)) for winding in windings))
     if kind in ("gen", "ext_grid", "dcline"):
         kinds = ("dcline_from", "dcline_to") if kind == "dcline" else (kind,)
         units = (labels.gen.find((each, id_)) for each in kinds)

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.sources import is_net, open_source
 from ciflow.adapters.matpower import columns as c
-from ciflow.adapters.matpower.case import case_network, matrix
+from ciflow.adapters.matpower.case import case_network
 from ciflow.adapters.matpower.solved_case import solved_case
+from ciflow.adapters.psse.records import GridFile
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
 from ciflow.diagnosis.inquiry import diagnose
+from ciflow.diagnosis.remedies import for_runpf
 from ciflow.errors import CaseError, ConvergenceError
 from ciflow.formulations.state import Point
 from ciflow.grid.admittance import Wiring, row_norms
@@ -52,7 +54,7 @@ def runpf(
     options = _options(ppopt)
     case = _load("case9" if casedata is None else casedata)
     started = clock()
-    attempt = _solve(_with_a_slack(case), options)
+    attempt = _solve(case, options)
     results = solved_case(case, attempt.state)
     results.update(et=clock() - started, success=int(attempt.converged))
     results["iterations"] = attempt.record.iterations
@@ -66,7 +68,7 @@ def runpf(
     if solvedcase:
         _save(os.fspath(solvedcase), results)
     if not attempt.converged:
-        results["error"] = ConvergenceError(partial(diagnose, attempt))
+        results["error"] = ConvergenceError(partial(diagnose, attempt, for_runpf))
         if options["VERBOSE"]:
             print(results["error"])
     return results, results["success"]
@@ -144,18 +146,12 @@ def _load(casedata: Any) -> dict[str, Any]:
             raise CaseError(f"{casedata}: PYPOWER cannot load a case from it")
         return case
     case = open_source(casedata)
+    if isinstance(case, GridFile):
+        command = f"ciflow solve {case.name} -o case.m"
+        raise CaseError(f"runpf takes cases; use ciflow.solve, or make a case with `{command}`")
     if is_net(case):
         raise CaseError("runpf takes cases; solve a pandapower net with pp.runpp or ciflow.solve")
     return copy.deepcopy(dict(case))
-
-
-def _with_a_slack(case: dict[str, Any]) -> dict[str, Any]:
-    """As in PYPOWER, the first PV bus stands in where no slack has a generator in service."""
-    bus, gen = matrix(case, "bus").copy(), matrix(case, "gen")
-    kind = bus[:, c.BUS_TYPE] * np.isin(bus[:, c.BUS_I], gen[gen[:, c.GEN_STATUS] > 0, c.GEN_BUS])
-    if not (kind == SLACK).any():
-        bus[np.flatnonzero(kind == PV)[:1], c.BUS_TYPE] = SLACK
-    return case | {"bus": bus}
 
 
 def _solve(case: dict[str, Any], options: dict[str, Any]) -> StartAttempt:

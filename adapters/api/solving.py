@@ -13,7 +13,6 @@ from ciflow.adapters.api.shortcut import Shortcut
 from ciflow.adapters.api.sources import Source, load
 from ciflow.adapters.profiles.rows import KEYWORDS, ProfileOptions, one_row
 from ciflow.adapters.results.result import Result
-from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes
 from ciflow.diagnosis.inquiry import diagnose
@@ -138,11 +137,7 @@ def _after(outage: Any, search: StartSearch, options: Options) -> StartAttempt:
     if options.controls:  # What is wrong with them in the whole grid is an error.
         search.attempt(options, search.start("flat"))
     search = StartSearch(network, search.algorithm.name, search.workspace)
-    solved = _believed(solve_with_what_is_left(search, options))
-    for control in solved.options.controls:
-        if isinstance(control, Idle):
-            warn(f"{control.reason} without {label}, so it is idle")
-    return solved
+    return _believed(solve_with_what_is_left(search, options))
 
 
 def solve(
@@ -160,6 +155,7 @@ def solve(
     keep_iterates: bool = False,
     dclines: bool = False,
     per_load_zip: bool = False,
+    file_controls: bool = False,
 ) -> Result:
     """Solve a power flow. The source is left as it is.
 
@@ -174,16 +170,17 @@ def solve(
         q_limits: keep generators within their Q limits; 2 limits only the worst in each round.
         release_q_limits: let a limited generator return to its set-point. Implies `q_limits`.
         distributed_slack: share the slack by the source's weights, or by one for each generator.
-        controls: TapChanger, PhaseShifter, RemoteVoltage, LineFlow, AreaInterchange, HvdcLink.
+        controls: TapChanger, PhaseShifter, SwitchedShunt, RemoteVoltage, LineFlow,
+            AreaInterchange, HvdcLink.
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
-        dclines, per_load_zip: as for `load`.
+        dclines, per_load_zip, file_controls: as for `load`.
 
     Raises:
         CaseError: the input is wrong.
         ConvergenceError: no solution was found; its `diagnosis` says why.
     """
-    network = load(source, dclines=dclines, per_load_zip=per_load_zip)
+    network = load(source, dclines=dclines, per_load_zip=per_load_zip, file_controls=file_controls)
     return Solver(network, algorithm=algorithm).solve(
         start=start,
         tolerance=tolerance,
@@ -206,6 +203,8 @@ def _believed(attempt: StartAttempt) -> StartAttempt:
     if not attempt.converged:
         raise ConvergenceError(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
+    for idle in attempt.options.idle:
+        warn(f"{idle.reason}, so it is idle")
     return attempt
 
 

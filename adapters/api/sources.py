@@ -10,24 +10,42 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from ciflow.adapters.api.file_kinds import open_file
 from ciflow.adapters.matpower.case import case_network
-from ciflow.errors import CaseError
+from ciflow.adapters.psse.records import GridFile
+from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network
 
 
-def load(source: Source, *, dclines: bool = False, per_load_zip: bool = False) -> Network:
+def load(
+    source: Source,
+    *,
+    dclines: bool = False,
+    per_load_zip: bool = False,
+    file_controls: bool = False,
+) -> Network:
     """Check a grid and convert it, once, for any number of solves.
 
-    `source` is a path (.m, .mat or a pandapower .json), a built-in case name, a PYPOWER dict or
-    a pandapower net. `dclines` models a case's DC lines, which are otherwise ignored with a
-    warning. `per_load_zip` gives each load of a pandapower net its own voltage dependence, where
-    pandapower averages it over the bus.
+    Args:
+        source: a built-in case name, a PYPOWER dict, a pandapower net, or a file: MATPOWER's .m
+            or .mat, pandapower's .json, .xlsx or .sqlite, PSS/E's .raw or .rawx, or IEEE CDF.
+        dclines: model a case's DC lines, which are otherwise ignored with a warning.
+        per_load_zip: give each load of a net its own voltage dependence, where pandapower
+            averages it over the bus.
+        file_controls: put the tap changers, phase shifters, switched shunts and area interchange
+            of a PSS/E or IEEE file to work. Otherwise they rest where the file has them.
     """
-    if isinstance(source, Network):
-        return source
-    data = open_source(source)
+    data = source if isinstance(source, Network | GridFile) else open_source(source)
+    if isinstance(data, GridFile):
+        from ciflow.adapters.psse.network import file_network
+
+        return file_network(data, file_controls)
+    if file_controls and not (isinstance(data, Network) and data.file_controls):
+        warn("file_controls has no effect here: it is for loading a PSS/E or IEEE file")
+    if isinstance(data, Network):
+        return data
     if is_net(data):
         from ciflow.adapters.pandapower.source import net_network
 
@@ -42,7 +60,7 @@ def is_net(data: object) -> bool:
 
 
 def open_source(source: Source) -> Any:
-    """A PYPOWER dict or a pandapower net."""
+    """A PYPOWER dict, a pandapower net, or the records of a PSS/E or IEEE file."""
     if isinstance(source, Mapping):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -51,13 +69,7 @@ def open_source(source: Source) -> Any:
     path = Path(source)
     if isinstance(source, str) and source.isidentifier() and not os.path.isfile(path):
         return _built_in(source)
-    if path.suffix.lower() == ".json":
-        from ciflow.adapters.pandapower.source import open_json
-
-        return open_json(path)
-    from ciflow.adapters.matpower.read import read_case
-
-    return read_case(path)
+    return open_file(path)
 
 
 def matpower_cases() -> dict[str, Path]:

@@ -15,7 +15,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ciflow.adapters.api.file_kinds import READ
 from ciflow.adapters.results.export import dumps
+from ciflow.diagnosis.remedies import for_command_line, for_solve
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError
 
 FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3
@@ -23,7 +25,7 @@ FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3
 Case = Annotated[
     str,
     typer.Argument(
-        help="A MATPOWER .m or .mat file, a pandapower .json file, or a name such as case118.",
+        help=f"A name such as case118, or a file: {READ}.",
         metavar="CASE",
         show_default=False,
     ),
@@ -38,6 +40,10 @@ DistributedSlack = Annotated[
     bool, typer.Option("--distributed-slack", help="Share the slack among the generators.")
 ]
 Dclines = Annotated[bool, typer.Option("--dclines", help="Model the case's DC lines.")]
+FileControls = Annotated[
+    bool,
+    typer.Option("--file-controls", help="Let a PSS/E or IEEE file's taps, shunts and areas act."),
+]
 Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in per unit.")]
 
 
@@ -88,11 +94,13 @@ def reporting(as_json: bool = False) -> Iterator[None]:
         try:
             yield
         except ConvergenceError as error:
-            found = asdict(error.diagnosis)
+            found, remedy = asdict(error.diagnosis), error.diagnosis.remedy
+            if remedy:
+                found["text"] = found["text"].replace(for_solve(remedy), for_command_line(remedy))
             found["mismatch_history"] = [
                 m if isfinite(m) else None for m in found["mismatch_history"]
             ]
-            _fail(NO_SOLUTION, str(error), as_json, {"diagnosis": found})
+            _fail(NO_SOLUTION, found["text"], as_json, {"diagnosis": found})
         except (ValueError, NotImplementedError) as error:
             _fail(BAD_INPUT, str(error), as_json, {})
 

@@ -47,6 +47,7 @@ def compare(
     ] = None,
     repeats: Repeats = 5,
     dclines: common.Dclines = False,
+    file_controls: common.FileControls = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write a .csv table or an .html report.")
     ] = None,
@@ -60,7 +61,10 @@ def compare(
         from ciflow.validation.comparison.report import Comparison
 
         _check_outputs(output, plot, len(cases))
-        networks, compared = {case: load(case, dclines=dclines) for case in cases}, []
+        networks, compared = (
+            {case: load(case, dclines=dclines, file_controls=file_controls) for case in cases},
+            [],
+        )
         with progress_bar("Comparing", len(networks)) as advance:
             for case, network in networks.items():
                 table = comparison.compare(
@@ -136,6 +140,6 @@ def experiments(
 
 def _case(name: str) -> Any:
     data = open_source(name)
-    if is_net(data):
-        raise CaseError(f"{name}: the experiments take MATPOWER cases, not pandapower nets")
+    if is_net(data) or not isinstance(data, dict):
+        raise CaseError(f"{name}: the experiments take MATPOWER cases only")
     return data

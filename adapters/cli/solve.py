@@ -10,8 +10,10 @@ from ciflow.adapters.api.solving import Solver
 from ciflow.adapters.api.sources import is_net, load, open_source
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.matpower.frozen_case import frozen_case
 from ciflow.adapters.matpower.solved_case import solved_case
 from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results import export, plots
 from ciflow.adapters.results.result import Result
 from ciflow.compiled.clock import clock
@@ -40,6 +42,7 @@ def solve(
     release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
+    file_controls: common.FileControls = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw voltages and loadings: .png, .svg or .pdf.")
@@ -53,7 +56,7 @@ def solve(
         _check_output(output, data)
         if plot:
             plots.check_can_draw(plot)
-        network = load(data, dclines=dclines)
+        network = load(data, dclines=dclines, file_controls=file_controls)
         started = clock()
         result = Solver(network, algorithm=algorithm).solve(
             start=start,
@@ -91,6 +94,8 @@ def _write(path: Path, data: Any, result: Result) -> None:
     elif path.suffix.lower() == ".csv":
         tables = export.result_tables(result).items()
         export.write_csvs((path.with_stem(f"{path.stem}_{name}"), table) for name, table in tables)
+    elif isinstance(data, GridFile):
+        write_case(path, frozen_case(result._state))
     else:
         write_case(path, solved_case(data, result._state))
 

@@ -42,6 +42,7 @@ def series(
     release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
+    file_controls: common.FileControls = False,
     workers: Workers = 1,
     output: Output = None,
     violations: Violations = None,
@@ -52,7 +53,7 @@ def series(
         common.refuse_overwriting([case, profiles], [output, violations])
         solve = partial(
             stream_series,
-            load(case, dclines=dclines),
+            load(case, dclines=dclines, file_controls=file_controls),
             tolerance=tolerance,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
@@ -79,6 +80,7 @@ def contingencies(
     release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
+    file_controls: common.FileControls = False,
     workers: Workers = 1,
     output: Output = None,
     violations: Violations = None,
@@ -88,7 +90,7 @@ def contingencies(
     with reporting(as_json):
         common.refuse_overwriting([case], [output, violations])
         chunks = stream_contingencies(
-            load(case, dclines=dclines),
+            load(case, dclines=dclines, file_controls=file_controls),
             branches=[_element(text) for text in branch] if branch else None,
             gens=[_element(text) for text in gen] if gen else None,
             tolerance=tolerance,
@@ -107,6 +109,7 @@ def pv_curve(
         bool, typer.Option("--past-nose", help="Follow the lower branch too.")
     ] = False,
     dclines: common.Dclines = False,
+    file_controls: common.FileControls = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the curve: .png, .svg or .pdf.")] = None,
     as_json: common.Json = False,
 ) -> None:
@@ -114,7 +117,7 @@ def pv_curve(
     with reporting(as_json):
         if plot:
             plots.check_can_draw(plot)
-        network = load(case, dclines=dclines)
+        network = load(case, dclines=dclines, file_controls=file_controls)
         curve = trace_pv_curve(network, q_limits=q_limits, past_nose=past_nose)
         if plot:
             plots.plot_pv_curve(plot, Path(case).name, network, curve)
@@ -131,6 +134,7 @@ def pv_curve(
 
 def _element(text: str) -> Any:
     kind, _, id_ = text.rpartition(":")
-    if not id_.strip().isdecimal():
-        raise CaseError(f"{text!r} names no element: give a number, or a kind and one, as trafo:3")
-    return (kind, int(id_)) if kind else int(id_)
+    if not id_.strip()[:1].isdecimal():
+        raise CaseError(f"{text!r} names no element: give an id, or a kind and one, as trafo:3")
+    key = int(id_) if id_.strip().isdecimal() else id_
+    return (kind, key) if kind else key

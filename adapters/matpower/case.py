@@ -1,5 +1,6 @@
 """A PYPOWER or MATPOWER case dict as a Network."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ciflow.grid.elements import (
     MOVES_ANGLE,
     MOVES_RATIO,
     PQ,
+    PV,
     SLACK,
     Branches,
     Buses,
@@ -24,6 +26,12 @@ from ciflow.grid.labels import Elements, Labels, Rows
 from ciflow.grid.network import Network
 
 _REQUIRED_COLUMNS = {"bus": c.VA + 1, "gen": c.GEN_STATUS + 1, "branch": c.BR_STATUS + 1}
+# Tables of MATPOWER's extensions, MatACDC and PowerModels.
+_OTHER_PHYSICS = re.compile(
+    r"(bus|conv|converter|branch|line|gen|load)dc|dc(bus|conv|converter|branch|gen|load)"
+    r"|switch(es)?|storage|(bus|line|xfmr|load|gen|shunt)3p|buslink|vsc|svc|ssc|tcsc|sssc|pst",
+    re.IGNORECASE,
+)
 
 
 def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
@@ -32,6 +40,7 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
     bus, gen, branch = (matrix(case, name) for name in ("bus", "gen", "branch"))
     if not len(bus):
         raise CaseError("the case has no buses")
+    _warn_of_other_tables(case)
     gen_rows = Rows.numbered("gen", len(gen))
     if case.get("dcline") is not None and np.size(case["dcline"]):
         if dclines:
@@ -45,15 +54,37 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
         "bus", numbers.ids, np.arange(len(bus)), list(names) if len(names) == len(bus) else None
     )
     labels = Labels(Rows((bus_table,), "bus"), Rows.numbered("branch", len(branch)), gen_rows)
-    buses = _buses(bus, base, _kinds(bus, labels.bus))
+    gen_bus = numbers.find(gen[:, c.GEN_BUS], labels.gen)
+    kind = with_a_slack(_kinds(bus, labels.bus), gen_bus[gen[:, c.GEN_STATUS] > 0], labels.bus)
+    buses = _buses(bus, base, kind)
     from_bus, to_bus = (numbers.find(branch[:, end], labels.branch) for end in (c.F_BUS, c.T_BUS))
     # A ratio of 0 marks a line, though files also give it to trafos at their nominal ratio.
     is_trafo = (branch[:, c.TAP] != 0) | (buses.base_kv[from_bus] != buses.base_kv[to_bus])
     changer = (is_trafo | (branch[:, c.SHIFT] != 0)) * (MOVES_RATIO | MOVES_ANGLE)
     branches = Branches(from_bus, to_bus, changer=changer, **_branch_columns(branch, base))
-    gens = _generators(gen, base, numbers.find(gen[:, c.GEN_BUS], labels.gen), buses.kind)
+    gens = _generators(gen, base, gen_bus, buses.kind)
     limits = np.array((column(bus, c.VMIN, 0.0), column(bus, c.VMAX, np.inf)))
     return Network(base, buses, branches, gens, labels, limits, matpower_rules=True)
+
+
+def _warn_of_other_tables(case: Mapping[str, Any]) -> None:
+    names = [k for k in case if isinstance(k, str) and _OTHER_PHYSICS.fullmatch(k.replace("_", ""))]
+    tables = {name: case[name] for name in names if case[name] is not None}
+    if filled := ", ".join(name for name, table in tables.items() if np.array(table, object).size):
+        warn(f"the case's {filled} would change the flow, but ciflow has no model, and ignores it")
+
+
+def with_a_slack(kind: Ints, supplied: Ints, rows: Rows) -> Ints:
+    """As in MATPOWER, the first PV bus stands in if no slack is among the `supplied` buses."""
+    candidates = np.sort(supplied[kind[supplied] == PV])
+    if len(candidates) and not (kind[supplied] == SLACK).any():
+        idle = [f"{rows.describe(int(k))}" for k in np.flatnonzero(kind == SLACK)[:1]]
+        cause = (
+            f"the slack {idle[0]} has no generator in service" if idle else "there is no slack bus"
+        )
+        warn(f"{cause}; the first PV bus, {rows.describe(int(candidates[0]))}, takes that role")
+        kind[candidates[0]] = SLACK
+    return kind
 
 
 def matrix(case: Mapping[str, Any], name: str) -> Floats:
@@ -64,13 +95,25 @@ def matrix(case: Mapping[str, Any], name: str) -> Floats:
         table = np.atleast_2d(np.asarray(case[name]))
         table = (table.real if table.dtype.kind == "c" else table).astype(np.float64, copy=False)
     except (TypeError, ValueError):
-        raise CaseError(f"the case's {name!r} is not a matrix of numbers") from None
+        raise CaseError(
+            f"the case's {name!r} is not a matrix of numbers{_odd_cell(case[name])}"
+        ) from None
     needed = _REQUIRED_COLUMNS[name]
     if not table.size:
         return np.empty((0, 21 if name == "gen" else 13))
     if table.ndim != 2 or table.shape[1] < needed:
         raise CaseError(f"the case's {name!r} has shape {table.shape}; it needs {needed} columns")
     return table
+
+
+def _odd_cell(table: Any) -> str:
+    cells = np.array(table, object)
+    for (row, place), cell in np.ndenumerate(cells if cells.ndim == 2 else np.empty((0, 0))):
+        try:
+            float(cell)
+        except (TypeError, ValueError):
+            return f": row {row}, column {place} (both from 0) has {cell!r}"
+    return ""
 
 
 def _base_mva(case: Mapping[str, Any]) -> float:

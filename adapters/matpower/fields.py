@@ -5,11 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.matpower.values import Array, Value, as_floats, as_number, describe, is_cell
+from ciflow.adapters.matpower.values import (
+    Array,
+    Unknown,
+    Value,
+    as_floats,
+    as_number,
+    describe,
+    is_cell,
+)
 from ciflow.errors import CaseError
 
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
 _REQUIRED_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
+# The last of those, which no power flow reads: base kV, zone and voltage limits; P limits.
+_SPARE_COLUMNS = {"bus": [0.0, 1.0, np.inf, 0.0], "gen": [np.inf, -np.inf], "branch": []}
 # Version 2 added capability curves and ramp rates to gen, and angle limits to branch.
 _OPTIONAL_COLUMNS = {"bus": [], "gen": [0.0] * 11, "branch": [-360.0, 360.0]}
 _OTHER_TABLES = ("gencost", "areas", "dcline", "dclinecost")
@@ -67,10 +77,7 @@ def _convert(name: str, value: Value) -> Any:
     if name == "baseMVA":
         return as_number(value)
     if name in _REQUIRED_COLUMNS:
-        table, needed = as_floats(value), _REQUIRED_COLUMNS[name]
-        if table.size and table.shape[1] < needed:
-            raise CaseError(f"needs at least {needed} columns, but is {describe(table)}")
-        return table if table.size else np.empty((0, max(needed, table.shape[1])))
+        return _with_required_columns(name, as_floats(value))
     if name in _NAME_LISTS and isinstance(value, str):
         return [value]
     if name in _NAME_LISTS and isinstance(value, np.ndarray) and not value.size:
@@ -78,6 +85,25 @@ def _convert(name: str, value: Value) -> Any:
     if name in _OTHER_TABLES and isinstance(value, np.ndarray) and not is_cell(value):
         return np.ascontiguousarray(value, dtype=np.float64)
     return _to_python(value)
+
+
+def _with_required_columns(name: str, table: Array) -> Array:
+    usual, spare = _REQUIRED_COLUMNS[name], _SPARE_COLUMNS[name]
+    if not table.size:
+        return np.empty((0, max(usual, table.shape[1])))
+    if (missing := usual - table.shape[1]) > len(spare):
+        raise CaseError(f"needs at least {usual - len(spare)} columns, but is {describe(table)}")
+    return np.hstack((table, np.tile(spare[-missing:], (len(table), 1)))) if missing > 0 else table
+
+
+def short_tables(fields: Mapping[str, Value]) -> list[str]:
+    """A remark on each table of a sound case that lacks its last columns."""
+    shapes = {name: np.shape(as_floats(fields[name])) for name in _REQUIRED_COLUMNS}
+    return [
+        f"{name} has {shapes[name][1]} of its {usual} columns; the last are taken as not given"
+        for name, usual in _REQUIRED_COLUMNS.items()
+        if shapes[name][0] and 0 < shapes[name][1] < usual
+    ]
 
 
 def _complete(name: str, table: Array, version_1: bool) -> Array:
@@ -98,7 +124,11 @@ def _to_python(value: Value) -> Any:
     if isinstance(value, str):
         return value
     if isinstance(value, dict):
-        return {name: _to_python(field) for name, field in value.items()}
+        return {
+            name: _to_python(field)
+            for name, field in value.items()
+            if not isinstance(field, Unknown)
+        }
     if not is_cell(value):
         return as_number(value) if value.size == 1 else np.ascontiguousarray(value, np.float64)
     if min(value.shape) <= 1:

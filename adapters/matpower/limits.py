@@ -9,10 +9,14 @@ MAX_TOTAL_ELEMENTS = 400_000_000
 OBJECT_COST = 50
 
 
+class LimitError(CaseError):
+    """Unlike a statement that cannot be evaluated, this ends the reading wherever it arises."""
+
+
 def check_nesting(depth: int) -> None:
     """Refuse brackets, blocks, cells or structs that lie too deep inside each other."""
     if depth > MAX_NESTING:
-        raise CaseError(f"nesting is deeper than the limit of {MAX_NESTING} levels")
+        raise LimitError(f"nesting is deeper than the limit of {MAX_NESTING} levels")
 
 
 class Budget:
@@ -24,13 +28,15 @@ class Budget:
     def allocate(self, rows: int, columns: int) -> None:
         """Account for one new array."""
         if max(rows, columns, rows * columns) > MAX_ARRAY_ELEMENTS:
-            raise CaseError(f"an array is larger than the limit of {MAX_ARRAY_ELEMENTS:,} elements")
+            raise LimitError(
+                f"an array is larger than the limit of {MAX_ARRAY_ELEMENTS:,} elements"
+            )
         self.spend(rows * columns)
 
     def spend(self, elements: int) -> None:
         """Account for work on that many elements."""
         self._spent += elements
         if self._spent > MAX_TOTAL_ELEMENTS:
-            raise CaseError(
+            raise LimitError(
                 f"the file computes more than the limit of {MAX_TOTAL_ELEMENTS:,} elements in all"
             )

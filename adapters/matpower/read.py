@@ -1,18 +1,25 @@
 """Reads MATPOWER case files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ciflow.adapters.files import read_bytes, read_text
-from ciflow.adapters.matpower.fields import REQUIRED_FIELDS, FieldError, build_case, find_case
+from ciflow.adapters.matpower.fields import (
+    REQUIRED_FIELDS,
+    FieldError,
+    build_case,
+    find_case,
+    short_tables,
+)
 from ciflow.adapters.matpower.language.interpreter import Interpreter
 from ciflow.adapters.matpower.language.statements import parse
 from ciflow.adapters.matpower.language.syntax import SourceError
 from ciflow.adapters.matpower.mat.decoder import read_variables
-from ciflow.adapters.matpower.values import Value
-from ciflow.errors import CaseError
+from ciflow.adapters.matpower.values import Unknown, Value
+from ciflow.errors import CaseError, warn
+from ciflow.grid.labels import listing
 
 _VERSION_1_OUTPUTS = (*REQUIRED_FIELDS, "areas", "gencost")
 
@@ -28,9 +35,12 @@ def read_case(path: str | os.PathLike[str]) -> dict[str, Any]:
         return _read_script(os.fspath(path), read_text(path))
     content = read_bytes(path)
     try:
-        return build_case(find_case(read_variables(content)))
+        case = build_case(fields := find_case(read_variables(content)))
     except CaseError as error:
         raise CaseError(f"{os.fspath(path)}: {error}") from None
+    for remark in short_tables(fields):
+        warn(f"{os.fspath(path)}: {remark}")
+    return case
 
 
 def case_format(path: str | os.PathLike[str]) -> str:
@@ -42,25 +52,41 @@ def case_format(path: str | os.PathLike[str]) -> str:
 
 
 def _read_script(name: str, text: str) -> dict[str, Any]:
-    interpreter = Interpreter()
-    position: int | None = None
+    def place(position: int | None) -> str:
+        return name if position is None else f"{name}, line {text.count(chr(10), 0, position) + 1}"
+
     try:
         program = parse(text)
+        interpreter = Interpreter(program.local_functions)
         interpreter.run(program.body)
-        return build_case(_returned_fields(program.outputs, interpreter.variables))
+        returned = _returned_fields(program.outputs, interpreter.variables)
+        unknown = [field for field, value in returned.items() if isinstance(value, Unknown)]
+        _refuse_unknown(returned.get(field) for field in ("version", *REQUIRED_FIELDS))
+        fields = {field: value for field, value in returned.items() if field not in unknown}
+        case = build_case(fields)
     except SourceError as error:
-        position, cause = error.position, str(error)
+        raise CaseError(f"{place(error.position)}: {error}") from None
     except FieldError as error:
-        position, cause = interpreter.positions.get(error.field), str(error)
+        raise CaseError(f"{place(interpreter.positions.get(error.field))}: {error}") from None
     except CaseError as error:
-        cause = str(error)
-    if position is None:
-        raise CaseError(f"{name}: {cause}")
-    line = text.count("\n", 0, position) + 1
-    raise CaseError(f"{name}, line {line}: {cause}")
+        raise CaseError(f"{name}: {error}") from None
+    for remark in short_tables(fields):
+        warn(f"{name}: {remark}")
+    if skipped := list(interpreter.skipped):
+        causes = (f"{place(s.position)}: {s.cause.split(': remove')[0]}" for s in skipped)
+        lost = f" Left out: {', '.join(unknown)}." if unknown else ""
+        warn(f"{listing(causes, len(skipped), 3)}. The power flow does not depend on that.{lost}")
+    return case
+
+
+def _refuse_unknown(values: Iterable[object]) -> None:
+    for value in values:
+        if isinstance(value, Unknown):
+            raise SourceError(value.position, value.cause)
 
 
 def _returned_fields(outputs: list[str], variables: dict[str, Value]) -> Mapping[str, Value]:
+    _refuse_unknown(variables.get(name) for name in (outputs[:1] or ["mpc"]))
     if not outputs:
         return find_case(variables)
     if len(outputs) == 1:

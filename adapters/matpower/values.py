@@ -5,6 +5,7 @@ characters a str, and a struct a dict.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,14 @@ from ciflow.errors import CaseError
 
 Array: TypeAlias = NDArray[Any]
 Value: TypeAlias = Array | str | dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """Stands in a variable or field whose value could not be worked out, and says why."""
+
+    position: int
+    cause: str
 
 
 def scalar(number: float) -> Array:
@@ -101,7 +110,7 @@ def _of_one_kind(parts: Sequence[Value]) -> list[Array]:
 def copy_value(value: Value, budget: Budget, depth: int = 0) -> Value:
     """Copy to the bottom. Each variable owns its data, which can then be changed in place."""
     check_nesting(depth)
-    if isinstance(value, str):
+    if isinstance(value, str | Unknown):
         return value
     if isinstance(value, dict):
         budget.spend(OBJECT_COST * (len(value) + 1))

@@ -29,6 +29,7 @@ from ciflow.adapters.results.result import Result
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
 from ciflow.diagnosis.inquiry import diagnose
+from ciflow.diagnosis.remedies import for_runpp
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.grid.elements import PQ
 from ciflow.grid.network import Network
@@ -110,7 +111,7 @@ def _solve(net: Net, memory: _Memory, recycling: dict[str, Any] | None) -> None:
     memory.workspace, memory.last = search.workspace, (model, attempt)
     publish(net, model, attempt, attempt.converged, clock() - started)
     if not attempt.converged:
-        raise NotConverged(partial(diagnose, attempt))
+        raise NotConverged(partial(diagnose, attempt, for_runpp))
     warn_of_low_voltage(attempt)
     if len(model.exact_zip) and not memory.has_warned:
         memory.has_warned = _warn_of_imbalance(attempt, model.exact_zip)

@@ -1,21 +1,17 @@
-"""A pandapower net, or its JSON file, as a source for `load`."""
+"""A pandapower net as a source for `load`."""
 
 import copy
 import inspect
-import json
 from collections.abc import Callable, Iterable
-from pathlib import Path
 
 import numpy as np
-import pandapower
 
-from ciflow.adapters.files import read_text
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
 from ciflow.adapters.pandapower.reader import read_net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Floats, Ints
-from ciflow.errors import CaseError, warn
+from ciflow.errors import warn
 from ciflow.grid.network import Network
 
 # Stored options that a solve takes as its own keywords, by their names there.
@@ -27,23 +23,6 @@ _SOLVE_OPTIONS = {
 }
 # Those that say how runpp gets to its answer, and not what it is.
 _ROUTE_OPTIONS = "algorithm", "init", "init_vm_pu", "init_va_degree", "lightsim2grid", "controls"
-
-
-def open_json(path: Path) -> Net:
-    text = read_text(path)
-    try:
-        header = json.loads(text)
-        is_net = isinstance(header, dict) and (
-            header.get("_class") == "pandapowerNet" or "std_types" in header
-        )
-        net = pandapower.from_json_string(text, convert=True) if is_net else None
-    except json.JSONDecodeError as error:
-        raise CaseError(f"{path}, line {error.lineno}: not JSON: {error.msg}") from None
-    except Exception as error:  # pandapower's reader raises all kinds for a damaged file.
-        raise CaseError(f"{path}: pandapower cannot read it: {error!r}") from error
-    if not isinstance(net, pandapower.pandapowerNet):
-        raise CaseError(f"{path}: this JSON file holds no pandapower net")
-    return net
 
 
 def built_in_nets() -> dict[str, Callable[[], Net]]:

@@ -15,10 +15,16 @@ from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
 
 _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
-_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+)", re.IGNORECASE)
+_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _CELLS_AT_A_TIME = 300_000
+_PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+_UNITS = {
+    "p": {f"{prefix}w": factor for prefix, factor in _PREFIXES.items()},
+    "q": {f"{prefix}var": factor for prefix, factor in _PREFIXES.items()},
+    "vm": {"pu": 1.0, "%": 0.01},
+}
 _DELIMITERS = ",;\t|"
 # 1,234 and 1.234 are a fraction in one country and a thousand in the next.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -39,6 +45,7 @@ def read_profiles(path: Path, decimal: str | None = None) -> Iterator[dict[str, 
     table = _find_header(path)
     places = _quantities(table)
     used = [k for found in places.values() for k in found.values()]
+    table, factors = _with_units(table, places)
     steps, label = _survey(table, set(used))
     mark = decimal or _decimal_mark(path, islice(table.body(), steps), used, table.delimiter)
     body, height = islice(table.body(), steps), max(64, _CELLS_AT_A_TIME // len(table.header))
@@ -48,7 +55,11 @@ def read_profiles(path: Path, decimal: str | None = None) -> Iterator[dict[str, 
         labels = rows if label is None else [cells[label] for _, cells in lines]
         yield {
             name: pd.DataFrame(
-                {id_: _numbers(table, lines, first, k, mark) for id_, k in found.items()}, labels
+                {
+                    id_: _numbers(table, lines, first, k, mark) * factors.get(k, 1.0)
+                    for id_, k in found.items()
+                },
+                labels,
             )
             for name, found in places.items()
         }
@@ -59,12 +70,13 @@ class _Table(NamedTuple):
     delimiter: str
     header_line: int
     header: list[str]
+    units_line: int = 0
 
     def body(self) -> Iterator[Line]:
         """Read anew at each call. Every line has a cell for each column."""
         width = len(self.header)
         for number, cells in _lines(self.path, self.delimiter):
-            if number > self.header_line:
+            if number > max(self.header_line, self.units_line):
                 yield number, cells + [""] * (width - len(cells))
 
 
@@ -95,16 +107,38 @@ def _find_header(path: Path) -> _Table:
     return _Table(path, ";" if len(best[3]) == 1 else best[1], *best[2:])
 
 
-def _quantities(table: _Table) -> dict[str, dict[int, int]]:
+def _quantities(table: _Table) -> dict[str, dict[int | str, int]]:
     """For each keyword and id, its column."""
-    places: dict[str, dict[int, int]] = {}
+    places: dict[str, dict[int | str, int]] = {}
     for k, name in enumerate(table.header):
         if match := _COLUMN.fullmatch(name):
             found = places.setdefault(_BY_LETTERS[re.sub("[ _-]", "", match[1].lower())], {})
-            if found.setdefault(int(match[2]), k) != k:
+            if found.setdefault(int(match[2]) if match[2].isdecimal() else match[2], k) != k:
                 where = f"{table.path}, line {table.header_line}"
                 raise CaseError(f"{where}: the column {name} is there twice")
     return places
+
+
+def _with_units(
+    table: _Table, places: dict[str, dict[int | str, int]]
+) -> tuple[_Table, dict[int, float]]:
+    """A row of units under the header gives each column's factor to MW, Mvar or pu."""
+    number, cells = next(table.body(), (0, table.header))
+    quantities = {
+        k: name.rpartition("_")[2] for name, found in places.items() for k in found.values()
+    }
+    units = {k: re.sub(r"^in |[\[\]().\s]", "", cells[k].lower()) for k in quantities}
+    is_text = not any(re.search(r"\d", unit) for unit in units.values())
+    if not (is_text and any(unit in known for unit in units.values() for known in _UNITS.values())):
+        return table, {}
+    for k, unit in units.items():
+        if unit and unit not in (known := _UNITS[quantities[k]]):
+            raise CaseError(
+                f"{table.path}, line {number}, column {table.header[k]}: "
+                f"the unit {cells[k]!r} is not one of {', '.join(known)}"
+            )
+    factors = {k: _UNITS[quantities[k]].get(unit, 1.0) for k, unit in units.items()}
+    return table._replace(units_line=number), factors
 
 
 def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
@@ -128,7 +162,7 @@ def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
 
 def _label_column(table: _Table, others: list[int]) -> int | None:
     """A misspelt column must not pass for a label, or its profile would be lost silently."""
-    path, _, line, header = table
+    path, _, line, header, _ = table
     for k in others:
         if re.search(r"[:_]\s*\d+$|load|gen|storage", header[k], re.IGNORECASE):
             raise CaseError(

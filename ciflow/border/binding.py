@@ -1,9 +1,11 @@
 """Setting controls to work, and refusing those that get in each other's way."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control, Loop, Setting
 from ciflow.errors import CaseError
 from ciflow.formulations.state import State
@@ -12,14 +14,17 @@ from ciflow.grid.elements import PQ
 VOLTAGE = "the voltage"
 
 
-def start_loops(state: State, controls: Sequence[Control]) -> tuple[list[Loop], list[list[int]]]:
+def start_loops(
+    state: State, controls: Sequence[Control], idle: Sequence[Idle] = ()
+) -> tuple[list[Loop], list[list[int]]]:
     """A loop for each kind of control, and where in the list each loop's controls stood.
 
     The network's own devices count as standing after the list.
     """
     if not controls and not state.network.devices:
         return [], []
-    everything = (*controls, *(d for d in state.network.devices if isinstance(d, Control)))
+    stand_ins = {id(each.control): each for each in idle}
+    everything: list[Any] = [stand_ins.get(id(c), c) for c in (*controls, *state.network.devices)]
     places: dict[type[Control], list[int]] = {}
     for place, control in enumerate(everything):
         places.setdefault(type(control), []).append(place)

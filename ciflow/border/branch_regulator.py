@@ -13,16 +13,26 @@ from ciflow.formulations.state import State
 
 
 class BranchRegulator(Regulator):
-    """Each control moves one `parameter` of one branch."""
+    """Each control moves one `parameter` of its branch, and of its `followers` along with it.
+
+    `branches` has the controls' own first, and `owner` the control that moves each.
+    """
 
     parameter, is_passive = "", True
 
     def __init__(
-        self, state: State, controls: Sequence[Control], targets: Targets, branches: Sequence[int]
+        self,
+        state: State,
+        controls: Sequence[Control],
+        targets: Targets,
+        branches: Sequence[int],
+        followers: Sequence[tuple[int, int]] = (),
     ) -> None:
         super().__init__(state, controls, targets)
-        self.branches = np.array(branches, np.int64)
-        self._own = np.tile(np.arange(len(branches)), 2)
+        self.owner, self.branches = (
+            np.array([*enumerate(branches), *followers], np.int64).reshape(-1, 2).T.copy()
+        )
+        self._own = np.tile(self.owner, 2)
         self._places = np.concatenate([terminals(state, self.branches, end) for end in (0, 1)])
 
     def warn_unless_able(self, bit: int, cause: str) -> None:
@@ -30,7 +40,7 @@ class BranchRegulator(Regulator):
         network = self.state.network
         for k in np.flatnonzero(network.branches.changer[self.branches] & bit == 0).tolist():
             branch = network.describe_branch(int(self.branches[k]))
-            warn(f"{self.name(k)}: {branch} {cause}; an ideal one is assumed")
+            warn(f"{self.name(int(self.owner[k]))}: {branch} {cause}; an ideal one is assumed")
 
     def flow_slopes(self) -> Complexes:
         """The derivative of the branches' flows by the settings, a row an end."""
@@ -44,5 +54,8 @@ class BranchRegulator(Regulator):
         self.state.set_two_ports(self.branches, self.state.two_ports[self.branches] * factors)
 
     def claims(self) -> list[tuple[str, int, int]]:
-        own = [(self.parameter, branch, k) for k, branch in enumerate(self.branches.tolist())]
+        own = [
+            (self.parameter, b, k)
+            for k, b in zip(self.owner.tolist(), self.branches.tolist(), strict=True)
+        ]
         return own + super().claims()

@@ -1,6 +1,9 @@
 """What the controls that move groups of generators share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from ciflow.border.regulator import Regulator
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Floats, Ints, sum_at
 from ciflow.formulations.state import State
+from ciflow.grid.network import Network
 
 
 class GenRegulator(Regulator):
@@ -66,3 +70,12 @@ class GenRegulator(Regulator):
         quantity = f"a generator's {self.unit}"
         pairs = zip(self.gens.tolist(), self.owner.tolist(), strict=True)
         return [(quantity, gen, k) for gen, k in pairs] + super().claims()
+
+
+def with_live_units(control: Any, network: Network) -> Any:
+    """The control without those of its `gens` that are out of service, unless that is all."""
+    live = [network.live_gens[network.labels.gen.find(gen)] for gen in control.gens]
+    if all(live) or not any(live):
+        return control
+    shares = None if control.shares is None else list(compress(control.shares, live))
+    return replace(control, gens=list(compress(control.gens, live)), shares=shares)

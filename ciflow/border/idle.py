@@ -1,4 +1,4 @@
-"""What stands in for a control that an outage has left with nothing to do."""
+"""What stands in for a control that the grid leaves with nothing to do."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from ciflow.formulations.state import State
 
 @dataclass(frozen=True)
 class Idle(Control):
-    name: str
-    reason: str
+    control: object
+    reason: str = ""
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
@@ -20,9 +20,11 @@ class Idle(Control):
 
 
 class _IdleLoop(Loop):
+    is_idle = True
+
     def __init__(self, state: State, controls: Sequence[Idle]) -> None:
         super().__init__(state)
         self._controls = controls
 
     def settings(self) -> list[Setting]:
-        return [Setting(control.name, nan, "", nan, nan, False) for control in self._controls]
+        return [Setting(str(idle.control), nan, "", nan, nan, False) for idle in self._controls]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.formulations.state import State
+from ciflow.grid.network import Network
 
 # The derivative of one of a loop's equations by its own unknown, which must be held, while all
 # other equations of the solve stay satisfied.
@@ -82,6 +83,7 @@ class Loop:
 
     # Whether the state follows from the unknowns alone, whatever the voltages.
     is_passive = False
+    is_idle = False
 
     def __init__(self, state: State, size: int = 0) -> None:
         self.state = state
@@ -161,3 +163,6 @@ class Control:
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
         """Set all controls of this kind to work on a state."""
         raise NotImplementedError(f"{cls.__name__} is not a control")
+
+    def without_dead_units(self, network: Network) -> Self:
+        return self

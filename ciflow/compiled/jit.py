@@ -58,7 +58,8 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         """numba watches only a kernel's own file, and would keep stale code from the others."""
         parts = self._py_func.__module__.split(".")
         package = ".".join(parts[:3]) if parts[:2] == ["ciflow", "adapters"] else "ciflow.compiled"
-        return super()._index_key(signature, codegen), _source_digest(package)
+        # As text, since an index that names a class which has gone could not be unpickled.
+        return super()._index_key(str(signature), codegen), _source_digest(package)
 
 
 class _Kernel(CPUDispatcher):  # type: ignore[misc]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.gen_regulator import GenRegulator, with_live_units
 from ciflow.border.lookup import find_branch, find_bus, find_gens, require, require_finite
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets
@@ -30,6 +30,8 @@ class _Redispatch(Control):
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
         return _Redispatches(state, controls)
+
+    without_dead_units = with_live_units
 
     def _target(self, network: Network) -> FlowTarget:
         raise NotImplementedError

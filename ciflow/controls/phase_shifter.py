@@ -20,7 +20,7 @@ class PhaseShifter(Control):
     """Move the phase shift of `branch` to hold `p_mw` into its from (high-voltage) end.
 
     `branch` is a row of a case, or a trafo of a pandapower net. The limits are on the branch's
-    whole shift, that of its vector group included.
+    whole shift, that of its vector group included. It rests while the flow is within ± `deadband`.
     """
 
     branch: Hashable
@@ -28,9 +28,11 @@ class PhaseShifter(Control):
     p_mw: float
     min_degree: float = -30.0
     max_degree: float = 30.0
+    deadband: float = 0.0
 
     def __post_init__(self) -> None:
         require_finite(self, p_mw=self.p_mw, min_degree=self.min_degree, max_degree=self.max_degree)
+        require(0 <= self.deadband < np.inf, self, "deadband must be a number from 0")
         require(self.min_degree <= self.max_degree, self, "min_degree is above max_degree")
 
     def __str__(self) -> str:
@@ -54,6 +56,7 @@ class _Shifters(BranchRegulator):
         for k in np.flatnonzero((shift < self.lower - 1e-9) | (shift > self.upper + 1e-9)).tolist():
             cause = f"its present shift, {np.degrees(shift[k]):g}°, lies outside its limits"
             require(False, controls[k], cause)
+        self.deadband = np.array([c.deadband for c in controls]) / self.targets.scale
         self.begin(shift)
 
     def act(self, new: Floats) -> None:

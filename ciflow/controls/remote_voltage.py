@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.gen_regulator import GenRegulator, with_live_units
 from ciflow.border.lookup import find_bus, find_gens, require, require_finite
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import Targets, VoltageTarget
@@ -41,6 +41,8 @@ class RemoteVoltage(Control):
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
         return _RemoteVoltages(state, controls)
+
+    without_dead_units = with_live_units
 
 
 class _RemoteVoltages(GenRegulator):

@@ -63,6 +63,16 @@ class TapChanger(Control):
         return VoltageTarget(find_bus(network, self, self.bus), self.vm_pu)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ParallelTaps(TapChanger):
+    """The `others` have the same range and position as `branch`, and move with it."""
+
+    others: tuple[Hashable, ...] = ()
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, (super().__str__(), *self.others)))
+
+
 class _Taps(BranchRegulator):
     unit, parameter = "ratio", "the ratio"
 
@@ -70,41 +80,62 @@ class _Taps(BranchRegulator):
         network = state.network
         branches = [find_branch(network, c, c.branch, "trafo") for c in controls]
         targets = [c._target(network, k) for c, k in zip(controls, branches, strict=True)]
-        super().__init__(state, controls, Targets(state, targets), branches)
+        followers = [
+            (k, find_branch(network, c, key, "trafo"))
+            for k, c in enumerate(controls)
+            for key in getattr(c, "others", ())
+        ]
+        super().__init__(state, controls, Targets(state, targets), branches, followers)
         self.warn_unless_able(MOVES_RATIO, "has no tap changer that moves its ratio in equal steps")
-        self._end = np.nan_to_num(self._given("end")).astype(int)
         self.lower = _first([c.min_ratio for c in controls], self._given("lowest"), 0.9)
         self.upper = _first([c.max_ratio for c in controls], self._given("highest"), 1.1)
         step = _first([c.step for c in controls], np.abs(self._given("step")), 0.00625)
         self._step = np.where([c.discrete for c in controls], step, np.nan)
+        # The ratio of a whole position, which is 1 unless the neutral one lies between two.
+        offset = np.nan_to_num((self._given("neutral") % 1) * self._given("step"))
+        self._origin = 1 - np.where([c.step is None for c in controls], offset, 0.0)
         # A stepped tap ends at the last step inside its range.
-        self.lower = np.fmax(self.lower, 1 + np.ceil((self.lower - 1) / self._step - 1e-9) * step)
-        self.upper = np.fmin(self.upper, 1 + np.floor((self.upper - 1) / self._step + 1e-9) * step)
+        below, above = (
+            (self.lower - self._origin) / self._step,
+            (self.upper - self._origin) / self._step,
+        )
+        self.lower = np.fmax(self.lower, self._origin + np.ceil(below - 1e-9) * step)
+        self.upper = np.fmin(self.upper, self._origin + np.floor(above + 1e-9) * step)
         for k in np.flatnonzero(self.lower > self.upper + 1e-12).tolist():
             require(False, controls[k], "no ratio lies between its limits")
         self.deadband = np.array([c.deadband for c in controls]) / self.targets.scale
+        end = np.nan_to_num(self._given("end"))[self.owner]
         # How often the ratio divides each of y_ff, y_ft, y_tf and y_tt.
-        self._powers = np.where(self._end[:, None] == 0, (2, 1, 1, 0), (0, 1, 1, 2))
-        self._tapped = np.array((self._end == 0, self._end == 1))
-        self.begin(_first(self._given("ratio"), network.branches.ratio[self.branches]))
+        self._powers = np.where(end[:, None] == 0, (2, 1, 1, 0), (0, 1, 1, 2))
+        self._tapped = np.array((end == 0, end == 1))
+        self._outside = np.zeros((len(end), 4), np.complex128)
+        if network.taps and network.taps.magnetising is not None:
+            self._outside[:, 0] = network.taps.magnetising[self.branches]
+        self.begin(_first(self._given("ratio"), network.branches.ratio[branches]))
 
     def _given(self, column: str) -> Floats:
-        taps = self.state.network.taps
+        taps, own = self.state.network.taps, self.branches[: len(self.controls)]
         if taps is None:
-            return np.full(len(self.branches), np.nan)
-        return np.asarray(getattr(taps, column)[self.branches], float)
+            return np.full(len(own), np.nan)
+        return np.asarray(getattr(taps, column)[own], float)
 
     def act(self, new: Floats) -> None:
-        self.scale_two_ports((self.unknowns / new)[:, None] ** self._powers)
+        factors = (self.unknowns / new)[self.owner, None] ** self._powers
+        inside = self.state.two_ports[self.branches] - self._outside
+        self.state.set_two_ports(self.branches, inside * factors + self._outside)
 
     def flow_slopes(self) -> Complexes:
-        mutual = self.state.mutual_flows(self.branches)
-        own = self.state.flows(self.branches) - mutual
-        slopes: Complexes = -(mutual + 2 * own * self._tapped) / self.unknowns
+        state = self.state
+        mutual = state.mutual_flows(self.branches)
+        own = state.flows(self.branches) - mutual
+        first = state.magnitude(state.network.branches.from_bus[self.branches])
+        own[0] -= self._outside[:, 0].conj() * first**2
+        slopes: Complexes = -(mutual + 2 * own * self._tapped) / self.unknowns[self.owner]
         return slopes
 
     def rounded(self) -> Floats:
-        nearest: Floats = 1 + np.rint((self.unknowns - 1) / self._step) * self._step
+        steps = np.rint((self.unknowns - self._origin) / self._step)
+        nearest: Floats = self._origin + steps * self._step
         return nearest
 
     def details(self, control: int) -> dict[str, object] | None:

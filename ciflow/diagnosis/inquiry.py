@@ -1,27 +1,40 @@
 """Why a solve failed. Each explanation is tried out before it is given."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ciflow.border.idle import Idle
+from ciflow.border.protocol import Control
 from ciflow.controls.distributed_slack import DistributedSlack
-from ciflow.controls.q_limits import QLimits
+from ciflow.controls.q_limits import QLimits, limits_among
+from ciflow.diagnosis.imbalance import find_imbalance
+from ciflow.diagnosis.remedies import Wording, for_solve
 from ciflow.diagnosis.suspects import Suspect, find_suspects, mended
 from ciflow.errors import CaseError, Diagnosis
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import Device
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.no_load import raise_from_no_load
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 
 # Data this many times past plausible is wrong, not just unusual.
 _GLARING = 3
+# Stands for the remedy in a text, until it is put in the caller's words.
+_REMEDY = "\0remedy\0"
+_SOLVES = f"It solves with {_REMEDY}."
 
 
-def diagnose(failed: StartAttempt) -> Diagnosis:
+def diagnose(failed: StartAttempt, wording: Wording = for_solve) -> Diagnosis:
     finding = _Inquiry(failed).run()
     text = f"{failed.algorithm.name} found no solution: {finding.text}"
+    text = text.replace(_REMEDY, wording(finding.remedy))
     return replace(finding, text=text, mismatch_history=tuple(failed.record.mismatches))
 
 
@@ -29,7 +42,16 @@ class _Inquiry:
     def __init__(self, failed: StartAttempt) -> None:
         self.failed, self.network = failed, failed.state.network
         self.search = StartSearch(self.network, "ci_nr")
-        self.options = Options(tolerance=failed.options.tolerance, controls=failed.options.controls)
+        given = failed.options
+        self.options = Options(tolerance=given.tolerance, controls=given.controls, idle=given.idle)
+        # What every trial does otherwise than the caller asked.
+        self.trial_keywords: dict[str, Any] = {}
+        if failed.algorithm.name != "ci_nr":
+            self.trial_keywords["algorithm"] = "ci_nr"
+        if not (given.retry or (isinstance(given.start, str) and given.start == "auto")):
+            self.trial_keywords["start"] = "auto"
+        if given.max_iterations is not None:
+            self.trial_keywords["max_iterations"] = None
 
     def run(self) -> Diagnosis:
         if self.failed.algorithm.is_linear:
@@ -38,19 +60,59 @@ class _Inquiry:
             return self._method_at_fault()
         looser = replace(self.options, tolerance=1e-8)
         if self.options.tolerance < 1e-8 and self._solves(self.network, looser):
-            return Diagnosis("iterations", f"rounding forbids this tolerance. {self._history()}")
+            text = f"rounding forbids this tolerance. {_SOLVES} {self._history()}"
+            return Diagnosis("iterations", text, remedy=self._remedy(tolerance=1e-8))
+        finding, is_glaring = self._grid_at_fault()
+        return finding if is_glaring or finding.remedy else self._with_other_options(finding)
+
+    def _remedy(self, **keywords: Any) -> dict[str, Any]:
+        return keywords | self.trial_keywords
+
+    def _with_other_options(self, finding: Diagnosis) -> Diagnosis:
+        """An imbalance comes first, since a collapse is then only its effect."""
+        imbalance, remedy = find_imbalance(self.network), self._options_that_solve()
+        advice = f" {_SOLVES}" if remedy else ""
+        if imbalance and (imbalance.is_past_limits or "distributed_slack" in remedy):
+            text = f"{imbalance.text}{advice} As dispatched, {finding.text}"
+            return replace(finding, text=text, remedy=remedy)
+        return replace(finding, text=finding.text + advice, remedy=remedy)
+
+    def _options_that_solve(self) -> dict[str, Any]:
+        controls, limits = self.options.controls, limits_among(self.options.controls)
+        unlimited = [control for control in controls if control is not limits]
+        trials: list[tuple[dict[str, Any], list[Control]]] = []
+        if limits and not limits.release:
+            trials.append(({"release_q_limits": True}, [*unlimited, replace(limits, release=True)]))
+        if not any(isinstance(control, DistributedSlack) for control in controls):
+            trials.append(({"distributed_slack": True}, [*controls, DistributedSlack()]))
+            rows, weights = self.network.labels.gen, np.zeros(len(self.network.gens.bus))
+            equal = [float(t.kind in ("gen", "ext_grid")) for t in rows.tables for _ in t.ids]
+            weights[rows.position] = equal
+            trials.append(({"distributed_slack": equal}, [*controls, DistributedSlack(weights)]))
+        if limits:
+            off = {"q_limits": False} | ({"release_q_limits": False} if limits.release else {})
+            trials.append((off, unlimited))
+        for keywords, changed in trials:
+            if self._solves(self.network, replace(self.options, controls=changed)):
+                return self._remedy(**keywords)
+        return {}
+
+    def _grid_at_fault(self) -> tuple[Diagnosis, bool]:
+        """The finding, and whether it is data that is plainly wrong."""
         suspects = find_suspects(self.network)
         guilty = self._guilty_data(suspects)
         findings = "; ".join(f"{suspect.element}: {suspect.finding}" for suspect in guilty)
         if not guilty:
-            return self._controls_at_fault() or self._overload() or self._unexplained(suspects)
-        if max(suspect.severity for suspect in guilty) < _GLARING:
+            finding = self._controls_at_fault() or self._overload()
+            return finding or self._unexplained(suspects), False
+        is_glaring = max(suspect.severity for suspect in guilty) >= _GLARING
+        if not is_glaring:
             # A grid that is a little overloaded also solves once its weakest branch is mended.
             overload = self._overload()
             if overload and (overload.max_scale or 0) > 0.8:
-                return replace(overload, text=f"{overload.text} Check also {findings}.")
+                return replace(overload, text=f"{overload.text} Check also {findings}."), False
         text = f"suspect data at {findings}. With an ordinary value there, the grid solves."
-        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty))
+        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty)), is_glaring
 
     def _solves(self, network: Network, options: Options) -> bool:
         try:
@@ -72,26 +134,18 @@ class _Inquiry:
             failed.options, max_iterations=5 * max(limit, failed.algorithm.max_iterations)
         )
         again = search.solve(replace(patient, keep_iterates=False))
-        if again.converged and again.record.iterations <= limit:
-            text = (
-                "it was given up because the mismatch had stopped falling; with max_iterations "
-                f"set, it converges in {again.record.iterations}. {self._history()}"
-            )
-            return Diagnosis("iterations", text)
-        if again.converged and not again.low_voltage:
-            text = (
-                f"too few iterations: the limit is {limit}, and it converges in "
-                f"{again.record.iterations}. {self._history()}"
-            )
-            return Diagnosis("iterations", text)
-        advice = 'The grid has a solution: ci_nr finds it with the start "auto".'
-        start = (
-            "these voltages"
-            if failed.start in ("given", "stored")
-            else f'the start "{failed.start}"'
-        )
-        text = f"it does not converge from {start}. {advice} {self._history()}"
-        return Diagnosis("start", text)
+        count = again.record.iterations
+        if again.converged and (count <= limit or not again.low_voltage):
+            cause = f"too few iterations: the limit is {limit}, and"
+            if count <= limit:
+                cause = "it was given up because the mismatch had stopped falling, but"
+            text = f"{cause} it converges in {count}. {self._history()} {_SOLVES}"
+            remedy = {} if again.low_voltage else {"max_iterations": max(count, limit)}
+            return Diagnosis("iterations", text, remedy=remedy or self._remedy())
+        is_given = failed.start in ("given", "stored")
+        start = "these voltages" if is_given else f'the start "{failed.start}"'
+        text = f"it does not converge from {start}. {_SOLVES} {self._history()}"
+        return Diagnosis("start", text, remedy=self._remedy())
 
     def _guilty_data(self, suspects: list[Suspect]) -> list[Suspect]:
         """The fewest suspects whose mending makes the grid solve."""
@@ -109,22 +163,39 @@ class _Inquiry:
         return guilty
 
     def _controls_at_fault(self) -> Diagnosis | None:
-        controls = self.options.controls
-        kept = [c for c in controls if isinstance(c, QLimits)]
-        if len(kept) == len(controls) or not self._solves(self.network, Options(controls=kept)):
+        """The caller's controls, and those of the source that are not part of the grid."""
+        given, devices = self.options.controls, self.network.devices
+        suspects = [c for c in (*given, *devices) if not isinstance(c, QLimits | Device)]
+        if not suspects or not self._solves_without(suspects):
             return None
-        names = [
-            "the distributed slack" if isinstance(c, DistributedSlack) else str(c) for c in controls
-        ]
-        others = [k for k, c in enumerate(controls) if not isinstance(c, QLimits)]
-        for k in others[:20]:
-            if self._solves(self.network, Options(controls=[*controls[:k], *controls[k + 1 :]])):
-                others = [k]
-                break
-        guilty = tuple(names[k] for k in others)
+        guilty = next(([c] for c in suspects[:20] if self._solves_without([c])), suspects)
+        names = tuple(
+            "the distributed slack" if isinstance(c, DistributedSlack) else str(c) for c in guilty
+        )
         reason = self.failed.obstacle or "no operating point meets the targets"
-        text = f"{reason}. Without {listing(guilty, len(guilty))} the grid solves."
-        return Diagnosis("controls", text, guilty)
+        text = f"{reason}. Without {listing(names, len(names))} the grid solves."
+        remedy = self._keywords_without(guilty)
+        return Diagnosis("controls", text + f" Try {_REMEDY}." * bool(remedy), names, remedy=remedy)
+
+    def _solves_without(self, controls: Sequence[object]) -> bool:
+        idle = (*self.options.idle, *map(Idle, controls))
+        return self._solves(self.network, replace(self.options, idle=idle))
+
+    def _keywords_without(self, guilty: Sequence[object]) -> dict[str, Any]:
+        given, devices = self.options.controls, self.network.devices
+        left = [c for c in given if not any(c is other for other in guilty)]
+        keywords: dict[str, Any] = {}
+        if len(given) - len(left) < len(guilty):
+            optional = devices[len(devices) - self.network.file_controls :]
+            is_enough = bool(optional) and self._solves_without(optional)
+            return self._remedy(file_controls=False) if is_enough else {}
+        if any(isinstance(control, DistributedSlack) for control in guilty):
+            keywords["distributed_slack"] = False
+        if not all(isinstance(control, DistributedSlack) for control in guilty):
+            keywords["controls"] = [
+                c for c in left if not isinstance(c, QLimits | DistributedSlack)
+            ]
+        return self._remedy(**keywords)
 
     def _overload(self) -> Diagnosis | None:
         limited = any(isinstance(control, QLimits) for control in self.options.controls)
@@ -155,18 +226,29 @@ class _Inquiry:
         limited = np.flatnonzero(self.failed.state.at_limit)
         text = (
             f"none is left once the units at {self.network.describe_buses(limited)} are held at "
-            "their Q limits. Try release_q_limits=True, or wider limits at the slack."
+            "their Q limits."
         )
         return Diagnosis(
             "controls", text, tuple(map(self.network.describe_bus, limited[:5].tolist()))
         )
 
     def _unexplained(self, suspects: list[Suspect]) -> Diagnosis:
-        start = self.search.attempt(Options(), self.search.start("estimate")).state
-        start.evaluate()
-        worst = np.argsort(-np.nan_to_num(np.abs(start.imbalance()), nan=np.inf))[:3]
-        places = self.network.describe_buses(worst)
-        text = f"the cause is unclear. The start is furthest off at {places}."
+        share, voltage = raise_from_no_load(
+            self.network, self.search.algorithm, self.search.workspace
+        )
+        if 0 < share < 1:
+            bus = int(np.abs(np.log(np.abs(voltage))).argmax())
+            place = f"{abs(voltage[bus]):.2f} pu at {self.network.describe_bus(bus)}"
+            text = (
+                f"the cause is unclear. Raised together from nothing, its powers and shunts solve "
+                f"up to {share:.0%}, with {place}."
+            )
+        else:
+            start = Point(self.network.equations, self.search.start("estimate")[1])
+            start.evaluate()
+            worst = np.argsort(-np.nan_to_num(np.abs(start.imbalance()), nan=np.inf))[:3]
+            places = self.network.describe_buses(worst)
+            text = f"the cause is unclear. The start is furthest off at {places}."
         text += "".join(f" Check {suspect.element}: {suspect.finding}." for suspect in suspects[:3])
         return Diagnosis(
             "unknown", f"{text} {self._history()}", tuple(s.element for s in suspects[:3])

@@ -99,7 +99,8 @@ class Taps(_Table):
     """What the source says of each branch's tap changer; NaN where it says nothing.
 
     `ratio` is that of the tapped winding, at the branch's `end`. It is 1 at the position
-    `neutral`, and changes by `step` for each position.
+    `neutral`, and changes by `step` for each position. `magnetising` is the part of the from
+    end's admittance to ground that lies outside the tap.
     """
 
     end: Ints
@@ -108,6 +109,7 @@ class Taps(_Table):
     highest: Floats
     step: Floats
     neutral: Floats
+    magnetising: Complexes | None = None
 
 
 class Device:

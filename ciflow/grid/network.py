@@ -10,7 +10,7 @@ from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import Wiring, row_norms, two_ports
 from ciflow.grid.checks import check_tables, looks_sound
-from ciflow.grid.elements import ISOLATED, Demands, Device, Taps
+from ciflow.grid.elements import ISOLATED, Demands, Taps
 from ciflow.grid.equations import Equations, schedule
 from ciflow.grid.tables import Tables
 from ciflow.grid.topology import energise
@@ -29,10 +29,12 @@ class Network(Tables):
 
     demands: Demands | None = None
     taps: Taps | None = None
-    devices: tuple[Device, ...] = ()
+    devices: tuple[object, ...] = ()
     matpower_rules: bool = False
     # Options of a solve that the source has stored for its own program.
     stored_options: tuple[str, ...] = ()
+    # How many of the devices, at their end, are there only because of `file_controls`.
+    file_controls: int = 0
     # An earlier network's, which serves again if the branches join the same buses.
     known_wiring: InitVar[Wiring | None] = None
     # Called when a check fails, to raise the error in the source's own terms if it can.
@@ -102,6 +104,12 @@ class Network(Tables):
         else:
             other._schedule(*self.equations[1:4])
         return other
+
+    def with_devices(
+        self, devices: tuple[object, ...], file_controls: int | None = None
+    ) -> "Network":
+        count = self.file_controls if file_controls is None else file_controls
+        return _replaced(self, {"devices": devices, "file_controls": count})
 
     def _derive(self) -> None:
         buses, branches, gens = self.buses, self.branches, self.gens

@@ -6,10 +6,12 @@ import numpy as np
 
 from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
+from ciflow.border.idle import Idle
 from ciflow.border.limit_rules import Watch
 from ciflow.border.protocol import NO_BANDS, Bands, Loop
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
+from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
@@ -43,7 +45,10 @@ class StartAttempt:
             network = under_q_limits(network)
         self.state = State(network, voltage.copy())
         self.record = Record(iterates=[] if options.keep_iterates else None)
-        self.loops, self.setting_order = start_loops(self.state, options.controls)
+        idle = options.idle
+        if algorithm.is_linear:  # It has no voltages to hold.
+            idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
+        self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
         for loop, settings in zip(self.loops, options.carried, strict=False):
             if not np.isnan(settings).all():
                 loop.move(np.where(np.isnan(settings), loop.unknowns, settings))
@@ -163,7 +168,8 @@ class StartAttempt:
         return self.border.slope(equation, self.newton.response(equation=equation))
 
     def _refuse_unsupported(self, bordering: list[Loop]) -> None:
-        refused = self.loops if self.algorithm.is_linear else bordering
+        is_linear = self.algorithm.is_linear
+        refused = [each for each in self.loops if not each.is_idle] if is_linear else bordering
         if refused and self.algorithm.formulation is None:
             raise NotImplementedError(
                 f"{self.algorithm.name} cannot solve with {refused[0].name(0)}; "

@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.controls.distributed_slack import DistributedSlack
@@ -23,7 +24,7 @@ class Options:
 
     `retry` lets a solve that fails from the given start go on as with start="auto". `timed`
     has compiled code note the time of its phases too. `carried` has each loop's settings from
-    the step before.
+    the step before. `after_outage`, a control that cannot work is no error, but joins the `idle`.
     """
 
     start: str | Complexes = "auto"
@@ -35,6 +36,8 @@ class Options:
     retry: bool = False
     timed: bool = False
     carried: Sequence[Floats] = ()
+    after_outage: bool = False
+    idle: Sequence[Idle] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.start, str) and self.start not in ("auto", *NAMES):

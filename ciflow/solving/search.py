@@ -1,17 +1,21 @@
 """Solving a network: which starts to try, and which solution to believe."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ciflow.border.idle import Idle
 from ciflow.compiled.arrays import Complexes
+from ciflow.errors import ControlError
 from ciflow.formulations.state import Point
-from ciflow.grid.elements import PV
+from ciflow.grid.elements import PV, Device
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.no_load import raise_from_no_load
 from ciflow.solving.options import Options
-from ciflow.solving.starts import at_set_points, named_start
+from ciflow.solving.starts import at_set_points, named_start, pandapowers_start
 from ciflow.sparse.workspace import Workspace
 
 Start = tuple[str, Complexes]
@@ -32,9 +36,23 @@ class StartSearch:
         self.workspace = workspace
 
     def solve(self, options: Options) -> StartAttempt:
+        """A control of the source's own that cannot work is idle, as is any after an outage."""
+        while True:
+            try:
+                return self._search(options)
+            except ControlError as error:
+                is_given = any(error.control is control for control in options.controls)
+                is_spare = (
+                    options.after_outage if is_given else not isinstance(error.control, Device)
+                )
+                if not is_spare or any(error.control is each.control for each in options.idle):
+                    raise
+                options = replace(options, idle=(*options.idle, Idle(error.control, str(error))))
+
+    def _search(self, options: Options) -> StartAttempt:
         """The first good solution; else a low-voltage one; else the failure that got furthest."""
-        attempts = []
-        for attempt in self._attempts(options):
+        attempts: list[StartAttempt] = []
+        for attempt in self._attempts(options, attempts):
             if attempt.run().is_operating_point():
                 return attempt
             attempts.append(attempt)
@@ -55,7 +73,7 @@ class StartSearch:
             return start, named_start(self.network, self.workspace, start)
         return "given", at_set_points(self.network, start.copy())
 
-    def _attempts(self, options: Options) -> Iterator[StartAttempt]:
+    def _attempts(self, options: Options, failed: list[StartAttempt]) -> Iterator[StartAttempt]:
         if self.algorithm.is_linear:
             yield self.attempt(options, ("flat", np.ones(len(self.network.island), np.complex128)))
             return
@@ -69,7 +87,22 @@ class StartSearch:
                 if name != asked:
                     yield self.attempt(options, (name, voltage))
             if self.algorithm.formulation is not None:
-                yield self.attempt(options, ("estimate", tried["estimate"]), damped=True)
+                yield from self._last_resorts(options, tried["estimate"], failed)
+
+    def _last_resorts(
+        self, options: Options, estimate: Complexes, failed: list[StartAttempt]
+    ) -> Iterator[StartAttempt]:
+        # After a solved round, it is not the start that failed.
+        is_start_in_doubt = not any(attempt.rounds and not attempt.converged for attempt in failed)
+        if is_start_in_doubt:
+            attempt = self.attempt(options, ("dc", pandapowers_start(self.network, self.workspace)))
+            attempt.limits = attempt.limits._replace(patience=max(attempt.limits.patience, 10.0))
+            yield attempt
+        yield self.attempt(options, ("estimate", estimate), damped=True)
+        if is_start_in_doubt and options.max_iterations is None:
+            share, voltage = raise_from_no_load(self.network, self.algorithm, self.workspace)
+            if share == 1:
+                yield self.attempt(options, ("continuation", voltage))
 
     def ranked_starts(self) -> Iterator[Start]:
         """The stored voltages and the estimate, the better first, each made only when needed."""

@@ -6,7 +6,7 @@ from ciflow.compiled.arrays import Array, Complexes, Floats, frozen
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
 from ciflow.formulations.mismatch import squared
-from ciflow.grid.elements import ISOLATED, PV, SLACK
+from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.methods.linear import linear_flow
 from ciflow.sparse.workspace import Workspace
@@ -21,6 +21,14 @@ def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
         return from_polar(network, np.ones(len(network.island)), _flat_angles(network))
     magnitude, angle = linear_flow(network, workspace, improved=name == "estimate")
     return from_polar(network, magnitude, angle)
+
+
+def pandapowers_start(network: Network, workspace: Workspace) -> Complexes:
+    """The angles of a DC flow, with the mean of the set-points as the magnitude."""
+    gens, kind = network.gens, network.equations.kind
+    magnitude = gens.v_set[network.live_gens & (kind[gens.bus] != PQ)].mean()
+    angle = linear_flow(network, workspace, improved=False)[1]
+    return from_polar(network, np.full(len(kind), magnitude), angle)
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:

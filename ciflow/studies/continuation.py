@@ -84,7 +84,9 @@ class Continuation:
         else:
             return False
         controls = (*self._options.controls, direction)
-        options = replace(self._options, controls=controls, max_iterations=8)
+        options = replace(
+            self._options, controls=controls, max_iterations=8, idle=solved.options.idle
+        )
         self._attempt = self._search.attempt(options, ("given", solved.state.voltage))
         loops = self._attempt.loops
         self._loading = next(loop for loop in loops if isinstance(loop, LoadScaleLoop))

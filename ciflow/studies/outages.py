@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.idle import Idle
+from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.errors import ControlError
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
@@ -48,13 +47,13 @@ def kinds_left(kind: Ints, gen_bus: Ints, gen_on: Bools, slack_share: Floats) ->
 
 
 def solve_with_what_is_left(search: StartSearch, options: Options) -> StartAttempt:
-    """A control that has lost its element, its target or its effect is idle."""
-    controls = list(options.controls)
-    while True:
-        try:
-            return search.solve(replace(options, controls=controls))
-        except ControlError as error:
-            places = [k for k, control in enumerate(controls) if control is error.control]
-            if not places:
-                raise
-            controls[places[0]] = Idle(str(error.control), str(error))
+    """A control goes on with the units that it has left. One that cannot work is idle."""
+    network = search.network
+    controls, devices = (
+        tuple(
+            each.without_dead_units(network) if isinstance(each, Control) else each for each in part
+        )
+        for part in (options.controls, network.devices)
+    )
+    search = StartSearch(network.with_devices(devices), search.algorithm.name, search.workspace)
+    return search.solve(replace(options, controls=controls, after_outage=True))  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.adapters.api.sources import matpower_cases, open_source
+from ciflow.errors import CaseError
 
 Run = Callable[[], Any]
 
@@ -73,7 +74,9 @@ def case_named(name: str) -> dict[str, Any]:
     files = matpower_cases()
     if not files and name.isidentifier():
         raise Missing("matpower is not installed")
-    case: dict[str, Any] = open_source(files.get(name, name))
+    case = open_source(files.get(name, name))
+    if not isinstance(case, dict):
+        raise CaseError(f"{name}: the peers take MATPOWER cases only")
     return case
 
 

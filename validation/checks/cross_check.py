@@ -1,14 +1,17 @@
 """Solving a case by several algorithms, and holding each solution against every check."""
 
 import os
+from ciflow.adapters.psse.network import file_network
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.api.solving import Solver
+from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import is_net, load, matpower_cases, open_source
+from ciflow.adapters.matpower.frozen_case import frozen_case
+from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
@@ -53,6 +56,9 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
     is_linear = {name: find_algorithm(name).is_linear for name in algorithms}
     path = Path(case) if os.path.isfile(case) else matpower_cases().get(case)
     data = open_source(path or case)
+    if isinstance(data, GridFile):
+        warn(f"{case}: the oracles cannot read it, so they check the case that its solution gives")
+        data, path = frozen_case(solve(file_network(data))._state), None
     if not is_net(data) and np.size(data.pop("dcline", ())):
         warn(f"{case}: its dcline table is left out, since the oracles ignore it")
     network = load(data)

@@ -6,6 +6,7 @@ from ciflow.adapters.matpower.language.plain import (
     read_number_rows,
 )
 from ciflow.adapters.matpower.language.scanner import END_OF_FILE, Scanner
+from ciflow.adapters.matpower.language.skipping import RUNS_TEXT
 from ciflow.adapters.matpower.language.syntax import (
     Chain,
     Expression,
@@ -64,6 +65,9 @@ class ExpressionParser:
         """Parse a name with its fields and subscripts."""
         scanner = self._scanner
         reference = Reference(scanner.start, scanner.name(), [])
+        if reference.name in RUNS_TEXT:
+            cause = f"unsupported statement: {reference.name} can change anything in the case"
+            raise SourceError(reference.position, cause, is_final=True)
         while not (in_matrix and scanner.spaced):
             if scanner.accept("."):
                 reference.path.append(scanner.name())

@@ -1,6 +1,8 @@
 """Runs the syntax tree of a case file."""
 
+from collections.abc import Iterable
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from ciflow.adapters.matpower.language.syntax import (
     Expression,
     If,
     Matrix,
+    Opaque,
     Reference,
     Return,
     Row,
@@ -21,10 +24,12 @@ from ciflow.adapters.matpower.language.syntax import (
     Statement,
     Subscript,
     Unary,
+    targets_of,
 )
 from ciflow.adapters.matpower.limits import Budget
 from ciflow.adapters.matpower.values import (
     Array,
+    Unknown,
     Value,
     as_booleans,
     as_number,
@@ -42,11 +47,16 @@ _COST_TABLES = ("gencost", "dclinecost")
 
 
 class Interpreter:
-    """Holds the `variables`, and the `positions` where each name or field was last set whole."""
+    """Holds the `variables`, and the `positions` where each name or field was last set whole.
 
-    def __init__(self) -> None:
-        self.variables: dict[str, Value] = {}
+    What a statement that cannot be run may assign becomes Unknown, and `skipped` has the causes.
+    """
+
+    def __init__(self, local_functions: Iterable[str] = ()) -> None:
+        self.variables: dict[str, Any] = {}
         self.positions: dict[str, int] = {}
+        self.skipped: dict[Unknown, None] = {}
+        self._local_functions = set(local_functions)
         self._budget = Budget()
         self._ends: list[int] = []
 
@@ -59,8 +69,25 @@ class Interpreter:
                     if self._execute(statement):
                         return True
             except CaseError as error:
-                raise SourceError(statement.position, str(error)) from None
+                self._give_up(statement, SourceError.at(statement.position, error))
+            except SourceError as error:
+                self._give_up(statement, error)
         return False
+
+    def _give_up(self, statement: Statement, error: SourceError) -> None:
+        targets = targets_of([statement])
+        if error.is_final or targets is None:
+            raise SourceError(error.position, str(error), is_final=True) from None
+        self._ends.clear()
+        unknown = Unknown(error.position, str(error))
+        self.skipped[unknown] = None
+        for target in targets:
+            for path in [target] if target else [[name] for name in self.variables]:
+                owner = self.variables
+                while len(path) > 1 and isinstance(owner.setdefault(path[0], {}), dict):
+                    owner, path = owner[path[0]], path[1:]
+                if not isinstance(owner.get(path[0]), Unknown):
+                    owner[path[0]] = unknown
 
     def _execute(self, statement: Statement) -> bool:
         match statement:
@@ -68,6 +95,8 @@ class Interpreter:
                 self._assign(statement)
             case Constants():
                 self.variables.update({name: scalar(n) for name, n in statement.numbers.items()})
+            case Opaque():
+                raise SourceError(statement.position, statement.cause)
             case If():
                 for condition, body in statement.branches:
                     holds = as_booleans(self._evaluate(condition))
@@ -78,7 +107,7 @@ class Interpreter:
     def _assign(self, statement: Assignment) -> None:
         target, source = statement.target, statement.value
         if target.name in NON_FINITE:  # The fast path has taken these as numbers already.
-            raise CaseError(f"{target.name} cannot be redefined")
+            raise SourceError(target.position, f"{target.name} cannot be redefined", is_final=True)
         path = [target.name, *target.path]
         last = path[-1]
         if isinstance(last, str):
@@ -97,6 +126,7 @@ class Interpreter:
     def _store(self, owner: Value, path: list[str | Subscript], value: Value | None) -> Value:
         """Return `owner` with `value` put at `path`; None deletes the elements there."""
         step, *rest = path
+        _known(owner)
         if isinstance(step, str):
             if isinstance(owner, np.ndarray) and not owner.size:
                 owner = {}
@@ -130,7 +160,7 @@ class Interpreter:
                 case Matrix():
                     return self._matrix(node)
         except CaseError as error:
-            raise SourceError(node.position, str(error)) from None
+            raise SourceError.at(node.position, error) from None
 
     def _chain(self, chain: Chain) -> Value:
         value = self._evaluate(chain.first)
@@ -147,7 +177,9 @@ class Interpreter:
     def _reference(self, reference: Reference) -> Value:
         name, path = reference.name, reference.path
         if name in self.variables:
-            value = self.variables[name]
+            value = _known(self.variables[name])
+        elif name in self._local_functions:
+            raise CaseError(f"ciflow does not run the file's own function '{name}'")
         elif name == "end" and self._ends:
             value = scalar(self._ends[-1])
         elif path and isinstance(path[0], Subscript) and not path[0].braces:
@@ -164,7 +196,7 @@ class Interpreter:
         if isinstance(step, str):
             if not isinstance(value, dict) or step not in value:
                 raise CaseError(f"there is no field '{step}' in {describe(value)}")
-            found = value[step]
+            found = _known(value[step])
             return found
         selected = indexing.select(*self._subscripts(value, step), self._budget)
         if not step.braces:
@@ -220,4 +252,10 @@ class Interpreter:
         try:
             return concatenate(values, 1, self._budget)
         except CaseError as error:
-            raise SourceError(row.position, str(error)) from None
+            raise SourceError.at(row.position, error) from None
+
+
+def _known(value: Value | Unknown) -> Value:
+    if isinstance(value, Unknown):
+        raise SourceError(value.position, value.cause)
+    return value

@@ -1,23 +1,31 @@
-"""Parses the statements that case files use, and refuses all others."""
+"""Parses the statements that case files use. Of others, it notes what they can assign."""
+
+import re
 
 from ciflow.adapters.matpower.language.constants import ALL_CONSTANTS, INDEX_FUNCTIONS
 from ciflow.adapters.matpower.language.expressions import KEYWORDS, ExpressionParser
 from ciflow.adapters.matpower.language.scanner import END_OF_FILE, Scanner
+from ciflow.adapters.matpower.language.skipping import SEPARATORS, assigned, skip
 from ciflow.adapters.matpower.language.syntax import (
     Assignment,
     Constants,
+    Expression,
     If,
+    Opaque,
     Program,
+    Reference,
     Return,
     SourceError,
     Statement,
+    targets_of,
 )
 from ciflow.adapters.matpower.limits import check_nesting
 from ciflow.errors import CaseError
 
 RESAVE_HINT = "load the case in MATPOWER and write it out with savecase"
-_SEPARATORS = (";", ",", "\n")
-_BLOCK_ENDS = ("elseif", "else", "end", "endif", "endfunction", END_OF_FILE)
+_ENDS = "end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch"
+_LOOPS, _ARMS = ("for", "parfor", "while", "switch", "try"), ("case", "otherwise", "catch")
+_BLOCK_ENDS = (*_ENDS, *_ARMS, "elseif", "else", "endfunction", "function", END_OF_FILE)
 
 
 def parse(text: str) -> Program:
@@ -26,13 +34,14 @@ def parse(text: str) -> Program:
     try:
         return _StatementParser(scanner).program()
     except CaseError as error:
-        raise SourceError(scanner.start, str(error)) from None
+        raise SourceError.at(scanner.start, error) from None
 
 
 class _StatementParser:
     def __init__(self, scanner: Scanner) -> None:
         self._scanner = scanner
         self._expressions = ExpressionParser(scanner)
+        self._variables: set[str] = set()
 
     def program(self) -> Program:
         scanner = self._scanner
@@ -41,9 +50,10 @@ class _StatementParser:
         body = self._block(0)
         if outputs and (scanner.accept("end") or scanner.accept("endfunction")):
             self._skip_separators()
-        if scanner.token != END_OF_FILE:
+        if scanner.token not in (END_OF_FILE, "function"):
             raise self._unsupported(scanner.start)
-        return Program(outputs, body)
+        local = re.findall(r"\bfunction\b(?:[^=\n(]*=)?\s*(\w+)", scanner.text[scanner.start :])
+        return Program(outputs, body, set(local))
 
     def _header(self) -> list[str]:
         scanner = self._scanner
@@ -70,16 +80,73 @@ class _StatementParser:
         body = []
         self._skip_separators()
         while self._scanner.token not in _BLOCK_ENDS:
-            body.append(self._statement(depth))
-            self._end_statement()
+            body.append(self._statement_or_opaque(depth))
+            self._variables.update(
+                name for each in targets_of(body[-1:]) or () for name in each[:1]
+            )
             self._skip_separators()
         return body
+
+    def _statement_or_opaque(self, depth: int) -> Statement:
+        scanner = self._scanner
+        position, is_block = scanner.start, scanner.token in ("if", *_LOOPS)
+        try:
+            statement = self._statement(depth)
+            self._end_statement()
+            return statement
+        except SourceError as error:
+            if error.is_final or is_block:
+                raise
+            targets = assigned(self._skipped(position, error), self._variables)
+            if targets is None:
+                raise
+            return Opaque(error.position, str(error), targets)
+
+    def _skipped(self, position: int, error: SourceError) -> list[str]:
+        self._scanner.seek(position)
+        self._expressions = ExpressionParser(self._scanner)
+        if (tokens := skip(self._scanner)) is None:
+            raise error
+        return tokens
+
+    def _loop(self, position: int, depth: int) -> Opaque:
+        """A loop, a switch or a try. None is run."""
+        scanner, error = self._scanner, self._unsupported(position)
+        keyword, targets = scanner.token, []
+        while keyword in _LOOPS + _ARMS:
+            scanner.advance()
+            head = self._skipped(scanner.start, error)
+            if "=" in head or keyword == "catch":  # A counter, or a statement on the same line.
+                found = assigned(head[head[:1] == ["("] :], self._variables | set(head))
+                targets += [[name] for name in head[:1] * (keyword == "catch")]
+            else:
+                found = assigned(head, self._variables) if keyword in ("try", "otherwise") else []
+            self._variables.update(name for each in found or () for name in each[:1])
+            inner = targets_of(self._block(depth + 1))
+            if found is None or inner is None:
+                raise error
+            targets += found + inner
+            keyword = scanner.token if scanner.token in _ARMS else ""
+        if scanner.advance() not in _ENDS:
+            raise SourceError(position, "this block is not closed by 'end'")
+        return Opaque(position, str(error), targets)
+
+    def _condition(self) -> Expression:
+        position = self._scanner.start
+        try:
+            return self._expressions.expression()
+        except SourceError as error:
+            if error.is_final or "=" in self._skipped(position, error):
+                raise
+            return Reference(position, "this condition", [])  # No such variable: it is unknown.
 
     def _statement(self, depth: int) -> Statement:
         scanner = self._scanner
         position = scanner.start
         if scanner.accept("if"):
             return self._if(position, depth)
+        if scanner.token in _LOOPS:
+            return self._loop(position, depth)
         if scanner.accept("return"):
             return Return(position)
         if scanner.accept("define_constants"):
@@ -95,9 +162,9 @@ class _StatementParser:
 
     def _if(self, position: int, depth: int) -> If:
         scanner = self._scanner
-        branches = [(self._expressions.expression(), self._block(depth + 1))]
+        branches = [(self._condition(), self._block(depth + 1))]
         while scanner.accept("elseif"):
-            branches.append((self._expressions.expression(), self._block(depth + 1)))
+            branches.append((self._condition(), self._block(depth + 1)))
         if scanner.accept("else"):
             branches.append((1.0, self._block(depth + 1)))
         if not (scanner.accept("end") or scanner.accept("endif")):
@@ -121,11 +188,11 @@ class _StatementParser:
             self._scanner.expect(")")
 
     def _skip_separators(self) -> None:
-        while self._scanner.token in _SEPARATORS:
+        while self._scanner.token in SEPARATORS:
             self._scanner.advance()
 
     def _end_statement(self) -> None:
-        if self._scanner.token not in _SEPARATORS + _BLOCK_ENDS:
+        if self._scanner.token not in SEPARATORS + _BLOCK_ENDS:
             raise self._scanner.unexpected("the end of the statement")
 
     def _unsupported(self, position: int) -> SourceError:

@@ -1,17 +1,25 @@
 """The syntax tree of a `.m` case file. A position is an offset into its text."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import TypeAlias
 
+from ciflow.adapters.matpower.limits import LimitError
 from ciflow.adapters.matpower.values import Array
+from ciflow.errors import CaseError
 
 
 class SourceError(Exception):
-    """A fault at a position in the text."""
+    """A fault at a position in the text. Unless it `is_final`, it only makes a value unknown."""
 
-    def __init__(self, position: int, cause: str) -> None:
+    def __init__(self, position: int, cause: str, is_final: bool = False) -> None:
         super().__init__(cause)
-        self.position = position
+        self.position, self.is_final = position, is_final
+
+    @classmethod
+    def at(cls, position: int, error: CaseError) -> "SourceError":
+        return cls(position, str(error), isinstance(error, LimitError))
 
 
 @dataclass(slots=True)
@@ -104,7 +112,41 @@ class Return:
     position: int
 
 
-Statement: TypeAlias = Assignment | Constants | If | Return
+@dataclass(slots=True)
+class Opaque:
+    """What cannot be run, and can at most assign its `targets`: each a name with some fields.
+
+    An empty target stands for all variables.
+    """
+
+    position: int
+    cause: str
+    targets: list[list[str]]
+
+
+Statement: TypeAlias = Assignment | Constants | If | Return | Opaque
+
+
+def targets_of(statements: Iterable[Statement]) -> list[list[str]] | None:
+    """All that the statements may assign; None if they may also end the program."""
+    targets: list[list[str]] = []
+    for statement in statements:
+        match statement:
+            case Assignment(target=target):
+                fields = takewhile(lambda step: isinstance(step, str), target.path)
+                targets.append([target.name, *map(str, fields)])
+            case Constants():
+                targets += [[name] for name in statement.numbers]
+            case Opaque():
+                targets += statement.targets
+            case If():
+                inner = targets_of(each for _, body in statement.branches for each in body)
+                if inner is None:
+                    return None
+                targets += inner
+            case Return():
+                return None
+    return targets
 
 
 @dataclass(slots=True)
@@ -113,3 +155,4 @@ class Program:
 
     outputs: list[str]
     body: list[Statement]
+    local_functions: set[str]

@@ -1,0 +1,69 @@
+"""Which reader a file goes to, and what to tell of a format that has none."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ciflow.adapters.files import read_text
+from ciflow.errors import CaseError
+
+READ = (
+    "MATPOWER's .m and .mat, pandapower's .json, .xlsx and .sqlite, PSS/E's .raw and .rawx, "
+    "and the IEEE common format"
+)
+_AS_RAW = "export it from there as a PSS/E .raw file"
+_BY_PANDAPOWER = "import it with pandapower.converter, and save the net with pp.to_json"
+_OTHERS = {
+    ".sav": ("a saved case of PSS/E or PSLF", _AS_RAW),
+    ".epc": ("a PSLF case", _AS_RAW),
+    ".pwb": ("a PowerWorld case", _AS_RAW),
+    ".aux": ("a PowerWorld auxiliary file", _AS_RAW),
+    ".pfd": ("a PowerFactory project", _AS_RAW),
+    ".dgs": ("a PowerFactory DGS file", "export the project as a PSS/E .raw file"),
+    ".xiidm": ("a PowSyBl network", "save it in MATPOWER's format with pypowsybl"),
+    ".uct": ("a UCTE-DEF file", _BY_PANDAPOWER),
+    ".xml": ("perhaps a CIM/CGMES profile", _BY_PANDAPOWER),
+    ".zip": (
+        "perhaps a set of CIM/CGMES profiles",
+        f"unpack it if it holds a case; else {_BY_PANDAPOWER}",
+    ),
+    ".dyr": ("PSS/E's dynamic data", "the grid is in the .raw file that goes with it"),
+    ".dss": ("an OpenDSS script", "it has three phases, which ciflow does not solve"),
+    ".glm": ("a GridLAB-D model", "it has three phases, which ciflow does not solve"),
+    ".nc": ("perhaps a PyPSA network", "save its tables as a MATPOWER case"),
+    ".xls": ("an old Excel workbook", "save it as .xlsx if it holds a pandapower net"),
+    ".py": ("a Python program, which ciflow does not run", "pass the dict that it makes"),
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"),
+        ("a pickle, which could run any code", "if you trust it, pass pp.from_pickle(path)"),
+    ),
+}
+
+
+def open_file(path: Path) -> Any:
+    """A PYPOWER dict, a pandapower net, or the records of a PSS/E or IEEE file."""
+    suffix, name = path.suffix.lower(), os.fspath(path)
+    if suffix in (".m", ".mat"):
+        from ciflow.adapters.matpower.read import read_case
+
+        return read_case(path)
+    if suffix in (".json", ".xlsx", ".sqlite", ".sqlite3", ".db"):
+        from ciflow.adapters.pandapower import saved
+
+        return {".json": saved.open_json, ".xlsx": saved.open_xlsx}.get(suffix, saved.open_sqlite)(
+            path
+        )
+    if suffix in _OTHERS:
+        known, advice = _OTHERS[suffix]
+        raise CaseError(f"{name} is {known}: {advice}. ciflow reads {READ}")
+    from ciflow.adapters.psse.formats import cdf, raw, rawx
+
+    text = read_text(path)
+    if suffix in (".raw", ".rawx"):
+        return (raw.read_raw if suffix == ".raw" else rawx.read_rawx)(name, text)
+    if suffix == ".cdf" or cdf.MARK.search(text, 0, 2000):  # Such files end in anything.
+        return cdf.read_cdf(name, text)
+    raise CaseError(
+        f"{name}: ciflow goes by a file's ending, and reads {READ}. Rename it if it is one of "
+        "those; else export a .raw or .m file from the program that made it"
+    )

@@ -1,0 +1,71 @@
+"""The sections of a .raw file in their order, and the fields on each line of their records.
+
+Fields that no power flow reads are "-", and are left off at the end of a line.
+"""
+
+VERSIONS = 30, 32, 33, 34, 35
+HEADER = ["ic", "sbase", "rev", "xfrrat", "nxfrat"]
+
+
+def sections(version: int) -> list[str]:
+    if version == 30:
+        names = "bus load generator acline transformer area twotermdc vscdc swshunt impcor "
+        return f"{names} ntermdc msline zone iatrans owner facts".split()
+    first = "bus load fixshunt generator acline" + " sysswd" * (version >= 34)
+    middle = "transformer area twotermdc vscdc impcor ntermdc msline zone iatrans owner facts"
+    last = "swshunt gne" + " indmach" * (version >= 33) + " sub" * (version >= 34)
+    return f"{first} {middle} {last}".split()
+
+
+def lines_of(section: str, version: int) -> list[list[str]]:
+    """Those that the longest record has, without any lines whose number the record itself gives."""
+    node = "-" if version >= 35 else ""
+    if section == "transformer":
+        rates = " -" * (11 if version >= 34 else 2)
+        control = f"cod# cont# {node} rma# rmi# vma# vmi# ntp# tab# cr# cx#"
+        winding = f"windv# nomv# ang# wdg#rate1 {rates} {control}"
+        lines = [
+            "ibus jbus kbus ckt cw cz cm mag1 mag2 - name stat"
+            + " -" * 9
+            + " zcod" * (version >= 34),
+            "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1 vmstar anstar",
+            *(winding.replace("#", n) for n in "123"),
+        ]
+    elif section == "twotermdc":
+        converter = f"ip# nb# - anmn# rc# xc# ebas# tr# tap# - - - - {node} - - - xcap#"
+        lines = [
+            "name mdc rdc setvl vschd - rcomp delti",
+            *(converter.replace("#", e) for e in "ri"),
+        ]
+    elif section == "vscdc":
+        lines = ["name mdc", "-", "-"]
+    else:
+        lines = [_one_line(section, version)]
+    return [line.split() for line in lines]
+
+
+def _one_line(section: str, version: int) -> str:
+    is_new, is_old = version >= 35, version == 30
+    node, owners = "-" * is_new, "- " * 8
+    rates = "name rate1" + " -" * 11 if version >= 34 else "rate1 - -"
+    blocks = " ".join(f"{f's{k}' * is_new} n{k} b{k}" for k in range(1, 9))
+    switching = "modsw" if is_old else "shntid " * is_new + "modsw adjm stat"
+    return {
+        "bus": "ibus name baskv ide "
+        + ("gl bl area - vm va" if is_old else "area - - vm va nvhi nvlo"),
+        "load": "ibus loadid stat - - pl ql ip iq yp yq"
+        + " - - - dgenp dgenq dgenm" * (version >= 34),
+        "fixshunt": "ibus shntid stat gl bl",
+        "generator": f"ibus machid pg qg qt qb vs ireg {node} mbase - - - - - stat rmpct pt pb "
+        + f"{owners} {node} wmod wpf",
+        "acline": f"ibus jbus ckt rpu xpu bpu {rates} gi bi gj bj stat",
+        "sysswd": "ibus jbus ckt xpu rate1" + " -" * 11 + " stat - - - name",
+        "area": "iarea isw pdes",
+        "impcor": "itable tap refact imfact",
+        "ntermdc": "name nconv ndcbs ndcln mdc",
+        "facts": "name - - mode",
+        "swshunt": f"ibus {switching} vswhi vswlo swreg {node} - - binit {blocks}",
+        "gne": "name stat",
+        "indmach": "ibus imid stat",
+        "sub": "isub name",
+    }.get(section, "-")

@@ -1,0 +1,178 @@
+"""A file's records as a Network."""
+
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.matpower.case import with_a_slack
+from ciflow.adapters.psse.buses import BusTable, loads, shunts
+from ciflow.adapters.psse.dc_lines import dc_links
+from ciflow.adapters.psse.file_controls import FileControls
+from ciflow.adapters.psse.generators import Machines
+from ciflow.adapters.psse.lines import NO_IMPEDANCE, BranchTable, lines
+from ciflow.adapters.psse.records import GridFile
+from ciflow.adapters.psse.transformers import Transformers
+from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Array, Ints
+from ciflow.errors import CaseError, ControlError, warn
+from ciflow.formulations.state import State
+from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO, PQ, Branches, Buses, Demands, Taps
+from ciflow.grid.labels import Elements, Labels, Rows, Terminals, listing
+from ciflow.grid.network import Network
+from ciflow.grid.topology import find_roots
+
+# What is not modelled: its section, the field that says whether it is in service, and its name.
+_LEFT_OUT = (
+    ("vscdc", "mdc", "VSC DC line"),
+    ("ntermdc", "mdc", "multi-terminal DC line"),
+    ("facts", "mode", "FACTS device"),
+    ("gne", "stat", "GNE device"),
+    ("indmach", "stat", "induction machine"),
+)
+
+
+def file_network(file: GridFile, file_controls: bool = False) -> Network:
+    buses, base = BusTable(file), file.base_mva
+    transformers, machines = Transformers(file, buses), Machines(file, buses)
+    tables = [lines(file, buses, "acline"), *transformers.tables(), lines(file, buses, "sysswd")]
+    branches, demands = _branches(tables, base), loads(file, buses)
+    kind = with_a_slack(machines.kinds(), machines.bus[machines.on], buses.rows)
+    bus_table = _buses(file, buses, transformers, kind, demands)
+    node = _nodes(branches, len(bus_table.kind))
+    remote, held = machines.regulation(kind, node[: buses.size])
+    ends = np.array((branches.from_bus, branches.to_bus))
+    limits = np.array([buses.records.numbers(name, needed=False) for name in ("nvlo", "nvhi")])
+    labels = Labels(buses.rows, _branch_rows(tables), machines.rows)
+    terminals = Terminals(np.where(ends < buses.size, ends, -1), machines.bus)
+    parts = bus_table, branches, machines.table(kind), labels, limits, terminals, demands
+    try:
+        network = Network(base, *parts, _taps(tables))
+    except CaseError as error:
+        raise CaseError(f"{file.name}: {error}") from None
+    _warn_of_the_rest(file)
+    always, optional = _workable(network, [*remote, *dc_links(file, buses)]), []
+    if file_controls:
+        optional = _workable(
+            network, FileControls(file, buses, node, held).find(tables[1:-1], machines, kind)
+        )
+    return network.with_devices((*always, *optional), len(optional))
+
+
+def _joined(tables: list[BranchTable], column: Any) -> Array:
+    parts = (column(table) for table in tables)
+    shaped = (
+        np.broadcast_to(p, (*np.shape(p)[:-1], len(t.ids)))
+        for p, t in zip(parts, tables, strict=True)
+    )
+    return np.concatenate(list(shaped), axis=-1)
+
+
+def _branches(tables: list[BranchTable], base_mva: float) -> Branches:
+    def column(name: str) -> Array:
+        return _joined(tables, lambda table: getattr(table, name))
+
+    ratio, rating = column("ratio"), column("rating_mva") / base_mva
+    # The engine has the from end's admittance behind the ratio.
+    charging = column("ground") * (ratio**2, np.ones(len(ratio))) + 0.5j * column("charging")
+    from_bus, to_bus = column("ends").copy()
+    return Branches(
+        from_bus,
+        to_bus,
+        np.tile(column("impedance"), (2, 1)),
+        np.ascontiguousarray(charging),
+        ratio,
+        column("shift"),
+        column("in_service"),
+        np.tile(np.where(rating > 0, rating, np.inf), (2, 1)),
+        column("rated_by_current"),
+        np.full(len(ratio), 100.0),
+        _joined(tables, lambda table: (MOVES_RATIO | MOVES_ANGLE) * bool(table.taps)),
+    )
+
+
+def _taps(tables: list[BranchTable]) -> Taps:
+    """Positions count from 0 at the lowest ratio."""
+    ratio, mode, low, high, count = (
+        _joined(tables, lambda table, name=name: table.taps.get(name, np.nan))
+        for name in ("ratio", "cod", "rmi", "rma", "ntp")
+    )
+    has_range = np.isin(np.abs(mode), (1, 2)) & (high > low) & (low > 0)
+    low, high = np.where(has_range, (low, high), np.nan)
+    step = (high - low) / np.maximum(count - 1, 1)
+    magnetising = _joined(tables, lambda table: table.ground[0])
+    return Taps(
+        np.zeros(len(ratio), np.int64),
+        ratio,
+        low,
+        high,
+        step,
+        np.round((1 - low) / step, 9),
+        magnetising,
+    )
+
+
+def _branch_rows(tables: list[BranchTable]) -> Rows:
+    elements, first = [], 0
+    for table in tables:
+        elements.append(
+            Elements(table.kind, table.ids, first + np.arange(len(table.ids)), table.names)
+        )
+        first += len(table.ids)
+    return Rows(tuple(elements), "line")
+
+
+def _buses(
+    file: GridFile, buses: BusTable, transformers: Transformers, kind: Ints, demands: Demands
+) -> Buses:
+    star_vm, star_va = transformers.star_voltages()
+    size, none = buses.size + len(star_vm), np.zeros(len(star_vm))
+    return Buses(
+        np.concatenate((kind, np.full(len(star_vm), PQ))),
+        *demands.at_buses(demands.power, size),
+        shunts(file, buses, size),
+        np.concatenate((buses.vm, star_vm)),
+        np.concatenate((buses.va, star_va)),
+        np.concatenate((buses.base_kv, none)),
+        np.concatenate((buses.records.numbers("area", 1.0), none)),
+        np.zeros(size),
+    )
+
+
+def _nodes(branches: Branches, size: int) -> Ints:
+    """For each bus, the first of those that lines without impedance join it to."""
+    joins = branches.in_service & (branches.impedance[0] == NO_IMPEDANCE) & (branches.changer == 0)
+    node = np.empty(size, np.int64)
+    find_roots(branches.from_bus.copy(), branches.to_bus.copy(), joins, node)
+    return node
+
+
+def _workable(network: Network, controls: list[Any]) -> list[Control]:
+    """Those that can be set to work."""
+    voltage, kinds = np.ones(len(network.island), np.complex128), dict[Any, list[Control]]()
+    for control in controls:
+        kinds.setdefault(type(control), []).append(control)
+    for kind, group in kinds.items():
+        while group:
+            try:
+                kind.start(group, State(network, voltage))
+                break
+            except ControlError as error:
+                group[:] = [control for control in group if control is not error.control]
+                warn(f"{error}, so it is left out")
+    return [control for group in kinds.values() for control in group]
+
+
+def _warn_of_the_rest(file: GridFile) -> None:
+    for section, status, title in _LEFT_OUT:
+        records = file[section]
+        is_machine = section == "indmach"
+        names = (
+            map("-".join, zip(records.texts("ibus"), records.texts("imid", "1"), strict=True))
+            if is_machine
+            else records.texts("name")
+        )
+        is_on = records.numbers(status, 0.0 if section == "ntermdc" else 1.0) != 0
+        if found := [repr(name) for name, on in zip(names, is_on, strict=True) if on]:
+            warn(f"{title} {listing(found, len(found), 20)}: in service, but not modelled")
+    if len(file["sub"]):
+        warn("the substations' nodes and switches are not modelled: each bus is taken whole")

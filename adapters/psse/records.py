@@ -1,0 +1,98 @@
+"""The records of a file, by section. Sections and fields have the names that .rawx gives them."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from math import isfinite, nan
+
+import numpy as np
+
+from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.errors import CaseError
+
+
+@dataclass
+class Records:
+    """A row may be shorter than `fields`; a blank is None. `place` says where a cell stands."""
+
+    fields: Sequence[str] = ()
+    rows: Sequence[Sequence[object]] = ()
+    place: Callable[[int, int], str] = lambda row, column: ""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _cells(self, name: str) -> list[object]:
+        column = self.fields.index(name) if name in self.fields else len(self.fields) + 10**6
+        return [row[column] if column < len(row) else None for row in self.rows]
+
+    def texts(self, name: str, default: str = "") -> list[str]:
+        return [
+            ("" if cell is None else str(cell).strip()) or default for cell in self._cells(name)
+        ]
+
+    def numbers(
+        self, name: str, default: float | Floats = nan, needed: Bools | bool = True
+    ) -> Floats:
+        """Without a default, a blank is an error in the rows where the field is `needed`."""
+        cells = self._cells(name)
+        values = np.array([nan if cell is None else _number(cell) for cell in cells], float)
+        for row in np.flatnonzero(np.isinf(values))[:1].tolist():
+            raise self.error(row, name, f"{name.upper()} is {cells[row]!r}, which is not a number")
+        values = np.where(np.isnan(values), default, values)
+        self.refuse(np.isnan(values) & needed, name, "is missing")
+        return values
+
+    def codes(self, name: str, default: float = nan, allowed: Collection[int] = ()) -> Ints:
+        values = self.numbers(name, default)
+        self.refuse(
+            (values != np.floor(values)) | (abs(values) > 1e15), name, "is not a whole number"
+        )
+        if allowed:
+            cause = f"is not one of {', '.join(map(str, allowed))}"
+            self.refuse(~np.isin(values, list(allowed)), name, cause)
+        return values.astype(np.int64)
+
+    def in_service(self, name: str = "stat") -> Bools:
+        is_on: Bools = self.codes(name, 1, (0, 1)) == 1
+        return is_on
+
+    def refuse(self, bad: Bools, name: str, cause: str) -> None:
+        for row in np.flatnonzero(bad)[:1].tolist():
+            cell = self._cells(name)[row]
+            raise self.error(
+                row, name, f"{name.upper()}{'' if cell is None else f', {cell},'} {cause}"
+            )
+
+    def error(self, row: int, name: str, text: str) -> CaseError:
+        column = self.fields.index(name) if name in self.fields else 0
+        return CaseError(f"{self.place(row, column)}: {text}")
+
+
+def _number(cell: object) -> float:
+    """Infinity for what is none. Fortran writes D for an exponent."""
+    try:
+        text = str(cell)
+        value = float(
+            text if "D" not in text and "d" not in text else text.lower().replace("d", "e")
+        )
+    except ValueError:
+        return np.inf
+    return value if isfinite(value) and "_" not in text else np.inf
+
+
+@dataclass
+class GridFile:
+    """What a file holds. A line with no resistance and at most the `threshold` has no impedance."""
+
+    name: str
+    sections: dict[str, Records] = field(default_factory=dict)
+    threshold: float = 1e-4
+
+    def __getitem__(self, section: str) -> Records:
+        return self.sections.get(section, Records())
+
+    @property
+    def base_mva(self) -> float:
+        base = self["caseid"].numbers("sbase", 100.0)
+        self["caseid"].refuse(base <= 0, "sbase", "must be above 0")
+        return float(base[0])
