@@ -141,5 +141,5 @@ def experiments(
 def _case(name: str) -> Any:
     data = open_source(name)
     if is_net(data) or not isinstance(data, dict):
-        raise CaseError(f"{name}: the experiments take MATPOWER cases only")
+        raise CaseError(f"{name}: the experiments take cases, not pandapower nets or PSS/E files")
     return data

@@ -5,7 +5,7 @@ import numpy as np
 from ciflow.adapters.psse.buses import BusTable, pairs
 from ciflow.adapters.psse.records import GridFile
 from ciflow.compiled.arrays import Bools, Floats, Ints
-from ciflow.controls.remote_voltage import RemoteVoltage
+from ciflow.controls.remote_voltage import PlantVoltage
 from ciflow.errors import warn
 from ciflow.grid.elements import PQ, PV, SLACK, Generators
 from ciflow.grid.labels import Elements, Rows, listing
@@ -57,7 +57,7 @@ class Machines:
         kind[(kind == PV) & ~holds] = PQ
         return kind
 
-    def regulation(self, kind: Ints, node: Ints) -> tuple[list[RemoteVoltage], Ints]:
+    def regulation(self, kind: Ints, node: Ints) -> tuple[list[PlantVoltage], Ints]:
         """The controls of the plants that hold other buses, and all nodes whose voltage is held.
 
         Buses that lines without impedance join have one `node`, and so one set-point.
@@ -83,7 +83,7 @@ class Machines:
             warn(f"gen {listing(overruled, len(overruled))}: {cause}")
         return controls, np.array(list(groups), np.int64)
 
-    def _remote_control(self, group: list[int], target: int) -> RemoteVoltage:
+    def _remote_control(self, group: list[int], target: int) -> PlantVoltage:
         """Plants share by RMPCT, and the machines of one by their ranges."""
         percent = self._records.numbers("rmpct", 100.0)[self._leader[group]]
         ranges = np.maximum(self._high[group] - self._low[group], 1e-6)
@@ -92,7 +92,7 @@ class Machines:
             * ranges
             / np.bincount(self.bus[group], ranges)[self.bus[group]]
         )
-        control = RemoteVoltage(
+        control = PlantVoltage(
             self.ids[group].tolist(),
             bus=int(self._buses.ids[target]),
             vm_pu=float(self._v_set[group[0]]),

@@ -71,7 +71,6 @@ def under_q_limits(network: Network) -> Network:
 class QLimitLoop(Loop):
     def __init__(self, state: State, control: QLimits) -> None:
         super().__init__(state)
-        state.q_limited = True
         self.watch = limit_rules.watch_over(state, control.rules())
         limit_rules.begin(self.watch)
 

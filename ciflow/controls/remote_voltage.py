@@ -45,6 +45,10 @@ class RemoteVoltage(Control):
     without_dead_units = with_live_units
 
 
+class PlantVoltage(RemoteVoltage):
+    """A source's own plant. Like its other units, it has Q limits only if the solve has."""
+
+
 class _RemoteVoltages(GenRegulator):
     unit, direction = "Mvar", 1j
 
@@ -61,5 +65,7 @@ class _RemoteVoltages(GenRegulator):
                 require(False, control, cause + "holds that voltage; add it to gens")
         buses = gens.bus[self.gens]
         state.kind[buses[state.kind[buses] == PV]] = PQ
-        limits = (limit[self.gens] for limit in unit_q_limits(network))
-        self.share_out([c.shares for c in controls], np.zeros(len(self.gens)), *limits)
+        low, high = (limit[self.gens] for limit in unit_q_limits(network))
+        if isinstance(controls[0], PlantVoltage) and not state.q_limited:
+            low[:], high[:] = -np.inf, np.inf
+        self.share_out([c.shares for c in controls], np.zeros(len(self.gens)), low, high)

@@ -41,9 +41,9 @@ class StartAttempt:
         self.limits = algorithm.limits(options.tolerance, options.max_iterations)
         self._workspace, self.damped = workspace, damped
         self.origin = self.start, voltage = start
-        if limits_among(options.controls):
-            network = under_q_limits(network)
-        self.state = State(network, voltage.copy())
+        is_limited = limits_among(options.controls) is not None
+        self.state = State(under_q_limits(network) if is_limited else network, voltage.copy())
+        self.state.q_limited = is_limited
         self.record = Record(iterates=[] if options.keep_iterates else None)
         idle = options.idle
         if algorithm.is_linear:  # It has no voltages to hold.

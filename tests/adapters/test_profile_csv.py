@@ -21,6 +21,8 @@ def read(tmp_path, content, decimal=None):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\r\n") + "\x1a",
         CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\nMärz", "\nh,MW,[MW]\nMärz"),
+        "time,load_p:5,gen_p:1\n,kW,MW\nMärz,1234500,-0.25\nb,7000,100\n",
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\nA day, in MW;;\n\ntime; Load P 5 ;GEN_P:1;\n"
@@ -67,3 +69,8 @@ def test_an_ambiguous_mark_is_asked_for(tmp_path):
 def test_a_bad_file_names_the_line_and_the_cause(tmp_path, content, message):
     with pytest.raises(ciflow.CaseError, match=message):
         read(tmp_path, content)
+
+
+def test_a_unit_of_another_quantity_is_refused(tmp_path):
+    with pytest.raises(ciflow.CaseError, match="line 2, column load_p:5: the unit 'Mvar'"):
+        read(tmp_path, CLEAN.replace("\nMärz", "\nh,Mvar,MW\nMärz"))

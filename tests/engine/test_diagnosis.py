@@ -7,10 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+from pypower.api import ppoption
 
 import ciflow
 from ciflow.adapters.api import solving
-from tests.grids import case, make_case, scaled
+from ciflow.adapters.matpower.write import write_case
+from tests.adapters.test_cli import run
+from tests.grids import QUIET, case, make_case, scaled
 
 
 def diagnosis_of(data, **options):
@@ -131,3 +134,58 @@ def test_the_diagnosis_is_worked_out_once_and_only_when_read(monkeypatch):
     assert not calls
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
     assert len(calls) == 1
+
+
+def undispatched():
+    data = case("case30")
+    data["gen"][1:, 1] *= 10
+    return data
+
+
+def test_a_dispatch_that_misses_the_load_comes_first():
+    diagnosis = diagnosis_of(undispatched())
+    assert re.search(
+        r"solution: the dispatch does not match the load: 1680.2 MW of generation for 189.2 MW.*"
+        r"slack at bus 1 must take 1467.5 MW.*limits of 0 to 80 MW.*distributed_slack=True",
+        diagnosis.text,
+    )
+    assert (diagnosis.cause, diagnosis.remedy) == ("overload", {"distributed_slack": True})
+    assert 0 < diagnosis.max_scale < 1
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        (undispatched(), {}),
+        (undispatched(), {"algorithm": "fd_xb"}),
+        ("case300", {"max_iterations": 2}),
+        ("case1951rte", {"start": "flat"}),
+        ("case4gs", {"q_limits": True}),
+    ],
+)
+def test_the_remedy_solves(source, options):
+    remedy = diagnosis_of(source, **options).remedy
+    assert remedy
+    assert not ciflow.solve(source, **options | remedy).low_voltage
+
+
+def test_an_overload_has_no_remedy():
+    assert diagnosis_of(scaled(case("case9"), 5)).remedy == {}
+
+
+def test_the_remedy_is_in_the_callers_terms(tmp_path):
+    write_case(tmp_path / "case.m", undispatched())
+    assert "solves with --distributed-slack" in " ".join(
+        run("solve", tmp_path / "case.m", code=3).output.split()
+    )
+    run("solve", tmp_path / "case.m", "--distributed-slack")
+    results, _ = ciflow.runpf(case("case300"), ppoption(QUIET, PF_MAX_IT=2))
+    assert re.search(r"solves with ppoption\(PF_MAX_IT=\d\)", str(results["error"]))
+    net = pn.case30()
+    with pytest.raises(pp.LoadflowNotConverged, match=r"solves with max_iteration=\d"):
+        pp.runpp(net, algorithm="ci_nr", max_iteration=1)
+    net.gen.p_mw *= 10
+    with pytest.raises(pp.LoadflowNotConverged, match=r"take.*0 to 80 MW.*slack_weight of 1"):
+        pp.runpp(net, algorithm="ci_nr")
+    net.gen.slack_weight = 1.0
+    pp.runpp(net, algorithm="ci_nr", distributed_slack=True)

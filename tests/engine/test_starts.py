@@ -1,4 +1,6 @@
 import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
 import pytest
 
 import ciflow
@@ -55,15 +57,39 @@ def test_the_wrong_solutions_of_real_grids_are_flagged(name, start):
     assert ciflow.solve(name, start=start).low_voltage
 
 
-def test_damped_steps_come_after_both_starts(monkeypatch):
+def test_a_dc_start_and_then_damped_steps_come_after_both_starts(monkeypatch):
     """From flat voltages, full steps diverge on this grid."""
     network = ciflow.load("case3012wp")
     wanted = ciflow.solve(network).voltage
     start = power_flow.named_start
     monkeypatch.setattr(power_flow, "named_start", lambda n, w, _: start(n, w, "flat"))
     result = ciflow.solve(network)
+    assert (result.start, result.damped) == ("dc", False)
+    monkeypatch.setattr(power_flow, "pandapowers_start", lambda n, w: start(n, w, "flat"))
+    result = ciflow.solve(network)
     assert result.damped
     np.testing.assert_allclose(result.voltage, wanted, atol=1e-7)
+
+
+def test_continuation_from_no_load_comes_last(monkeypatch):
+    wanted = ciflow.solve("case300").voltage
+    wild = np.exp(3j * np.random.default_rng(0).normal(size=300))
+    for name in ("named_start", "pandapowers_start"):
+        monkeypatch.setattr(power_flow, name, lambda n, *_: power_flow.at_set_points(n, wild * 1))
+    result = ciflow.solve("case300")
+    assert result.start == "continuation"
+    np.testing.assert_allclose(result.voltage, wanted, atol=1e-7)
+
+
+def test_auto_solves_what_pandapowers_default_start_solves():
+    net = pn.case145()
+    pp.runpp(net)
+    pp.create_sgens(net, net.gen.bus, net.res_gen.p_mw.values, net.res_gen.q_mvar.values)
+    net.gen["in_service"] = False
+    pp.runpp(net)
+    wanted = net.res_bus.vm_pu.copy()
+    pp.runpp(net, algorithm="ci_nr")
+    np.testing.assert_allclose(net.res_bus.vm_pu, wanted, atol=1e-6)
 
 
 def test_whole_turns_between_parallel_windings_do_not_mislead_the_estimate():

@@ -4,17 +4,23 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.api.solving import solve
 from ciflow.adapters.api.sources import matpower_cases
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.matpower.write import write_case
+from ciflow.compiled.arrays import Complexes
+from ciflow.errors import CaseError
 from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
 
 _SMALL = "import ciflow; ciflow.solve('case118')"
@@ -109,3 +115,29 @@ def reading(settings: Settings) -> Iterator[Line]:
         }
         for work, path in works.items():
             yield from race(work, lambda path=path: len(read_case(path)), one, settings)  # type: ignore[misc]
+
+
+def psse(settings: Settings) -> Iterator[Line]:
+    """A .raw file read and solved, beside powerio only reading it"""
+    case_named("case9")
+    if not find_spec("powerio"):
+        raise CaseError('this benchmark needs powerio, which the extra "bench" installs')
+    import powerio
+
+    with TemporaryDirectory() as folder:
+        for name in settings.cases or ("case_ACTIVSg2000",):
+            source, path = Path(folder, f"{name}.m"), Path(folder, f"{name}.raw")
+            write_case(source, case_named(name))
+            powerio.emit(powerio.parse(source), "psse", path)
+            read = partial(_all_records, powerio, path)
+            peers = {"powerio": Peer("powerio", lambda read=read: read, same_answer=False)}  # type: ignore[misc]
+            yield from race(name, partial(_solved, path), peers, settings)
+
+
+def _solved(path: Path) -> Complexes:
+    return solve(path, release_q_limits=True).voltage
+
+
+def _all_records(powerio: Any, path: Path) -> int:
+    """Voltage-dependent loads and switched shunts' blocks are only in its serialised form."""
+    return len(str(powerio.serialize(powerio.parse(path))))

@@ -24,5 +24,6 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         controls.taps,
         process.process,
         process.reading,
+        process.psse,
     )
 }

@@ -1,7 +1,6 @@
 """Solving a case by several algorithms, and holding each solution against every check."""
 
 import os
-from ciflow.adapters.psse.network import file_network
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import is_net, load, matpower_cases, open_source
 from ciflow.adapters.matpower.frozen_case import frozen_case
+from ciflow.adapters.psse.network import file_network
 from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError, ConvergenceError, warn

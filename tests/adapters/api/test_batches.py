@@ -4,6 +4,7 @@ import copy
 import os
 import signal
 import threading
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -32,9 +33,19 @@ OPTIONS = st.sampled_from(
 )
 
 
+def solve_with_its_own_slack(data, **options):
+    """In an outage, no other unit stands in for the slack."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*takes that role")
+        try:
+            return ciflow.solve(data, **options)
+        except ciflow.CaseWarning as warning:
+            raise ciflow.CaseError(str(warning)) from None
+
+
 def assert_row_is_a_solve(result, row, data, **options):
     try:
-        wanted = ciflow.solve(data, **options)
+        wanted = solve_with_its_own_slack(data, **options)
     except (ciflow.ConvergenceError, ciflow.CaseError):
         wanted = None
     assert result.converged[row] == (wanted is not None and not wanted.low_voltage)

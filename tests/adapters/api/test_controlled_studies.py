@@ -96,3 +96,25 @@ def test_a_nets_taps_stay_in_their_bands_whatever_the_workers_and_chunks(monkeyp
     monkeypatch.setattr(batches, "_LARGEST_CHUNK", 1)
     chunks = ciflow.stream_series(pn.mv_oberrhein(), load_q=load_q, controls=taps, workers=2)
     np.testing.assert_array_equal(np.vstack([chunk.voltage for chunk in chunks]), wanted.voltage)
+
+
+@settings(max_examples=8)
+@given(seeds, OPTIONS)
+def test_a_switched_shunt_carries_its_level_from_step_to_step(seed, options):
+    data, (branch, _) = tapped_case(seed)
+    bus, level, levels = data["branch"][branch, 1], 0.0, np.arange(-40, 41, 5)
+    row = data["bus"][:, 0] == bus
+
+    def bank():
+        settings = {"levels_mvar": levels, "initial_mvar": level, "deadband": 0.003}
+        return [ciflow.SwitchedShunt(int(bus), vm_pu=1.01, **settings)]
+
+    profiles = profiles_for(data, 6, 0.9)
+    profiles["load_q"] = profiles["load_q"] + 3 * np.sin(np.arange(6))[:, None]
+    result = ciflow.solve_series(data, controls=bank(), **profiles, **options)
+    for step, (setting,) in enumerate(result.controls["setting"].to_numpy()):
+        changed = at_step(data, profiles, step)
+        assert_row_is_a_solve(result, step, changed, controls=bank(), **options)
+        if result.converged[step]:
+            data["bus"][row, 5] += setting - level
+            level = setting

@@ -69,9 +69,9 @@ def test_two_islands_with_a_slack_each():
         ("bus", (4, 0), 3, "bus rows 2 and 4 have the duplicate number 3"),
         ("bus", (4, 0), 4.5, "bus row 4: its number is not a whole number"),
         ("bus", (4, 1), 7, "bus 5: its type"),
-        ("bus", (0, 1), 2, "no slack bus"),
+        ("bus", np.s_[:3, 1], 1, "no slack bus"),
         ("bus", (0, 8), np.nan, "bus 1: its slack angle is NaN"),
-        ("gen", (0, 7), 0, "bus 1: this slack bus has no generator in service"),
+        ("gen", np.s_[:, 7], 0, "bus 1: this slack bus has no generator in service"),
         ("gen", (1, 0), 77, "gen 1 is connected to bus 77, which is missing"),
         ("gen", (1, 5), 0, r"gen 1 \(at bus 2\): its voltage set-point"),
         ("branch", (2, 1), np.nan, "branch 2 is connected to bus nan"),
@@ -167,3 +167,26 @@ def test_a_nets_own_voltages_serve_as_a_start():
     first = ciflow.solve(net)
     again = ciflow.solve(net, start=first.voltage)
     np.testing.assert_allclose(again.voltage, first.voltage, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("table", "place", "value", "message"),
+    [
+        ("bus", (0, 1), 1, "there is no slack bus; the first PV bus, bus 2, takes"),
+        ("gen", (0, 7), 0, "slack bus 1 has no generator in service; the first PV bus, bus 2,"),
+    ],
+)
+def test_the_first_pv_bus_stands_in_for_a_missing_slack(table, place, value, message):
+    data = case("case30")
+    data[table][place] = value
+    with pytest.warns(ciflow.CaseWarning, match=message):
+        result = ciflow.solve(data)
+    np.testing.assert_allclose(result.voltage, voltage_of(pypower_solution(data)), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["busdc", "dcconv", "branch_dc", "switch", "storage"])
+def test_a_table_of_other_physics_gets_a_warning(name, recwarn):
+    ciflow.solve(case("case9") | {name: np.empty((0, 3))})
+    assert not recwarn
+    with pytest.warns(ciflow.CaseWarning, match=f"{name} would change the flow"):
+        ciflow.solve(case("case9") | {name: np.ones((1, 3))})

@@ -11,7 +11,14 @@ from hypothesis import strategies as st
 
 import ciflow
 from ciflow.adapters.api import solving
-from tests.adapters.api.test_batches import OPTIONS, at_step, profiles_for, strained_cases, without
+from tests.adapters.api.test_batches import (
+    OPTIONS,
+    at_step,
+    profiles_for,
+    solve_with_its_own_slack,
+    strained_cases,
+    without,
+)
 from tests.full_nets import full_net
 from tests.grids import NEWTONS, case, seeds
 
@@ -50,7 +57,7 @@ def test_rows_equal_solves_of_the_changed_case(data, options, algorithm, start):
         solver.solve, outage=[1, ("gen", 0)][: 1 + (start == "auto")], **rows[0], **options
     )
     changed = without(at_step(data, profiles, 0), [1], [0] * (start == "auto"))
-    assert_same(result, outcome(ciflow.solve, changed, **options))
+    assert_same(result, outcome(solve_with_its_own_slack, changed, **options))
     assert_same(outcome(solver.solve, **options), outcome(ciflow.solve, data, **options))
 
 

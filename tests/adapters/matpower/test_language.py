@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ciflow.adapters.matpower import limits
-from ciflow.errors import CaseError
-from tests.adapters.matpower.test_samples import CASE, read_source
+from ciflow.errors import CaseError, CaseWarning
+from tests.adapters.matpower.test_samples import CASE, assert_same, read_source
 
 PREFIX = CASE + "A = [1 2 3; 4 5 6]; v = [7 8 9];\n"
 LINE = PREFIX.count("\n") + 1
@@ -50,21 +50,49 @@ def test_evaluates_like_matlab(tmp_path, source, expected):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("for k = 1:3, mpc.bus(k, 3) = 0; end", "unsupported statement 'for k"),
-        ("apply_outages", "unsupported statement"),
-        ("eval('mpc.baseMVA = 1')", "unsupported statement"),
-        ("mpc.baseMVA += 1", "unsupported statement"),
-        ("function y = sqrt(x)", "unsupported statement"),
-        ("mpc = scale_load(2, mpc);", "'scale_load' is neither"),
-        ("if 1", "not closed"),
         ("x = sqrt(-1)", "complex"),
         ("x = (-8)^(1/3)", "complex"),
         ("x = 2i", "expected the end of the statement"),
         ("x = [1,,2]", "expected a value"),
+        ("x = [1 north 2]", "'north' is neither"),
         ("x = A / A", "matrix '/'"),
         ("x = A(3, 1)", "index 3 is beyond a 2x3 matrix"),
         ("x = A(0)", "index 0 is not"),
-        ("A(:, 1:2) = v", "cannot store a 1x3 matrix in 2x2 places"),
+        ("x = A; x(:, 1:2) = v", "cannot store a 1x3 matrix in 2x2 places"),
+        ("x = @(p) 2 * p", "expected a value"),
+        ("x = 1; for k = 1:3, x = x + k; end", "unsupported statement 'for k"),
+        ("x = 1; if rand > 0.5, x = 2; end", "'rand' is neither"),
+        ("x = 1; [y, x] = deal(2, 3)", "deal|unsupported"),
+        ("x = 1; try, x = 2; catch, end", "unsupported statement"),
+    ],
+)
+def test_an_unknown_value_refuses_the_case_only_if_a_table_needs_it(tmp_path, source, message):
+    found = rf"case\.m, line {LINE}: .*({message})"
+    with pytest.warns(CaseWarning, match=f"{found}.*Left out: extra"):
+        case = read_source(tmp_path, f"{PREFIX}{source};\nmpc.extra = x; x = 7; mpc.baseMVA = x;")
+    assert_same(case, read_source(tmp_path, CASE) | {"baseMVA": 7.0})
+    with pytest.raises(CaseError, match=found):
+        read_source(tmp_path, f"{PREFIX}{source};\ny = 2 * x; mpc.bus(1, 3) = y(1);")
+
+
+def test_a_files_own_function_hides_matlabs(tmp_path):
+    with pytest.raises(CaseError, match="own function 'sqrt'"):
+        read_source(tmp_path, CASE + "mpc.baseMVA = sqrt(4);\nfunction y = sqrt(x)\ny = x;")
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("for k = 1:3, mpc.bus(k, 3) = 0; end", "unsupported statement 'for k"),
+        ("apply_outages", "unsupported statement"),
+        ("eval('mpc.baseMVA = 1')", "unsupported statement"),
+        ("x = evalc('mpc.baseMVA = 1')", "unsupported statement"),
+        ("load other.mat", "unsupported statement"),
+        ("mpc.baseMVA += 1", "unsupported statement"),
+        ("mpc.('baseMVA') = 1", "expected a name"),
+        ("mpc = scale_load(2, mpc);", "'scale_load' is neither"),
+        ("if rand > 0.5, return, end", "'rand' is neither"),
+        ("if 1", "not closed"),
         ("Inf = 3", "cannot be redefined"),
         ("x = 1:1e12", "limit of 50,000,000"),
         ("x = zeros(1e5)", "limit of 50,000,000"),

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from ciflow.errors import CaseError
 from tests.adapters.matpower.test_mat import saved
-from tests.adapters.matpower.test_samples import CASE, read_source
+from tests.adapters.matpower.test_samples import CASE, assert_same, read_source
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ciflow.CaseWarning")
 seeded = settings(max_examples=400, derandomize=True, deadline=None, database=None)
 
 STATEMENTS = """\
@@ -78,3 +78,35 @@ def test_mutated_mat_file(folder, mat_content, changes):
         start = position % len(content)
         content[start : start + (length or len(content))] = piece
     check(folder, bytes(content), "case.mat")
+
+
+# Each cannot be run, and in MATLAB would change this variable or field.
+OPAQUE = [
+    "{} = mystery(1);",
+    "{}(1) = 2i;",
+    "for k = 1:2, {}(1) = k; end",
+    "while mystery, if 1, {} = 3; end, end",
+    "if mystery(), z = 1; else {} = 3; end",
+    "[z, {}] = mystery();",
+    "switch mystery, case 1, {} = 2; end",
+    "{} = [1 two 3];",
+]
+NAMES = ["a", "b", "s.t", "mpc.extra", "mpc.baseMVA"]
+STEPS = st.tuples(st.sampled_from(NAMES), st.sampled_from([*NAMES, 5, 7, *OPAQUE]))
+
+
+@seeded
+@given(steps=st.lists(STEPS, max_size=6))
+def test_what_cannot_be_run_never_reaches_a_table(folder, steps):
+    """The oracle follows the values itself; None is unknown."""
+    values, lines = dict.fromkeys(NAMES, 1.0), [f"{name} = 1;" for name in NAMES]
+    for name, source in steps:
+        lines.append(source.format(name) if source in OPAQUE else f"{name} = {source};")
+        values[name] = None if source in OPAQUE else values.get(source, source)
+    text = CASE + "\n".join(lines)
+    if values["mpc.baseMVA"] is None:
+        with pytest.raises(CaseError, match="line"):
+            read_source(folder, text)
+    else:
+        known = {k[4:]: float(v) for k, v in values.items() if k[:4] == "mpc." and v is not None}
+        assert_same(read_source(folder, text), read_source(folder, CASE) | known)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ciflow.adapters.matpower.read import read_case
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, CaseWarning
 from tests.adapters.matpower.test_samples import CASE, assert_same, read_source
 
 DATA = Path(matpower.__file__).parent / "data"
@@ -84,7 +84,7 @@ def test_long_matrix_with_scattered_expressions(tmp_path):
         ("12.5", "12,5", "line 7: this row has 14 columns"),
         ("12.5", "12.5.1", "line 7: expected a separator"),
         ("12.5", "n/a", "line 7: 'n' is neither a variable nor"),
-        ("\t200\t0;", ";", "line 10: gen: needs at least 10 columns"),
+        ("\t1\t200\t0;", ";", "line 10: gen: needs at least 8 columns"),
         ("= 100;", "= '100';", "line 4: baseMVA: expected numbers, found text"),
         ("'2'", "'3'", "line 3: version: expected"),
         ("};", "", "line 20: the bracket here is not closed"),
@@ -118,3 +118,9 @@ def test_if_block_of_case8387pegase(tmp_path):
     assert unlimited.sum() == 615
     free[np.ix_(unlimited, [3, 4, 8, 9])] = free[np.ix_(unlimited, [2, 2, 1, 1])]
     assert_same(fixed, free)
+
+
+def test_tables_without_their_last_columns(tmp_path):
+    with pytest.warns(CaseWarning, match="bus has 11 of its 13 columns"):
+        short = read_source(tmp_path, CASE.replace("\t1.1\t0.9", ""))
+    assert_same(short["bus"][:, :11], read_source(tmp_path, CASE)["bus"][:, :11])

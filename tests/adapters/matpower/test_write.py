@@ -68,7 +68,7 @@ def test_function_name_is_valid(tmp_path, stem, function):
         ({"V": np.array([1j])}, "mpc.V is not a real matrix"),
         ({"model": object()}, "mpc.model is not a real matrix"),
         ({"bus_name": ["\ud800"]}, "not valid text"),
-        ({"bus": np.ones((2, 5))}, "needs at least 13 columns"),
+        ({"bus": np.ones((2, 5))}, "needs at least 9 columns"),
     ],
 )
 def test_unwritable_case_leaves_no_file(tmp_path, change, message):

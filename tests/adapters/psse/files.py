@@ -5,9 +5,9 @@ import numpy as np
 import ciflow
 
 SECTIONS = (
-    "bus load shunt gen line trafo area dc vsc correction multi_dc sections zone transfer owner "
-    "facts switched gne machine"
-).split()
+    *("bus", "load", "shunt", "gen", "line", "trafo", "area", "dc", "vsc", "correction"),
+    *("multi_dc", "sections", "zone", "transfer", "owner", "facts", "switched", "gne", "machine"),
+)
 SLACK = "1,'HV',230.0,3,1,1,1,1.0,0.0"
 SOURCE = "1,'G',0,0,999,-999,1.02"
 V1 = 1.02

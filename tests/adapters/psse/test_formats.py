@@ -197,12 +197,15 @@ def test_the_written_case_solves_to_the_same_voltages(tmp_path, flags):
     run("solve", source, *flags, "-o", tmp_path / "grid.m")
     wanted = ciflow.solve(source, file_controls=bool(flags), release_q_limits=bool(flags)).voltage
     written = ciflow.read_case(tmp_path / "grid.m")
-    np.testing.assert_allclose(ciflow.solve(written, start="estimate").voltage[:5], wanted, atol=1e-7)
-    np.testing.assert_allclose(voltage_of(pypower_solution(written, PF_TOL=1e-7))[:5], wanted, atol=1e-7)
+    np.testing.assert_allclose(
+        ciflow.solve(written, start="estimate").voltage[:5], wanted, atol=1e-7
+    )
+    np.testing.assert_allclose(
+        voltage_of(pypower_solution(written, PF_TOL=1e-7))[:5], wanted, atol=1e-7
+    )
     assert written["bus_name"][1] == "Zürich/Süd, 2"
 
 
-@pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 @pytest.mark.parametrize("file_controls", [False, True])
 def test_the_studies_go_by_the_files_ids(tmp_path, file_controls):
     def edited(old, new):
@@ -210,7 +213,8 @@ def test_the_studies_go_by_the_files_ids(tmp_path, file_controls):
 
     network = ciflow.load(saved(tmp_path, EVERYTHING), file_controls=file_controls)
     outages = ciflow.solve_contingencies(network, branches=["2-4-BC", ("trafo3w", "1-4-30-U")])
-    wanted = edited("0.003,0.04", "0.003,0.04,0"), edited("'THREE',1", "'THREE',0")
+    with pytest.warns(ciflow.CaseWarning, match="30"):
+        wanted = edited("0.003,0.04", "0.003,0.04,0"), edited("'THREE',1", "'THREE',0")
     np.testing.assert_allclose(outages.voltage, wanted, atol=1e-7)
     profiles = {"gen_p": pd.DataFrame({"30-U1": [25.0]}), "load_p": pd.DataFrame({4: [30.0]})}
     series = ciflow.solve_series(network, **profiles)

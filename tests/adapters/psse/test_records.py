@@ -4,12 +4,12 @@ from math import acos, cos, pi, radians, sqrt, tan
 
 import numpy as np
 import pytest
-from pytest import approx
 
 import ciflow
 from tests.adapters.psse.files import SLACK, SOURCE, V1, at_the_end_of, raw, solved
 
-pytestmark = pytest.mark.filterwarnings("error::ciflow.CaseWarning")
+pytestmark = pytest.mark.filterwarnings("error:(?!no slack supplies):ciflow.CaseWarning")
+approx = pytest.approx
 LOAD = "2,'1',1,1,1,40,15"
 
 
@@ -72,7 +72,6 @@ def test_one_transformer_in_all_its_units(tmp_path, cw, cz, cm):
 
 @pytest.mark.parametrize(("status", "live"), [(1, (1, 1)), (2, (0, 1)), (3, (1, 0))])
 @pytest.mark.parametrize("middle_leg", [0.01j, 0, -0.01j])
-@pytest.mark.filterwarnings("ignore:.*de-energised")
 def test_three_windings(tmp_path, status, live, middle_leg):
     z1, z2, z3 = 0.01 + 0.1j, complex(middle_leg), 0.02 + 0.2j
     pairs = (z1 + z2) * 0.5, (z2 + z3) * 0.2, (z3 + z1) * 0.3
@@ -125,6 +124,12 @@ def test_plants_hold_a_remote_bus_and_share_by_their_percentages(tmp_path):
     assert result.bus.vm_pu[2] == approx(1.04)
     assert result.bus.va_degree[2] == approx(-np.degrees(np.arcsin(0.4 * 0.1 / V1 / 1.04)))
     assert result.gen.q_mvar["3-1"] == approx(3 * result.gen.q_mvar["4-1"])
+
+
+def test_a_remote_plant_has_q_limits_only_if_the_solve_has(tmp_path):
+    text = plants("3,'1',0,0,10,-10,1.04,2")
+    assert solved(tmp_path, text).bus.vm_pu[2] == approx(1.04)
+    assert solved(tmp_path, text, q_limits=True).gen.q_mvar["3-1"] == approx(10)
 
 
 def test_a_wind_machines_q_follows_its_power_factor(tmp_path):

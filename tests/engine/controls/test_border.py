@@ -25,6 +25,7 @@ def case14_with_everything():
         ciflow.PhaseShifter(0, p_mw=130),
         ciflow.RemoteVoltage([3, 4], bus=12, vm_pu=1.04),
         ciflow.AreaInterchange([1], area=[2, 3], p_mw=-60),
+        ciflow.SwitchedShunt(10, vm_pu=1.04, levels_mvar=[-50, 50], discrete=False),
         link(p_mw=20),
         link(90, i_ka=0.05),
         DistributedSlack(),

@@ -215,3 +215,16 @@ def test_impossible_controls_are_named(controls, message, algorithm):
 def test_a_senseless_tap_changer_is_refused_when_made(options):
     with pytest.raises(ciflow.CaseError, match="TapChanger of branch 7"):
         TapChanger(7, **options)
+
+
+@both
+@pytest.mark.parametrize(
+    ("options", "mvar"),
+    [({"vm_pu": 1.06}, 10), ({"vm_pu": 1.3}, 15), ({"vm_pu": 1.04, "deadband": 0.01}, 0)],
+)
+def test_a_switched_shunt_takes_the_nearest_level(algorithm, options, mvar):
+    data, bank = case("case14"), ciflow.SwitchedShunt(14, levels_mvar=[-5, 0, 10, 15], **options)
+    result = ciflow.solve(data, algorithm=algorithm, controls=[bank])
+    assert result.controls.setting[0] == pytest.approx(mvar)
+    data["bus"][13, 5] = mvar
+    np.testing.assert_allclose(result.voltage, voltage_of(pypower_solution(data)), atol=1e-7)

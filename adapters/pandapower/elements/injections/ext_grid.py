@@ -21,7 +21,10 @@ class ExtGrid(Element):
         units.place(span, self.rows, self.bus, self.on, SLACK)
         units.v_set[span] = table.numbers("vm_pu", positive=True)
         units.slack_weight[span] = table.optional("slack_weight", 0.0)
-        # It has no limits, and without a range it takes no part of the Q that gens beside it share.
+        for limit, column, none in ((units.p_min, "min", -np.inf), (units.p_max, "max", np.inf)):
+            if f"{column}_p_mw" in table:  # Only a diagnosis looks at these.
+                limit[span] = table.optional(f"{column}_p_mw", none) / draft.base_mva
+        # It has no Q limits, and without a range takes no part of the Q that gens beside it share.
         units.q_min[span] = units.q_max[span] = 0.0
         if draft.options["calculate_voltage_angles"]:
             units.angle[span] = angle = np.radians(table.numbers("va_degree", 0.0))
