@@ -93,6 +93,8 @@ def imbalance_mva(net):
     for table in (*_TAKING, "sgen", "asymmetric_sgen", "gen", "ext_grid"):
         res = net[f"res_{table}"]
         take(net[table].bus, res.p_mw, res.q_mvar, 1 if table in _TAKING else -1)
+    for table in ("vsc", "vsc_stacked"):
+        take(net[table].bus, net[f"res_{table}"].p_mw, net[f"res_{table}"].q_mvar)
     take(net.svc.bus, 0, net.res_svc.q_mvar)
     res, ohm = net.res_ssc, net.ssc.r_ohm + 1j * net.ssc.x_ohm
     drop = res.vm_pu - res.vm_internal_pu * np.exp(

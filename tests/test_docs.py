@@ -9,7 +9,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [
     "README.md",
-    *(f"docs/{n}.md" for n in ("solving", "drop-in", "studies", "controls", "formulations")),
+    *(
+        f"docs/{n}.md"
+        for n in ("solving", "drop-in", "studies", "controls", "formulations", "dc-and-tdpf")
+    ),
 ]
 
 

@@ -1,12 +1,12 @@
 """The public ways to solve a time series or a list of outages."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.outages import outage_list
-from ciflow.adapters.api.sources import Source, is_net, load, open_source
+from ciflow.adapters.api.sources import LoadOptions, Source, is_net, load, open_source
 from ciflow.adapters.api.workers import Task, is_cluster, progress_bar, run_chunks
 from ciflow.adapters.profiles.rows import KEYWORDS, ProfileOptions, Profiles, first_cells
 from ciflow.adapters.results.batch_result import BatchResult
@@ -27,7 +27,7 @@ from ciflow.studies.outages import Outage
 _LARGEST_CHUNK, _SMALLEST_CHUNK = 2_000_000, 150_000
 
 
-class StudyOptions(TypedDict, total=False):
+class StudyOptions(LoadOptions, total=False):
     tolerance: float
     q_limits: bool | int
     release_q_limits: bool
@@ -47,10 +47,11 @@ def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResul
     Keyword Args:
         load_p, load_q, gen_p, gen_vm: arrays [step, element] in MW, Mvar and pu, or DataFrames
             whose columns are the ids of some elements. A case has a load for each bus.
-        sgen_p, sgen_q, storage_p, storage_q, ext_grid_vm: the same, for a pandapower net.
+        sgen_p, sgen_q, storage_p, storage_q, ext_grid_vm, load_dc_p: the same, for a net.
         tolerance, q_limits, release_q_limits, distributed_slack: as for `solve`.
         controls: as for `solve`. Discrete taps start each step where the last one left them; the
             steps then run in order in this thread, whatever `workers` says.
+        tdpf, file_controls and the other options of `load`.
         workers: a number of threads (1), or a dask.distributed.Client.
         progress: show a progress bar if there is a terminal (True).
     """
@@ -134,7 +135,7 @@ class _Study(NamedTuple):
 
 def _series(source: Source, options: dict[str, Any]) -> _Study:
     given = {name: options.pop(name) for name in KEYWORDS if name in options}
-    network = _load_for(source, given)
+    network = _load_for(source, given, _of_load(options))
     batch, workers, progress = _prepare(network, **options)
     profiles = Profiles(network, given, 1 if is_cluster(workers) else workers)
     stepper = Stepper(batch, profiles.inputs) if batch.carries_settings else None
@@ -148,17 +149,21 @@ def _series(source: Source, options: dict[str, Any]) -> _Study:
     return _Study(batch, profiles.labels, None, task, 1 if stepper else workers, progress)
 
 
-def _load_for(source: Source, profiles: dict[str, Any]) -> Network:
+def _of_load(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in LoadOptions.__annotations__ if name in options}
+
+
+def _load_for(source: Source, profiles: dict[str, Any], options: dict[str, Any]) -> Network:
     """A net may be blank in the cells that the profiles fill."""
     data = source if isinstance(source, Network) else open_source(source)
     try:
-        return load(data)
+        return load(data, **options)
     except CaseError:
         if not is_net(data):
             raise
     from ciflow.adapters.pandapower.source import with_cells
 
-    return load(with_cells(data, first_cells(data, profiles)))
+    return load(with_cells(data, first_cells(data, profiles)), **options)
 
 
 def _contingencies(
@@ -167,7 +172,7 @@ def _contingencies(
     gens: Iterable[Any] | None,
     options: dict[str, Any],
 ) -> _Study:
-    network = load(source)
+    network = load(source, **_of_load(options))
     batch, workers, progress = _prepare(network, **options)
     labels, outages = outage_list(network, branches, gens)
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.results.tables import converter_rows
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.studies.outages import Outage
 
-_SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance"
+_SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
 
 
 def outage_list(
@@ -62,7 +63,10 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
     windings = [table.kind for table in labels.branch.tables if table.kind.startswith(f"{kind}_")]
     if kind == "trafo3w" and windings:
         return Outage(tuple(labels.branch.find((winding, id_)) for winding in windings))
-    if kind in ("gen", "ext_grid", "dcline"):
+    if kind in ("vsc", "vsc_stacked"):
+        poles = (kind,) if kind == "vsc" else (f"{kind}_plus", f"{kind}_minus")
+        return Outage(converters=tuple(converter_rows(network).find((p, id_)) for p in poles))
+    if kind in ("gen", "ext_grid", "dcline", "source_dc"):
         kinds = ("dcline_from", "dcline_to") if kind == "dcline" else (kind,)
         units = (labels.gen.find((each, id_)) for each in kinds)
         return Outage(gens=tuple(unit for unit in units if unit >= 0))

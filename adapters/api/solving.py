@@ -156,6 +156,9 @@ def solve(
     dclines: bool = False,
     per_load_zip: bool = False,
     file_controls: bool = False,
+    tdpf: bool = False,
+    tdpf_delay_s: float | None = None,
+    tdpf_update_r_theta: bool = True,
 ) -> Result:
     """Solve a power flow. The source is left as it is.
 
@@ -174,13 +177,21 @@ def solve(
             AreaInterchange, HvdcLink.
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
-        dclines, per_load_zip, file_controls: as for `load`.
+        dclines, per_load_zip, file_controls, tdpf and its options: as for `load`.
 
     Raises:
         CaseError: the input is wrong.
         ConvergenceError: no solution was found; its `diagnosis` says why.
     """
-    network = load(source, dclines=dclines, per_load_zip=per_load_zip, file_controls=file_controls)
+    network = load(
+        source,
+        dclines=dclines,
+        per_load_zip=per_load_zip,
+        file_controls=file_controls,
+        tdpf=tdpf,
+        tdpf_delay_s=tdpf_delay_s,
+        tdpf_update_r_theta=tdpf_update_r_theta,
+    )
     return Solver(network, algorithm=algorithm).solve(
         start=start,
         tolerance=tolerance,

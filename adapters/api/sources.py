@@ -8,7 +8,7 @@ import sys
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict
 
 from ciflow.adapters.api.file_kinds import open_file
 from ciflow.adapters.matpower.case import case_network
@@ -19,12 +19,24 @@ from ciflow.grid.network import Network
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network
 
 
+class LoadOptions(TypedDict, total=False):
+    dclines: bool
+    per_load_zip: bool
+    file_controls: bool
+    tdpf: bool
+    tdpf_delay_s: float | None
+    tdpf_update_r_theta: bool
+
+
 def load(
     source: Source,
     *,
     dclines: bool = False,
     per_load_zip: bool = False,
     file_controls: bool = False,
+    tdpf: bool = False,
+    tdpf_delay_s: float | None = None,
+    tdpf_update_r_theta: bool = True,
 ) -> Network:
     """Check a grid and convert it, once, for any number of solves.
 
@@ -36,6 +48,8 @@ def load(
             averages it over the bus.
         file_controls: put the tap changers, phase shifters, switched shunts and area interchange
             of a PSS/E or IEEE file to work. Otherwise they rest where the file has them.
+        tdpf, tdpf_delay_s, tdpf_update_r_theta: for a net's temperature-dependent lines, as in
+            `pp.runpp`.
     """
     data = source if isinstance(source, Network | GridFile) else open_source(source)
     if isinstance(data, GridFile):
@@ -44,12 +58,21 @@ def load(
         return file_network(data, file_controls)
     if file_controls and not (isinstance(data, Network) and data.file_controls):
         warn("file_controls has no effect here: it is for loading a PSS/E or IEEE file")
+    if tdpf and not is_net(data):
+        raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
     if isinstance(data, Network):
         return data
     if is_net(data):
         from ciflow.adapters.pandapower.source import net_network
 
-        return net_network(data, per_load_zip)
+        passed = {"per_load_zip": per_load_zip, "tdpf": tdpf, "tdpf_delay_s": tdpf_delay_s}
+        passed = {
+            name: value
+            for name, value in passed.items()
+            if value is not None and value is not False
+        }
+        passed |= {} if tdpf_update_r_theta else {"tdpf_update_r_theta": False}
+        return net_network(data, passed)
     return case_network(data, dclines)
 
 

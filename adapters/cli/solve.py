@@ -23,7 +23,7 @@ from ciflow.methods.table import ALGORITHMS
 
 _OUTPUT_HELP = (
     "Write the solution: a solved case (.m, .mat), the result tables as .json, or for NAME.csv "
-    "the tables NAME_bus.csv, NAME_gen.csv and NAME_branch.csv."
+    "the tables NAME_bus.csv, NAME_gen.csv, NAME_branch.csv and so on."
 )
 
 

@@ -89,9 +89,10 @@ def _check_index(original: Function, net: Any, *arguments: Any, **keywords: Any)
 
 
 def _recycle_settings(original: Function, net: Any, **keywords: Any) -> Any:
-    """The OutputWriter would work out every step's flows with the last step's taps."""
+    """The OutputWriter would work out every step's flows with the last step's taps and heat."""
     given = net.get("user_pf_options", {}) | keywords
-    return False if given.get("controls") else original(net, **keywords)
+    is_heated = given.get("tdpf") and _is_ours(given.get("algorithm"))
+    return False if given.get("controls") or is_heated else original(net, **keywords)
 
 
 _WRAPPERS: dict[str, dict[str, Function]] = {

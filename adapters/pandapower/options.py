@@ -13,7 +13,8 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.compiled.arrays import Complexes
 from ciflow.errors import CaseError
-from ciflow.grid.elements import ISOLATED
+from ciflow.grid.dc_grid import AC
+from ciflow.grid.elements import ISOLATED, SLACK
 from ciflow.methods.linear import linear_flow
 from ciflow.methods.table import ALGORITHMS
 from ciflow.solving.options import Options, all_controls
@@ -150,8 +151,6 @@ def _refuse_unsupported(options: dict[str, Any], lightsim2grid: object) -> None:
     algorithm = options["algorithm"]
     if algorithm == "dc" or not options["ac"]:
         raise NotImplementedError("runpp with ciflow has no DC flow: call pp.rundcpp(net)")
-    if options["tdpf"]:
-        raise Unsupported("ciflow does not model temperature-dependent lines (tdpf, TDPF)")
     if lightsim2grid is True:
         raise Unsupported(f"lightsim2grid=True does not run {algorithm}")
 
@@ -163,7 +162,10 @@ def note_findings(options: dict[str, Any], model: Model) -> None:
         units = model.draft.units
         count = sum(len(table.ids) for table in model.network.labels.gen.tables[:2])
         set_points = units.v_set[:count][units.on[:count]].tolist()
-        options["init_vm_pu"] = np.float64(sum(set_points) / len(set_points))
+        if converters := model.network.converters:
+            forms = converters.in_service & (converters.role[AC] == SLACK)
+            set_points += converters.target[AC, forms].tolist()
+        options["init_vm_pu"] = np.float64(sum(set_points) / len(set_points) if set_points else 1)
 
 
 def engine_options(options: dict[str, Any], search: StartSearch, last: Complexes | None) -> Options:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.pandapower.elements.kinds import KINDS
+from ciflow.adapters.pandapower.elements.kinds import DC_KINDS, KINDS
 from ciflow.adapters.pandapower.failures import Unsupported
 from ciflow.adapters.pandapower.internals import RESULT_TABLES, Net
 from ciflow.adapters.pandapower.reading.assembly import Model, assemble, reassemble
@@ -33,10 +33,15 @@ def read_net(net: Net, options: dict[str, Any], whole: bool, wiring: Wiring | No
                 sizes[k] += count * tables[kind.name].size
         draft.make_room(*sizes)
         draft.idle = idle
-        for kind in kinds:
+        of_dc = [kind for kind in kinds if kind in DC_KINDS]
+        for kind in kinds[: -1 - len(of_dc)]:
             draft.elements[kind.name] = kind(tables[kind.name], draft)
         if "line" in tables and np.count_nonzero(nodes.on) < len(nodes.on):
             draft.elements["line"].open_at_dead_buses(draft)
+        if "bus_dc" in tables:
+            draft.add_dc_buses(tables["bus_dc"])
+        for kind in (*of_dc, kinds[-1]):
+            draft.elements[kind.name] = kind(tables[kind.name], draft)
         model = assemble(draft, wiring)
     # The net will hold the model, which must not keep the net alive in turn.
     draft.net = None

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -40,12 +41,11 @@ def built_in_nets() -> dict[str, Callable[[], Net]]:
     }
 
 
-def net_network(net: Net, per_load_zip: bool) -> Network:
+def net_network(net: Net, passed: dict[str, Any]) -> Network:
     """Modelled as `pp.runpp` would, with the net's last results as the stored voltages."""
     stored = net.get("user_pf_options", {})
     of_model = {name: value for name, value in stored.items() if name not in _ROUTE_OPTIONS}
-    of_model |= {"per_load_zip": True} if per_load_zip else {}
-    options = net_options(net, {"init": "results"}, of_model)
+    options = net_options(net, {"init": "results"}, of_model | passed)
     options["also_stored"] = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
     options["fresh_slacks"] = True  # The last results are a guess, and set no slack's angle.
     network, _, _, exact_zip = read_net(net, options, whole=True)

@@ -17,6 +17,7 @@ KEYWORDS = {
     "load_p": ("load", "demand_p"),
     "sgen_p": ("sgen", "demand_p"),
     "storage_p": ("storage", "demand_p"),
+    "load_dc_p": ("load_dc", "demand_p"),
     "load_q": ("load", "demand_q"),
     "sgen_q": ("sgen", "demand_q"),
     "storage_q": ("storage", "demand_q"),
@@ -35,6 +36,7 @@ class ProfileOptions(TypedDict, total=False):
     sgen_q: Any
     storage_p: Any
     storage_q: Any
+    load_dc_p: Any
     gen_p: Any
     gen_vm: Any
     ext_grid_vm: Any
@@ -107,7 +109,8 @@ def first_cells(net: Any, given: Mapping[str, Any]) -> Iterator[tuple[str, str, 
             ids = net[kind].index.to_numpy()
             profile = _profile(name, values, Elements(kind, ids, ids))
             for first in profile.values[:1]:
-                yield kind, _NET_COLUMNS[quantity], profile.rows, np.nan_to_num(first, nan=1.0)
+                column = "p_dc_mw" if kind == "load_dc" else _NET_COLUMNS[quantity]
+                yield kind, column, profile.rows, np.nan_to_num(first, nan=1.0)
 
 
 def _in_use(network: Network, field: str) -> Bools:
@@ -127,6 +130,8 @@ def _table(network: Network, name: str, kind: str, field: str) -> tuple[Elements
         if table.kind == kind:
             return table, first + np.arange(len(table.ids)) if is_demand else table.position
         first += len(table.ids)
+    if name == "load_dc_p":
+        raise CaseError(f"{name} is for nets that have a load_dc")
     raise CaseError(f"{name} is for pandapower nets; a case has load_p, load_q, gen_p and gen_vm")
 
 

@@ -1,8 +1,12 @@
 """The records of a file, by section. Sections and fields have the names that .rawx gives them."""
 
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import zip_longest
 from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +25,13 @@ class Records:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _cells(self, name: str) -> list[object]:
-        column = self.fields.index(name) if name in self.fields else len(self.fields) + 10**6
-        return [row[column] if column < len(row) else None for row in self.rows]
+    @cached_property
+    def _columns(self) -> list[Sequence[object]]:
+        return list(zip_longest(*self.rows))
+
+    def _cells(self, name: str) -> Sequence[object]:
+        column = self.fields.index(name) if name in self.fields else len(self._columns)
+        return self._columns[column] if column < len(self._columns) else [None] * len(self)
 
     def texts(self, name: str, default: str = "") -> list[str]:
         return [
@@ -35,7 +43,7 @@ class Records:
     ) -> Floats:
         """Without a default, a blank is an error in the rows where the field is `needed`."""
         cells = self._cells(name)
-        values = np.array([nan if cell is None else _number(cell) for cell in cells], float)
+        values = _numbers(cells)
         for row in np.flatnonzero(np.isinf(values))[:1].tolist():
             raise self.error(row, name, f"{name.upper()} is {cells[row]!r}, which is not a number")
         values = np.where(np.isnan(values), default, values)
@@ -66,6 +74,16 @@ class Records:
     def error(self, row: int, name: str, text: str) -> CaseError:
         column = self.fields.index(name) if name in self.fields else 0
         return CaseError(f"{self.place(row, column)}: {text}")
+
+
+def _numbers(cells: Sequence[Any]) -> Floats:
+    """NaN for a blank."""
+    if cells.count(None) == len(cells):
+        return np.full(len(cells), nan)
+    with suppress(TypeError, ValueError):  # Nearly always all are plain numbers, as text.
+        if "_" not in "".join(cells) and np.isfinite(values := np.array(cells, float)).all():
+            return values
+    return np.array([nan if cell is None else _number(cell) for cell in cells], float)
 
 
 def _number(cell: object) -> float:

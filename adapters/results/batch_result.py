@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.results.memory import refuse_unless_it_fits
-from ciflow.adapters.results.tables import index_of
+from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, index_of
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
@@ -53,6 +53,34 @@ class BatchResult:
         return self._network.labels.bus.gather(self._chunk.voltage, np.nan)
 
     @cached_property
+    def vm_dc_pu(self) -> Floats:
+        """[row, DC bus]; NaN at a de-energised bus."""
+        return self._chunk.voltage[:, dc_bus_rows(self._network).position].real
+
+    @cached_property
+    def vsc(self) -> Any:
+        """What the converters take, each a table [row, converter]: `vsc["p_dc_mw"]`."""
+        import pandas as pd
+
+        index = index_of(converter_rows(self._network))
+        taken = 0.0 - self._by_row("converted", (3, len(index))) * self._network.base_mva
+        tables = (pd.DataFrame(taken[:, k], pd.Index(self.labels), index) for k in range(3))
+        return pd.concat(dict(zip(CONVERTER_POWERS, tables, strict=True)), axis=1)
+
+    @cached_property
+    def temperature_degree_celsius(self) -> Floats:
+        """[row, branch]; NaN but for the lines under TDPF."""
+        found = self._by_row("temperature", (len(self._network.two_ports),))
+        return self._network.labels.branch.gather(found, np.nan)
+
+    def _by_row(self, name: str, shape: tuple[int, ...]) -> Floats:
+        values = np.full((len(self), *shape), np.nan)
+        for row, controlled in self._chunk.controlled.items():
+            if (found := getattr(controlled, name)) is not None:
+                values[row] = found
+        return values
+
+    @cached_property
     def converged(self) -> Bools:
         converged: Bools = self._chunk.status == SOLVED
         return converged
@@ -62,8 +90,10 @@ class BatchResult:
         """solved, split (solved, but buses were lost), no solution, low voltage or no slack."""
         status = self._chunk.status.copy()
         if self._outages is not None:
-            before = self._network.labels.bus.gather(self._network.island < 0, True).sum()
-            lost = np.array([np.isnan(row.real).sum() > before for row in self.voltage], bool)
+            rows = self._network.all_buses
+            before = rows.gather(self._network.island < 0, True).sum()
+            dead = (rows.gather(np.isnan(row.real), True).sum() for row in self._chunk.voltage)
+            lost = np.fromiter(dead, int, len(self)) > before
             status[self.converged & lost] = SPLIT
         return np.array(STATUSES)[status]
 
@@ -121,15 +151,16 @@ class BatchResult:
         import pandas as pd
 
         network, found = self._network, []
-        v_min, v_max = network.voltage_limits
+        of_dc = [network.dc_buses.limits] if network.dc_buses else []
+        v_min, v_max = np.hstack((network.voltage_limits, *of_dc))
         v_min, v_max = np.nan_to_num(v_min, nan=_V_MIN), np.nan_to_num(v_max, nan=_V_MAX)
         allowed = network.labels.branch.gather(network.branches.max_loading)
         for span, loading in self._loading_blocks():
-            vm = np.abs(self.voltage[span])
+            vm = np.abs(network.all_buses.gather(self._chunk.voltage[span], np.nan))
             found.append(_past(0, span, loading, allowed, 1))
             found += [_past(1, span, vm, v_min, -1), _past(2, span, vm, v_max, 1)]
         kind, row, column, value, limit, excess = np.hstack([np.empty((6, 0)), *found])
-        tables = *network.labels.branch.tables, *network.labels.bus.tables
+        tables = *network.labels.branch.tables, *network.all_buses.tables
         element = (column + (kind > 0) * len(network.labels.branch.position)).astype(int)
         kinds = np.repeat([t.kind for t in tables], [len(t.ids) for t in tables]).astype(object)
         table = {
@@ -183,7 +214,7 @@ class BatchResult:
         voltage = np.where(np.isnan(chunk.voltage[row].real), 0, chunk.voltage[row])
         flows = terminal_powers(branches, slice(None), ports, voltage)
         if row in chunk.controlled:
-            _, changed, ports = chunk.controlled[row]
+            changed, ports = chunk.controlled[row][1:3]
             flows[:, changed] = terminal_powers(branches, changed, ports, voltage)
         if self._outages is not None:
             flows[:, list(self._outages[row].branches)] = 0

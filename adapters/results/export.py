@@ -22,7 +22,8 @@ def records(table: Any) -> list[dict[str, Any]]:
 
 
 def result_tables(result: Result) -> dict[str, Any]:
-    return {"bus": result.bus, "gen": result.gen, "branch": result.branch}
+    of_dc = ("bus_dc", "vsc") if result._network.dc_buses else ()
+    return {name: getattr(result, name) for name in ("bus", "gen", "branch", *of_dc)}
 
 
 def result_json(result: Result) -> dict[str, Any]:

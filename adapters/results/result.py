@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.tables import frame
+from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, frame
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Loop
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
@@ -129,7 +129,7 @@ class Result:
         """The buses, the power into each end, loss_mw, and loading_percent (NaN if unrated)."""
         branches, rows = self._network.branches, self._network.labels.branch
         ends = self._network.terminals.branch
-        is_joined = self._network.labels.bus.position[ends] == (branches.from_bus, branches.to_bus)
+        is_joined = self._network.all_buses.position[ends] == (branches.from_bus, branches.to_bus)
         ends = np.where(is_joined, ends, -1)
         s_from, s_to = self._flows * self._network.base_mva
         columns = {
@@ -142,7 +142,30 @@ class Result:
             "loss_mw": s_from.real + s_to.real,
             "loading_percent": loading_percent(branches, self._flows, self._state.voltage),
         }
+        if self._state.temperature is not None:
+            columns["temperature_degree_celsius"] = self._state.temperature
         return frame(rows, {name: rows.gather(values) for name, values in columns.items()})
+
+    @cached_property
+    def bus_dc(self) -> Any:
+        """vm_pu, negative on a negative pole, and p_injected_mw. The DC lines are in `branch`."""
+        network, state = self._network, self._state
+        rows = dc_bus_rows(network)
+        vm = np.where(network.island >= 0, state.voltage.real, np.nan)[rows.position]
+        power = state.power.real[rows.position] * network.base_mva
+        return frame(rows, {"vm_pu": vm, "p_injected_mw": power})
+
+    @cached_property
+    def vsc(self) -> Any:
+        """The converters' buses, the p_mw, q_mvar and p_dc_mw that they take, and loss_mw."""
+        table, converted = self._network.converters, self._state.converted
+        ends = np.empty((2, 0), np.int64) if table is None else table.terminal
+        columns = dict(zip(("bus", "bus_dc"), self._bus_ids(ends), strict=True))
+        taken = (
+            0.0 - (np.empty((3, 0)) if converted is None else converted) * self._network.base_mva
+        )
+        columns |= dict(zip(CONVERTER_POWERS, taken, strict=True))
+        return frame(converter_rows(self._network), columns | {"loss_mw": taken[0] + taken[2]})
 
     @cached_property
     def controls(self) -> Any:
@@ -159,4 +182,5 @@ class Result:
         return pd.DataFrame(rows, columns=None if rows else common)
 
     def _bus_ids(self, rows: Ints) -> Array:
-        return np.where(rows >= 0, self._network.labels.bus.tables[0].ids[rows], -1)
+        ids = np.concatenate([table.ids for table in self._network.all_buses.tables])
+        return np.where(rows >= 0, ids[rows], -1)

@@ -7,6 +7,9 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array
 from ciflow.grid.labels import Rows
+from ciflow.grid.network import Network
+
+CONVERTER_POWERS = "p_mw", "q_mvar", "p_dc_mw"
 
 
 def index_of(rows: Rows) -> Any:
@@ -39,3 +42,12 @@ def source_ids(rows: Rows, size: int) -> Array:
     result = np.full(size, -1, ids.dtype)
     result[position[position >= 0]] = ids[position >= 0]
     return result
+
+
+def dc_bus_rows(network: Network) -> Rows:
+    buses = network.dc_buses
+    return Rows((buses.rows,), "bus_dc") if buses else Rows.numbered("bus_dc", 0)
+
+
+def converter_rows(network: Network) -> Rows:
+    return network.converters.rows if network.converters else Rows.numbered("vsc", 0)

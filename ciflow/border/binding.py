@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control, Loop, Setting
 from ciflow.errors import CaseError
@@ -43,9 +41,7 @@ def _refuse_conflicts(state: State, loops: Sequence[Loop]) -> None:
                 other, number = owners[quantity, index]
                 rival = other.name(number)
             elif quantity == VOLTAGE and state.kind[index] != PQ:
-                network = state.network
-                units = np.flatnonzero(network.live_gens & (network.gens.bus == index))
-                rival = network.describe_gen(int(units[0]))
+                rival = state.network.describe_holder(index)
             if rival:
                 raise CaseError(f"{rival} and {loop.name(control)} both control {quantity} there")
             owners[quantity, index] = loop, control

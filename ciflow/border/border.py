@@ -2,7 +2,7 @@
 
 Two unknowns make one more node, eliminated after all buses. What is left of those nodes by then
 is the Schur complement, so the one block LU forms and solves it, sparsely and with its guard
-against bad pivots.
+against bad pivots. A local unknown has a node to itself, which is ordered with the buses.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,12 @@ import numpy as np
 
 from ciflow.border.chain_rule import ChainRule, Linearisation
 from ciflow.border.protocol import Loop
-from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.arrays import Complexes, Floats, Indices, Ints
 from ciflow.formulations.common import Formulation
 from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern, graph_pattern
-from ciflow.sparse.symbolic import analyse
+from ciflow.sparse.symbolic import Structure, analyse
 from ciflow.sparse.workspace import Workspace
 
 
@@ -29,6 +30,12 @@ class Border:
         self.spans = [slice(*span) for span in pairwise(edges)]
         self.size = edges[-1]
         self._workspace = workspace
+        is_local = np.repeat([loop.is_local for loop in loops], np.diff(edges))
+        self._locals = int(np.count_nonzero(is_local))
+        # Each unknown's place among the numbers of the border's nodes.
+        self.slots: Ints = np.cumsum(~is_local) - 1 + 2 * self._locals
+        self.slots[is_local] = 2 * np.arange(self._locals)
+        self.nodes = (self.size + self._locals + 1) // 2
         self._rule: ChainRule | None = None
 
     def residual(self) -> Floats:
@@ -59,18 +66,22 @@ class Border:
         """Fill the bordered Jacobian and its right-hand side, whose padding stays as it is."""
         state, tangents = self.loops[0].state, self._workspace.tangents
         parts = [loop.derivatives() for loop in self.loops]
-        if self._rule is None or not self._rule.fits(parts):
+        rule = self._rule
+        if rule is None or not rule.fits(parts):
             self._rule = ChainRule(state, parts, self.spans)
-            self._lay_out(self._rule.apply(state, parts))
+        assert self._rule is not None
         columns, rows, corner = self._linearisation = self._rule.apply(state, parts)
+        if self._rule is not rule:
+            self._take_layout()
         formulation.assemble(state, tangents, self._lu.blocks, rhs)
-        rhs[len(tangents) :].view(np.float64)[: self.size] = -self.residual()
-        held = np.concatenate([*(loop.held for loop in self.loops), np.ones(self.size % 2, bool)])
+        rhs[len(tangents) :].view(np.float64)[self.slots] = -self.residual()
+        held, stays = np.concatenate([loop.held for loop in self.loops]), np.ones(2 * self.nodes)
+        stays[self.slots] = held
         values = (
             formulation.equations(state, columns.at, columns.value).view(np.float64),
             (tangents[rows.at] * (rows.value.conj() * ~held[rows.own])[:, None]).real.ravel(),
             corner.value * ~held[corner.own],
-            held,
+            stays,
         )
         numbers = self._lu.blocks[len(state.admittance) :].view(np.float64).reshape(-1)
         numbers[:] = np.bincount(self._targets, np.concatenate(values), len(numbers))
@@ -82,18 +93,30 @@ class Border:
         mine, tangents = rows.own == equation, self._workspace.tangents
         buses = rows.at[mine]
         change = tangents[buses, 0] * step[buses].real + tangents[buses, 1] * step[buses].imag
-        direct, unknowns = corner.own == equation, step[len(tangents) :].view(np.float64)
+        direct, unknowns = (
+            corner.own == equation,
+            step[len(tangents) :].view(np.float64)[self.slots],
+        )
         through_voltages = np.vdot(rows.value[mine], change).real
         return float(through_voltages + corner.value[direct] @ unknowns[corner.at[direct]])
 
-    def _lay_out(self, linearisation: Linearisation) -> None:
-        """Find the bordered pattern, and where each number goes in the border's blocks."""
-        columns, rows, corner = linearisation
+    def _take_layout(self) -> None:
+        """The workspace keeps the last, since the next solve mostly has the same controls."""
+        places = self.slots, *(index for part in self._linearisation for index in part[:2])
+        key = [self.nodes, *(index.tobytes() for index in places)]
+        if self._workspace.bordered is None or self._workspace.bordered[0] != key:
+            self._workspace.bordered = key, *self._lay_out(self._linearisation)
+        _, self._targets, structure = self._workspace.bordered
+        self._lu = BlockLU(structure)
+
+    def _lay_out(self, linearisation: Linearisation) -> tuple[Ints, Structure]:
+        """Where each number goes in the border's blocks, and the bordered matrix's structure."""
+        columns, rows, corner = (part._replace(own=self.slots[part.own]) for part in linearisation)
         inner = self._workspace.pattern
         buses = len(inner.indptr) - 1
-        size = buses + (self.size + 1) // 2
+        size = buses + self.nodes
         diagonal = np.arange(2 * (size - buses))
-        equation, unknown = np.r_[corner.own, diagonal], np.r_[corner.at, diagonal]
+        equation, unknown = np.r_[corner.own, diagonal], np.r_[self.slots[corner.at], diagonal]
         tails = np.concatenate((columns.at, buses + rows.own // 2, buses + equation // 2))
         heads = np.concatenate((buses + columns.own // 2, rows.at, buses + unknown // 2))
         outer, entries = graph_pattern(size, tails, heads)
@@ -102,7 +125,7 @@ class Border:
         kept[outer.indptr[:buses]] = False
         first = 4 * (np.cumsum(kept) - 1)[entries[0]]
         at_column, at_row, at_corner = np.split(first, np.cumsum([len(columns.at), len(rows.at)]))
-        self._targets: Ints = np.concatenate(
+        targets = np.concatenate(
             (
                 ((at_column + 2 * (columns.own % 2))[:, None] + (0, 1)).ravel(),
                 ((at_row + rows.own % 2)[:, None] + (0, 2)).ravel(),
@@ -115,5 +138,9 @@ class Border:
         merged = Pattern(
             indptr, np.concatenate((inner.indices, outer.indices[kept]))[blocks], row[blocks]
         )
-        order = np.r_[self._workspace.lu.structure.order, np.arange(buses, size, dtype=np.uint32)]
-        self._lu = BlockLU(analyse(merged, order, blocks))
+        return targets, analyse(merged, self._order(merged, buses), blocks)
+
+    def _order(self, merged: Pattern, buses: int) -> Indices:
+        last = np.arange(buses + self._locals, buses + self.nodes, dtype=np.uint32)
+        order = minimum_degree(merged) if self._locals else self._workspace.lu.structure.order
+        return np.concatenate((order[order < buses + self._locals], last))

@@ -7,8 +7,8 @@ import numpy as np
 from ciflow.border.protocol import Control, Terms, terminals
 from ciflow.border.regulator import Regulator
 from ciflow.border.targets import Targets
-from ciflow.compiled.arrays import Array, Complexes
-from ciflow.errors import warn
+from ciflow.compiled.arrays import Array, Bools, Complexes, Ints
+from ciflow.errors import CaseError, warn
 from ciflow.formulations.state import State
 
 
@@ -32,6 +32,9 @@ class BranchRegulator(Regulator):
         self.owner, self.branches = (
             np.array([*enumerate(branches), *followers], np.int64).reshape(-1, 2).T.copy()
         )
+        for k in np.flatnonzero(_is_heated(state, self.branches))[:1].tolist():
+            place = state.network.describe_branch(int(self.branches[k]))
+            raise CaseError(f"{self.name(int(self.owner[k]))}: {place} is a line under TDPF")
         self._own = np.tile(self.owner, 2)
         self._places = np.concatenate([terminals(state, self.branches, end) for end in (0, 1)])
 
@@ -59,3 +62,7 @@ class BranchRegulator(Regulator):
             for k, b in zip(self.owner.tolist(), self.branches.tolist(), strict=True)
         ]
         return own + super().claims()
+
+
+def _is_heated(state: State, branches: Ints) -> Bools:
+    return branches < 0 if state.temperature is None else ~np.isnan(state.temperature[branches])

@@ -36,9 +36,9 @@ class ChainRule:
             for field, terms in zip(Derivatives._fields, zip(*parts, strict=True), strict=True)
         )
         size, branches = len(state.voltage), state.network.branches
-        bus_of = np.r_[
-            np.arange(size), np.column_stack((branches.from_bus, branches.to_bus)).ravel()
-        ]
+        bus_of = np.concatenate(
+            (np.arange(size), np.column_stack((branches.from_bus, branches.to_bus)).ravel())
+        )
         self._columns = effect.own, bus_of[effect.at]
         self._voltage_bus = voltage.at
 
@@ -48,9 +48,11 @@ class ChainRule:
         self._entry, owner = _ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
         end = power.at[at_end] - size
         self._port = (2 * end[:, None] + (0, 1)).ravel()
-        self._term = np.r_[at_bus[owner], np.repeat(at_end, 2)]
+        self._term = np.concatenate((at_bus[owner], np.repeat(at_end, 2)))
         self._near = bus_of[power.at[self._term]]
-        self._far = np.r_[indices[self._entry], bus_of[size + (end[:, None] & ~1) + (0, 1)].ravel()]
+        self._far = np.concatenate(
+            (indices[self._entry], bus_of[size + (end[:, None] & ~1) + (0, 1)].ravel())
+        )
         self._loaded = at_bus if len(state.zip_load) else at_bus[:0]
         self._load_bus = power.at[self._loaded]
         equation = power.own[self._term]
@@ -61,15 +63,15 @@ class ChainRule:
 
         # An unknown acts directly on an equation that reads a place where it has an effect.
         inner = np.flatnonzero(effect.at >= size)
-        source = np.r_[np.arange(len(effect.at)), inner]
-        place = np.r_[effect.at, bus_of[effect.at[inner]]]
+        source = np.concatenate((np.arange(len(effect.at)), inner))
+        place = np.concatenate((effect.at, bus_of[effect.at[inner]]))
         by_place = np.argsort(place, kind="stable")
         bounds = (np.searchsorted(place[by_place], power.at, side) for side in ("left", "right"))
         matches, self._reader = _ranges(*bounds)
         self._source = source[by_place[matches]]
         self._corner = (
-            np.r_[unknown.own, power.own[self._reader]],
-            np.r_[unknown.at, effect.own[self._source]],
+            np.concatenate((unknown.own, power.own[self._reader])),
+            np.concatenate((unknown.at, effect.own[self._source])),
         )
 
     @staticmethod
@@ -96,7 +98,9 @@ class ChainRule:
         v = state.voltage
         gradients = [by_voltage / v[self._voltage_bus].conj()]
         if len(by_power):
-            y = np.r_[state.admittance[self._entry], state.two_ports.reshape(-1)[self._port]]
+            y = np.concatenate(
+                (state.admittance[self._entry], state.two_ports.reshape(-1)[self._port])
+            )
             weight = by_power[self._term]
             gradients += [weight * y * v[self._far], np.conj(weight * y) * v[self._near]]
             gradients += [self._load_gradient(state, by_power[self._loaded])]

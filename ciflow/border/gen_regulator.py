@@ -79,3 +79,9 @@ def with_live_units(control: Any, network: Network) -> Any:
         return control
     shares = None if control.shares is None else list(compress(control.shares, live))
     return replace(control, gens=list(compress(control.gens, live)), shares=shares)
+
+
+def give_least_q(state: State, units: Ints) -> None:
+    """For units whose voltage a device without limits holds for them."""
+    gens = state.network.gens
+    state.add_generation(units, 1j * np.clip(0.0, gens.q_min[units], gens.q_max[units]))

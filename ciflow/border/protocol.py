@@ -84,6 +84,11 @@ class Loop:
     # Whether the state follows from the unknowns alone, whatever the voltages.
     is_passive = False
     is_idle = False
+    # Whether each equation pins its own unknown, and touches only a few buses. Such unknowns are
+    # eliminated among the buses, so that there can be as many of them.
+    is_local = False
+    # Whether the unknowns are held only for the first round, to get near the solution.
+    warms_up = False
 
     def __init__(self, state: State, size: int = 0) -> None:
         self.state = state

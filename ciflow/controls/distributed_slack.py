@@ -22,7 +22,7 @@ class DistributedSlack(Control):
 
     The unknown is an island's whole imbalance, and its equation the balance of active power at
     the island's first slack. Further slacks of the island become PV buses. An island without
-    weights keeps its ordinary slacks.
+    weights keeps its ordinary slacks, and a converter that is a slack stays one.
     """
 
     weights: Floats | None = None
@@ -61,8 +61,13 @@ class _SharedSlacks(Loop):
         network, gens, island = state.network, state.network.gens, state.network.island
         gen_weight, demand_weight = slack_weights(network, weights)
         gen_weight[state.redispatched] = 0.0
+        if len(formed := network.formed_buses):
+            has_slack = np.isin(island, island[state.slack_buses()])
+            gen_weight, demand_weight = gen_weight * has_slack[gens.bus], demand_weight * has_slack
         weight = sum_at(gens.bus, gen_weight, len(island)) + demand_weight
-        total, slacks = share_slack(island, weight, state.kind), state.slack_buses()
+        state.kind[formed] = PV
+        total, state.kind[formed] = share_slack(island, weight, state.kind), SLACK
+        slacks = self._slacks = state.slack_buses()
         for bus in slacks[np.isnan(total[island[slacks]])][:1].tolist():
             place = network.describe_bus(bus)
             raise CaseError(f"the slack weights in the island of {place} do not sum to above 0")
@@ -79,8 +84,8 @@ class _SharedSlacks(Loop):
 
     def _references(self) -> Ints:
         """Looked up anew, because Q limits can hand a slack's role on."""
-        slacks = self.state.slack_buses()
-        reference = np.zeros(len(slacks), np.int64)
+        slacks = self._slacks if self.state.network.converters else self.state.slack_buses()
+        reference = np.zeros(len(self.state.kind), np.int64)
         reference[self.state.network.island[slacks]] = slacks
         return reference[self._islands]
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.border.gen_regulator import GenRegulator
+from ciflow.border.gen_regulator import GenRegulator, give_least_q
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import Targets, VoltageTarget
 from ciflow.formulations.state import State
@@ -17,8 +17,8 @@ from ciflow.grid.elements import PQ, SLACK, Device
 class Ssc(Control, Device):
     """A device of the network: the engine's `gen`, at an inner PQ bus, holds `vm_pu` at `bus`.
 
-    Where units hold that very voltage, any split of Q would do. Beside a slack the device idles;
-    else it takes over, because the units have limits and it has none.
+    Where units hold that very voltage, any split of Q would do. Beside a slack or a converter
+    the device idles; else it takes over, because the units have limits and it has none.
     """
 
     rank = 0
@@ -39,12 +39,14 @@ class Ssc(Control, Device):
     def _takes_over(self, state: State) -> bool:
         if state.kind[self.bus] == PQ or not np.isclose(state.v_set[self.bus], self.vm_pu):
             return True
-        if state.kind[self.bus] == SLACK:
+        network, converters = state.network, state.network.converters
+        if state.kind[self.bus] == SLACK or (
+            converters
+            and self.bus in converters.bus[network.live_converters & (converters.role != PQ)]
+        ):
             return False
-        state.kind[self.bus], network = PQ, state.network
-        units = np.flatnonzero(network.live_gens & (network.gens.bus == self.bus))
-        least = np.clip(0.0, network.gens.q_min[units], network.gens.q_max[units])
-        state.add_generation(units, 1j * least)
+        state.kind[self.bus] = PQ
+        give_least_q(state, np.flatnonzero(network.live_gens & (network.gens.bus == self.bus)))
         return True
 
 

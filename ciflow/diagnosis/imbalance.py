@@ -20,7 +20,10 @@ class Imbalance(NamedTuple):
 
 
 def find_imbalance(network: Network) -> Imbalance | None:
-    """That of the island which is furthest off, if it has units besides its slack."""
+    """That of the island which is furthest off, if it has units besides its slack.
+
+    What converters exchange is known only from a solution, so with them there is no finding.
+    """
     gens, island, base = network.gens, network.island, network.base_mva
     live, supplied, count = network.live_gens, island >= 0, island.max() + 1
     is_slack = live & (network.equations.kind[gens.bus] == SLACK)
@@ -30,7 +33,7 @@ def find_imbalance(network: Network) -> Imbalance | None:
     gap = sum_at(island[supplied], short[supplied], count) * base
     can_share = np.bincount(island[gens.bus[live & ~is_slack]], minlength=count) > 0
     is_off = can_share & (np.abs(gap) > _LARGEST_GAP * np.maximum(load, load - gap))
-    if not is_off.any():
+    if not is_off.any() or network.live_converters.any():
         return None
     worst = int(np.argmax(np.abs(gap) * is_off))
     units = is_slack & (island[gens.bus] == worst)

@@ -15,7 +15,7 @@ from ciflow.diagnosis.remedies import Wording, for_solve
 from ciflow.diagnosis.suspects import Suspect, find_suspects, mended
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.formulations.state import Point
-from ciflow.grid.elements import Device
+from ciflow.grid.elements import PQ, Device
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
@@ -103,7 +103,7 @@ class _Inquiry:
         guilty = self._guilty_data(suspects)
         findings = "; ".join(f"{suspect.element}: {suspect.finding}" for suspect in guilty)
         if not guilty:
-            finding = self._controls_at_fault() or self._overload()
+            finding = self._controls_at_fault() or self._converters_at_fault() or self._overload()
             return finding or self._unexplained(suspects), False
         is_glaring = max(suspect.severity for suspect in guilty) >= _GLARING
         if not is_glaring:
@@ -176,6 +176,21 @@ class _Inquiry:
         text = f"{reason}. Without {listing(names, len(names))} the grid solves."
         remedy = self._keywords_without(guilty)
         return Diagnosis("controls", text + f" Try {_REMEDY}." * bool(remedy), names, remedy=remedy)
+
+    def _converters_at_fault(self) -> Diagnosis | None:
+        """Those that are set to a power which the grids cannot carry."""
+        if (table := self.network.converters) is None:
+            return None
+        orders = np.where(self.network.live_converters & (table.role == PQ), table.target, 0.0)
+        largest = np.argsort(-np.abs(orders).max(axis=0))[: np.count_nonzero(orders.any(axis=0))]
+        for guilty in (*largest[:5, None], largest)[: len(largest) and None]:
+            target = table.target.copy()
+            target[:, guilty] -= orders[:, guilty]
+            if self._solves(self.network.changed(converters={"target": target}), self.options):
+                names = tuple(map(table.describe, guilty.tolist()))
+                text = f"the grid cannot carry the set power of {listing(names, len(names))}"
+                return Diagnosis("controls", f"{text}. With that at 0, it solves.", names)
+        return None
 
     def _solves_without(self, controls: Sequence[object]) -> bool:
         idle = (*self.options.idle, *map(Idle, controls))

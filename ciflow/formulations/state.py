@@ -56,6 +56,10 @@ class State(Point):
         # A linear model's flows and angles (past ±180° too) do not follow from the voltages.
         self.linear_flows: Complexes | None = None
         self.linear_angle: Floats | None = None
+        # The P and Q that each converter gives to its AC bus, and the power to its DC bus.
+        self.converted: Floats | None = None
+        # Of each branch, in °C; NaN where the solve does not find it.
+        self.temperature: Floats | None = None
 
     def add_generation(self, gens: Ints, change: Array) -> None:
         np.add.at(self.scheduled, self.network.gens.bus[gens], change)
@@ -101,7 +105,11 @@ class State(Point):
         return np.angle(self.voltage) if self.linear_angle is None else self.linear_angle
 
     def slack_buses(self) -> Ints:
-        return np.flatnonzero(self.kind == SLACK)
+        """Those of generators."""
+        slacks = np.flatnonzero(self.kind == SLACK)
+        return (
+            np.setdiff1d(slacks, self.network.formed_buses) if self.network.converters else slacks
+        )
 
     def magnitude(self, buses: Ints) -> Floats:
         return np.abs(self.voltage[buses])

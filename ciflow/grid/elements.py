@@ -15,7 +15,7 @@ PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 MOVES_RATIO, MOVES_ANGLE = 1, 2
 
 
-class _Table:
+class Table:
     """Takes over the arrays that it is given, so pass it none that the user owns."""
 
     def __post_init__(self) -> None:
@@ -30,7 +30,7 @@ class _Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Buses(_Table):
+class Buses(Table):
     """At voltage v a bus takes load + zip_load[:, 0] (v - 1) + zip_load[:, 1] (v² - 1).
 
     `zip_load` has no rows if all loads take constant power. `vm` and `va` are the stored
@@ -50,7 +50,7 @@ class Buses(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Branches(_Table):
+class Branches(Table):
     """Pi sections behind an ideal transformer at the from end.
 
     `impedance`, `charging` (the admittance to ground) and `rating` have a row for the from end
@@ -73,7 +73,7 @@ class Branches(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Generators(_Table):
+class Generators(Table):
     """`slack_share` divides a slack bus's balance among its units; the rest have 0.
 
     `slack_weight` is a unit's part in a distributed slack, and `scaling` the factor between the
@@ -95,7 +95,7 @@ class Generators(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Taps(_Table):
+class Taps(Table):
     """What the source says of each branch's tap changer; NaN where it says nothing.
 
     `ratio` is that of the tapped winding, at the branch's `end`. It is 1 at the position
@@ -117,7 +117,7 @@ class Device:
 
 
 @dataclass(frozen=True, eq=False)
-class Demands(_Table):
+class Demands(Table):
     """The source's own elements that make up the buses' loads.
 
     Each adds `factor * power` to its `bus`. `zip_share` holds the constant-current and the

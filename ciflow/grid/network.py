@@ -10,13 +10,14 @@ from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import Wiring, row_norms, two_ports
 from ciflow.grid.checks import check_tables, looks_sound
-from ciflow.grid.elements import ISOLATED, Demands, Taps
+from ciflow.grid.elements import ISOLATED, PQ, SLACK, Demands, Taps
 from ciflow.grid.equations import Equations, schedule
 from ciflow.grid.tables import Tables
 from ciflow.grid.topology import energise
 
 Columns = dict[str, Any] | None
 Frozen = TypeVar("Frozen")
+_NONE = np.empty(0, bool)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +46,7 @@ class Network(Tables):
     is_whole: bool = field(init=False)  # Whether no bus is.
     live_branches: Bools = field(init=False)
     live_gens: Bools = field(init=False)
+    live_converters: Bools = field(init=False)
     two_ports: Complexes = field(init=False)
     equations: Equations = field(init=False)
 
@@ -71,11 +73,36 @@ class Network(Tables):
     @property
     def unsupplied(self) -> Ints:
         """The de-energised buses that the source has in service."""
-        position = self.labels.bus.position
+        position = self.all_buses.position
         if self.is_whole:
             return position[:0]
         dead = position[(self.island < 0)[position] & (position >= 0)]
         return np.unique(dead[self.buses.kind[dead] != ISOLATED]) if len(dead) else dead
+
+    @property
+    def formed_buses(self) -> Ints:
+        """The slack buses that only converters make such."""
+        if (converters := self.converters) is None:
+            return self.island[:0]
+        own = self.gens.bus[self.live_gens & (self.gens.slack_share > 0)]
+        return np.setdiff1d(converters.bus[self.live_converters & (converters.role == SLACK)], own)
+
+    def describe_holder(self, bus: int) -> str:
+        """What holds the voltage of a PV or slack bus."""
+        if (converters := self.converters) is not None:
+            holds = self.live_converters & (converters.role != PQ) & (converters.bus == bus)
+            for converter in np.nonzero(holds)[1][:1].tolist():
+                return converters.describe(converter)
+        return self.describe_gen(int(np.argmax(self.live_gens & (self.gens.bus == bus))))
+
+    def refuse_opposed_converters(self) -> None:
+        if (converters := self.converters) is not None:
+            holding = self.live_gens & (self.buses.kind[self.gens.bus] != PQ)
+            units = self.gens, holding, lambda gen: str(self.labels.gen.describe(gen))
+            bus, asked = converters.opposed(self.live_converters, *units)
+            if asked:
+                place = self.describe_bus(bus)
+                raise CaseError(f"the set-points at {place} differ: {', '.join(asked)}")
 
     def consumption(self) -> Floats:
         """The active power that each bus's consumers take. Nothing that feeds in offsets it."""
@@ -90,16 +117,17 @@ class Network(Tables):
         branches: Columns = None,
         gens: Columns = None,
         demands: Columns = None,
+        converters: Columns = None,
     ) -> "Network":
         """The same wiring with new values in some columns, which are not checked."""
         other = _replaced(self, {})
         tables = {"buses": buses, "branches": branches, "gens": gens, "demands": demands}
-        for name, columns in tables.items():
+        for name, columns in (*tables.items(), ("converters", converters)):
             if columns:
                 table = vars(other)[name] = _replaced(getattr(self, name), columns)
                 table.__post_init__()
         switched = "in_service" in (gens or ()) or {"kind", "shunt"} & set(buses or ())
-        if branches or switched:
+        if branches or converters or switched:
             other._derive()
         else:
             other._schedule(*self.equations[1:4])
@@ -114,7 +142,11 @@ class Network(Tables):
     def _derive(self) -> None:
         buses, branches, gens = self.buses, self.branches, self.gens
         wires = branches.from_bus, branches.to_bus, branches.in_service
-        island, live, live_gens, kind = energise(buses.kind, *wires, gens.bus, gens.in_service)
+        if self.converters is None:
+            works, found = _NONE, energise(buses.kind, *wires, gens.bus, gens.in_service)
+        else:
+            works, found = self.converters.energise(buses.kind, wires, gens)
+        (island, live, live_gens, kind), vars(self)["live_converters"] = found, works
         ports = two_ports(
             branches.impedance, branches.charging, branches.ratio, branches.shift, live
         )
@@ -129,6 +161,8 @@ class Network(Tables):
         buses, gens = self.buses, self.gens
         units = gens.bus, self.live_gens, gens.power, gens.v_set
         v_set, scheduled = schedule(kind, buses.load, *units)
+        if self.converters is not None:
+            self.converters.hold(self.live_converters, v_set)
         zip_load = buses.zip_load.copy()
         if len(zip_load):
             zip_load[kind == ISOLATED] = 0

@@ -1,13 +1,14 @@
 """A grid as its source states it, before anything is checked or derived."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ciflow.compiled.arrays import Floats, Ints
+from ciflow.grid.dc_grid import Converters, DcBuses
 from ciflow.grid.elements import Branches, Buses, Generators
-from ciflow.grid.labels import Labels, Terminals, listing
+from ciflow.grid.labels import Labels, Rows, Terminals, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +23,8 @@ class Tables:
     voltage_limits: Floats
     # None where the source's buses are the engine's.
     own_terminals: Terminals | None = None
+    dc_buses: DcBuses | None = field(default=None, kw_only=True)
+    converters: Converters | None = field(default=None, kw_only=True)
 
     @cached_property
     def terminals(self) -> Terminals:
@@ -29,9 +32,15 @@ class Tables:
             return self.own_terminals
         return Terminals(np.array((self.branches.from_bus, self.branches.to_bus)), self.gens.bus)
 
+    @cached_property
+    def all_buses(self) -> Rows:
+        """The rows that `terminals` count: the AC buses, then the DC buses."""
+        rows = self.labels.bus
+        return Rows((*rows.tables, self.dc_buses.rows), rows.default) if self.dc_buses else rows
+
     def describe_bus(self, bus: int) -> str:
         """Name a bus as the source does; one that it has no row for, by the branch it is in."""
-        if name := self.labels.bus.describe(bus):
+        if name := self.all_buses.describe(bus):
             return name
         touching = (self.branches.from_bus == bus) | (self.branches.to_bus == bus)
         owners = (self.labels.branch.describe(k) for k in np.flatnonzero(touching).tolist())
@@ -48,4 +57,8 @@ class Tables:
         return f"{self.labels.gen.describe(gen)} (at {self._describe_row(self.terminals.gen[gen])})"
 
     def _describe_row(self, row: int) -> str:
-        return self.labels.bus.tables[0].describe(row) if row >= 0 else "an inner bus"
+        for table in self.all_buses.tables:
+            if 0 <= row < len(table.ids):
+                return table.describe(row)
+            row -= len(table.ids)
+        return "an inner bus"

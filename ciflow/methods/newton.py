@@ -33,8 +33,8 @@ class NewtonStep:
         self.formulation, self.point, self.border = formulation, point, border
         self._workspace, self._record, self._damped = workspace, record, damped
         self._buses = len(point.voltage)
-        self._extra = border.size if border else 0
-        self._rhs = np.zeros(self._buses + (self._extra + 1) // 2, np.complex128)
+        self._slots = border.slots if border else np.empty(0, np.int64)
+        self._rhs = np.zeros(self._buses + (border.nodes if border else 0), np.complex128)
         self.lu: BlockLU | None = None
 
     def is_met(self, tolerance: float) -> bool:
@@ -75,7 +75,7 @@ class NewtonStep:
     def response(self, equation: int) -> Complexes:
         """The step for a unit in one of the border's equations."""
         rhs = np.zeros_like(self._rhs)
-        self._border_part(rhs)[equation] = 1.0
+        rhs[self._buses :].view(np.float64)[self._slots[equation]] = 1.0
         return self._solve(rhs)
 
     def relative_response(self, power: Complexes) -> Complexes:
@@ -97,7 +97,7 @@ class NewtonStep:
         return relative, self._border_part(step)
 
     def _border_part(self, vector: Complexes) -> Floats:
-        return vector[self._buses :].view(np.float64)[: self._extra]
+        return vector[self._buses :].view(np.float64)[self._slots]
 
     def _search(self, step: Complexes) -> bool:
         point, border = self.point, self.border

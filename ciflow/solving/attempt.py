@@ -170,8 +170,9 @@ class StartAttempt:
     def _refuse_unsupported(self, bordering: list[Loop]) -> None:
         is_linear = self.algorithm.is_linear
         refused = [each for each in self.loops if not each.is_idle] if is_linear else bordering
-        if refused and self.algorithm.formulation is None:
+        if self.algorithm.formulation is None and (refused or self.state.network.dc_buses):
+            cause = "a DC grid" if self.state.network.dc_buses else refused[0].name(0)
             raise NotImplementedError(
-                f"{self.algorithm.name} cannot solve with {refused[0].name(0)}; "
+                f"{self.algorithm.name} cannot solve with {cause}; "
                 "use ci_nr or another Newton method"
             )

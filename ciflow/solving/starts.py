@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Complexes, Floats, frozen
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, frozen
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
 from ciflow.formulations.mismatch import squared
@@ -49,6 +49,8 @@ def _rectangular(magnitude: Floats, angle: Floats) -> Complexes:
 def at_set_points(network: Network, voltage: Complexes) -> Complexes:
     """Mend a guess in place: set-points where they are held, and 1 pu where it has no value."""
     arguments = network.equations.kind, network.equations.v_set, network.buses.va, voltage
+    if network.dc_buses:
+        _level_dc_grids(network, network.dc_buses.rows.position, voltage)
     if not hold_set_points(*arguments):
         unusable = ~np.isfinite(voltage) | (voltage == 0)
         voltage[unusable] = np.exp(1j * _flat_angles(network)[unusable])
@@ -77,3 +79,17 @@ def _flat_angles(network: Network) -> Floats:
     angle = np.zeros(len(slacks) + 1)
     angle[network.island[slacks]] = network.buses.va[slacks]
     return angle[network.island]
+
+
+def _level_dc_grids(network: Network, buses: Ints, voltage: Complexes) -> None:
+    """Make the guess real, and move it as a whole to the slacks' voltages.
+
+    Resistances are so small that a step beside a slack would be a mismatch of gigawatts.
+    """
+    buses = buses[network.island[buses] >= 0]
+    guess, island = voltage[buses], network.island[buses]
+    guess = np.where(np.isfinite(guess) & (guess != 0), np.copysign(np.abs(guess), guess.real), 1.0)
+    is_slack = network.equations.kind[buses] == SLACK
+    held = network.equations.v_set[buses] * np.cos(network.buses.va[buses])
+    gap = np.bincount(island, np.where(is_slack, held - guess, 0.0))[island]
+    voltage[buses] = guess + gap / np.bincount(island, is_slack)[island]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Indices
+from ciflow.compiled.arrays import Array, Bools, Complexes, Indices, Ints
 from ciflow.compiled.clock import clock
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import load_quad, quad, store
@@ -20,6 +20,8 @@ class Workspace:
         self.pattern = pattern
         self.lu = BlockLU(structure or analyse(pattern, minimum_degree(pattern)))
         self.tangents: Complexes = np.empty((len(pattern.indptr) - 1, 2), np.complex128)
+        # The last border's key, the places of its numbers, and its structure.
+        self.bordered: tuple[object, Ints, Structure] | None = None
         self.ordering_seconds = clock() - started
 
     def __reduce__(self) -> tuple[type["Workspace"], tuple[Pattern, Structure]]:

@@ -91,6 +91,8 @@ class Continuation:
         loops = self._attempt.loops
         self._loading = next(loop for loop in loops if isinstance(loop, LoadScaleLoop))
         self._limits = self._attempt.q_limits
+        for loop in loops:
+            loop.held &= not loop.warms_up
         self._loading.move(np.array([scale]))
         if self._limits:
             self._limits.hold(solved.state.at_limit)

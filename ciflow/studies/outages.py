@@ -18,6 +18,7 @@ from ciflow.solving.search import StartSearch
 class Outage(NamedTuple):
     branches: tuple[int, ...] = ()
     gens: tuple[int, ...] = ()
+    converters: tuple[int, ...] = ()
 
 
 def without(network: Network, outage: Outage) -> Network:

@@ -158,3 +158,35 @@ def timeseries(settings: Settings) -> Iterator[Line]:
 def _own_series(net: Any, tables: dict[str, Any]) -> Any:
     voltage = ciflow.solve_series(net, progress=False, **tables).voltage
     return partial(np.abs, voltage)
+
+
+def with_dc_grid(net: Any, nodes: int, terminals: int = 5) -> Any:
+    """A meshed DC grid with loads, whose converters stand at load buses without a generator."""
+    buses = pp.create_buses_dc(net, nodes, 320)
+    ends = [(k, (k + 1) % nodes) for k in range(nodes)]
+    ends += [(k, k + 3) for k in range(0, nodes - 3, 4)]
+    pp.create_lines_dc_from_parameters(net, *zip(*ends, strict=True), 500 / nodes, 0.02, 1.0)
+    pp.create_load_dc(net, buses[-1], 10.0)
+    free = np.setdiff1d(net.load["bus"], np.r_[net.gen["bus"], net.ext_grid["bus"]])
+    for k in range(terminals):
+        dc = ("p_mw", 20.0 * (-1) ** k) if k else ("vm_pu", 1.0)
+        place = free[k * len(free) // terminals], buses[k * nodes // terminals]
+        pp.create_vsc(net, *place, 0.2, 10, 0.3, 0.1, "q_mvar", 2.0, *dc)
+    return net
+
+
+def dc(settings: Settings) -> Iterator[Line]:
+    """The whole pp.runpp call with converters, and with TDPF on all lines"""
+    heated = net_named("mv_oberrhein")
+    heated.line = heated.line.assign(tdpf=True, conductor_outer_diameter_m=0.02, type="ol")
+    for work, net, options in (
+        ("case118, five terminals", with_dc_grid(net_named("case118"), 5), {}),
+        ("mv_oberrhein, TDPF", heated, {"tdpf": True}),
+    ):
+        rival = Peer("pandapower", partial(_edited, net, NUMBA | options))
+        yield from race(work, _edited(net, OURS | options), {"nr with numba": rival}, settings)
+    small = with_dc_grid(net_named("case1354pegase"), 5_000, 50)
+    tenth = Peer("ciflow", partial(_edited, small, OURS), same_answer=False)
+    large = _edited(with_dc_grid(net_named("case1354pegase"), 50_000, 500), OURS)
+    work = "50,000 DC buses, 500 converters"
+    yield from race(work, large, {"ciflow, a tenth of both": tenth}, settings)

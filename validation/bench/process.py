@@ -20,8 +20,7 @@ from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.matpower.write import write_case
 from ciflow.compiled.arrays import Complexes
-from ciflow.errors import CaseError
-from ciflow.validation.bench.race import Line, Peer, Settings, case_named, race
+from ciflow.validation.bench.race import Line, Missing, Peer, Settings, case_named, race
 
 _SMALL = "import ciflow; ciflow.solve('case118')"
 _PANDAPOWER = "import pandapower as pp, pandapower.networks as pn; pp.runpp(pn.case118())"
@@ -121,7 +120,7 @@ def psse(settings: Settings) -> Iterator[Line]:
     """A .raw file read and solved, beside powerio only reading it"""
     case_named("case9")
     if not find_spec("powerio"):
-        raise CaseError('this benchmark needs powerio, which the extra "bench" installs')
+        raise Missing("powerio is not installed")
     import powerio
 
     with TemporaryDirectory() as folder:

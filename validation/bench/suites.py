@@ -15,6 +15,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         hosted.runpp,
         hosted.unseen,
         hosted.loops,
+        hosted.dc,
         batches.series,
         batches.outages,
         batches.limits,

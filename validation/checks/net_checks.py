@@ -34,17 +34,18 @@ _TO_ENDS = {kind: (kind, "_to") for kind in _PLAIN} | {
     "trafo3w_mv": ("trafo3w", "_mv"),
     "trafo3w_lv": ("trafo3w", "_lv"),
 }
+_FROM_ENDS["line_dc"], _TO_ENDS["line_dc"] = ("line_dc", "_from"), ("line_dc", "_to")
 _UNITS = {"ext_grid": ("ext_grid", ""), "gen": ("gen", "")}
 _DC_ENDS = {"dcline_from": ("dcline", "_from"), "dcline_to": ("dcline", "_to")}
 
 
 def net_checks(net: Any, network: Network, linear: bool) -> dict[str, Check]:
-    """The checks that apply, by name. The balance has no model of FACTS devices."""
+    """The checks that apply, by name. The balance has no model of devices or DC grids."""
     solved, grid = cache(lambda: oracles.solved_net(net, linear)), _converted_grid(network)
     checks: dict[str, Check] = {
         "pandapower": lambda result: _against_tables(solved(), network, result, linear)
     }
-    if not network.devices:
+    if not (network.devices or network.dc_buses):
         checks["balance"] = lambda result: balance_errors(
             grid, _with_inner_buses(network, result), linear
         )
@@ -78,6 +79,7 @@ def _read(net: Any, rows: Rows, places: _Places) -> Complexes:
         if table.kind in places:
             name, end = places[table.kind]
             results = net[f"res_{name}"].loc[table.ids]
+            results = results.reindex(columns=[f"p{end}_mw", f"q{end}_mvar"])  # DC has no Q.
             part[:] = power(results.fillna(0.0), f"p{end}_mw", f"q{end}_mvar")
     return np.concatenate(parts)
 

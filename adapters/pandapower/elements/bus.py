@@ -29,11 +29,13 @@ class Bus(Element):
     def explain(self, network: Network) -> None:
         """A branch needs its bus's vn_kv also where an open switch parts them."""
         used, rows = self.used(network), network.terminals.branch[:, network.live_branches]
-        used[rows[rows >= 0]] = True
+        used[rows[(rows >= 0) & (rows < len(used))]] = True
         self.table.refuse_blanks(used)
 
     def results(self, solution: Solution) -> Results:
-        table = np.concatenate((solution.polar.take(self.bus, axis=1), solution.at_bus))
+        table = np.concatenate(
+            (solution.polar.take(self.bus, axis=1), solution.at_bus[:, : len(self.bus)])
+        )
         if np.count_nonzero(self.on) < len(self.on):
             table[:2, ~self.on], table[2:, ~self.on] = np.nan, IDLE_POWER
         return table

@@ -6,6 +6,12 @@ from ciflow.adapters.pandapower.elements.branches.switch import Switch
 from ciflow.adapters.pandapower.elements.branches.trafo import Trafo
 from ciflow.adapters.pandapower.elements.branches.trafo3w import Trafo3w
 from ciflow.adapters.pandapower.elements.bus import Bus
+from ciflow.adapters.pandapower.elements.dc.bus_dc import BusDc
+from ciflow.adapters.pandapower.elements.dc.line_dc import LineDc
+from ciflow.adapters.pandapower.elements.dc.load_dc import LoadDc
+from ciflow.adapters.pandapower.elements.dc.source_dc import SourceDc
+from ciflow.adapters.pandapower.elements.dc.vsc import Vsc
+from ciflow.adapters.pandapower.elements.dc.vsc_stacked import VscBipolar, VscStacked
 from ciflow.adapters.pandapower.elements.facts.ssc import Ssc
 from ciflow.adapters.pandapower.elements.facts.svc import Svc
 from ciflow.adapters.pandapower.elements.facts.tcsc import Tcsc
@@ -22,11 +28,13 @@ from ciflow.adapters.pandapower.elements.injections.ward import Ward
 from ciflow.adapters.pandapower.elements.injections.xward import Xward
 from ciflow.adapters.pandapower.reading.element import Element
 
+DC_KINDS = LineDc, SourceDc, LoadDc, Vsc, VscStacked, VscBipolar, BusDc
 # The order is that of the rows of `Result.branch` and `Result.gen`, which users count on.
 KINDS: tuple[type[Element], ...] = (
     *(Line, Trafo, Trafo3w, Impedance),
     *(ExtGrid, Gen, Dcline),
     *(Load, Sgen, Storage, Motor, AsymmetricLoad, AsymmetricSgen, Shunt, Ward, Xward),
     *(Switch, Svc, Tcsc, Ssc),
+    *DC_KINDS,
     Bus,
 )

@@ -19,21 +19,22 @@ class Numbering:
 
     def __init__(self, model: Model) -> None:
         self.model, self.network, self.elements = model, model.network, model.elements
-        nodes = model.draft.nodes
+        nodes, dc = model.draft.nodes, model.draft.dc
+        # DC buses come last in the engine, and are no buses to pandapower.
+        self._island = self.network.island[: dc.buses[0]] if dc else self.network.island
         # The places of the unsupplied buses, and the final number of each place and engine bus.
-        self.left_out, self.sorted, self.number = _sort(
-            nodes.kept, len(nodes.node), self.network.island
-        )
+        self.left_out, self.sorted, self.number = _sort(nodes.kept, len(nodes.node), self._island)
 
     @cached_property
     def supplied(self) -> Ints:
         """The engine's buses that are supplied, in pandapower's order."""
-        return np.flatnonzero(self.network.island >= 0)
+        return np.flatnonzero(self._island >= 0)
 
     @cached_property
     def branch_count(self) -> int:
-        """Those of tcscs and sscs come last, and are no branches to pandapower."""
-        devices = (self.elements[n].table.size for n in ("tcsc", "ssc") if n in self.elements)
+        """Those of tcscs, sscs and DC lines come last, and are no branches to pandapower."""
+        kinds = "tcsc", "ssc", "line_dc"
+        devices = (self.elements[name].table.size for name in kinds if name in self.elements)
         return len(self.network.two_ports) - sum(devices)
 
     @cached_property
@@ -69,8 +70,20 @@ class Numbering:
     ext_grid = property(lambda self: self._unit_lookup("ext_grid"))
     gen = property(lambda self: self._unit_lookup("gen"))
     xward = property(lambda self: self._unit_lookup("xward"))
-    bus_dc = property(lambda self: np.empty(0, np.int64))
-    branch_dc = aux_dc = property(lambda self: {})
+    aux_dc = property(lambda self: {})
+
+    @property
+    def bus_dc(self) -> Ints:
+        if (dc := self.model.draft.dc) is None:
+            return np.empty(0, np.int64)
+        order = np.argsort(self.network.island[dc.buses] < 0, kind="stable")
+        return _by_id(dc.table.ids[order], np.arange(len(order)))
+
+    @property
+    def branch_dc(self) -> dict[str, tuple[int, int]]:
+        return {
+            name: (0, each.table.size) for name, each in self.elements.items() if name == "line_dc"
+        }
 
     @cached_property
     def aux(self) -> dict[str, Ints]:
@@ -118,10 +131,10 @@ class InService:
         element = self._elements.get(name.removesuffix("_is_idx"))
         if element is None:
             return np.empty(0, np.int64 if name.endswith("_is_idx") else bool)
-        if name == "line_is_idx":
+        if name in ("line_is_idx", "line_dc_is_idx"):
             return element.table.index[element.on]
         used = element.used(self._network)
-        return element.table.ids[used] if name == "bus_is_idx" else used
+        return element.table.ids[used] if name.endswith("_is_idx") else used
 
 
 def _by_id(ids: Ints, values: Ints) -> Ints:

@@ -103,7 +103,8 @@ class Matrices:
             np.subtract.at(matrix[:, c.BS], number[svc.bus[svc.on]], susceptance)
         if (demands := network.demands) and len(demands.zip_share):
             shares = idx_bus.CID_P, idx_bus.CID_Q, idx_bus.CZD_P, idx_bus.CZD_Q
-            matrix[number[demands.bus, None], shares] = demands.zip_share.view(float)
+            of_ac = demands.bus < len(number)
+            matrix[number[demands.bus[of_ac], None], shares] = demands.zip_share[of_ac].view(float)
         return matrix
 
     @cached_property
@@ -113,10 +114,13 @@ class Matrices:
             self.numbering.branch_count,
             self.numbering.number,
         )
-        z, y = table.impedance, 2 * table.charging
+        z, y = table.impedance.copy(), 2 * table.charging
+        if self.state.temperature is not None:
+            heated = ~np.isnan(self.state.temperature)
+            z[:, heated] = -1 / self.state.two_ports[heated, 1]
         columns = {
-            c.F_BUS: number[table.from_bus],
-            c.T_BUS: number[table.to_bus],
+            c.F_BUS: number.take(table.from_bus, mode="clip"),
+            c.T_BUS: number.take(table.to_bus, mode="clip"),
             c.TAP: table.ratio,
             c.SHIFT: np.degrees(table.shift),
             c.BR_STATUS: table.in_service,
@@ -141,7 +145,7 @@ class Matrices:
         gens, base, options = self.network.gens, self.network.base_mva, self.draft.options
         most_p, most_q, delta = options["p_lim_default"], options["q_lim_default"], options["delta"]
         columns = {
-            c.GEN_BUS: self.numbering.number[gens.bus],
+            c.GEN_BUS: self.numbering.number.take(gens.bus, mode="clip"),
             c.PG: self._solution.unit[0],
             c.QG: self._solution.unit[1],
             c.QMAX: np.minimum(gens.q_max * base, most_q),

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ciflow.adapters.pandapower.reading.dc_grids import check_dc_grids, joined_converters
 from ciflow.adapters.pandapower.reading.draft import BranchSection, Draft, Section, UnitSection
 from ciflow.adapters.pandapower.reading.element import Element
 from ciflow.adapters.pandapower.reading.voltages import given_voltages
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled, sum_at
 from ciflow.compiled.jit import kernel
+from ciflow.controls.vsc import Vscs
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import Wiring
 from ciflow.grid.checks import looks_sound
+from ciflow.grid.dc_grid import Converters
 from ciflow.grid.elements import ISOLATED, PQ, SLACK, Branches, Buses, Demands, Generators, Taps
 from ciflow.grid.labels import Elements, Labels, Rows, Terminals
 from ciflow.grid.network import Network
@@ -38,7 +41,8 @@ def assemble(draft: Draft, wiring: Wiring | None) -> Model:
         _rows(draft.branches, "line", ("line", "trafo")),
         _rows(draft.units, "gen", ("ext_grid", "gen")),
     )
-    buses, taps = _buses(draft, demands), draft.branches.taps
+    converters = joined_converters(draft)
+    buses, taps = _buses(draft, demands, converters), draft.branches.taps
     network = Network(
         draft.base_mva,
         buses,
@@ -49,11 +53,15 @@ def assemble(draft: Draft, wiring: Wiring | None) -> Model:
         Terminals(draft.branches.rows, draft.units.rows),
         demands,
         Taps(np.nan_to_num(taps[0]).astype(np.int64), *taps[1:]) if draft.whole else None,
-        tuple(draft.devices),
+        (*draft.devices, Vscs()) if converters else tuple(draft.devices),
         stored_options=draft.options.get("also_stored", ()),
         known_wiring=wiring,
         explain=partial(_explain, draft),
+        dc_buses=draft.elements["bus_dc"].buses if draft.dc else None,
+        converters=converters,
     )
+    if draft.dc:
+        check_dc_grids(draft, network)
     _refuse_opposed_units(network, draft.units)
     return Model(network, draft, draft.elements, exact_zip)
 
@@ -78,6 +86,7 @@ def reassemble(draft: Draft, last: Model) -> Model | None:
     network = network.changed(buses, gens=gens, demands=demands)
     if not looks_sound(network, network.equations):
         return None
+    network.refuse_opposed_converters()
     _refuse_opposed_units(network, units)
     return Model(network, draft, draft.elements, exact_zip)
 
@@ -103,12 +112,17 @@ def _demands(draft: Draft) -> tuple[Demands, Complexes]:
     return Demands(*first, averaged, *last), demands.at_buses(section.power, len(draft.kv))[1]
 
 
-def _buses(draft: Draft, demands: Demands) -> Buses:
+def _buses(draft: Draft, demands: Demands, converters: Converters | None) -> Buses:
     nodes, units, size = draft.nodes, draft.units, len(draft.kv)
     vm, va = given_voltages(draft)
     if draft.options.get("fresh_slacks"):
         va[units.bus[units.on & (units.role == SLACK)]] = 0.0
+    if converters:
+        forms = converters.in_service & (converters.role == SLACK)
+        va[converters.bus[forms]] = np.pi * (converters.target[forms] < 0)
     kind = _kinds(nodes.on[nodes.kept], units.bus, units.on, units.role, units.angle, va)
+    if draft.dc:
+        kind[draft.dc.buses[~draft.dc.on]] = ISOLATED
     shunt, weight, area = np.zeros(size, complex), np.zeros(size), filled(size, np.nan)
     for shunts in draft.shunts:
         _add_shunts(*shunts, draft.base_mva, shunt)

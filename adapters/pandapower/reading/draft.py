@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.pandapower.reading.nodes import Nodes
+from ciflow.adapters.pandapower.reading.nodes import DcNodes, Nodes
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled
 from ciflow.compiled.jit import kernel
 from ciflow.grid.capability import Capability, Curve
+from ciflow.grid.dc_grid import Converters
 from ciflow.grid.elements import Device
 from ciflow.grid.labels import Elements
 
@@ -128,6 +129,8 @@ class Draft:
         self.slack_weights: list[tuple[Ints, Floats]] = []
         self.devices: list[Device] = []
         self.elements: dict[str, Any] = {}
+        self.dc: DcNodes | None = None
+        self.converters: list[Converters] = []
         self.idle: list[str] = []  # Tables without a model, whose rows are all out of service.
         self._first_inner, count = {}, len(self.nodes.kept)
         for kind in WITH_INNER_BUS:
@@ -152,6 +155,10 @@ class Draft:
         self.kv = np.concatenate((self.kv, self.kv[parents]))
         self.inner.append(Inner(kind, buses, parents, rows, sides))
         return buses
+
+    def add_dc_buses(self, table: Table) -> None:
+        self.dc = DcNodes(table, len(self.nodes.node), len(self.kv))
+        self.kv = np.concatenate((self.kv, self.dc.kv))
 
     def add_shunts(self, buses: Ints, on: Bools, taken_mva: Array) -> None:
         """Admittances that take this much at 1 pu."""

@@ -11,6 +11,7 @@ from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
+from ciflow.errors import CaseError
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
@@ -49,6 +50,12 @@ class Element:
     def locate(self, draft: Draft, column: str = "bus") -> None:
         self.rows = draft.nodes.rows(self.table, column, self.on)
         self.bus = draft.nodes.node[self.rows]
+
+    def find_dc(self, draft: Draft, column: str = "bus_dc") -> tuple[Ints, Ints]:
+        """The rows of the DC buses in a column, counted after net.bus, and the engine's buses."""
+        if draft.dc is None:
+            raise CaseError(f"net.{self.name} has rows, but net.bus_dc has none")
+        return draft.dc.locate(self.table, column, self.on)
 
     def used(self, network: Network) -> Bools:
         """The rows that take part in the power flow."""

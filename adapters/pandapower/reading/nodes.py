@@ -32,12 +32,7 @@ class Nodes:
             self._fuse(tables, switch)
 
     def rows(self, table: Table, column: str, used: Bools) -> Ints:
-        """The rows of the buses in a column. One that is not `used` may name any bus, or none."""
-        rows = self.table.rows_of(ids := table.references(column))
-        if (missing := _first_missing(rows, used)) >= 0:
-            named = f"bus {ids[missing]}, which is missing" if ids[missing] >= 0 else "blank"
-            raise CaseError(f"{table.describe(missing)}: its {column} is {named}")
-        return rows
+        return bus_rows(self.table, table, column, used)
 
     def _fuse(self, tables: dict[str, Table], switch: Table) -> None:
         self.coupling = joined = self.closed & (self.switched == BUS)
@@ -52,6 +47,28 @@ class Nodes:
                 on = table.flags("in_service", True)
                 rank[self.rows(table, "bus", on)[on]] = value
         self.root, self.node, self.kept = _fused(first, second, joined & ~self.coupling, rank)
+
+
+class DcNodes:
+    """The rows of net.bus_dc. They follow the AC buses, both as rows and in the engine."""
+
+    def __init__(self, table: Table, first_row: int, first_bus: int) -> None:
+        self.table, self.first_row = table, first_row
+        self.on, self.kv = table.flags("in_service", True), table.numbers("vn_kv", positive=True)
+        self.buses = first_bus + np.arange(table.size)
+
+    def locate(self, table: Table, column: str, used: Bools) -> tuple[Ints, Ints]:
+        rows = bus_rows(self.table, table, column, used)
+        return self.first_row + rows, self.buses[rows]
+
+
+def bus_rows(buses: Table, table: Table, column: str, used: Bools) -> Ints:
+    """The rows of the buses in a column. One that is not `used` may name any bus, or none."""
+    rows = buses.rows_of(ids := table.references(column))
+    if (missing := _first_missing(rows, used)) >= 0:
+        named = f"{buses.name} {ids[missing]}, which is missing" if ids[missing] >= 0 else "blank"
+        raise CaseError(f"{table.describe(missing)}: its {column} is {named}")
+    return rows
 
 
 @kernel

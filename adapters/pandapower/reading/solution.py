@@ -22,8 +22,8 @@ def polar_voltages(state: State) -> Floats:
 class Solution:
     """`taken` has the demands' MW and Mvar, and `unit` the columns of res_gen for the generators.
 
-    `at_bus` has the MW and Mvar of the rows of net.bus. It starts from the demands; other elements
-    add what they take while they write their results.
+    `at_bus` has the MW and Mvar of the rows of net.bus, then of net.bus_dc. It starts from the
+    demands; other elements add what they take while they write their results.
     """
 
     def __init__(self, draft: Draft, state: State) -> None:
@@ -39,9 +39,13 @@ class Solution:
         self.unit = _unit_results(network.gens.bus, network.live_gens, output, base, self.polar)
         demands = network.demands
         assert demands is not None
-        self.at_bus = np.zeros((2, len(draft.nodes.node)))
+        self.at_bus = np.zeros((2, len(network.all_buses.position)))
         columns = demands.bus, demands.power, demands.factor, draft.demands.zip_share
         self.taken = _taken(*columns, base, self.vm, draft.demands.rows, self.at_bus)
+
+    def dc_voltage(self, buses: Ints) -> Floats:
+        signed: Floats = np.copysign(self.vm[buses], self.state.voltage[buses].real)
+        return signed
 
     def take(self, rows: Ints, p_mw: Floats, q_mvar: Floats) -> None:
         _give(rows, 0, -np.array((p_mw, q_mvar)), self.at_bus)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ciflow.adapters.psse.formats.layouts import HEADER, VERSIONS, lines_of, sections
 from ciflow.adapters.psse.records import GridFile, Records
@@ -13,6 +13,8 @@ from ciflow.errors import CaseError, warn
 _FIELD = re.compile(
     r"""\s*+(?:(['"])(.*?)\1(?=[\s,/]|$)|([^\s,/]++)|(/.*)|(?=,))\s*+,?""", re.DOTALL
 )
+_PLAIN_FIELD = r""" *+(?:[-+.\w]++|'[^',]*+') *+"""
+_PLAIN = re.compile(f"{_PLAIN_FIELD}(?:,{_PLAIN_FIELD})*+")
 # What the comment after a section's end calls each section; the more specific come first.
 _TITLES = {
     "fixshunt": r"fixed",
@@ -31,7 +33,7 @@ _TITLES = {
 
 class _Line(NamedTuple):
     number: int
-    cells: list[str | None]
+    cells: list[Any]
     comment: str
 
     @property
@@ -40,6 +42,8 @@ class _Line(NamedTuple):
 
 
 def _split(number: int, text: str) -> _Line:
+    if _PLAIN.fullmatch(text):  # As PSS/E writes it. This is several times as fast.
+        return _Line(number, [*map(str.strip, text.replace("'", "").split(","))], "")
     fields = _FIELD.findall(text)
     comment = fields.pop()[3] if fields and fields[-1][3] else ""
     return _Line(
@@ -124,10 +128,9 @@ class _Reader:
         self._file.sections[section] = Records([f for line in layout for f in line], rows, place)
         while (line := self._next(section)).first not in ("0", "Q"):
             for record in self._records(section, line):
-                pairs = zip(record, layout, strict=False)
-                rows.append(
-                    [c for own, f in pairs for c in (own.cells + [None] * len(f))[: len(f)]]
-                )
+                rows.append([])
+                for own, fields in zip(record, layout, strict=False):
+                    rows[-1] += (own.cells + [None] * len(fields))[: len(fields)]
                 numbers.append([own.number for own in record])
             if section == "sub":  # Its inner sections end with 0 too. One name is enough.
                 return None

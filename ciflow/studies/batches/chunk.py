@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Array, Complexes, Ints
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.solving.attempt import StartAttempt
 
 STATUSES = "solved", "split", "no solution", "low voltage", "no slack"
@@ -14,11 +14,16 @@ SOLVED, SPLIT, NO_SOLUTION, LOW_VOLTAGE, NO_SLACK = range(5)
 
 
 class Controlled(NamedTuple):
-    """Where a row's controls ended, and the branches that they changed, with their two-ports."""
+    """Where a row's controls ended, and the branches that they changed, with their two-ports.
+
+    `converted` and `temperature` are the state's.
+    """
 
     settings: list[Setting]
     branches: Ints
     two_ports: Complexes
+    converted: Floats | None
+    temperature: Floats | None
 
 
 class Chunk(NamedTuple):
@@ -41,7 +46,9 @@ class Chunk(NamedTuple):
             return False
         state, network = attempt.state, attempt.state.network
         self.voltage[row] = np.where(network.island >= 0, state.voltage, np.nan)
-        if settings := settings_of(attempt.loops, attempt.setting_order):
+        settings = settings_of(attempt.loops, attempt.setting_order)
+        if settings or network.devices:
             changed = np.flatnonzero((state.two_ports != network.two_ports).any(axis=1))
-            self.controlled[row] = Controlled(settings, changed, state.two_ports[changed])
+            found = state.two_ports[changed], state.converted, state.temperature
+            self.controlled[row] = Controlled(settings, changed, *found)
         return True

@@ -129,6 +129,7 @@ def test_each_step_is_logged_with_its_own_taps(stored):
     np.testing.assert_allclose(got, wanted, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_spawned_workers_solve_their_outages():
     code = """
 import multiprocessing, numpy as np, pandapower.networks as pn

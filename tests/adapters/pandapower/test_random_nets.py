@@ -23,7 +23,7 @@ OWN_VALUES = "algorithm", "max_iteration", "voltage_depend_loads"
 def by_nr(net, **options):
     try:
         return solved(net, "nr", **options)
-    except pp.LoadflowNotConverged:
+    except (pp.LoadflowNotConverged, FloatingPointError):
         assume(False)
 
 

@@ -16,12 +16,21 @@ from pandapower.estimation import estimate
 from pandapower.grid_equivalents import get_equivalent
 
 import ciflow
+from ciflow.adapters.pandapower import reader
 from ciflow.adapters.pandapower.source import built_in_nets
 from tests.grids import BOTH, seeds
 from tests.nets import assert_agrees, assert_same_results, imbalance_mva, random_net, ring, solved
 
+QUICK = "case118", "example_multivoltage", "mv_oberrhein", "iceland", "create_cigre_network_mv"
 
-@pytest.mark.parametrize("name", sorted(built_in_nets()))
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=() if n in QUICK else pytest.mark.slow)
+        for n in sorted(built_in_nets())
+    ],
+)
 def test_every_grid_of_pandapower_networks(name):
     net = built_in_nets()[name]()
     try:
@@ -256,7 +265,6 @@ def test_bad_data_is_named():
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"tdpf": True}, "TDPF"),
         ({"lightsim2grid": True}, "lightsim2grid"),
         ({"algorithm": "dc"}, "rundcpp"),
     ],
@@ -266,18 +274,14 @@ def test_unsupported_options_are_named(options, named):
         pp.runpp(ring(), **{"algorithm": "ci_nr"} | options)
 
 
-def test_vsc_and_dc_grids_are_refused_only_in_service():
+def test_a_table_of_a_later_pandapower_is_refused_only_in_service(monkeypatch):
     net = ring()
-    pp.create_vsc(net, 1, pp.create_bus_dc(net, 150), 0.1, 5, 0.1)
-    with pytest.raises(NotImplementedError, match=r'vsc 0 in net\.vsc; use algorithm="nr"'):
+    net["upfc"] = pd.DataFrame({"in_service": [True]})
+    monkeypatch.setattr(reader, "UNMODELLED", ["upfc"])
+    with pytest.raises(NotImplementedError, match=r'upfc 0 in net\.upfc; use algorithm="nr"'):
         pp.runpp(net, algorithm="ci_nr")
-    net.vsc.in_service = False
-    with pytest.raises(NotImplementedError, match=r"net\.bus_dc"):
-        ciflow.solve(net)
-    net.bus_dc.in_service = False
-    np.testing.assert_allclose(
-        solved(net, "ci_nr").res_bus, solved(ring(), "nr").res_bus, atol=1e-6
-    )
+    net.upfc.in_service = False
+    assert_agrees(net)
 
 
 def test_internal_variables_are_pandapowers():
@@ -395,7 +399,7 @@ def test_no_route_drops_a_stored_option_in_silence(route):
         with pytest.warns(ciflow.CaseWarning, match=f"ask for {name}, which is off here"):
             route(net)
     pp.set_user_pf_options(net, overwrite=True, tdpf=True)
-    with pytest.raises(NotImplementedError, match="tdpf"):
+    with pytest.raises(ciflow.CaseError, match="needs the column tdpf"):
         route(net)
 
 

@@ -17,6 +17,8 @@ from ciflow.adapters.pandapower.elements.kinds import KINDS
 from ciflow.adapters.pandapower.reader import UNMODELLED
 from ciflow.adapters.pandapower.reading import frames
 from ciflow.adapters.pandapower.reading.table import Table
+from tests.adapters.pandapower.test_dc_grids import bipole
+from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import full_net
 from tests.nets import assert_agrees, assert_same_results, imbalance_mva, ring, solved
 
@@ -35,10 +37,7 @@ IRRELEVANT = {
     "zero sequence": "r0x0_max x0x_max r0_ohm_per_km x0_ohm_per_km c0_nf_per_km g0_us_per_km "
     "vk0_percent vkr0_percent mag0_percent mag0_rx si0_hv_partial vector_group rft0_pu xft0_pu "
     "rtf0_pu xtf0_pu gf0_pu bf0_pu gt0_pu bt0_pu vk0_x vkr0_x",
-    "tdpf, refused": "tdpf wind_speed_m_per_s wind_angle_degree air_temperature_degree_celsius "
-    "conductor_outer_diameter_m reference_temperature_degree_celsius solar_radiation_w_per_sq_m "
-    "solar_absorptivity emissivity r_theta_kelvin_per_mw mc_joule_per_m_k",
-    "ignored by nr too": "min_angle_degree max_angle_degree va_internal_degree",
+    "ignored by nr too": "min_angle_degree max_angle_degree va_internal_degree ref_bus",
 }
 
 
@@ -63,11 +62,17 @@ def test_every_table_and_column_is_read_or_known_to_be_irrelevant(monkeypatch):
         net = full_net(seed, facts=True)
         pp.set_user_pf_options(net, enforce_p_lims=True, consider_line_temperature=True)
         ciflow.load(net)
+    for net in (dc_net(0), bipole()):
+        pp.create_source_dc(net, net.bus_dc.index[0], in_service=False)
+        net.line_dc = net.line_dc.assign(**with_weather(net, 0).line.iloc[0, -13:-1], tdpf=True)
+        for updates in (False, True):
+            ciflow.load(net, tdpf=True, tdpf_delay_s=1, tdpf_update_r_theta=updates)
     empty, harmless = pp.create_empty_network(), " ".join(IRRELEVANT.values()).split()
     tables = {name for name, table in empty.items() if isinstance(table, pd.DataFrame)}
     inputs = {name for name in tables if not name.startswith(("res_", "_"))}
     assert inputs - {*NAMES, *UNMODELLED, *OTHER_TABLES} == set()
     columns = {(name, column) for name in NAMES for column in columns_of(empty, name)}
+    columns = {pair for pair in columns if pair[0] != "vsc_bipolar"}  # Ignored, with a warning.
     assert sorted(pair for pair in columns - read if pair[1] not in harmless) == []
     # The list cannot hide a column that matters: "nr" gives the same whatever they hold.
     wanted = solved(net := full_net(1, facts=True), "nr")

@@ -1,6 +1,7 @@
 """The bordered Jacobian, and with it every control's derivatives, against finite differences."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 import ciflow
@@ -10,7 +11,9 @@ from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.pivoting import to_scipy
 from ciflow.studies.continuation import proportional
+from tests.adapters.pandapower.test_dc_grids import bipole
 from tests.adapters.pandapower.test_facts import DEVICES
+from tests.dc_nets import vsc, with_weather
 from tests.engine.controls.test_hvdc import link
 from tests.grids import NEWTONS
 from tests.nets import ring
@@ -41,8 +44,25 @@ def net_with_devices():
     return ciflow.load(net), []
 
 
+def net_with_converters():
+    net = with_weather(bipole(("vm_pu_diff", 1.0)), 0)
+    net.load.const_z_q_percent = 30.0
+    vsc(net, 2, 1, ("vm_pu", 1.02), ("vm_pu", 0.999))
+    vsc(net, 2, 1, ("vm_pu", 1.02), ("vm_pu", 0.999))
+    vsc(net, 4, 0, ("vm_pu", 1.03), controllable=False)
+    pp.create_load(net, island := pp.create_bus(net, 110), 20, 9)
+    vsc(net, island, 3, ("slack", 1.01))
+    return ciflow.load(net, tdpf=True, tdpf_delay_s=900), [DistributedSlack()]
+
+
+def net_with_fixed_r_theta():
+    return ciflow.load(with_weather(ring(), 1), tdpf=True, tdpf_update_r_theta=False), []
+
+
 @pytest.mark.parametrize("algorithm", NEWTONS)
-@pytest.mark.parametrize("scene", [case14_with_everything, net_with_devices])
+@pytest.mark.parametrize(
+    "scene", [case14_with_everything, net_with_devices, net_with_converters, net_with_fixed_r_theta]
+)
 def test_the_bordered_jacobian_equals_finite_differences(scene, algorithm):
     network, controls = scene()
     search = StartSearch(network, algorithm)
@@ -60,7 +80,8 @@ def test_the_bordered_jacobian_equals_finite_differences(scene, algorithm):
     s = lu.structure
     permuted = to_scipy(s.a_ptr, s.a_column, lu.blocks[s.a_block]).toarray()
     back = (2 * np.argsort(s.order)[:, None] + (0, 1)).ravel()
-    matrix = permuted[np.ix_(back, back)]
+    used = np.r_[np.arange(2 * size), 2 * size + border.slots]
+    matrix = permuted[np.ix_(back[used], back[used])]
 
     def equations(step):
         newton.take(step, 1.0)
@@ -72,7 +93,7 @@ def test_the_bordered_jacobian_equals_finite_differences(scene, algorithm):
         return values
 
     count = 2 * size + border.size
-    steps = 1e-6 * np.eye(len(matrix))[:count].view(complex)
+    steps = 1e-6 * np.eye(len(permuted))[used].view(complex)
     wanted = np.array([(equations(step) - equations(-step)) / 2e-6 for step in steps]).T
     moves = np.flatnonzero(np.r_[(state.kind <= 2).repeat(2), np.ones(border.size, bool)])
     if algorithm != "rect_nr":

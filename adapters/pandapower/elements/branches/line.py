@@ -2,35 +2,30 @@
 
 import numpy as np
 
+from ciflow.adapters.pandapower.elements.branches.temperature import Resistances
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
+from ciflow.adapters.pandapower.reading.element import Branch, Results
 from ciflow.adapters.pandapower.reading.solution import (
     Solution,
 )
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.errors import warn
 
 _COLUMNS = (
     "p_from_mw q_from_mvar p_to_mw q_to_mvar pl_mw ql_mvar i_from_ka i_to_ka i_ka "
     "vm_from_pu va_from_degree vm_to_pu va_to_degree loading_percent"
 )
-_WITH_RESISTANCE = columns(_COLUMNS + " r_ohm_per_km")
-_ALPHA = 0.004  # Per kelvin, from 20 °C.
 
 
 class Line(Branch):
-    name, result_columns = "line", columns(_COLUMNS)
+    name = "line"
     sides = ("from", "to")
 
     def read(self, draft: Draft) -> None:
         table, branches = self.table, draft.branches
         self.connect(draft, "from_bus", "to_bus")
-        self._resistance = table.numbers("r_ohm_per_km")
-        if draft.options["consider_line_temperature"]:
-            self._resistance = self._resistance * self._heating()
-            self.result_columns = _WITH_RESISTANCE
-        series = self._resistance, table.numbers("x_ohm_per_km")
+        self._resistances = Resistances(self, draft, _COLUMNS)
+        series = self._resistances.ohm_per_km, table.numbers("x_ohm_per_km")
         shunt = table.numbers("g_us_per_km", 0.0), table.numbers("c_nf_per_km", 0.0)
         size = table.numbers("length_km"), table.numbers("parallel", 1.0, positive=True)
         given = *series, *shunt, *size, table.optional("max_i_ka"), table.optional("df", 1.0)
@@ -38,12 +33,8 @@ class Line(Branch):
         _pi_sections(given, *grid, branches.impedance, branches.charging, branches.rating)
         self.mva = branches.rating[0, self.span]
         self.read_max_loading(draft)
-
-    def _heating(self) -> Floats:
-        if "alpha" not in self.table:
-            warn(f"net.line has no column alpha; {_ALPHA} per kelvin is assumed")
-        alpha = self.table.optional("alpha", 0.0 if "alpha" in self.table else _ALPHA)
-        return 1 + alpha * (self.table.numbers("temperature_degree_celsius") - 20)
+        if draft.options["tdpf"]:
+            self._resistances.heat(draft, draft.base_mva / (np.sqrt(3) * draft.kv[self.ends[0]]))
 
     def open_at_dead_buses(self, draft: Draft) -> None:
         """A line that has one bus out of service is open there, and charged from its other end."""
@@ -57,8 +48,8 @@ class Line(Branch):
 
     def results(self, solution: Solution) -> Results:
         table = solution.branch[:, self.span]
-        heated = self.result_columns is _WITH_RESISTANCE
-        return np.vstack((table, self._resistance)) if heated else table.copy()
+        more = self._resistances.results(solution)
+        return np.vstack((table, *more)) if more else table.copy()
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""DC grids and their converters."""
