@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.solving import engine_voltage, solution
-from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.adapters.profiles.rows import one_row
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.tables import index_of, source_ids
@@ -52,9 +52,9 @@ def trace_pv_curve(
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
-    network = load(source)
+    network = load_balanced(source)
     warn_of_dead_islands(network)
-    warn_of_stored_options(network, q_limits=q_limits, release_q_limits=q_limits)
+    warn_of_stored_options(network.stored_options, q_limits=q_limits, release_q_limits=q_limits)
     search = StartSearch(network, "ci_nr")
     options = Options(controls=[QLimits(release=True, spare_slack=True)] if q_limits else [])
     given = {"load_p": load_p, "load_q": load_q, "gen_p": gen_p}
@@ -91,7 +91,7 @@ def voltage_sensitivities(
     """
     import pandas as pd
 
-    network, keys = load(source), list(buses)
+    network, keys = load_balanced(source), list(buses)
     chosen = _find_buses(network, "voltage_sensitivities", keys)
     options = Options(controls=all_controls(network, controls, q_limits))
     solved, rows = solution(StartSearch(network, "ci_nr"), options), network.labels.bus
@@ -108,7 +108,7 @@ def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | N
     Bus i has rows and columns 2i and 2i + 1; those of a slack are the identity's.
     docs/formulations.md says what they mean for each method.
     """
-    network, formulation = load(source), find_algorithm(algorithm).formulation
+    network, formulation = load_balanced(source), find_algorithm(algorithm).formulation
     if formulation is None:
         raise NotImplementedError(f"{algorithm} has no Jacobian; choose a Newton method")
     if voltage is None:
@@ -129,7 +129,7 @@ class BusImpedance:
     """
 
     def __init__(self, source: Source, *, ground_slack: bool = False) -> None:
-        self._network = load(source)
+        self._network = load_balanced(source)
         self._matrix = Impedances(
             self._network, (self._network.equations.kind == SLACK) & ground_slack
         )

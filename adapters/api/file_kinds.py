@@ -9,7 +9,7 @@ from ciflow.errors import CaseError
 
 READ = (
     "MATPOWER's .m and .mat, pandapower's .json, .xlsx and .sqlite, PSS/E's .raw and .rawx, "
-    "and the IEEE common format"
+    "the IEEE common format, and OpenDSS's .dss"
 )
 _AS_RAW = "export it from there as a PSS/E .raw file"
 _BY_PANDAPOWER = "import it with pandapower.converter, and save the net with pp.to_json"
@@ -28,8 +28,7 @@ _OTHERS = {
         f"unpack it if it holds a case; else {_BY_PANDAPOWER}",
     ),
     ".dyr": ("PSS/E's dynamic data", "the grid is in the .raw file that goes with it"),
-    ".dss": ("an OpenDSS script", "it has three phases, which ciflow does not solve"),
-    ".glm": ("a GridLAB-D model", "it has three phases, which ciflow does not solve"),
+    ".glm": ("a GridLAB-D model", "convert it to an OpenDSS script"),
     ".nc": ("perhaps a PyPSA network", "save its tables as a MATPOWER case"),
     ".xls": ("an old Excel workbook", "save it as .xlsx if it holds a pandapower net"),
     ".py": ("a Python program, which ciflow does not run", "pass the dict that it makes"),
@@ -41,7 +40,7 @@ _OTHERS = {
 
 
 def open_file(path: Path) -> Any:
-    """A PYPOWER dict, a pandapower net, or the records of a PSS/E or IEEE file."""
+    """A PYPOWER dict, a pandapower net, a Feeder, or the records of a PSS/E or IEEE file."""
     suffix, name = path.suffix.lower(), os.fspath(path)
     if suffix in (".m", ".mat"):
         from ciflow.adapters.matpower.read import read_case
@@ -53,6 +52,10 @@ def open_file(path: Path) -> Any:
         return {".json": saved.open_json, ".xlsx": saved.open_xlsx}.get(suffix, saved.open_sqlite)(
             path
         )
+    if suffix == ".dss":
+        from ciflow.adapters.opendss.circuit import read_feeder
+
+        return read_feeder(path)
     if suffix in _OTHERS:
         known, advice = _OTHERS[suffix]
         raise CaseError(f"{name} is {known}: {advice}. ciflow reads {READ}")

@@ -27,6 +27,7 @@ from ciflow.grid.equations import Equations
 from ciflow.methods.iteration import Limits, Record, iterate
 from ciflow.methods.newton import NewtonStep
 from ciflow.methods.table import find_algorithm
+from ciflow.multiphase.model.feeder import Feeder
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
 from ciflow.solving.options import Options, all_controls
@@ -149,6 +150,8 @@ def _load(casedata: Any) -> dict[str, Any]:
     if isinstance(case, GridFile):
         command = f"ciflow solve {case.name} -o case.m"
         raise CaseError(f"runpf takes cases; use ciflow.solve, or make a case with `{command}`")
+    if isinstance(case, Feeder):
+        raise CaseError("runpf takes cases; solve a feeder with ciflow.solve")
     if is_net(case):
         raise CaseError("runpf takes cases; solve a pandapower net with pp.runpp or ciflow.solve")
     return copy.deepcopy(dict(case))

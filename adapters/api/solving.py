@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ciflow.adapters.api.feeders import FeederSolver, feeder_options
 from ciflow.adapters.api.outages import outage_list
 from ciflow.adapters.api.shortcut import Shortcut
 from ciflow.adapters.api.sources import Source, load
@@ -18,6 +19,7 @@ from ciflow.compiled.arrays import Complexes
 from ciflow.diagnosis.inquiry import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
 from ciflow.solving.options import Options, all_controls
@@ -36,15 +38,20 @@ class Solver:
     Threads that share a Solver take turns; give each its own to solve in parallel.
     """
 
-    def __init__(self, network: Source, *, algorithm: str = "ci_nr") -> None:
-        self._search = StartSearch(load(network), algorithm)
-        self._lock = Lock()
-        self._last: Complexes | None = None
-        self._shortcuts: dict[object, Shortcut] = {}
-        warn_of_dead_islands(self._search.network)
+    def __init__(
+        self, network: Source, *, algorithm: str = "ci_nr", three_phase: bool = False
+    ) -> None:
+        grid = self._grid = load(network, three_phase=three_phase)
+        self._algorithm, self._lock = algorithm, Lock()
+        self._unbalanced = FeederSolver(grid, algorithm) if isinstance(grid, Feeder) else None
+        if isinstance(grid, Network):
+            self._search = StartSearch(grid, algorithm)
+            self._last: Complexes | None = None
+            self._shortcuts: dict[object, Shortcut] = {}
+            warn_of_dead_islands(grid)
 
-    def __reduce__(self) -> tuple[object, tuple[Network]]:
-        return partial(Solver, algorithm=self._search.algorithm.name), (self._search.network,)
+    def __reduce__(self) -> tuple[object, tuple[Network | Feeder]]:
+        return partial(Solver, algorithm=self._algorithm), (self._grid,)
 
     def solve(
         self,
@@ -69,6 +76,18 @@ class Solver:
             load_p and the other profiles of `solve_series`: a value for each element, or a dict
                 or Series by the ids of some.
         """
+        if self._unbalanced:
+            _refuse_unknown(profiles)
+            asked = feeder_options(
+                *(self._unbalanced.feeder, tolerance, max_iterations, q_limits, keep_iterates),
+                release_q_limits=release_q_limits,
+                distributed_slack=distributed_slack,
+                controls=bool(controls),
+                acceleration=acceleration != 1,
+                outage=outage is not None,
+            )
+            with self._lock:
+                return self._unbalanced.solve(start, asked, profiles)
         name, key = start if isinstance(start, str) else None, None
         is_plain = distributed_slack is False and acceleration == 1 and outage is None
         if is_plain and not (controls or keep_iterates):
@@ -99,8 +118,7 @@ class Solver:
         if options.acceleration != 1 and name != "gauss_seidel":
             raise ValueError(f"acceleration is for gauss_seidel, not {name}")
         if profiles:
-            for unknown in profiles.keys() - KEYWORDS.keys():
-                raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
+            _refuse_unknown(profiles)
             inputs, values = one_row(search.network, profiles)
             search = StartSearch(inputs.network_at(search.network, values), name, search.workspace)
         solved = solution(search, options) if outage is None else _after(outage, search, options)
@@ -125,6 +143,11 @@ class Solver:
         if len(self._shortcuts) == _MOST_SHORTCUTS:
             del self._shortcuts[next(iter(self._shortcuts))]
         self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
+
+
+def _refuse_unknown(profiles: Mapping[str, Any]) -> None:
+    for unknown in profiles.keys() - KEYWORDS.keys():
+        raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
 
 
 def _after(outage: Any, search: StartSearch, options: Options) -> StartAttempt:
@@ -159,11 +182,12 @@ def solve(
     tdpf: bool = False,
     tdpf_delay_s: float | None = None,
     tdpf_update_r_theta: bool = True,
+    three_phase: bool = False,
 ) -> Result:
     """Solve a power flow. The source is left as it is.
 
     Args:
-        source: a path, a built-in case name, a PYPOWER dict, a pandapower net or a Network.
+        source: a path, a built-in case name, a PYPOWER dict, a pandapower net, or what `load` gave.
         algorithm: ci_nr, rect_nr, ci_nr_scheduled, polar_nr, fd_xb, fd_bx, gauss_seidel or dc.
         start: "auto" tries the better of the stored voltages and the estimate, then the other,
             then damped steps. "estimate", "stored", "flat", "dc" and a complex voltage for each
@@ -177,7 +201,7 @@ def solve(
             AreaInterchange, HvdcLink.
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
-        dclines, per_load_zip, file_controls, tdpf and its options: as for `load`.
+        dclines, per_load_zip, file_controls, three_phase, tdpf and its options: as for `load`.
 
     Raises:
         CaseError: the input is wrong.
@@ -191,6 +215,7 @@ def solve(
         tdpf=tdpf,
         tdpf_delay_s=tdpf_delay_s,
         tdpf_update_r_theta=tdpf_update_r_theta,
+        three_phase=three_phase,
     )
     return Solver(network, algorithm=algorithm).solve(
         start=start,

@@ -8,15 +8,16 @@ import sys
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 from ciflow.adapters.api.file_kinds import open_file
 from ciflow.adapters.matpower.case import case_network
 from ciflow.adapters.psse.records import GridFile
 from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 
-Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network | Feeder
 
 
 class LoadOptions(TypedDict, total=False):
@@ -26,6 +27,7 @@ class LoadOptions(TypedDict, total=False):
     tdpf: bool
     tdpf_delay_s: float | None
     tdpf_update_r_theta: bool
+    three_phase: bool
 
 
 def load(
@@ -37,12 +39,14 @@ def load(
     tdpf: bool = False,
     tdpf_delay_s: float | None = None,
     tdpf_update_r_theta: bool = True,
-) -> Network:
+    three_phase: bool = False,
+) -> Network | Feeder:
     """Check a grid and convert it, once, for any number of solves.
 
     Args:
         source: a built-in case name, a PYPOWER dict, a pandapower net, or a file: MATPOWER's .m
-            or .mat, pandapower's .json, .xlsx or .sqlite, PSS/E's .raw or .rawx, or IEEE CDF.
+            or .mat, pandapower's .json, .xlsx or .sqlite, PSS/E's .raw or .rawx, IEEE CDF, or
+            OpenDSS's .dss.
         dclines: model a case's DC lines, which are otherwise ignored with a warning.
         per_load_zip: give each load of a net its own voltage dependence, where pandapower
             averages it over the bus.
@@ -50,8 +54,11 @@ def load(
             of a PSS/E or IEEE file to work. Otherwise they rest where the file has them.
         tdpf, tdpf_delay_s, tdpf_update_r_theta: for a net's temperature-dependent lines, as in
             `pp.runpp`.
+        three_phase: model each phase of a net, as `pp.runpp_3ph` does. A .dss file always is.
     """
-    data = source if isinstance(source, Network | GridFile) else open_source(source)
+    data = source if isinstance(source, Network | Feeder | GridFile) else open_source(source)
+    if three_phase and not (is_net(data) or isinstance(data, Feeder)):
+        raise CaseError("three_phase is for loading a pandapower net, which has zero-sequence data")
     if isinstance(data, GridFile):
         from ciflow.adapters.psse.network import file_network
 
@@ -60,10 +67,10 @@ def load(
         warn("file_controls has no effect here: it is for loading a PSS/E or IEEE file")
     if tdpf and not is_net(data):
         raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
-    if isinstance(data, Network):
+    if isinstance(data, Network | Feeder):
         return data
     if is_net(data):
-        from ciflow.adapters.pandapower.source import net_network
+        from ciflow.adapters.pandapower.source import net_feeder, net_network
 
         passed = {"per_load_zip": per_load_zip, "tdpf": tdpf, "tdpf_delay_s": tdpf_delay_s}
         passed = {
@@ -72,8 +79,17 @@ def load(
             if value is not None and value is not False
         }
         passed |= {} if tdpf_update_r_theta else {"tdpf_update_r_theta": False}
-        return net_network(data, passed)
+        return net_feeder(data, passed) if three_phase else net_network(data, passed)
     return case_network(data, dclines)
+
+
+def load_balanced(source: Source, **options: Unpack[LoadOptions]) -> Network:
+    """For all that a feeder cannot do."""
+    if isinstance(network := load(source, **options), Feeder):
+        raise NotImplementedError(
+            "this is for balanced grids; one in three phases takes solve, Solver and solve_series"
+        )
+    return network
 
 
 def is_net(data: object) -> bool:
@@ -83,7 +99,7 @@ def is_net(data: object) -> bool:
 
 
 def open_source(source: Source) -> Any:
-    """A PYPOWER dict, a pandapower net, or the records of a PSS/E or IEEE file."""
+    """A PYPOWER dict, a pandapower net, a Feeder, or the records of a PSS/E or IEEE file."""
     if isinstance(source, Mapping):
         return source
     if not isinstance(source, str | os.PathLike):

@@ -7,10 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from ciflow.studies.batches.batch import Batch
 from ciflow.studies.batches.chunk import Chunk
 
-# A method of Batch, and its arguments after the batch itself.
+# A method of a batch, and its arguments after the batch itself.
 Task = tuple[Callable[..., Chunk], tuple[Any, ...]]
 
 
@@ -23,7 +22,7 @@ def is_cluster(workers: Any) -> bool:
     return False
 
 
-def run_chunks(batch: Batch, tasks: Iterable[Task], workers: Any) -> Iterator[Chunk]:
+def run_chunks(batch: object, tasks: Iterable[Task], workers: Any) -> Iterator[Chunk]:
     """Only a few chunks are ever under way, which bounds the memory and the wait after Ctrl-C."""
     if is_cluster(workers):
         # A task's result, unlike scattered data, is made again if its worker is lost.
@@ -37,7 +36,7 @@ def run_chunks(batch: Batch, tasks: Iterable[Task], workers: Any) -> Iterator[Ch
             yield from _in_order(lambda f, a: pool.submit(f, batch, *a), tasks, workers + 1)
 
 
-def _identity(batch: Batch) -> Batch:
+def _identity(batch: object) -> object:
     return batch
 
 

@@ -11,8 +11,9 @@ from ciflow.errors import CaseError
 
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
-    f"By default {', '.join(_DEFAULT)}. Also changing, unseen, loops, series, outages, limits, "
-    "timeseries, threads, controls, taps, process and reading, or all."
+    f"By default {', '.join(_DEFAULT)}. Also changing, unseen, loops, dc, series, outages, "
+    "limits, timeseries, threads, controls, taps, phases, feeders, copies, process, reading and "
+    "psse, or all."
 )
 
 
@@ -25,7 +26,7 @@ def bench(
     ] = None,
     seconds: Annotated[float, typer.Option(min=0, help="About how long to time each row.")] = 3.0,
 ) -> None:
-    """Time ciflow beside rustpower, p3s, lightsim2grid, power-grid-model, pandapower and PYPOWER.
+    """Time ciflow beside rustpower, p3s, lightsim2grid, OpenDSS, pandapower and others.
 
     Runs are interleaved, times are medians, and the answers are compared: the exit code is 1 if
     they differ. A peer that is not installed is named and skipped.

@@ -44,6 +44,9 @@ FileControls = Annotated[
     bool,
     typer.Option("--file-controls", help="Let a PSS/E or IEEE file's taps, shunts and areas act."),
 ]
+ThreePhase = Annotated[
+    bool, typer.Option("--three-phase", help="Solve a pandapower net phase by phase.")
+]
 Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in per unit.")]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ciflow.adapters.api.sources import is_net, load, matpower_cases, open_source
+from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
 from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
@@ -62,7 +62,10 @@ def compare(
 
         _check_outputs(output, plot, len(cases))
         networks, compared = (
-            {case: load(case, dclines=dclines, file_controls=file_controls) for case in cases},
+            {
+                case: load_balanced(case, dclines=dclines, file_controls=file_controls)
+                for case in cases
+            },
             [],
         )
         with progress_bar("Comparing", len(networks)) as advance:
@@ -141,5 +144,5 @@ def experiments(
 def _case(name: str) -> Any:
     data = open_source(name)
     if is_net(data) or not isinstance(data, dict):
-        raise CaseError(f"{name}: the experiments take cases, not pandapower nets or PSS/E files")
+        raise CaseError(f"{name}: the experiments take cases, not nets, PSS/E files or feeders")
     return data

@@ -34,6 +34,7 @@ def run_every_kernel() -> None:
         warnings.simplefilter("ignore")
         _run_case()
         _run_net()
+        _run_feeder()
         chain = np.arange(FITS_IN_CACHE + 1)
         minimum_degree(graph_pattern(len(chain), chain[:-1], chain[1:])[0])
 
@@ -66,3 +67,10 @@ def _run_net() -> None:
     pickle.dumps(net)  # This makes all that is left for pandapower's own tools.
     ciflow.solve(net)
     ciflow.Solver(net).solve(outage=("gen", 0))
+
+
+def _run_feeder() -> None:
+    net = open_source("ieee_european_lv_asymmetric")
+    ciflow.solve(net, three_phase=True).conductor  # noqa: B018
+    load_p = np.full((3, len(net.asymmetric_load)), 1e-3)
+    ciflow.solve_series(net, three_phase=True, asymmetric_load_p=load_p)

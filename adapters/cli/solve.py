@@ -10,16 +10,19 @@ from ciflow.adapters.api.solving import Solver
 from ciflow.adapters.api.sources import is_net, load, open_source
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.cli.feeder_report import summarise_feeder
 from ciflow.adapters.matpower.frozen_case import frozen_case
 from ciflow.adapters.matpower.solved_case import solved_case
 from ciflow.adapters.matpower.write import write_case
 from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results import export, plots
+from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.adapters.results.result import Result
 from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.methods.table import ALGORITHMS
+from ciflow.multiphase.model.feeder import Feeder
 
 _OUTPUT_HELP = (
     "Write the solution: a solved case (.m, .mat), the result tables as .json, or for NAME.csv "
@@ -43,6 +46,7 @@ def solve(
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
+    three_phase: common.ThreePhase = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw voltages and loadings: .png, .svg or .pdf.")
@@ -56,7 +60,7 @@ def solve(
         _check_output(output, data)
         if plot:
             plots.check_can_draw(plot)
-        network = load(data, dclines=dclines, file_controls=file_controls)
+        network = load(data, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
         started = clock()
         result = Solver(network, algorithm=algorithm).solve(
             start=start,
@@ -70,21 +74,26 @@ def solve(
         seconds = clock() - started
         if output:
             _write(output, data, result)
-        if plot:
-            plots.plot_solution(plot, Path(case).name, network, result)
+        if plot and isinstance(result, FeederResult):
+            plots.plot_feeder(plot, Path(case).name, result)
+        elif plot:
+            plots.plot_solution(plot, Path(case).name, result._network, result)
         if as_json:
             print(export.dumps(export.result_json(result) | {"seconds": seconds}))
+        elif isinstance(result, FeederResult):
+            summarise_feeder(case, result, seconds)
         else:
-            _summarise(case, network, result, seconds)
+            _summarise(case, result._network, result, seconds)
 
 
 def _check_output(path: Path | None, data: Any) -> None:
     suffix = ".json" if path is None else path.suffix.lower()
     if suffix not in (".m", ".mat", ".json", ".csv"):
         raise CaseError(f"{path}: the output is written as .m, .mat, .json or .csv")
-    if suffix in (".m", ".mat") and is_net(data):
+    if suffix in (".m", ".mat") and (is_net(data) or isinstance(data, Feeder)):
         raise CaseError(
-            f"{path}: a case file cannot hold a net; write its result tables as .json or .csv"
+            f"{path}: a case file cannot hold a net or a feeder; write the result tables as .json "
+            "or .csv"
         )
 
 

@@ -1,6 +1,5 @@
 """ciflow series, contingencies and pv-curve"""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,8 +7,8 @@ import numpy as np
 import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
-from ciflow.adapters.api.batches import stream_contingencies, stream_series
-from ciflow.adapters.api.sources import load
+from ciflow.adapters.api.batches import stream_blocks, stream_contingencies
+from ciflow.adapters.api.sources import load, load_balanced
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
@@ -17,6 +16,7 @@ from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.results import export, plots
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
+from ciflow.multiphase.model.feeder import Feeder
 
 Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
 Output = Annotated[
@@ -27,13 +27,16 @@ Violations = Annotated[
     Path | None, typer.Option(help="Write a .csv file with all violations, row by row.")
 ]
 _PROFILES_HELP = (
-    "A CSV file: a row a step, and columns such as load_p:5, load_q:5, gen_p:0, gen_vm:0."
+    "A CSV file: a row a step, and columns such as load_p:5, load_q:5, gen_p:0, gen_vm:0. In "
+    "three phases also load_p:5.a; without it, a .dss file follows its load shapes."
 )
 
 
 def series(
     case: common.Case,
-    profiles: Annotated[Path, typer.Argument(help=_PROFILES_HELP, show_default=False)],
+    profiles: Annotated[
+        Path | None, typer.Argument(help=_PROFILES_HELP, show_default=False)
+    ] = None,
     decimal: Annotated[
         str | None, typer.Option(help="The decimal mark, if the file leaves it open: . or ,")
     ] = None,
@@ -43,6 +46,7 @@ def series(
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
+    three_phase: common.ThreePhase = False,
     workers: Workers = 1,
     output: Output = None,
     violations: Violations = None,
@@ -50,17 +54,20 @@ def series(
 ) -> None:
     """Solve a power flow for each time step of a profile."""
     with reporting(as_json):
-        common.refuse_overwriting([case, profiles], [output, violations])
-        solve = partial(
-            stream_series,
-            load(case, dclines=dclines, file_controls=file_controls),
+        common.refuse_overwriting([case, profiles or case], [output, violations])
+        grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
+        is_feeder = isinstance(grid, Feeder)
+        if not (profiles or is_feeder):
+            raise CaseError("name a CSV file of profiles after the case")
+        chunks = stream_blocks(
+            grid,
+            read_profiles(profiles, decimal, named=is_feeder) if profiles else [{}],
             tolerance=tolerance,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
             workers=workers,
         )
-        chunks = (chunk for some in read_profiles(profiles, decimal) for chunk in solve(**some))
         report("step", chunks, output, violations, as_json)
 
 
@@ -117,7 +124,7 @@ def pv_curve(
     with reporting(as_json):
         if plot:
             plots.check_can_draw(plot)
-        network = load(case, dclines=dclines, file_controls=file_controls)
+        network = load_balanced(case, dclines=dclines, file_controls=file_controls)
         curve = trace_pv_curve(network, q_limits=q_limits, past_nose=past_nose)
         if plot:
             plots.plot_pv_curve(plot, Path(case).name, network, curve)

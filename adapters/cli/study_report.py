@@ -102,7 +102,7 @@ def _print_json(tally: _Tally, rows: IO[str]) -> None:
 def _overview(noun: str, chunk: BatchResult) -> Any:
     import pandas as pd
 
-    vm = np.abs(chunk.voltage)
+    vm = chunk._magnitudes()
     columns = {
         noun: list(chunk.labels),
         "status": chunk.status,

@@ -23,7 +23,7 @@ def validate(
     cases: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Files (.m, .mat, pandapower .json) or names; by default all MATPOWER's cases.",
+            help="Files (as for solve) or names; by default all MATPOWER's cases.",
             metavar="[CASE]...",
             show_default=False,
         ),
@@ -38,7 +38,7 @@ def validate(
         ),
     ] = None,
 ) -> None:
-    """Check solutions against pandapower, PYPOWER, MATPOWER and the power balance."""
+    """Check solutions against pandapower, PYPOWER, MATPOWER, OpenDSS and the power balance."""
     with reporting():
         from ciflow.validation.checks.cross_check import cross_check
 
@@ -82,7 +82,7 @@ def _print_checks(outcomes: Sequence["Outcome"]) -> None:
             found = [
                 o.errors[check] for o in outcomes if o.algorithm == algorithm and check in o.errors
             ]
-            rows.append((algorithm, check, str(len(found)), *_worst(found)))
+            rows += [(algorithm, check, str(len(found)), *_worst(found))] if found else []
     rows.append(("tolerance", "", "", *_worst([TOLERANCES])))
     header = "Algorithm", "Against", "Cases", *_QUANTITIES
     print_table(header, rows, "Worst errors by check", left=2)

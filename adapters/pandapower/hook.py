@@ -1,4 +1,4 @@
-"""Puts ciflow's algorithms behind `pp.runpp`, whenever pandapower is imported.
+"""Puts ciflow's algorithms behind `pp.runpp` and `pp.runpp_3ph`, whenever those are imported.
 
 pandapower looks each of these functions up in its module at every call, so they can be replaced.
 """
@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from functools import cache, partial, wraps
 from importlib import import_module
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import wrapt
@@ -22,6 +22,7 @@ Function = Callable[..., Any]
 def register() -> None:
     for module, wrappers in _WRAPPERS.items():
         wrapt.register_post_import_hook(partial(_install, wrappers), module)
+    wrapt.register_post_import_hook(_take_over_3ph, "pandapower.pf.runpp_3ph")
     parallel = "pandapower.contingency.contingency_parallel"
     wrapt.register_post_import_hook(_reach_workers, parallel)
 
@@ -91,6 +92,11 @@ def _check_index(original: Function, net: Any, *arguments: Any, **keywords: Any)
 def _recycle_settings(original: Function, net: Any, **keywords: Any) -> Any:
     """The OutputWriter would work out every step's flows with the last step's taps and heat."""
     given = net.get("user_pf_options", {}) | keywords
+    if (
+        given.get("algorithm") == "ci_nr"
+        and getattr(given.get("run"), "__name__", "") == "runpp_3ph"
+    ):
+        return False
     is_heated = given.get("tdpf") and _is_ours(given.get("algorithm"))
     return False if given.get("controls") or is_heated else original(net, **keywords)
 
@@ -105,6 +111,37 @@ _WRAPPERS: dict[str, dict[str, Function]] = {
     },
     "pandapower.timeseries.run_time_series": {"get_recycle_settings": _recycle_settings},
 }
+
+
+def _take_over_3ph(module: Any) -> None:
+    """runpp_3ph calls nothing that could stand for it, and users may already hold it by name.
+
+    So the function stays the same object, and gets other code.
+    """
+    function = getattr(module, "runpp_3ph", None)
+    if isinstance(function, FunctionType) and not hasattr(function, "__wrapped__"):
+        original = FunctionType(function.__code__, vars(module), None, function.__defaults__)
+        module._ciflow_runpp_3ph = partial(_runpp_3ph, original)
+        vars(function)["__wrapped__"], function.__code__ = original, _forward.__code__
+
+
+def _forward(net: Any, *arguments: Any, **keywords: Any) -> Any:
+    return globals()["_ciflow_runpp_3ph"](net, *arguments, **keywords)
+
+
+def _runpp_3ph(original: FunctionType, net: Any, *arguments: Any, **keywords: Any) -> Any:
+    stored, asked = net.get("user_pf_options", {}), keywords.get("algorithm")
+    if _is_ours(asked) and asked != "ci_nr":
+        raise NotImplementedError(f'{asked} is for balanced grids; runpp_3ph takes "ci_nr"')
+    if (asked or stored.get("algorithm")) != "ci_nr":
+        return original(net, *arguments, **keywords)
+    # As in pandapower, a stored option overrules one that is passed with its default value.
+    names = original.__code__.co_varnames[1 : original.__code__.co_argcount]
+    defaults = dict(zip(names, original.__defaults__ or (), strict=True))
+    passed = dict(zip(names, arguments, strict=False)) | keywords
+    overruled = {name for name in passed if name not in defaults or passed[name] != defaults[name]}
+    stored = {name: value for name, value in stored.items() if name not in overruled}
+    return import_module("ciflow.adapters.pandapower.three_phase.runpp").run(net, passed, stored)
 
 
 def _reach_workers(module: Any) -> None:

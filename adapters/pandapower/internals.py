@@ -16,6 +16,7 @@ Ppc = dict[str, Any]
 OLDEST, NEWEST = (3, 4), (3, 5)
 # The elements that a power flow has results for.
 RESULT_TABLES: list[str] = results.get_relevant_elements("pf")
+PHASE_TABLES: list[str] = list(dict.fromkeys((*results.get_relevant_elements("pf_3ph"), "gen")))
 clear_result: Callable[[Net, str], None] = results.init_element
 # The power that res_bus has for a bus out of service.
 IDLE_POWER = np.nan if hasattr(results, "_overwrite_out_of_service") else 0.0
@@ -30,6 +31,10 @@ def check_version(version: str) -> None:
         raise NotImplementedError(f"{tested}, and cannot work with {version}")
     if release > NEWEST:
         warn(f'{tested}. This is {version}: compare a result with that of algorithm="nr"')
+
+
+def clear_phase_result(net: Net, name: str) -> None:
+    results.init_element(net, name, "3ph")
 
 
 def options(net: Net) -> dict[str, Any]:

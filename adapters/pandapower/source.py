@@ -11,9 +11,11 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
 from ciflow.adapters.pandapower.reader import read_net
 from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import warn
 from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 
 # Stored options that a solve takes as its own keywords, by their names there.
 _SOLVE_OPTIONS = {
@@ -41,14 +43,23 @@ def built_in_nets() -> dict[str, Callable[[], Net]]:
     }
 
 
-def net_network(net: Net, passed: dict[str, Any]) -> Network:
-    """Modelled as `pp.runpp` would, with the net's last results as the stored voltages."""
+def _model_options(net: Net, passed: dict[str, Any]) -> dict[str, Any]:
     stored = net.get("user_pf_options", {})
     of_model = {name: value for name, value in stored.items() if name not in _ROUTE_OPTIONS}
     options = net_options(net, {"init": "results"}, of_model | passed)
     options["also_stored"] = tuple(ours for its, ours in _SOLVE_OPTIONS.items() if stored.get(its))
     options["fresh_slacks"] = True  # The last results are a guess, and set no slack's angle.
-    network, _, _, exact_zip = read_net(net, options, whole=True)
+    return options
+
+
+def net_feeder(net: Net, passed: dict[str, Any]) -> Feeder:
+    """Modelled as `pp.runpp_3ph` would."""
+    return read_three_phase(net, _model_options(net, passed), whole=True)[0]
+
+
+def net_network(net: Net, passed: dict[str, Any]) -> Network:
+    """Modelled as `pp.runpp` would, with the net's last results as the stored voltages."""
+    network, _, _, exact_zip = read_net(net, _model_options(net, passed), whole=True)
     if len(exact_zip):
         errors = np.abs(exact_zip - network.buses.zip_load).sum(axis=1) * network.base_mva
         warn_of_averaging(network, np.where(network.island >= 0, errors, 0.0), "")

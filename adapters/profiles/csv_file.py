@@ -16,6 +16,8 @@ from ciflow.errors import CaseError, warn
 
 _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
 _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
+# A feeder's elements have names, and a phase may follow: load_p:671.a
+_NAMED_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]+([^\s,;|]+)", re.IGNORECASE)
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _CELLS_AT_A_TIME = 300_000
@@ -33,7 +35,9 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", " ": "", "'": 
 Line = tuple[int, list[str]]
 
 
-def read_profiles(path: Path, decimal: str | None = None) -> Iterator[dict[str, Any]]:
+def read_profiles(
+    path: Path, decimal: str | None = None, named: bool = False
+) -> Iterator[dict[str, Any]]:
     """Some steps at a time: a DataFrame for each keyword of `solve_series` that has columns.
 
     One column that names no quantity may label the steps. Lines above the header are skipped.
@@ -42,8 +46,9 @@ def read_profiles(path: Path, decimal: str | None = None) -> Iterator[dict[str, 
 
     if decimal not in (None, ".", ","):
         raise CaseError(f"the decimal mark is . or , and not {decimal!r}")
-    table = _find_header(path)
-    places = _quantities(table)
+    pattern = _NAMED_COLUMN if named else _COLUMN
+    table = _find_header(path, pattern)
+    places = _quantities(table, pattern)
     used = [k for found in places.values() for k in found.values()]
     table, factors = _with_units(table, places)
     steps, label = _survey(table, set(used))
@@ -92,12 +97,12 @@ def _lines(path: Path, delimiter: str) -> Iterator[Line]:
         raise CaseError(f"{path}, line {reader.line_num}: {error}") from None
 
 
-def _find_header(path: Path) -> _Table:
+def _find_header(path: Path, pattern: re.Pattern[str]) -> _Table:
     """The first line that names a quantity, split by the delimiter that makes it name the most."""
     best: tuple[int, str, int, list[str]] = 0, ",", 0, []
     for delimiter in _DELIMITERS:
         for number, cells in islice(_lines(path, delimiter), 50):
-            if count := sum(bool(_COLUMN.fullmatch(cell)) for cell in cells):
+            if count := sum(bool(pattern.fullmatch(cell)) for cell in cells):
                 if count > best[0]:
                     best = count, delimiter, number, cells
                 break
@@ -107,11 +112,11 @@ def _find_header(path: Path) -> _Table:
     return _Table(path, ";" if len(best[3]) == 1 else best[1], *best[2:])
 
 
-def _quantities(table: _Table) -> dict[str, dict[int | str, int]]:
+def _quantities(table: _Table, pattern: re.Pattern[str]) -> dict[str, dict[int | str, int]]:
     """For each keyword and id, its column."""
     places: dict[str, dict[int | str, int]] = {}
     for k, name in enumerate(table.header):
-        if match := _COLUMN.fullmatch(name):
+        if match := pattern.fullmatch(name):
             found = places.setdefault(_BY_LETTERS[re.sub("[ _-]", "", match[1].lower())], {})
             if found.setdefault(int(match[2]) if match[2].isdecimal() else match[2], k) != k:
                 where = f"{table.path}, line {table.header_line}"

@@ -18,9 +18,13 @@ KEYWORDS = {
     "sgen_p": ("sgen", "demand_p"),
     "storage_p": ("storage", "demand_p"),
     "load_dc_p": ("load_dc", "demand_p"),
+    "asymmetric_load_p": ("asymmetric_load", "demand_p"),
+    "asymmetric_sgen_p": ("asymmetric_sgen", "demand_p"),
     "load_q": ("load", "demand_q"),
     "sgen_q": ("sgen", "demand_q"),
     "storage_q": ("storage", "demand_q"),
+    "asymmetric_load_q": ("asymmetric_load", "demand_q"),
+    "asymmetric_sgen_q": ("asymmetric_sgen", "demand_q"),
     "gen_p": ("gen", "gen_p"),
     "gen_vm": ("gen", "gen_v"),
     "ext_grid_vm": ("ext_grid", "gen_v"),
@@ -37,6 +41,10 @@ class ProfileOptions(TypedDict, total=False):
     storage_p: Any
     storage_q: Any
     load_dc_p: Any
+    asymmetric_load_p: Any
+    asymmetric_load_q: Any
+    asymmetric_sgen_p: Any
+    asymmetric_sgen_q: Any
     gen_p: Any
     gen_vm: Any
     ext_grid_vm: Any
@@ -50,21 +58,19 @@ class _Profile(NamedTuple):
 
 
 class Profiles:
-    """Holds the users' arrays as they are, so that no profile is ever copied whole."""
+    """Holds the users' arrays as they are, so that no profile is ever copied whole.
 
-    def __init__(self, network: Network, given: Mapping[str, Any], threads: int = 1) -> None:
-        self._profiles: list[_Profile] = []
-        self._has_blanks, used = False, []
-        fields: dict[str, list[Ints]] = {name: [np.empty(0, np.int64)] for name in Inputs._fields}
-        for name, (kind, field) in KEYWORDS.items():
-            if given.get(name) is not None:
-                table, elements = _table(network, name, kind, field)
-                self._profiles.append(_profile(name, given[name], table))
-                fields[field].append(elements[self._profiles[-1].rows])
-                used.append(_in_use(network, field)[fields[field][-1]])
-        if not self._profiles:
+    `tables` has, for each keyword that is given, its elements and which of them are in use.
+    """
+
+    def __init__(
+        self, given: Mapping[str, Any], tables: Mapping[str, tuple[Elements, Bools]], threads: int
+    ) -> None:
+        if not tables:
             raise CaseError(f"no profile is given; pass one of {', '.join(KEYWORDS)}")
-        self.inputs = Inputs(*map(np.concatenate, fields.values()))
+        self._profiles = [_profile(name, given[name], table) for name, (table, _) in tables.items()]
+        self.rows = {profile.name: profile.rows for profile in self._profiles}
+        self._has_blanks, used = False, [tables[name][1][rows] for name, rows in self.rows.items()]
         self.steps = len(self._profiles[0].values)
         for name, values, *_ in self._profiles:
             if len(values) != self.steps:
@@ -101,10 +107,24 @@ class Profiles:
                 raise CaseError(f"{profile.name} is {value} at {when}, column {column} ({element})")
 
 
+def network_profiles(
+    network: Network, given: Mapping[str, Any], threads: int = 1
+) -> tuple[Inputs, Profiles]:
+    found = {n: _table(network, n, *KEYWORDS[n]) for n in KEYWORDS if given.get(n) is not None}
+    tables = {
+        n: (table, _in_use(network, KEYWORDS[n][1])[own]) for n, (table, own) in found.items()
+    }
+    profiles = Profiles(given, tables, threads)
+    fields: dict[str, list[Ints]] = {name: [np.empty(0, np.int64)] for name in Inputs._fields}
+    for name, rows in profiles.rows.items():
+        fields[KEYWORDS[name][1]].append(found[name][1][rows])
+    return Inputs(*map(np.concatenate, fields.values())), profiles
+
+
 def first_cells(net: Any, given: Mapping[str, Any]) -> Iterator[tuple[str, str, Ints, Floats]]:
     """The table, column, rows and values that each profile sets in a net at its first step."""
     for name, values in given.items():
-        if values is not None:
+        if values is not None and not name.startswith("asymmetric"):
             kind, _, quantity = name.rpartition("_")
             ids = net[kind].index.to_numpy()
             profile = _profile(name, values, Elements(kind, ids, ids))
@@ -130,8 +150,8 @@ def _table(network: Network, name: str, kind: str, field: str) -> tuple[Elements
         if table.kind == kind:
             return table, first + np.arange(len(table.ids)) if is_demand else table.position
         first += len(table.ids)
-    if name == "load_dc_p":
-        raise CaseError(f"{name} is for nets that have a load_dc")
+    if name.startswith(("load_dc", "asymmetric")):
+        raise CaseError(f"{name} is for nets that have a{'n' * (kind[0] == 'a')} {kind}")
     raise CaseError(f"{name} is for pandapower nets; a case has load_p, load_q, gen_p and gen_vm")
 
 
@@ -163,7 +183,12 @@ def _as_floats(given: Any) -> Floats:
 def _rows_of(name: str, labels: list[Any], table: Elements) -> Ints:
     """Columns are ids. A full set of 0, 1, 2, ... that are not the ids counts as rows."""
     rows = Rows((table,), table.kind)
-    labels = [int(x) if isinstance(x, str) and x.strip().isdecimal() else x for x in labels]
+    names = {str(id_).lower(): id_ for id_ in table.ids} if table.ids.dtype == object else {}
+    numbers = (int(x) if isinstance(x, str) and x.strip().isdecimal() else x for x in labels)
+    is_counted = labels == list(range(len(table.ids))) and not all(str(x) in names for x in labels)
+    if names and is_counted:
+        return np.arange(len(labels))
+    labels = [names.get(str(x).strip().lower(), n) for x, n in zip(labels, numbers, strict=True)]
     if labels == list(range(len(table.ids))) and set(labels) != set(table.ids.tolist()):
         return np.arange(len(labels))
     try:
@@ -187,26 +212,34 @@ def _step_labels(given: Mapping[str, Any], steps: int) -> Sequence[Any]:
     return labels
 
 
-def one_row(network: Network, given: Mapping[str, Any]) -> tuple[Inputs, Floats]:
-    """For each keyword, a value for every element, or a mapping from some elements' ids."""
+def single_rows(given: Mapping[str, Any], by_phase: bool = False) -> dict[str, Any]:
+    """The values of one step as profiles of one row."""
     tables = {}
     for name, values in given.items():
         if hasattr(values, "keys") and not hasattr(values, "columns"):
             import pandas as pd
 
             tables[name] = pd.DataFrame([dict(values)])
+        elif hasattr(values, "columns"):
+            tables[name] = values
         elif values is not None:
-            tables[name] = values if hasattr(values, "columns") else np.atleast_2d(values)
-    if not tables:
+            has_phases = by_phase and np.ndim(values) == 2 and np.shape(values)[1] == 3
+            tables[name] = np.asarray(values)[None] if has_phases else np.atleast_2d(values)
+        if name in tables and len(tables[name]) != 1:
+            raise CaseError(f"{name} must have one value for each element, not a row for each step")
+    return tables
+
+
+def one_row(network: Network, given: Mapping[str, Any]) -> tuple[Inputs, Floats]:
+    """For each keyword, a value for every element, or a mapping from some elements' ids."""
+    if not (tables := single_rows(given)):
         return NO_INPUTS, np.empty(0)
     for name, table in tables.items():
-        if len(table) != 1:
-            raise CaseError(f"{name} must have one value for each element, not a row for each step")
         known = _table(network, name, *KEYWORDS[name])[0]
         if not hasattr(table, "columns") and table.shape[1:] != known.ids.shape:
             count = len(known.ids)
             raise CaseError(
                 f"{name} needs {count} values, one for each {known.kind}, not {table.size}"
             )
-    profiles = Profiles(network, tables)
-    return profiles.inputs, profiles.chunk(0, 1)[0]
+    inputs, profiles = network_profiles(network, tables)
+    return inputs, profiles.chunk(0, 1)[0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, index_of
+from ciflow.adapters.results.violations import violation_table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
@@ -17,7 +18,7 @@ from ciflow.studies.outages import Outage
 
 # For buses that have no limits of their own.
 _V_MIN, _V_MAX = 0.9, 1.1
-_NUMBERS_AT_A_TIME = 1 << 16
+NUMBERS_AT_A_TIME = 1 << 16
 
 
 class BatchResult:
@@ -39,7 +40,7 @@ class BatchResult:
         outages: Sequence[Outage] | None,
     ) -> None:
         self._network, self._chunk, self._outages = network, chunk, outages
-        self.rows, self.labels = rows, labels
+        self._branch_rows, self.rows, self.labels = network.labels.branch, rows, labels
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -51,6 +52,14 @@ class BatchResult:
     def voltage(self) -> Complexes:
         """Complex pu, [row, bus]; NaN at a de-energised bus."""
         return self._network.labels.bus.gather(self._chunk.voltage, np.nan)
+
+    @property
+    def nodes(self) -> Any:
+        raise AttributeError("nodes is for a series in three phases")
+
+    @property
+    def unbalance_percent(self) -> Floats:
+        raise AttributeError("unbalance_percent is for a series in three phases")
 
     @cached_property
     def vm_dc_pu(self) -> Floats:
@@ -108,7 +117,7 @@ class BatchResult:
     @cached_property
     def branches(self) -> Any:
         """The pandas index that names the columns of the flows and loadings."""
-        return index_of(self._network.labels.branch)
+        return index_of(self._branch_rows)
 
     @property
     def s_from_mva(self) -> Complexes:
@@ -124,17 +133,17 @@ class BatchResult:
 
     @cached_property
     def _flows(self) -> Complexes:
-        rows = self._network.labels.branch
-        self._refuse_unless_it_fits("flows", 32 * len(rows.position))
-        result = np.empty((2, len(self), len(rows.position)), np.complex128)
-        for span, flows in self._flow_blocks():
-            result[:, span] = rows.gather(flows) * self._network.base_mva
+        count = len(self._branch_rows.position)
+        self._refuse_unless_it_fits("flows", 32 * count)
+        result = np.empty((2, len(self), count), np.complex128)
+        for span, flows in self._mva_blocks():
+            result[:, span] = flows
         return result
 
     @cached_property
     def loading_percent(self) -> Floats:
         """[row, branch]; NaN for a branch without a rating."""
-        count = len(self._network.labels.branch.position)
+        count = len(self._branch_rows.position)
         self._refuse_unless_it_fits("loadings", 8 * count)
         result = np.empty((len(self), count))
         for span, loading in self._loading_blocks():
@@ -148,33 +157,17 @@ class BatchResult:
         The columns are row, label, kind, element, index, value, limit and excess_percent. A bus
         without limits is held to 0.9 and 1.1 pu.
         """
-        import pandas as pd
-
-        network, found = self._network, []
+        network, voltage = self._network, self._chunk.voltage
         of_dc = [network.dc_buses.limits] if network.dc_buses else []
         v_min, v_max = np.hstack((network.voltage_limits, *of_dc))
-        v_min, v_max = np.nan_to_num(v_min, nan=_V_MIN), np.nan_to_num(v_max, nan=_V_MAX)
         allowed = network.labels.branch.gather(network.branches.max_loading)
-        for span, loading in self._loading_blocks():
-            vm = np.abs(network.all_buses.gather(self._chunk.voltage[span], np.nan))
-            found.append(_past(0, span, loading, allowed, 1))
-            found += [_past(1, span, vm, v_min, -1), _past(2, span, vm, v_max, 1)]
-        kind, row, column, value, limit, excess = np.hstack([np.empty((6, 0)), *found])
+        limits = allowed, np.nan_to_num(v_min, nan=_V_MIN), np.nan_to_num(v_max, nan=_V_MAX)
+        blocks = (
+            (span, loading, np.abs(network.all_buses.gather(voltage[span], np.nan)))
+            for span, loading in self._loading_blocks()
+        )
         tables = *network.labels.branch.tables, *network.all_buses.tables
-        element = (column + (kind > 0) * len(network.labels.branch.position)).astype(int)
-        kinds = np.repeat([t.kind for t in tables], [len(t.ids) for t in tables]).astype(object)
-        table = {
-            "row": row.astype(int) + self.rows.start,
-            "label": pd.Index(self.labels)[row.astype(int)],
-            "kind": np.array(["overload", "undervoltage", "overvoltage"], object)[kind.astype(int)],
-            "element": kinds[element],
-            "index": np.concatenate([t.ids for t in tables])[element],
-            "value": value,
-            "limit": limit,
-            "excess_percent": excess,
-        }
-        order = np.lexsort((element, row, -excess))
-        return pd.DataFrame({name: values[order] for name, values in table.items()})
+        return violation_table(blocks, limits, tables, self.labels, self.rows.start)
 
     @cached_property
     def controls(self) -> Any:
@@ -197,12 +190,20 @@ class BatchResult:
         table.columns = pd.MultiIndex.from_arrays(levels, names=(None, "control"))
         return table.set_axis(pd.Index(self.labels))
 
+    def _magnitudes(self) -> Floats:
+        """Those that limits apply to."""
+        return np.abs(self.voltage)
+
     def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
         refuse_unless_it_fits(what, len(self), row_bytes, is_series=self._outages is None)
 
+    def _mva_blocks(self) -> Iterator[tuple[slice, Complexes]]:
+        for span, flows in self._flow_blocks():
+            yield span, self._branch_rows.gather(flows * self._network.base_mva)
+
     def _flow_blocks(self) -> Iterator[tuple[slice, Complexes]]:
         count = len(self._network.two_ports)
-        height = max(1, _NUMBERS_AT_A_TIME // max(1, count))
+        height = max(1, NUMBERS_AT_A_TIME // max(1, count))
         for start in range(0, len(self), height):
             rows = range(start, min(start + height, len(self)))
             yield slice(rows.start, rows.stop), np.stack([self._flows_of(row) for row in rows], 1)
@@ -225,13 +226,3 @@ class BatchResult:
         for span, flows in self._flow_blocks():
             loading = loading_percent(network.branches, flows, self._chunk.voltage[span])
             yield span, network.labels.branch.gather(loading)
-
-
-def _past(kind: int, span: slice, values: Floats, limits: Floats, sign: int) -> Floats:
-    """Rows of kind, row, column, value, limit and excess for the values that are past a limit."""
-    # A voltage that is held exactly at its limit may miss it by rounding.
-    row, column = np.nonzero(sign * (values - limits) > 1e-9)
-    value, limit = values[row, column], limits[column]
-    with np.errstate(divide="ignore"):
-        excess = 100 * np.abs(value / limit - 1)
-    return np.array((np.full(len(row), kind), row + span.start, column, value, limit, excess))

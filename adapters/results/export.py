@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ciflow.adapters.files import atomic_path
+from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.adapters.results.result import Result
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
@@ -22,6 +23,9 @@ def records(table: Any) -> list[dict[str, Any]]:
 
 
 def result_tables(result: Result) -> dict[str, Any]:
+    if isinstance(result, FeederResult):
+        names = "node", "bus", "gen", "branch", "conductor", "controls", "violations"
+        return {name: getattr(result, name) for name in names}
     of_dc = ("bus_dc", "vsc") if result._network.dc_buses else ()
     return {name: getattr(result, name) for name in ("bus", "gen", "branch", *of_dc)}
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.files import atomic_path
+from ciflow.adapters.results.feeder_result import FeederResult, route
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError
@@ -15,6 +16,8 @@ from ciflow.grid.network import Network
 
 _FORMATS = ".png", ".svg", ".pdf"
 _BLUE, _RED, _GREY = "#1f5fa8", "#c8342b", "#8a8a8a"
+_SERVICE_KV = 0.15
+_PHASE_COLOURS = _BLUE, _RED, "#e09f1f"
 
 
 def check_can_draw(path: Path) -> None:
@@ -89,6 +92,37 @@ def _draw_loadings(axes: Any, result: Result) -> None:
         axes.axhline(100, color=_GREY, linestyle="--")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="branches, the most loaded first", ylabel=label)
+
+
+def plot_feeder(path: Path, title: str, result: FeederResult) -> None:
+    """The voltage of each phase against the distance from the source, along the lines."""
+    from matplotlib.collections import LineCollection
+
+    feeder, nodes = result._feeder, result._feeder.nodes
+    points, number = np.full((feeder.size + 1, 2), np.nan), np.zeros(feeder.size + 1, int)
+    points[nodes.position] = np.column_stack((result._distances[nodes.position], result._judged))
+    number[nodes.position], (near, far) = nodes.number, route(feeder)[0]
+    # Behind a single-phase transformer, a node's number is that of a leg, and no phase.
+    is_service = np.zeros(feeder.size + 1, bool)
+    is_service[nodes.position] = np.bincount(nodes.bus)[nodes.bus] < 3
+    is_service &= np.append(feeder.base_kv < _SERVICE_KV, False)
+    with figure(path, (9, 5.5)) as drawing:
+        axes = drawing.subplots()
+        kinds = [(is_service, "services", "#c4c4c4", 0.6)] + [
+            (~is_service & (number == k + 1), f"phase {'abc'[k]}", colour, 1.3)
+            for k, colour in enumerate(_PHASE_COLOURS)
+        ]
+        for chosen, label, colour, width in kinds:
+            if chosen[nodes.position].any():
+                segments = np.stack((points[near], points[far]), axis=1)[chosen[far]]
+                lines = LineCollection(list(segments), colors=colour, linewidths=width, label=label)
+                axes.add_collection(lines)
+        for limits, name in zip(feeder.voltage_limits, ("limits", None), strict=True):
+            axes.axhline(np.median(limits), color=_GREY, linestyle="--", linewidth=1, label=name)
+        axes.autoscale()
+        axes.set(xlabel="distance from the source (km)", ylabel="voltage (pu)")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+        drawing.suptitle(title)
 
 
 def plot_pv_curve(path: Path, title: str, network: Network, curve: PVCurve) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, frame
 from ciflow.border.binding import settings_of
-from ciflow.border.protocol import Loop
+from ciflow.border.protocol import Loop, Setting
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.formulations.state import State
 from ciflow.grid.ratings import loading_percent
@@ -176,11 +176,30 @@ class Result:
         """
         import pandas as pd
 
-        settings = settings_of(*self._controls)
+        settings = self._settings()
         common = ["control", "setting", "unit", "target", "value", "at_limit"]
         rows = [dict(zip(common, s, strict=False)) | (s.details or {}) for s in settings]
         return pd.DataFrame(rows, columns=None if rows else common)
 
+    @cached_property
+    def node(self) -> Any:
+        raise _not_in_phases("node")
+
+    @cached_property
+    def conductor(self) -> Any:
+        raise _not_in_phases("conductor")
+
+    @cached_property
+    def violations(self) -> Any:
+        raise _not_in_phases("violations")
+
+    def _settings(self) -> list[Setting]:
+        return settings_of(*self._controls)
+
     def _bus_ids(self, rows: Ints) -> Array:
         ids = np.concatenate([table.ids for table in self._network.all_buses.tables])
         return np.where(rows >= 0, ids[rows], -1)
+
+
+def _not_in_phases(name: str) -> AttributeError:
+    return AttributeError(f"{name} is for a solve in three phases; a net takes three_phase=True")

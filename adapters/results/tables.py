@@ -8,6 +8,7 @@ import numpy as np
 from ciflow.compiled.arrays import Array
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 
 CONVERTER_POWERS = "p_mw", "q_mvar", "p_dc_mw"
 
@@ -51,3 +52,20 @@ def dc_bus_rows(network: Network) -> Rows:
 
 def converter_rows(network: Network) -> Rows:
     return network.converters.rows if network.converters else Rows.numbered("vsc", 0)
+
+
+def node_names(feeder: Feeder) -> Array:
+    """As "650.1"; for a net, as "7.a"."""
+    ids, nodes = feeder.labels.bus.tables[0].ids, feeder.nodes
+    pairs = zip(ids[nodes.bus].tolist(), nodes.number.tolist(), strict=True)
+    return np.array([f"{bus}.{'abc'[k - 1] if nodes.lettered else k}" for bus, k in pairs], object)
+
+
+def node_index(feeder: Feeder) -> Any:
+    """OpenDSS's names; for a net, the bus and the phase."""
+    import pandas as pd
+
+    if not feeder.nodes.lettered:
+        return pd.Index(node_names(feeder), name="node")
+    ids = feeder.labels.bus.tables[0].ids
+    return pd.MultiIndex.from_product((ids, list("abc")), names=("bus", "phase"))

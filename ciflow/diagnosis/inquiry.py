@@ -38,6 +38,12 @@ def diagnose(failed: StartAttempt, wording: Wording = for_solve) -> Diagnosis:
     return replace(finding, text=text, mismatch_history=tuple(failed.record.mismatches))
 
 
+def solvable_percent(scale: float) -> str:
+    """Rounded down, so that the figure is one that does solve."""
+    digits = 10 ** max(0, 1 - int(np.floor(np.log10(100 * scale))))
+    return f"{np.floor(100 * scale * digits) / digits:g}"
+
+
 class _Inquiry:
     def __init__(self, failed: StartAttempt) -> None:
         self.failed, self.network = failed, failed.state.network
@@ -226,11 +232,9 @@ class _Inquiry:
         if scale >= 1:
             return self._limits_at_fault() if limited else None
         places = tuple(map(self.network.describe_bus, curve.weakest[:5].tolist()))
-        # Rounded down, so that the figure is one that does solve.
-        digits = 10 ** max(0, 1 - int(np.floor(np.log10(100 * scale))))
         text = (
             f"the grid is beyond its limit{' with Q limits on' if limited else ''}. It solves up "
-            f"to {np.floor(100 * scale * digits) / digits:g}% of this loading; voltage collapses "
+            f"to {solvable_percent(scale)}% of this loading; voltage collapses "
             f"at {self.network.describe_buses(curve.weakest)}."
         )
         return Diagnosis("overload", text, places, scale)

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.jit import shared
-from ciflow.formulations.state import Point
 
 # No iteration returns from a mismatch this many times its first.
 _DIVERGED = 1e9
@@ -29,6 +28,14 @@ class Record:
     iterates: list[Complexes] | None = None
     assembly_seconds: float = 0.0
     factorisation_seconds: float = 0.0
+
+
+class Iterate(Protocol):
+    @property
+    def voltage(self) -> Complexes: ...
+
+    def evaluate(self, tolerance: float) -> tuple[float, bool]:
+        """Refresh the mismatch; return the largest, and whether all is met."""
 
 
 class Method(Protocol):
@@ -56,7 +63,7 @@ def follow(course: Course, count: int, worst: float, limits: Limits) -> tuple[Co
     return (lowest, lowest_at, ceiling), not hopeless and count < limits.max_iterations
 
 
-def iterate(point: Point, method: Method, limits: Limits, record: Record) -> bool:
+def iterate(point: Iterate, method: Method, limits: Limits, record: Record) -> bool:
     """Step until all equations hold (True), or until the limits or the method say stop."""
     course = NEW_COURSE
     for count in range(limits.max_iterations + 1):

@@ -70,7 +70,7 @@ def all_controls(
     controls = tuple(controls)
     if network.stored_options:
         warn_of_stored_options(
-            network,
+            network.stored_options,
             q_limits=q_limits or release_q_limits,
             release_q_limits=release_q_limits,
             distributed_slack=np.any(distributed_slack),
@@ -90,9 +90,9 @@ def all_controls(
     return (*controls, DistributedSlack(weights))
 
 
-def warn_of_stored_options(network: Network, **asked: object) -> None:
+def warn_of_stored_options(stored: Iterable[str], **asked: object) -> None:
     """`asked` has the caller's value for each of these options that it can take."""
-    for name in network.stored_options:
+    for name in stored:
         if not asked.get(name):
             value = 'net.user_pf_options["controls"]' if name == "controls" else True
             advice = f"; pass {name}={value}" if name in asked else ""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import ciflow
+from ciflow.adapters.api.sources import load_balanced
 from ciflow.adapters.matpower import columns as c
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import kernel
@@ -55,7 +56,7 @@ def series(settings: Settings) -> Iterator[Line]:
     """A step of a time series"""
     for name in settings.cases or _GRIDS:
         case = case_named(name)
-        network, start = ciflow.load(case), ciflow.solve(case).voltage
+        network, start = load_balanced(case), ciflow.solve(case).voltage
         for shape in ("smooth", "random"):
             given = profiles(case, _ROWS, shape == "smooth")
             rivals = _rivals(matrix_peers.p3s_series, peers.lightsim_series, case, given, start)
@@ -70,7 +71,7 @@ def series(settings: Settings) -> Iterator[Line]:
             )
             for method in ("newton_raphson", "iterative_current")
         }
-        ours = partial(_series, ciflow.load(radial), given)
+        ours = partial(_series, load_balanced(radial), given)
         yield from race(f"radial, {shape}", ours, rivals, settings, _ROWS)
 
 
@@ -78,7 +79,7 @@ def outages(settings: Settings) -> Iterator[Line]:
     """An outage, of a random sample of those that leave the grid whole and solvable"""
     for name in settings.cases or _GRIDS:
         case = case_named(name)
-        network, start = ciflow.load(case), ciflow.solve(case).voltage
+        network, start = load_balanced(case), ciflow.solve(case).voltage
         rows = _solvable(network, "branches", len(case["branch"]), progress=False)
         rivals = _rivals(matrix_peers.p3s_outages, peers.lightsim_outages, case, rows, start)
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
@@ -96,7 +97,7 @@ def limits(settings: Settings) -> Iterator[Line]:
     """A row with Q limits, and a generator outage, beside a plain row"""
     for name in settings.cases or _GRIDS:
         case = case_named(name)
-        network = ciflow.load(case)
+        network = load_balanced(case)
         for shape in ("smooth", "random"):
             run = partial(_series, network, profiles(case, _ROWS, shape == "smooth"))
             work = f"{name}, {shape} step with Q limits"
@@ -136,7 +137,7 @@ def threads(settings: Settings) -> Iterator[Line]:
     yield from race("bare arithmetic, for scale", partial(_arithmetic, 2), alone, settings)
     for name in settings.cases or _GRIDS[::2]:
         case = case_named(name)
-        network, count = ciflow.load(case), min(8760, 16_000_000 // len(case["bus"]))
+        network, count = load_balanced(case), min(8760, 16_000_000 // len(case["bus"]))
         rows = np.resize(np.random.default_rng(0).permutation(len(case["branch"])), count)
         for work, run in (
             ("random series", partial(_series, network, profiles(case, count, smooth=False))),

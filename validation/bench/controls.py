@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower.control import ContinuousTapControl, run_control
 
 import ciflow
+from ciflow.adapters.api.sources import load_balanced
 from ciflow.validation.bench.hosted import NUMBA, TAP_BAND, net_named, net_voltage, timeseries_run
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
 
@@ -53,7 +54,7 @@ def controls(settings: Settings) -> Iterator[Line]:
     """100 voltage-controlling taps on case2869pegase, and the nose of case9241pegase"""
     net, targets = _net_with_taps()
     taps = [ciflow.TapChanger(trafo, vm_pu=vm_pu) for trafo, vm_pu in targets.items()]
-    network, hosted = ciflow.load(net), copy.deepcopy(net)
+    network, hosted = load_balanced(net), copy.deepcopy(net)
     ours = partial(_solve, network, taps)
     plain = {
         "ciflow, a plain solve": Peer(
@@ -70,7 +71,7 @@ def controls(settings: Settings) -> Iterator[Line]:
     for line in race("taps, pp.runpp", in_runpp, {"run_control, nr": rival}, settings):
         error = float(np.abs(in_runpp() - list(targets.values())).max())
         yield line._replace(remark=f"{error:.0e} pu off the targets", agrees=error < 1e-6)
-    large = ciflow.load(case_named("case9241pegase"))
+    large = load_balanced(case_named("case9241pegase"))
     plain = {
         "ciflow, a plain solve": Peer(
             "ciflow", lambda: partial(_solve, large, []), same_answer=False

@@ -29,7 +29,7 @@ def radial_case(size: int = 2000) -> dict[str, Any]:
     return {"baseMVA": _BASE_MVA, "bus": bus, "gen": gen, "branch": branch}
 
 
-def _filled(kind: str, component: str, shape: Any, **columns: Any) -> Any:
+def filled_table(kind: str, component: str, shape: Any, **columns: Any) -> Any:
     from power_grid_model import initialize_array
 
     table = initialize_array(kind, component, shape)
@@ -53,7 +53,9 @@ def _model(case: dict[str, Any]) -> Any:
         # Its source has an impedance; with this short-circuit power it is a slack.
         "source": {"id": [3 * size], "node": 0, "status": 1, "u_ref": 1.0, "sk": 1e20},
     }
-    return PowerGridModel({n: _filled("input", n, len(t["id"]), **t) for n, t in tables.items()})
+    return PowerGridModel(
+        {n: filled_table("input", n, len(t["id"]), **t) for n, t in tables.items()}
+    )
 
 
 def power_grid_model(

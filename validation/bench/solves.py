@@ -7,6 +7,7 @@ from statistics import geometric_mean
 from typing import Any
 
 import ciflow
+from ciflow.adapters.api.sources import load_balanced
 from ciflow.compiled.arrays import Floats
 from ciflow.validation.bench import matrix_peers, peers
 from ciflow.validation.bench.batches import profiles
@@ -56,7 +57,7 @@ def first(settings: Settings) -> Iterator[Line]:
         case = case_named(name)
         others = matrix_peers.rustpower_first, matrix_peers.p3s_first, peers.lightsim_first
         lines += race(
-            name, partial(_first_solve, ciflow.load(case)), _rivals(*others, case), settings
+            name, partial(_first_solve, load_balanced(case)), _rivals(*others, case), settings
         )
     yield from _with_mean(lines)
 
@@ -117,5 +118,5 @@ def methods(settings: Settings) -> Iterator[Line]:
             rivals = {"PYPOWER": Peer("pypower", partial(peers.pypower_method, case, algorithm))}
             if algorithm == "ci_nr":
                 rivals["pandapower"] = Peer("pandapower", partial(peers.pandapower_newton, case))
-            ours = partial(_first_solve, ciflow.load(case), algorithm)
+            ours = partial(_first_solve, load_balanced(case), algorithm)
             yield from race(f"{chosen}, {algorithm}", ours, rivals, settings)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from ciflow.validation.bench import batches, controls, hosted, process, solves
+from ciflow.validation.bench import batches, controls, feeders, hosted, phases, process, solves
 from ciflow.validation.bench.race import Line, Settings
 
 SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
@@ -23,6 +23,9 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         batches.threads,
         controls.controls,
         controls.taps,
+        phases.phases,
+        feeders.feeders,
+        feeders.copies,
         process.process,
         process.reading,
         process.psse,

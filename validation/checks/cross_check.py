@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.adapters.api.solving import Solver, solve
-from ciflow.adapters.api.sources import is_net, load, matpower_cases, open_source
+from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
 from ciflow.adapters.matpower.frozen_case import frozen_case
 from ciflow.adapters.psse.network import file_network
 from ciflow.adapters.psse.records import GridFile
+from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
+from ciflow.multiphase.model.feeder import Feeder
 from ciflow.validation.checks.answers import Check, Errors, OracleFailed
 from ciflow.validation.checks.case_checks import case_checks
 from ciflow.validation.checks.net_checks import net_checks
 
-ORACLES = "pandapower", "PYPOWER", "MATPOWER"
+ORACLES = "pandapower", "PYPOWER", "MATPOWER", "OpenDSS"
 CHECKS = *ORACLES, "balance"
 # Methods that converge linearly stop just inside the tolerance, which on a weak grid leaves more
 # than 1e-6 pu of error. Newton's last step lands far inside it.
@@ -56,12 +58,16 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
     is_linear = {name: find_algorithm(name).is_linear for name in algorithms}
     path = Path(case) if os.path.isfile(case) else matpower_cases().get(case)
     data = open_source(path or case)
+    if isinstance(data, Feeder):
+        # The other Newtons are for balanced grids, and count only if ci_nr is not asked for.
+        chosen = ["ci_nr"] if "ci_nr" in algorithms else algorithms
+        return [_feeder_outcome(case, data, algorithm) for algorithm in chosen]
     if isinstance(data, GridFile):
         warn(f"{case}: the oracles cannot read it, so they check the case that its solution gives")
         data, path = frozen_case(solve(file_network(data))._state), None
     if not is_net(data) and np.size(data.pop("dcline", ())):
         warn(f"{case}: its dcline table is left out, since the oracles ignore it")
-    network = load(data)
+    network = load_balanced(data)
     checks = {
         linear: net_checks(data, network, linear)
         if is_net(data)
@@ -80,6 +86,20 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
             errors = _run_checks(checks[linear], result, failed[linear])
             outcomes.append(Outcome(*subject, errors, failed[linear]))
     return outcomes
+
+
+def _feeder_outcome(case: str, feeder: Feeder, algorithm: str) -> Outcome:
+    from ciflow.validation.checks.feeder_checks import check_feeder
+
+    subject = case, len(feeder.labels.bus.position), algorithm
+    try:
+        result = solve(feeder, algorithm=algorithm)
+        assert isinstance(result, FeederResult)
+        return Outcome(*subject, {"OpenDSS": check_feeder(Path(case), result)}, {})
+    except (ConvergenceError, NotImplementedError) as error:
+        return Outcome(*subject, {}, {}, str(error).partition("\n")[0])
+    except OracleFailed as failure:
+        return Outcome(*subject, {}, {"OpenDSS": str(failure)})
 
 
 def _solve(network: Network, algorithm: str) -> Result:

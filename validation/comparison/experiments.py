@@ -11,7 +11,7 @@ import numpy as np
 
 from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.solving import solve
-from ciflow.adapters.api.sources import load
+from ciflow.adapters.api.sources import load_balanced
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, ConvergenceError
 from ciflow.grid.elements import PV
@@ -33,7 +33,7 @@ _RESISTIVE_LOADING = 0.7
 
 
 def experiments(cases: Mapping[str, Mapping[str, Any]], repeats: int) -> Iterator[TextTable]:
-    networks = {name: load(case) for name, case in cases.items()}
+    networks = {name: load_balanced(case) for name, case in cases.items()}
     for network in networks.values():
         solve(network)  # A grid without a solution ends here, with its diagnosis.
     yield grids(networks)
@@ -88,7 +88,10 @@ def total_times(networks: Mapping[str, Network], repeats: int) -> TextTable:
 def iteration_times(cases: Mapping[str, Mapping[str, Any]], repeats: int) -> TextTable:
     rows = []
     for name, case in cases.items():
-        variants = [load(case), *filter(None, (with_pv_share(case, s) for s in _PV_SHARES))]
+        variants = [
+            load_balanced(case),
+            *filter(None, (with_pv_share(case, s) for s in _PV_SHARES)),
+        ]
         runs = [(network, a, _PAPER) for network in variants for a in ("ci_nr", "polar_nr")]
         trials = interleaved(runs, repeats)
         for network, ours, polar in zip(variants, trials[::2], trials[1::2], strict=True):

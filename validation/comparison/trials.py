@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
@@ -68,7 +68,7 @@ def compare(
         start: Options(start, tolerance, max_iterations)
         for start in (["auto"] if starts is None else _names("starts", starts))
     }
-    network = load(source)
+    network = load_balanced(source)
     warn_of_dead_islands(network)
     rows, accepted = {}, []
     for name in names:

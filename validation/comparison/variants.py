@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.api.solving import solve
-from ciflow.adapters.api.sources import load
+from ciflow.adapters.api.sources import load_balanced
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.case import matrix
 from ciflow.grid.elements import PQ, PV
@@ -18,7 +18,7 @@ def with_pv_share(case: Mapping[str, Any], share: float) -> Network | None:
 
     Each holds the voltage that it had, so that the solution stays the same.
     """
-    network, bus, gen = load(case), matrix(case, "bus").copy(), matrix(case, "gen").copy()
+    network, bus, gen = load_balanced(case), matrix(case, "bus").copy(), matrix(case, "gen").copy()
     kind, vm = network.equations.kind, np.abs(solve(network).voltage)
     candidates = np.random.default_rng(0).permutation(np.flatnonzero(kind == PQ))
     count = round(share * len(bus)) - np.count_nonzero(kind == PV)
@@ -28,7 +28,7 @@ def with_pv_share(case: Mapping[str, Any], share: float) -> Network | None:
     added = np.zeros((count, gen.shape[1]))
     added[:, c.GEN_BUS], added[:, c.VG] = bus[chosen, c.BUS_I], vm[chosen]
     added[:, c.GEN_STATUS], bus[chosen, c.BUS_TYPE] = 1, PV
-    return load({**case, "bus": bus, "gen": np.vstack((gen, added))})
+    return load_balanced({**case, "bus": bus, "gen": np.vstack((gen, added))})
 
 
 def with_loading(network: Network, scale: float) -> Network:

@@ -16,6 +16,7 @@ from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
 Results = Floats | Sequence[Floats]
+_DELTA = {"delta": 1, "Delta": 1, "DELTA": 1}
 
 
 def columns(names: str) -> Any:
@@ -90,6 +91,13 @@ class Branch(Element):
     def used(self, network: Network) -> Bools:
         return network.live_branches[self.span]
 
+    def zero_sequence(self, draft: Draft, network: Network, f_hz: float) -> Complexes:
+        """The two-ports of its branches; those of the positive sequence, unless it knows better."""
+        return network.two_ports[self.span]
+
+    def needed(self, network: Network, *columns: str) -> list[Floats]:
+        return needed_in_three_phases(self.table, self.used(network), columns)
+
 
 class Demand(Element):
     """Takes `scaling` times its power at its bus; with a `sign` of -1, gives it."""
@@ -103,9 +111,18 @@ class Demand(Element):
     def power_mva(self) -> Array:
         return self.table.pairs("p_mw", "q_mvar")
 
+    def phase_mva(self) -> Array:
+        """[row, phase], or in delta [row, pair of phases], before the scaling."""
+        return self._mva[:, None] / 3
+
+    def is_delta(self) -> Bools:
+        """Any other type is in wye: for an sgen, it may name the technology."""
+        is_delta: Bools = self.table.codes("type", _DELTA) > 0
+        return is_delta
+
     def add_demand(self, draft: Draft, power_mva: Array, scaling: Floats) -> None:
         self.locate(draft)
-        demands = draft.demands
+        demands, self._mva = draft.demands, power_mva
         self.span = span = demands.add(self.table)
         given = self.rows, self.bus, self.on, power_mva, scaling, self.sign, draft.base_mva
         _add_demands(*given, span.start, demands.rows, demands.bus, demands.power, demands.factor)
@@ -130,6 +147,15 @@ class InnerSource:
         self.units = units.add(table)
         units.place(self.units, -1, self.buses, owner.on, role)
         units.v_set[self.units] = vm_pu
+
+
+def needed_in_three_phases(table: Table, used: Bools, columns: Sequence[str]) -> list[Floats]:
+    found = [table.optional(column) for column in columns]
+    for column, values in zip(columns, found, strict=True):
+        refuse(
+            used & ~np.isfinite(values), table.describe, f"a three-phase flow needs its {column}"
+        )
+    return found
 
 
 def read_targets(table: Table, column: str, controlled: Bools) -> Floats:

@@ -29,7 +29,7 @@ class Batch:
     """All that a worker needs besides its rows. Chunks share nothing, so any number can run."""
 
     def __init__(self, network: Network, options: Options) -> None:
-        self.network, self.options = network, options
+        self.network, self.options, self.width = network, options, len(network.island)
         search = StartSearch(network, "ci_nr")
         self._structure = search.workspace.lu.structure
         others = [control for control in options.controls if not isinstance(control, QLimits)]

@@ -20,10 +20,10 @@ class Controlled(NamedTuple):
     """
 
     settings: list[Setting]
-    branches: Ints
-    two_ports: Complexes
-    converted: Floats | None
-    temperature: Floats | None
+    branches: Ints = np.empty(0, np.int64)
+    two_ports: Complexes = np.empty((0, 4), np.complex128)
+    converted: Floats | None = None
+    temperature: Floats | None = None
 
 
 class Chunk(NamedTuple):

@@ -1,8 +1,8 @@
 """The lanes' factors: shared, but for the rows that a lane's differences reach.
 
 A changed row of the matrix changes the factors only on its path to the root of the elimination
-tree. Those rows are made anew, for each lane at its
-own voltages. A block is four vectors, by columns.
+tree. Those rows are made anew, for each lane at its own voltages.
+A block is four vectors, by columns.
 
 The speed is that of the memory, so the lanes' own factors are kept in single precision until that
 proves too coarse. They only steer the steps; the mismatch is always exact.
@@ -45,7 +45,7 @@ def _block(blocks: Floats, p: Index) -> tuple[Any, Any]:
 
 
 @inlined
-def _shared(blocks: Complexes, p: Index) -> tuple[Any, Any]:
+def shared_block(blocks: Complexes, p: Index) -> tuple[Any, Any]:
     left, right = blocks[p, 0], blocks[p, 1]
     return (left.real, left.imag), (right.real, right.imag)
 
@@ -75,13 +75,13 @@ def _keep(blocks: Floats, p: Index, is_exact: bool, left: Any, right: Any) -> No
 
 
 @inlined
-def _minus(rest: Any, block: Any, x: Any) -> tuple[Any, Any]:
+def minus_block(rest: Any, block: Any, x: Any) -> tuple[Any, Any]:
     left, right = block
     return rest[0] - left[0] * x[0] - right[0] * x[1], rest[1] - left[1] * x[0] - right[1] * x[1]
 
 
 @inlined
-def _times(block: Any, x: Any) -> tuple[Any, Any]:
+def times_block(block: Any, x: Any) -> tuple[Any, Any]:
     left, right = block
     return left[0] * x[0] + right[0] * x[1], left[1] * x[0] + right[1] * x[1]
 
@@ -117,7 +117,7 @@ def _assemble(lanes: Lanes, i: Index) -> None:
 @inlined
 def _eliminate(row: Floats, j: Index, left: Any, upper: Any) -> None:
     first, second = _block(row, j)
-    _store(row, j, _minus(first, left, upper[0]), _minus(second, left, upper[1]))
+    _store(row, j, minus_block(first, left, upper[0]), minus_block(second, left, upper[1]))
 
 
 @kernel
@@ -157,14 +157,14 @@ def refactorise(lanes: Lanes) -> None:
                     _eliminate(row, s.u_column[q], left, _own(lanes.upper, q, is_exact))
             else:
                 for q in range(s.u_ptr[k], s.u_ptr[k + _ONE]):
-                    _eliminate(row, s.u_column[q], left, _shared(lanes.grid.factors.upper, q))
+                    _eliminate(row, s.u_column[q], left, shared_block(lanes.grid.factors.upper, q))
         (a, c), (b, d) = _block(row, i)
         scale = 1.0 / (a * d - b * c)
         pivot = (d * scale, 0.0 - c * scale), (0.0 - b * scale, a * scale)
         _keep(lanes.pivots, i, is_exact, pivot[0], pivot[1])
         for q in range(s.u_ptr[i], s.u_ptr[i + 1]):
             first, second = _block(row, s.u_column[q])
-            _keep(lanes.upper, q, is_exact, _times(pivot, first), _times(pivot, second))
+            _keep(lanes.upper, q, is_exact, times_block(pivot, first), times_block(pivot, second))
         marks[i] = marks[i] & ~STALE | OWN_FACTORS
         if s.u_ptr[i] < s.u_ptr[i + 1]:
             marks[s.u_column[s.u_ptr[i]]] |= STALE
@@ -179,19 +179,19 @@ def substitute(lanes: Lanes, x: Floats) -> None:
         rest = _of_equations(lanes, x, i)
         if marks[i] & OWN_FACTORS:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = _minus(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))
-            rest = _times(_own(lanes.pivots, i, is_exact), rest)
+                rest = minus_block(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))
+            rest = times_block(_own(lanes.pivots, i, is_exact), rest)
         else:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = _minus(rest, _shared(shared.lower, p), load_two(x, s.l_column[p]))
-            rest = _times(_shared(shared.pivots, i), rest)
+                rest = minus_block(rest, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
+            rest = times_block(shared_block(shared.pivots, i), rest)
         store_two(x, i, rest[0], rest[1])
     for i in range(len(marks) - 1, -1, -1):
         rest = load_two(x, i)
         if marks[i] & OWN_FACTORS:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = _minus(rest, _own(lanes.upper, p, is_exact), load_two(x, s.u_column[p]))
+                rest = minus_block(rest, _own(lanes.upper, p, is_exact), load_two(x, s.u_column[p]))
         else:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = _minus(rest, _shared(shared.upper, p), load_two(x, s.u_column[p]))
+                rest = minus_block(rest, shared_block(shared.upper, p), load_two(x, s.u_column[p]))
         store_two(x, i, rest[0], rest[1])

@@ -10,6 +10,9 @@ from ciflow.adapters.pandapower.reading.solution import (
 )
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
+from ciflow.errors import warn
+from ciflow.grid.admittance import two_ports
+from ciflow.grid.network import Network
 
 _COLUMNS = (
     "p_from_mw q_from_mvar p_to_mw q_to_mvar pl_mw ql_mvar i_from_ka i_to_ka i_ka "
@@ -45,6 +48,20 @@ class Line(Branch):
             end = dead[1, lines].astype(np.int64)
             buses = draft.add_open_ends("line", self.ends[1 - end, lines], lines, None)
             branches.ends[end, self.span.start + lines] = buses
+
+    def zero_sequence(self, draft: Draft, network: Network, f_hz: float) -> Complexes:
+        table, used = self.table, self.used(network)
+        r, x, c = self.needed(network, "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
+        for row in np.flatnonzero(used & (table.optional("g0_us_per_km", 0.0) != 0))[:1].tolist():
+            warn(f"as in pandapower, g0_us_per_km is left out; {table.describe(row)} has one")
+        km, parallel, none = table.optional("length_km"), table.optional("parallel", 1.0), 0 * r
+        impedance, charging = np.empty((2, 2, table.size), complex)
+        given, grid = (
+            (r, x, none, c, km, parallel, km, km),
+            (draft.kv, self.ends, f_hz, draft.base_mva),
+        )
+        _pi_sections(given, *grid, 0, impedance, charging, np.empty((2, table.size)))
+        return two_ports(impedance, charging, np.ones(table.size), np.zeros(table.size), used)
 
     def results(self, solution: Solution) -> Results:
         table = solution.branch[:, self.span]

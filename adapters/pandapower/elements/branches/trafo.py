@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.adapters.pandapower.elements.branches.tap import Tap, apply_tap
+from ciflow.adapters.pandapower.elements.branches.vector_group import zero_sequence_ports
 from ciflow.adapters.pandapower.elements.branches.winding import (
     Windings,
     add_windings,
@@ -16,6 +17,7 @@ from ciflow.adapters.pandapower.reading.solution import (
     LOADING,
     Solution,
 )
+from ciflow.compiled.arrays import Complexes
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
@@ -54,6 +56,7 @@ class Trafo(Branch):
             table.optional("leakage_reactance_ratio_hv", 0.5),
         )
         add_windings(draft, self.span, windings, turned)
+        self._windings, self._turned = windings, turned
         self.mva = windings.sn_mva * windings.derating * windings.parallel
         refuse(self.on & (windings.derating <= 0), table.describe, "its df is not above 0")
         self.read_max_loading(draft)
@@ -65,6 +68,14 @@ class Trafo(Branch):
     def explain(self, network: Network) -> None:
         super().explain(network)
         refuse_excess_resistance(self.table, self.used(network), self._vk, self._vkr, "")
+
+    def zero_sequence(self, draft: Draft, network: Network, f_hz: float) -> Complexes:
+        span, windings, base_ohm = self.span, self._windings, draft.base_ohm(self.ends)
+        lv_ohm = np.square(windings.lv_kv * self._turned[1]) / (windings.sn_mva * windings.parallel)
+        turn = network.branches.ratio[span] * np.exp(1j * network.branches.shift[span])
+        return zero_sequence_ports(
+            self.table, self.used(network), lv_ohm / base_ohm[1], turn, base_ohm
+        )
 
     def results(self, solution: Solution) -> Results:
         return solution.branch[_ROWS, self.span]

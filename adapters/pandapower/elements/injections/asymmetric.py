@@ -10,8 +10,10 @@ class AsymmetricLoad(Demand):
     name = "asymmetric_load"
 
     def power_mva(self) -> Array:
-        phases = [self.table.pairs(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"]
-        return np.asarray(sum(phases))
+        return np.asarray(self.phase_mva().sum(axis=1))
+
+    def phase_mva(self) -> Array:
+        return np.column_stack([self.table.pairs(f"p_{x}_mw", f"q_{x}_mvar") for x in "abc"])
 
 
 class AsymmetricSgen(AsymmetricLoad):

@@ -3,12 +3,17 @@
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Element, Results
+from ciflow.adapters.pandapower.reading.element import Element, Results, needed_in_three_phases
 from ciflow.adapters.pandapower.reading.solution import (
     Solution,
 )
+from ciflow.compiled.arrays import Complexes
 from ciflow.grid.checks import refuse
 from ciflow.grid.elements import SLACK
+from ciflow.grid.network import Network
+
+_SHORT_CIRCUIT = "s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"
+_VOLTAGE_FACTOR = 1.1  # The c of IEC 60909.
 
 
 class ExtGrid(Element):
@@ -29,6 +34,15 @@ class ExtGrid(Element):
         if draft.options["calculate_voltage_angles"]:
             units.angle[span] = angle = np.radians(table.numbers("va_degree", 0.0))
             refuse(self.on & np.isnan(angle), table.describe, "its va_degree is NaN")
+
+    def unbalanced_admittances(self, network: Network) -> Complexes:
+        """A row for the zero sequence and one for the negative, from its short-circuit power."""
+        used = self.used(network)
+        mva, rx, x0x, r0x0 = needed_in_three_phases(self.table, used, _SHORT_CIRCUIT)
+        for name, values in ((_SHORT_CIRCUIT[0], mva), (_SHORT_CIRCUIT[2], x0x)):
+            refuse(used & (values <= 0), self.table.describe, f"its {name} is not above 0")
+        x = _VOLTAGE_FACTOR * network.base_mva / (mva * np.hypot(rx, 1))
+        return np.where(used, 1 / np.array((x * x0x * (r0x0 + 1j), x * (rx + 1j))), 0)
 
     def results(self, solution: Solution) -> Results:
         given = solution.unit[:2, self.span]

@@ -1,0 +1,1 @@
+"""OpenDSS scripts. dss-python makes their elements; ciflow runs the script, and solves."""

@@ -1,0 +1,92 @@
+"""An OpenDSS instance of our own, whose only folder is a temporary one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from tempfile import TemporaryDirectory
+from threading import RLock
+from typing import Any
+
+import numpy as np
+
+from ciflow.compiled.arrays import Complexes
+from ciflow.errors import CaseError
+
+try:
+    from dss import DSS, DSSException
+except ImportError:
+    raise CaseError(
+        "reading an OpenDSS script needs the extra `opendss`: pip install dss-python"
+    ) from None
+
+Instance = Any
+Rejected: type[Exception] = DSSException
+# These hold for all instances in the process, so they are given back as they were.
+_SWITCHES = "AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms", "AdvancedTypes"
+_LOCK = RLock()
+
+
+@contextmanager
+def own_instance() -> Iterator[Instance]:
+    with _LOCK, TemporaryDirectory(prefix="ciflow-") as folder:
+        turned_on = [name for name in _SWITCHES if getattr(DSS, name)]
+        try:
+            for name in turned_on:
+                setattr(DSS, name, False)
+            instance = DSS.NewContext()
+            instance.DataPath = folder
+            try:
+                yield instance
+            finally:
+                instance.ClearAll()
+        finally:
+            for name in turned_on:
+                setattr(DSS, name, True)
+
+
+@cache
+def vocabulary() -> tuple[list[str], list[str]]:
+    """The commands, and the options of Set, in the order that settles an abbreviation."""
+    with own_instance() as instance:
+        known = instance.Executive
+        commands = [known.Command(k + 1).lower() for k in range(known.NumCommands)]
+        return commands, [known.Option(k + 1).lower() for k in range(known.NumOptions)]
+
+
+@cache
+def properties_of(kind: str) -> list[str]:
+    with own_instance() as instance:
+        instance.Text.Command = "new circuit.any"
+        with suppress(Rejected):  # A control that controls nothing is made all the same.
+            instance.Text.Command = f"new {kind}.any"
+        return [name.lower() for name in instance.ActiveCircuit.ActiveDSSElement.AllPropertyNames]
+
+
+def complexes(pairs: Any) -> Complexes:
+    return np.array(pairs, float).view(np.complex128)
+
+
+def matrix(element: Any) -> Complexes:
+    """The active element's admittances, which OpenDSS gives by columns."""
+    values = complexes(element.Yprim)
+    return values.reshape(-1, round(len(values) ** 0.5)).T
+
+
+class Properties:
+    """Those of one object, read by name."""
+
+    def __init__(self, instance: Instance, name: str) -> None:
+        self.name, self._text = name, instance.Text
+
+    def word(self, name: str) -> str:
+        self._text.Command = f'? "{self.name}.{name}"'
+        return str(self._text.Result).strip().lower()
+
+    def number(self, name: str) -> float:
+        return float(self.word(name))
+
+    def numbers(self, name: str) -> list[float]:
+        return [float(word) for word in self.word(name).strip("[]()").replace(",", " ").split()]
+
+    def flag(self, name: str) -> bool:
+        return self.word(name)[:1] in ("y", "t")

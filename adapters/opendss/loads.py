@@ -1,0 +1,130 @@
+"""Loads, generators, PV systems and storage, with the bands of voltage that OpenDSS gives them."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ciflow.adapters.opendss.elements import CONVERTING, Element
+from ciflow.adapters.opendss.instance import Properties
+from ciflow.adapters.opendss.script import Script
+from ciflow.compiled.arrays import Floats, Ints
+from ciflow.multiphase.model.loads import CONSTANT, IMPEDANCE, Loads, Shares, curve, zip_curve
+
+_AS_ADMITTANCE = 2
+FIXED_Q = {"load": (6, 7), "generator": (4, 5)}
+_MODELS = {"load": range(1, 9), "generator": (1, 2, 4, 5), "pvsystem": (1, 2), "storage": (1, 2)}
+_NOT_MODELLED = {
+    "generator": ("balanced",),
+    "pvsystem": ("balanced", "limitcurrent"),
+    "storage": ("balanced", "limitcurrent"),
+}
+
+
+class _Model(NamedTuple):
+    """`numbers` are a load's exponents, or its ZIP shares and cut-off."""
+
+    kind: str
+    number: int
+    edges: tuple[float, float, float]
+    numbers: tuple[float, ...] = ()
+    # What a single-phase generator in delta has outside its band, of what it would in wye.
+    outside: float = 1.0
+
+
+def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Floats) -> Loads:
+    """`first` is each element's first conductor, and `kv` each conductor's base voltage."""
+    rows: list[tuple[int, int, complex, float, float, int]] = []
+    models: dict[_Model, int] = {}
+    is_linear = script.instance.ActiveCircuit.Solution.LoadModel == _AS_ADMITTANCE
+    for at, element in zip(first.tolist(), elements, strict=False):
+        if element.kind not in CONVERTING:
+            continue
+        model, pairs, rated_kv, mva = _read(script, element)
+        index = models.setdefault(model._replace(number=2) if is_linear else model, len(models))
+        sign = 1.0 if element.kind in ("load", "storage") else -1.0
+        for plus, minus in pairs:
+            plus, minus = (plus, minus) if element.nodes[plus] else (minus, plus)
+            rows.append((at + plus, at + minus, mva, sign, rated_kv / kv[at + plus], index))
+    kinds = np.int64, np.int64, complex, float, float, np.int64
+    columns: list[Any] = [np.array([row[k] for row in rows], kind) for k, kind in enumerate(kinds)]
+    curves = [_curve(model) for model in models] or [zip_curve(CONSTANT, CONSTANT)]
+    return Loads._make((*columns, np.array(curves)))
+
+
+def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int]], float, complex]:
+    """The model, the pairs of conductors, and the rated kV and the MVA between each pair."""
+    own, phases, width = Properties(script.instance, str(element)), element.phases, element.width
+    is_delta = own.word("conn") in ("delta", "ll")
+    pairs = [(k, (k + 1) % width if is_delta else width - 1) for k in range(phases)]
+    kv = own.number("kv") / (np.sqrt(3) if phases in (2, 3) and not is_delta else 1)
+    # OpenDSS's own matrix has the power after all multipliers, limits and curves.
+    admittances = np.array([-element.admittance[pair] for pair in pairs])
+    if np.abs(admittances - admittances[0]).max() > 1e-9 * np.abs(admittances).max():
+        raise script.refusal(str(element), "is open in only some of its phases")
+    mva, model = complex(admittances[0].conjugate() * kv**2), _model(script, element, own)
+    if element.kind != "load" and is_delta and phases == 1 and model.number != 2:
+        mva, model = 3 * mva, model._replace(outside=1 / 3)
+    if model.number in FIXED_Q.get(element.kind, ()) and mva:
+        sign = 1 if element.kind == "load" else -1
+        mva = complex(mva.real, sign * own.number("kvar") / 1000 / phases)
+    return model, pairs, kv, mva
+
+
+def _model(script: Script, element: Element, own: Properties) -> _Model:
+    kind, number = element.kind, int(own.number("model"))
+    if number not in _MODELS[kind]:
+        known = ", ".join(map(str, _MODELS[kind]))
+        raise script.refusal(str(element), f"has model={number}; ciflow has the models {known}")
+    for name in filter(own.flag, _NOT_MODELLED.get(kind, ())):
+        raise script.refusal(str(element), f"has {name}=yes, which ciflow has no model of")
+    if kind in ("pvsystem", "storage") and own.word("controlmode") == "gfm":
+        raise script.refusal(str(element), "forms the grid, which ciflow has no model of")
+    low = own.number("vlowpu") if kind == "load" else 0.0
+    model = _Model(kind, number, (low, own.number("vminpu"), own.number("vmaxpu")))
+    if kind == "load" and number == 4:
+        return model._replace(numbers=(own.number("cvrwatts"), own.number("cvrvars")))
+    return model._replace(numbers=tuple(own.numbers("zipv"))) if number == 8 else model
+
+
+@lru_cache(256)
+def _curve(model: _Model) -> Floats:
+    of_power, of_current = (_bands(model, exponent) for exponent in (0, 1))
+    impedance, number, edges = [IMPEDANCE] * 4, model.number, model.edges
+    if number == 2:
+        return curve(impedance, impedance, (np.inf, np.inf, np.inf))
+    if number in FIXED_Q.get(model.kind, ()):
+        of_p = _bands(model, 0, ramp=False)
+        is_constant = number == FIXED_Q[model.kind][0]
+        outside = (model.outside, 0.0, 0.0)
+        return curve(of_p, [outside, outside, CONSTANT if is_constant else outside, outside], edges)
+    if number == 3:
+        return curve(of_power, [*of_power[:2], IMPEDANCE, of_power[3]], edges)
+    if number == 4:
+        return curve(of_power, of_power, edges, (model.numbers[0], model.numbers[1]))
+    if number == 8:
+        parts = np.array((impedance, of_current, of_power))
+        of_p, of_q = (
+            [IMPEDANCE, *map(tuple, np.tensordot(model.numbers[k : k + 3], parts, 1)[1:])]
+            for k in (0, 3)
+        )
+        return curve(of_p, of_q, edges, cut_off=model.numbers[6])
+    both = of_current if number == 5 else of_power
+    return curve(both, both, edges)
+
+
+def _bands(model: _Model, exponent: int, ramp: bool = True) -> list[Shares]:
+    """Constant power (0) or current (1) between vminpu and vmaxpu, and an impedance outside.
+
+    Below vminpu a load's current falls in a straight line, to that of its rated impedance.
+    """
+    low, v_min, v_max = model.edges
+    above, below = (
+        (model.outside * v ** (exponent - 2) if v > 0 else 1.0, 0.0, 0.0) for v in (v_max, v_min)
+    )
+    if model.kind == "load" and ramp and v_min > low:
+        slope = (v_min ** (exponent - 1) - low) / (v_min - low)
+        below = slope, low * (1 - slope), 0.0
+    inside = (0.0, 1.0, 0.0) if exponent else CONSTANT
+    return [IMPEDANCE if model.kind == "load" else below, below, inside, above]

@@ -1,0 +1,160 @@
+"""Profiles for a feeder: for whole elements, or for their phases."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.profiles.rows import KEYWORDS, Profiles, single_rows
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints, sum_at
+from ciflow.errors import CaseError
+from ciflow.grid.labels import Elements
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.holders import V_SET, P
+from ciflow.multiphase.newton import given_of
+from ciflow.multiphase.series import FeederInputs
+
+# What OpenDSS calls these kinds.
+_ALSO = {"sgen": "pvsystem", "gen": "generator"}
+_LETTERS = {"1": "a", "2": "b", "3": "c"}
+# For each entry: the row of a keyword's table, the place in `given`, and the weight.
+Entries = tuple[Ints, Ints, Floats]
+
+
+def feeder_profiles(
+    feeder: Feeder, given: Mapping[str, Any], q_limits: bool, threads: int = 1
+) -> tuple[FeederInputs, Profiles]:
+    """A table with phases has a row for each element, then three more for each."""
+    tables, entries, values = {}, {}, {}
+    for name in (name for name in KEYWORDS if given.get(name) is not None):
+        table = _table(feeder, name)
+        entries[name] = _entries(feeder, name, table, q_limits)
+        tables[name], values[name] = _laid_out(name, table, given[name], entries[name][0])
+    profiles = Profiles(values, tables, threads)
+    base, parts, first = given_of(feeder), [], 0
+    for name, rows in profiles.rows.items():
+        table, (row, place, weight) = tables[name][0], entries[name]
+        column_of = np.full(4 * len(_table(feeder, name).ids), -1)
+        column_of[table.position[rows]] = first + np.arange(len(rows))
+        chosen, first = column_of[row] >= 0, first + len(rows)
+        parts.append((column_of[row[chosen]], place[chosen], weight[chosen]))
+    column, place, weight = map(np.concatenate, zip(*parts, strict=True))
+    return _with_holders(feeder, base, column, place, weight), profiles
+
+
+def one_feeder_row(feeder: Feeder, given: Mapping[str, Any], q_limits: bool) -> Floats:
+    """For each keyword, a value for every element or phase, or a mapping from some of them."""
+    if not (tables := single_rows(given, by_phase=True)):
+        return given_of(feeder)
+    inputs, profiles = feeder_profiles(feeder, tables, q_limits)
+    row: Floats = inputs.given(profiles.chunk(0, 1))[0]
+    return row
+
+
+def _table(feeder: Feeder, name: str) -> Elements:
+    kind = KEYWORDS[name][0]
+    for table in (*feeder.consumers.tables, *feeder.labels.gen.tables):
+        if table.kind in (kind, _ALSO.get(kind)):
+            return table
+    kind = kind if feeder.nodes.lettered else _ALSO.get(kind, kind)
+    raise CaseError(f"{name} is for a grid that has a {kind}")
+
+
+def _entries(feeder: Feeder, name: str, table: Elements, q_limits: bool) -> Entries:
+    loads, holders, count = feeder.loads, feeder.holders, len(table.ids)
+    row_of = np.full(len(feeder.length_km), -1)
+    row_of[table.position] = np.arange(count)
+    if table.kind in ("gen", "ext_grid"):
+        units = np.flatnonzero((row_of[holders.element] >= 0) & (holders.holder >= 0))
+        rows, first = row_of[holders.element[units]], 2 * len(loads.power)
+        if name.endswith("vm"):
+            return rows, first + 4 * holders.holder[units] + V_SET, np.ones(len(units))
+        if q_limits and holders.has_curve[units].any():
+            raise CaseError(f"in three phases, Q limits cannot follow {name} along a gen's curve")
+        return rows, first + 4 * len(holders.kind) + units, holders.scaling[units]
+    if name.endswith("vm"):
+        raise CaseError(f"{name} is for pandapower nets: OpenDSS's generators hold no voltage here")
+    own = np.flatnonzero((row_of[feeder.element_of[loads.plus]] >= 0) & (loads.factor != 0))
+    rows, place = row_of[feeder.element_of[loads.plus[own]]], 2 * own + name.endswith("q")
+    # An element's total is shared as it is in the source, or else equally.
+    present = np.abs(loads.power.view(float)[place])
+    present = np.where(sum_at(rows, present, count)[rows] > 0, present, 1.0)
+    share, factor = present / sum_at(rows, present, count)[rows], loads.factor[own]
+    number = np.zeros(feeder.size + 2, np.int64)
+    number[feeder.nodes.position] = feeder.nodes.number
+    phase = number[feeder.load_nodes[0, own]] - 1
+    has = (phase >= 0) & (phase < 3)
+    return (
+        np.append(rows, (count + 3 * rows + phase)[has]),
+        np.append(place, place[has]),
+        np.append(share * factor, factor[has]),
+    )
+
+
+def _laid_out(
+    name: str, table: Elements, given: Any, used: Ints
+) -> tuple[tuple[Elements, Bools], Any]:
+    """The rows that the values are for, with their row among all as `position`, and the values."""
+    count, values = len(table.ids), given
+    rows, ids = np.arange(count), table.ids
+    if hasattr(given, "columns"):
+        names = {str(id_).lower() for id_ in ids.tolist()}
+        labels = [_label(label, names) for label in given.columns]
+        if any(labels):
+            labels = [new or old for new, old in zip(labels, given.columns, strict=True)]
+            rows, values = np.arange(4 * count), given.set_axis(labels, axis=1)
+    elif np.ndim(given) == 3:
+        if np.shape(given)[1:] != (count, 3):
+            raise CaseError(
+                f"{name} has shape {np.shape(given)}; by phase it needs (steps, {count}, 3)"
+            )
+        rows, values = np.arange(count, 4 * count), np.reshape(given, (len(given), 3 * count))
+    if len(rows) > count:
+        by_phase = [f"{id_}.{phase}" for id_ in ids.tolist() for phase in "abc"]
+        ids = np.array([*ids.tolist(), *by_phase], object)[rows]
+    chosen = Elements(table.kind, ids, rows), np.isin(rows, used)
+    if len(rows) > count:
+        _refuse_absent_phases(name, chosen[0], values, used, count)
+    return chosen, values
+
+
+def _label(label: Any, names: set[str]) -> str:
+    """(5, "a"), (5, 1) and "5.1" all become "5.a". Any other label names no phase."""
+    text = ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    id_, _, phase = text.strip().lower().rpartition(".")
+    is_phase = id_ and text.lower() not in names and _LETTERS.get(phase, phase) in ("a", "b", "c")
+    return f"{id_}.{_LETTERS.get(phase, phase)}" if is_phase else ""
+
+
+def _refuse_absent_phases(name: str, table: Elements, values: Any, used: Ints, count: int) -> None:
+    """Power for a phase that an element at work does not have would be lost."""
+    is_absent = ~np.isin(table.position, used) & (table.position >= count)
+    absent = np.flatnonzero(is_absent & np.isin((table.position - count) // 3, used))
+    for row in absent.tolist():
+        label = str(table.ids[row]).lower()
+        column: Array = (
+            values.get(label, np.zeros(0)) if hasattr(values, "columns") else values[:, row]
+        )
+        if np.nan_to_num(np.asarray(column, float)).any():
+            raise CaseError(f"{name} has values for {table.kind} {label}, which has no such phase")
+
+
+def _with_holders(
+    feeder: Feeder, base: Floats, column: Ints, place: Ints, weight: Floats
+) -> FeederInputs:
+    """A unit's P counts for its holder too, and of a holder's set-points the last one counts."""
+    holders, first = feeder.holders, 2 * len(feeder.loads.power)
+    last = np.sort(len(place) - 1 - np.unique(place[::-1], return_index=True)[1])
+    for twice in np.setdiff1d(np.flatnonzero(place < first), last)[:1]:
+        element = feeder.describe_element(
+            int(feeder.element_of[feeder.loads.plus[place[twice] // 2]])
+        )
+        raise CaseError(f"{element} has a profile both as a whole and by phase")
+    column, place, weight = column[last], place[last], weight[last]
+    units = place - first - 4 * len(holders.kind)
+    of_units = np.flatnonzero(units >= 0)
+    totals = first + 4 * holders.holder[units[of_units]] + P
+    np.subtract.at(base, totals, base[place[of_units]])
+    base[place] = 0
+    both = np.append(np.arange(len(place)), of_units)
+    return FeederInputs(base, column[both], np.append(place, totals), weight[both])

@@ -1,0 +1,1 @@
+"""The controls of a feeder, which act between solves."""

@@ -1,0 +1,66 @@
+"""All controls of a feeder together: what they see, and which of them acts next."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ciflow.border.protocol import Setting
+from ciflow.compiled.arrays import Complexes, Ints
+from ciflow.multiphase.controls.protocol import Stance, Wish
+from ciflow.multiphase.model.feeder import Feeder
+
+Stances = tuple[Stance, ...]
+
+
+class Panel:
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder, self.controls = feeder, feeder.controls
+        self.initial = tuple(Stance(control.position) for control in self.controls)
+        self._nodes, self._node_spans = _joined([c.nodes for c in self.controls])
+        self._conductors, self._spans = _joined([c.conductors for c in self.controls])
+        self._volts = 1000 * np.append(feeder.base_kv, 0.0)[self._nodes]
+        self._amps = 1000 * feeder.base_mva / feeder.conductor_kv[self._conductors]
+        self._places: dict[int, tuple[Ints, Complexes]] = {}
+
+    def wishes(self, y: Complexes, voltage: Complexes, stances: Stances) -> Iterator[list[Wish]]:
+        """For each row of voltages."""
+        volts = (voltage[:, self._nodes] * self._volts).tolist()
+        amps = (self._feeder.terms.currents(y, self._conductors, voltage) * self._amps).tolist()
+        parts = list(zip(self.controls, self._node_spans, self._spans, stances, strict=True))
+        for v, i in zip(volts, amps, strict=True):
+            yield [control.wish(v[at], i[of], stance) for control, at, of, stance in parts]
+
+    def settings(self, stances: Stances, wishes: Sequence[Wish]) -> list[Setting]:
+        parts = zip(self.controls, stances, wishes, strict=True)
+        return [control.setting(stance, wish.value) for control, stance, wish in parts]
+
+    def carried(self, stances: Stances) -> Stances:
+        """For the next step of a series."""
+        pairs = zip(self.controls, stances, strict=True)
+        return tuple(Stance(s.position, s.is_turned and c.remembers) for c, s in pairs)
+
+    def adjust(self, y: Complexes, k: int, position: float) -> None:
+        """Write the terms of control k's element at this position."""
+        if k not in self._places:
+            (first, _, node, *_), terms = self._feeder.primitives, self._feeder.terms
+            element, basis = self.controls[k].element, self.controls[k].basis
+            own = slice(first[element], first[element + 1])
+            kept = node[own] != self._feeder.size
+            places = (terms.begin[own, None] + np.arange(np.count_nonzero(kept))).ravel()
+            self._places[k] = places, basis[:, :, kept].reshape(len(basis), -1)
+        places, basis = self._places[k]
+        y[places] = np.dot(self.controls[k].weights(position), basis)
+
+
+def next_stances(stances: Stances, wishes: Sequence[Wish]) -> Stances:
+    """Of the controls that wish to move, those with the shortest delay do."""
+    pairs = list(zip(stances, wishes, strict=True))
+    soonest = min((wish.delay for stance, wish in pairs if wish.stance != stance), default=None)
+    return tuple(wish.stance if wish.delay == soonest else stance for stance, wish in pairs)
+
+
+def _joined(parts: Sequence[Sequence[int]]) -> tuple[Ints, list[slice]]:
+    edges = accumulate(map(len, parts), initial=0)
+    joined = np.array([index for part in parts for index in part], np.int64)
+    return joined, [slice(*pair) for pair in pairwise(edges)]

@@ -1,0 +1,58 @@
+"""What a control of a feeder is: it reads a solution, and may ask for another position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from ciflow.border.protocol import Setting
+from ciflow.compiled.arrays import Complexes
+
+# In place of a phase's index: the phase with the largest value, the smallest, or the mean of all.
+LARGEST, SMALLEST, MEAN = -1, -2, -3
+
+
+class Stance(NamedTuple):
+    """`is_turned` is a regulator's reverse mode, or that a capacitor has just opened."""
+
+    position: float
+    is_turned: bool = False
+
+
+class Wish(NamedTuple):
+    """The `value` that a control sees, and the stance that it would take after `delay` seconds."""
+
+    value: float
+    stance: Stance
+    delay: float
+
+
+@dataclass(frozen=True, eq=False)
+class StepControl:
+    """The matrix of the `element` is the sum of the `basis`, each times one of the `weights`.
+
+    A control sees the volts at its `nodes`, and the amperes into its `conductors`.
+    """
+
+    # Whether `is_turned` lasts from one step of a series to the next.
+    remembers: ClassVar[bool]
+
+    name: str
+    element: int
+    basis: Complexes
+    position: float
+    nodes: tuple[int, ...]
+    conductors: tuple[int, ...]
+
+    def weights(self, position: float) -> Sequence[float]:
+        raise NotImplementedError
+
+    def wish(self, volts: Sequence[complex], amps: Sequence[complex], stance: Stance) -> Wish:
+        raise NotImplementedError
+
+    def setting(self, stance: Stance, value: float) -> Setting:
+        raise NotImplementedError
+
+
+def terminal_power(volts: Sequence[complex], amps: Sequence[complex]) -> complex:
+    """In VA, where the first of the `volts` are those of the conductors."""
+    return sum((v * i.conjugate() for v, i in zip(volts, amps, strict=False)), 0j)

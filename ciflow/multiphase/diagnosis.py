@@ -1,0 +1,114 @@
+"""Why a feeder has no solution, and what to say of one that it has."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ciflow.compiled.arrays import Ints
+from ciflow.diagnosis.inquiry import solvable_percent
+from ciflow.diagnosis.remedies import Wording, for_solve
+from ciflow.errors import Diagnosis, warn
+from ciflow.grid.labels import listing
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.newton import FeederNewton
+from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
+
+# A load to ground in a floating section is worth a warning once it is this far from its rating.
+_SHIFTED_PU = 0.2
+
+
+def diagnose_feeder(failed: Outcome, wording: Wording = for_solve) -> Diagnosis:
+    found, history = _cause(failed, wording), tuple(failed.record.mismatches)
+    return replace(found, text=f"ci_nr found no solution: {found.text}", mismatch_history=history)
+
+
+def _cause(failed: Outcome, wording: Wording) -> Diagnosis:
+    options = failed.options
+    if options.max_iterations is not None:
+        failed = _again(failed, options._replace(max_iterations=None))
+        if failed.converged:
+            remedy = {"max_iterations": None}
+            text = f"{options.max_iterations} iterations are too few; it solves with "
+            return Diagnosis("iterations", f"{text}{wording(remedy)}.", remedy=remedy)
+    if options.tolerance < 1e-8 and _again(failed, options._replace(tolerance=1e-8)).converged:
+        looser = {"tolerance": 1e-8}
+        text = f"rounding keeps the mismatch above the tolerance; it solves with {wording(looser)}."
+        return Diagnosis("iterations", text, remedy=looser)
+    found = _floating(failed) or _overload(failed)
+    if options.q_limits and _again(failed, options._replace(q_limits=False)).converged:
+        free = {"q_limits": False}
+        return replace(found, text=f"{found.text} It solves with {wording(free)}.", remedy=free)
+    return found
+
+
+def _again(failed: Outcome, options: FeederOptions, without: Ints | None = None) -> Outcome:
+    newton, given = FeederNewton(failed.feeder), failed.given.copy()
+    if without is not None:
+        given[2 * without], given[2 * without + 1] = 0, 0
+    return solve_feeder(newton, options, given, newton.stances)
+
+
+def _earthed_loads(outcome: Outcome) -> Ints:
+    """Those that lead out of a floating section."""
+    feeder = outcome.feeder
+    plus, minus = feeder.section[feeder.load_nodes]
+    power = outcome.given[: 2 * len(plus)].view(complex)
+    return np.flatnonzero((plus != minus) & (power != 0))
+
+
+def _describe_floating(feeder: Feeder, loads: Ints) -> tuple[str, tuple[str, ...]]:
+    section = feeder.section[feeder.load_nodes[:, loads]].max(axis=0)
+    owners = np.unique(feeder.element_of[feeder.loads.plus[loads[section == section[0]]]])
+    names = tuple(map(feeder.describe_element, owners[:5].tolist()))
+    buses = feeder.describe_buses(np.flatnonzero(feeder.section == section[0]))
+    text = f"the section of {buses} floats: no winding or source grounds it, yet current is to "
+    return f"{text}return through the ground from {listing(names, len(owners))}", names
+
+
+def _floating(failed: Outcome) -> Diagnosis | None:
+    loads = _earthed_loads(failed)
+    if not len(loads) or not _again(failed, failed.options, without=loads).converged:
+        return None
+    text, names = _describe_floating(failed.feeder, loads)
+    return Diagnosis("data", f"{text}. Connect the load in delta, or ground a star point.", names)
+
+
+def _overload(failed: Outcome) -> Diagnosis:
+    feeder, share = failed.feeder, failed.share
+    if not share or share == 1 or not len(feeder.loads.power):
+        worst = "even at a millionth of its load" if not share else "near its solution"
+        text = f"the equations are singular or ill-conditioned {worst}; check the impedances."
+        return Diagnosis("unknown", text)
+    plus, minus = failed.voltage[feeder.load_nodes]
+    u = np.where(feeder.loads.factor != 0, np.abs(plus - minus) / feeder.loads.rated, np.inf)
+    weakest = np.argsort(u)[: np.count_nonzero(u < u.min() + 0.02)]
+    nodes = list(dict.fromkeys(feeder.load_nodes[0, weakest].tolist()))
+    places = tuple(map(feeder.describe_node, nodes[:5]))
+    text = (
+        f"the grid is beyond its limit. It solves up to {solvable_percent(share)}% of this "
+        f"loading; voltage collapses at {listing(places, len(nodes))}."
+    )
+    return Diagnosis("overload", text, places, share)
+
+
+def warn_of_dead_nodes(feeder: Feeder) -> None:
+    if not feeder.is_whole:
+        warn(f"no source supplies {feeder.describe_buses(np.flatnonzero(~feeder.live))}")
+
+
+def warn_of_doubts(outcome: Outcome) -> None:
+    feeder = outcome.feeder
+    if outcome.hunting:
+        names = listing(outcome.hunting, len(outcome.hunting))
+        warn(f"the controls hunt, and were stopped while {names} still wanted to move")
+    if outcome.low_voltage:
+        warn(
+            "this solution does not follow from no load by raising it, and may be no operating "
+            "point: a load is below 60% of its voltage"
+        )
+    if feeder.floats and len(loads := _earthed_loads(outcome)):
+        nodes = feeder.load_nodes[:, loads]
+        across = np.abs(outcome.voltage[nodes[0]] - outcome.voltage[nodes[1]])
+        shifted = loads[np.abs(across / feeder.loads.rated[loads] - 1) > _SHIFTED_PU]
+        if len(shifted):
+            warn(f"{_describe_floating(feeder, shifted)[0]}; its voltages to ground have shifted")

@@ -1,0 +1,126 @@
+"""The admittance matrix of a feeder: its pattern, its values, and its order of elimination."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints
+from ciflow.compiled.jit import inlined, kernel
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.sparse.ordering import minimum_degree
+from ciflow.sparse.pattern import Pattern
+from ciflow.sparse.symbolic import Structure, analyse
+
+
+class Layout(NamedTuple):
+    """The nodes of one element are all neighbours, so that a delta load has its entries too.
+
+    Node i has the conductors at[ptr[i]] to at[ptr[i + 1]].
+    """
+
+    pattern: Pattern
+    structure: Structure
+    ptr: Indices
+    at: Indices
+
+
+def lay_out(feeder: Feeder) -> Layout:
+    first, _, node = feeder.primitives[:3]
+    ptr, at, *rows = _pattern(first, node, feeder.size)
+    pattern = Pattern(*rows)
+    order = minimum_degree(pattern)
+    if len(held := feeder.holders.nodes):
+        # A holder's own pivot is 0 until its three phases are eliminated.
+        rank = np.empty(len(order))
+        rank[order] = np.arange(len(order))
+        rank[held[:, 3]] = rank[held[:, :3]].max(axis=1) + 0.5
+        order = np.argsort(rank, kind="stable").astype(np.uint32)
+    return Layout(pattern, analyse(pattern, order), ptr, at)
+
+
+def stamp(feeder: Feeder, layout: Layout, y: Complexes, values: Complexes, norms: Floats) -> None:
+    """Fill the matrix's `values`, which have one spare at their end, and each row's sum of them."""
+    terms, (indptr, indices, _) = feeder.terms, layout.pattern
+    ends = terms.plus, terms.minus, terms.begin, terms.end
+    _stamp(indptr, indices, layout.ptr, layout.at, *ends, y, values, norms)
+    if len(feeder.anchors.row):
+        values[entries_of(layout.pattern, *feeder.anchors[:2])] += feeder.anchors.value
+
+
+def entries_of(pattern: Pattern, rows: Ints, columns: Ints) -> Indices:
+    """The number of entries stands for one at the ground."""
+    return _entries(pattern.indptr, pattern.indices, rows.ravel(), columns.ravel())
+
+
+@inlined
+def _by_node(node: Ints, size: int) -> tuple[Indices, Indices]:
+    ptr, at = np.zeros(size + 3, np.uint32), np.empty(len(node), np.uint32)
+    for i in node:
+        ptr[i + 2] += 1
+    for i in range(size + 2):
+        ptr[i + 1] += ptr[i]
+    for c, i in enumerate(node):
+        at[ptr[i + 1]] = c
+        ptr[i + 1] += 1
+    return ptr, at
+
+
+@kernel
+def _pattern(first: Ints, node: Ints, size: int) -> tuple[Array, ...]:
+    ptr, at = _by_node(node, size)
+    span, room = np.empty((len(node), 2), np.uint32), size + 1
+    for e in range(len(first) - 1):
+        room += (first[e + 1] - first[e]) ** 2
+        for c in range(first[e], first[e + 1]):
+            span[c, 0], span[c, 1] = first[e], first[e + 1]
+    indptr, seen_in = np.zeros(size + 1, np.uint32), np.full(size + 1, size, np.uint32)
+    indices, rows, count = np.empty(room, np.uint32), np.empty(room, np.uint32), np.uint64(0)
+    for i in range(size):
+        indices[count] = rows[count] = seen_in[i] = seen_in[size] = i
+        count += np.uint64(1)
+        for p in range(ptr[i], ptr[i + 1]):
+            for c in range(span[at[p], 0], span[at[p], 1]):
+                j = np.uint64(node[c])
+                indices[count], rows[count] = j, i
+                count += np.uint64(seen_in[j] != i)
+                seen_in[j] = i
+        indptr[i + 1] = count
+    return ptr, at, indptr, indices[:count], rows[:count]
+
+
+@kernel
+def _stamp(
+    indptr: Indices,
+    indices: Indices,
+    ptr: Indices,
+    at: Indices,
+    plus: Indices,
+    minus: Indices,
+    begin: Ints,
+    end: Ints,
+    y: Complexes,
+    values: Complexes,
+    norms: Floats,
+) -> None:
+    entry_of = np.full(len(indptr), len(indices), np.uint32)
+    for i in range(len(indptr) - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            entry_of[indices[p]], values[p] = p, 0
+        norm, grounded = 0.0, np.uint32(len(indptr) - 1)
+        for p in range(ptr[i], ptr[i + 1]):
+            for t in range(np.uint64(begin[at[p]]), np.uint64(end[at[p]])):
+                values[entry_of[plus[t]]] += y[t]
+                values[entry_of[minus[t]]] -= y[t]
+                norm += (abs(y[t].real) + abs(y[t].imag)) * (1 + (minus[t] != grounded))
+        norms[i] = norm
+
+
+@kernel
+def _entries(indptr: Indices, indices: Indices, rows: Ints, columns: Ints) -> Indices:
+    entries = np.full(len(rows), len(indices), np.uint32)
+    for k in range(len(rows)):
+        if max(rows[k], columns[k]) < len(indptr) - 1:
+            entries[k] = indptr[rows[k]]
+            while indices[entries[k]] != columns[k]:
+                entries[k] += 1
+    return entries

@@ -1,0 +1,74 @@
+"""Which nodes a source supplies, and which of those have no path to the ground."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.grid.topology import find_roots
+from ciflow.multiphase.model.primitives import Primitives, Terms
+
+# The factorisation cannot tell an admittance to ground from rounding below this share of the rest.
+_UNRESOLVED = 1e-13
+
+
+class Anchors(NamedTuple):
+    """Entries that only the Jacobian has, for the voltages that no equation fixes."""
+
+    row: Ints
+    column: Ints
+    value: Floats
+
+
+def _roots(size: int, pairs: Array) -> Ints:
+    root = np.empty(size + 1, np.int64)
+    first, second = pairs.astype(np.int64)
+    first.setflags(write=False)
+    second.setflags(write=False)
+    find_roots(first, second, np.ones(len(first), bool), root)
+    return root
+
+
+def supplied_nodes(size: int, terms: Terms, also_joined: Ints, sources: Ints) -> Bools:
+    """Those that any admittance couples to one of the `sources`; last is the ground, with False."""
+    pairs = np.hstack(((terms.row, terms.plus), (terms.row, terms.minus), also_joined))
+    root = _roots(size, pairs[:, pairs.max(axis=0, initial=0) < size])
+    return np.isin(root, root[sources[sources < size]])
+
+
+def floating_sections(links: Ints, live: Bools) -> Ints:
+    """For each node, the first of those that metal joins it to; -1 if the ground is among them."""
+    root = _roots(len(live) - 1, links)
+    return np.where(live & (root != root[-1]), root, -1)
+
+
+def anchors_of(
+    primitives: Primitives, terms: Terms, section: Ints, live: Bools, load_nodes: Ints
+) -> Anchors:
+    """A dead node stays at 0. So does the mean of one terminal in a section that nothing ties."""
+    dead = np.flatnonzero(~live[:-1])
+    parts = [(dead, dead, np.ones(len(dead)))]
+    if (section >= 0).any():
+        tie, whole = _ties(terms, section)
+        loaded = section[load_nodes[:, section[load_nodes[0]] != section[load_nodes[1]]]]
+        loose = np.setdiff1d(section[(np.abs(tie) <= _UNRESOLVED * whole)[section]], loaded)
+        element = primitives.elements()
+        terminal = np.arange(len(element)) - primitives.first[element]
+        terminal = primitives.first[element] + terminal // primitives.width[element]
+        for root in loose[loose >= 0].tolist():
+            own = np.flatnonzero(section[primitives.node] == root)
+            widest = np.bincount(terminal[own]).argmax()
+            nodes = np.unique(primitives.node[own[terminal[own] == widest]])
+            value = np.full(len(nodes) ** 2, max(whole[root] / len(own), 1.0))
+            parts.append((np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), value))
+    row, column, value = map(np.concatenate, zip(*parts, strict=True))
+    return Anchors(row, column, value)
+
+
+def _ties(terms: Terms, section: Ints) -> tuple[Complexes, Floats]:
+    """For each section, the current that raising all of it by 1 takes, and the sum of its |y|."""
+    own = section[terms.row]
+    moved = 1 * (section[terms.plus] == own) - (section[terms.minus] == own)
+    chosen, size = own >= 0, len(section)
+    tie = sum_at(own[chosen], (terms.y * moved)[chosen], size)
+    return tie, sum_at(own[chosen], np.abs(terms.y[chosen]), size)

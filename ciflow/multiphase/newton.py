@@ -1,0 +1,101 @@
+"""Newton's method on a feeder: the point that it improves, and its step."""
+
+import numpy as np
+
+from ciflow.compiled.arrays import Complexes, Floats, sum_at
+from ciflow.compiled.ref import ref
+from ciflow.methods.iteration import Limits, Record, iterate
+from ciflow.multiphase.controls.panel import Panel, Stances
+from ciflow.multiphase.equations import Circuit, evaluate, fill_jacobian
+from ciflow.multiphase.matrix import Layout, entries_of, lay_out, stamp
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.sparse.block_lu import BlockLU
+
+_CORNERS = np.array([[0, 1, 0, 1], [0, 1, 1, 0]])
+
+
+def given_of(feeder: Feeder) -> Floats:
+    """The numbers that a profile can change: those that a `Circuit` reads, then each unit's P."""
+    holders = feeder.holders
+    return np.concatenate((feeder.loads.power.view(float), holders.target.ravel(), holders.p))
+
+
+class FeederNewton:
+    """Serves one solve at a time. Another's `layout` saves ordering the feeder again."""
+
+    def __init__(self, feeder: Feeder, layout: Layout | None = None) -> None:
+        self.feeder, self.layout = feeder, layout or lay_out(feeder)
+        self.lu = BlockLU(self.layout.structure)
+        self.panel = Panel(feeder) if feeder.controls else None
+        self.stances: Stances = self.panel.initial if self.panel else ()
+        self.y = feeder.terms.y.copy() if self.panel else feeder.terms.y
+        self.given, self.kind = given_of(feeder), feeder.holders.kind.copy()
+        self.voltage, self.mismatch = np.zeros((2, feeder.size + 1), np.complex128)
+        self.circuit = self._circuit()
+        self._is_stamped = self._is_filled = False
+
+    def move(self, stances: Stances) -> None:
+        for k, (old, new) in enumerate(zip(self.stances, stances, strict=True)):
+            if self.panel and old.position != new.position:
+                self.panel.adjust(self.y, k, new.position)
+                self._is_stamped = False
+        self.stances = stances
+
+    def start(self, voltage: Complexes | None) -> None:
+        """By default from the voltages that the loads leave as impedances."""
+        self.voltage[:] = 0 if voltage is None else voltage
+        if voltage is None:
+            self.evaluate(0.0, linear=True)
+            self.step(linear=True)
+
+    def converge(self, limits: Limits, record: Record) -> bool:
+        return iterate(self, self, limits, record)
+
+    def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
+        c = self.circuit
+        if not self._is_stamped:
+            stamp(self.feeder, self.layout, self.y, c.values, c.norms)
+            self._is_stamped, self._is_filled = True, False
+        limit = tolerance * self.feeder.scale
+        return evaluate(c, self.given, self.voltage, self.mismatch, limit, linear)
+
+    def step(self, linear: bool = False) -> bool:
+        self.voltage[:-1] += self.factorise(linear)
+        return True
+
+    def factorise(self, linear: bool = False) -> Complexes:
+        """The Jacobian at the point that was last evaluated. Returns Newton's step from there."""
+        point = self.circuit, self.given, self.voltage
+        fill_jacobian(*point, self.lu.blocks, linear, not self._is_filled)
+        self._is_filled = True
+        return self.lu.factorise(self.mismatch)
+
+    def is_met(self, tolerance: float) -> bool:
+        return True
+
+    def _circuit(self) -> Circuit:
+        feeder, pattern = self.feeder, self.layout.pattern
+        terms, loads, held, ends = (
+            feeder.terms,
+            feeder.loads,
+            feeder.holders.nodes,
+            feeder.load_nodes,
+        )
+        circuit = Circuit(
+            terms.row[: terms.live],
+            terms.plus,
+            terms.minus,
+            self.y,
+            sum_at(feeder.primitives.node, feeder.primitives.source, feeder.size + 1),
+            np.zeros(len(pattern.indices) + 1, np.complex128),
+            np.empty(feeder.size),
+            ends.astype(np.uint32),
+            entries_of(pattern, *ends[_CORNERS]),
+            loads.rated**-2,
+            loads.curve.astype(np.uint32),
+            loads.curves,
+            held,
+            entries_of(pattern, held.repeat(4, axis=1), held.repeat(4, axis=0)),
+            self.kind,
+        )
+        return ref(circuit)

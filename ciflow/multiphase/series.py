@@ -1,0 +1,131 @@
+"""A time series on a feeder, a chunk of steps at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.border.protocol import Setting
+from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.ref import ref
+from ciflow.compiled.simd import LANES
+from ciflow.multiphase.controls.panel import Stances, next_stances
+from ciflow.multiphase.lanes import solve_lanes
+from ciflow.multiphase.matrix import lay_out
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.newton import FeederNewton
+from ciflow.multiphase.solving import FeederOptions, is_suspect, past_q_limits, solve_feeder
+from ciflow.sparse.blocks import aligned
+from ciflow.studies.batches.chunk import LOW_VOLTAGE, NO_SOLUTION, Chunk, Controlled
+
+_LONGEST_RUN = 8 * LANES
+
+
+class FeederInputs(NamedTuple):
+    """A row of values gives `base`, plus `weight` times its `column` at each `place` of that."""
+
+    base: Floats
+    column: Ints
+    place: Ints
+    weight: Floats
+
+    def given(self, values: Floats) -> Floats:
+        given = np.empty((len(values), len(self.base)))
+        _spread(*self, values, given)
+        return given
+
+
+@kernel
+def _spread(
+    base: Floats, column: Ints, place: Ints, weight: Floats, values: Floats, given: Floats
+) -> None:
+    for row in range(len(values)):
+        for k in range(len(base)):
+            given[row, k] = base[k]
+        for k in range(len(column)):
+            given[row, np.uint64(place[k])] += weight[k] * values[row, np.uint64(column[k])]
+
+
+class FeederBatch:
+    """All that a worker needs besides its rows.
+
+    Without controls, chunks share nothing. With them, each goes on from the one before.
+    """
+
+    def __init__(self, feeder: Feeder, options: FeederOptions) -> None:
+        self.feeder, self.options, self.layout = feeder, options, lay_out(feeder)
+        self.width, self.carries_settings = feeder.size + 1, bool(feeder.controls)
+        self._carried: tuple[Stances, Complexes | None] | None = None
+
+    def series(
+        self, inputs: FeederInputs, values: Floats, voltage: Complexes | None = None
+    ) -> Chunk:
+        """The voltages have a column for the ground."""
+        run = _Run(self, Chunk.of(len(values), self.width, voltage))
+        queue = np.arange(len(values))
+        if self._carried:
+            run.stances, run.start = self._carried
+        elif not self.carries_settings:  # Steps of about the same load can share their factors.
+            is_load = inputs.place < 2 * len(self.feeder.loads.power)
+            weight = sum_at(inputs.column, inputs.weight * is_load, values.shape[1])
+            queue = np.argsort(np.einsum("ij,j->i", values, weight), kind="stable")
+        done, length = 0, LANES if self.carries_settings else _LONGEST_RUN
+        while done < len(queue):
+            rows = queue[done : done + 1 + length]
+            count = run.solve(rows, inputs.given(values[rows]))
+            done += count
+            length = min(2 * length, _LONGEST_RUN) if count == len(rows) else LANES
+        if self.carries_settings:
+            self._carried = run.stances, run.start
+        return run.chunk
+
+
+class _Run:
+    """One step by Newton's method, then the next ones on its factors, until one needs more."""
+
+    def __init__(self, batch: FeederBatch, chunk: Chunk) -> None:
+        self.chunk, self._options, self._feeder = chunk, batch.options, batch.feeder
+        self._newton = FeederNewton(batch.feeder, batch.layout)
+        self._factors = ref(self._newton.lu.factors)
+        self._room = aligned((3, batch.width, 2, LANES))
+        self._result = np.empty((_LONGEST_RUN, batch.width), np.complex128)
+        self.stances = self._newton.stances
+        self.start: Complexes | None = None
+
+    def solve(self, rows: Ints, given: Floats) -> int:
+        """Returns how many of the rows are done, which is at least one."""
+        newton, first = self._newton, int(rows[0])
+        outcome = solve_feeder(newton, self._options, given[0], self.stances, self.start)
+        if not outcome.converged or outcome.low_voltage:
+            self.chunk.fail(first, LOW_VOLTAGE if outcome.converged else NO_SOLUTION)
+            return 1
+        self.chunk.voltage[first] = self.start = outcome.voltage
+        if newton.panel:
+            self.stances = newton.panel.carried(outcome.stances)
+            self._note(first, outcome.settings)
+        if len(rows) == 1 or outcome.hunting or (outcome.kind != self._feeder.holders.kind).any():
+            return 1
+        newton.factorise()
+        return 1 if newton.lu.pivoting else 1 + self._follow(rows[1:], given[1:], outcome.voltage)
+
+    def _follow(self, rows: Ints, given: Floats, start: Complexes) -> int:
+        newton, feeder, voltage = self._newton, self._feeder, self._result[: len(rows)]
+        good, limit = np.empty(len(rows), bool), self._options.tolerance * feeder.scale
+        solve_lanes(newton.circuit, self._factors, given, start, limit, self._room, voltage, good)
+        with np.errstate(all="ignore"):
+            good &= ~is_suspect(feeder, voltage)
+            if self._options.q_limits:
+                good &= ~past_q_limits(feeder, voltage).any(axis=1)
+        count = len(rows) if good.all() else int(good.argmin())
+        if panel := newton.panel:
+            for k, wishes in enumerate(panel.wishes(newton.y, voltage[:count], self.stances)):
+                if next_stances(self.stances, wishes) != self.stances:
+                    count = k
+                    break
+                self._note(int(rows[k]), panel.settings(self.stances, wishes))
+        self.chunk.voltage[rows[:count]] = voltage[:count]
+        self.start = voltage[count - 1].copy() if count else start
+        return count
+
+    def _note(self, row: int, settings: list[Setting]) -> None:
+        self.chunk.controlled[row] = Controlled(settings)

@@ -1,0 +1,175 @@
+"""One solve of a feeder: its starts, and the rounds of its controls and limits."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.border.protocol import Setting
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
+from ciflow.grid.elements import PQ, PV
+from ciflow.methods.iteration import Limits, Record
+from ciflow.methods.table import ALGORITHMS
+from ciflow.multiphase.controls.panel import Stances, next_stances
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.holders import P, Q
+from ciflow.multiphase.model.loads import lets_go
+from ciflow.multiphase.newton import FeederNewton
+
+# Below this share of its rated voltage, a load that holds on to its power may be past the nose.
+SUSPECT = 0.6
+_MOST_ROUNDS = 1000
+_SHORTEST_STRIDE = 1e-3
+_ROUGH = Limits(1e-6, 12, 3.0)
+
+
+class FeederOptions(NamedTuple):
+    tolerance: float = 1e-8
+    max_iterations: int | None = None
+    q_limits: bool = False
+    keep_iterates: bool = False
+
+
+@dataclass
+class Outcome:
+    """Where a solve ended. After a failure, `voltage` is the solution at `share` of the loading.
+
+    `hunting` names the controls that came back to where they had been, and were stopped.
+    """
+
+    feeder: Feeder
+    options: FeederOptions
+    given: Floats
+    start: str
+    record: Record
+    converged: bool = False
+    low_voltage: bool = False
+    share: float | None = None
+    voltage: Complexes = field(init=False)
+    kind: Ints = field(init=False)
+    stances: Stances = ()
+    settings: list[Setting] = field(default_factory=list)
+    hunting: tuple[str, ...] = ()
+
+
+def solve_feeder(
+    newton: FeederNewton,
+    options: FeederOptions,
+    given: Floats,
+    stances: Stances,
+    start: Complexes | None = None,
+) -> Outcome:
+    """From `start`; if there is none or it fails, from the estimate, and then from no load."""
+    feeder, record = newton.feeder, Record(iterates=[] if options.keep_iterates else None)
+    outcome = Outcome(feeder, options, given, "estimate" if start is None else "given", record)
+    newton.given, newton.kind[:] = given.copy(), feeder.holders.kind
+    newton.move(stances)
+    newton.start(feeder.guess if start is None else start)
+    seen = {stances}
+    while _converge(newton, outcome):
+        if not (options.q_limits and _hold_at_limits(newton)) and not _act(newton, outcome, seen):
+            outcome.converged = True
+            break
+    outcome.voltage, outcome.kind = newton.voltage.copy(), newton.kind.copy()
+    outcome.stances = newton.stances
+    return outcome
+
+
+def is_suspect(feeder: Feeder, voltage: Complexes) -> Bools:
+    """For each row of voltages."""
+    loads, ends = feeder.loads, feeder.load_nodes
+    holds_on = lets_go(loads.curves) < SUSPECT / 2
+    if not holds_on.any():
+        return np.zeros(voltage.shape[:-1], bool)
+    chosen = holds_on[loads.curve] & (loads.factor != 0)
+    across = voltage[..., ends[0, chosen]] - voltage[..., ends[1, chosen]]
+    suspect: Bools = (np.abs(across) < SUSPECT * loads.rated[chosen]).any(axis=-1)
+    return suspect
+
+
+def past_q_limits(feeder: Feeder, voltage: Complexes) -> Floats:
+    """The Q that each holder would have to give up to be within its limits."""
+    q, holders = feeder.holders.powers(voltage).imag, feeder.holders
+    excess: Floats = (q - np.clip(q, *holders.q_limits())) * (holders.kind == PV)
+    return excess
+
+
+def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
+    options, record, feeder = outcome.options, outcome.record, newton.feeder
+    limits = ALGORITHMS["ci_nr"].limits(options.tolerance, options.max_iterations)
+    is_first = not record.mismatches
+    if (solved := newton.converge(limits, record)) and not is_suspect(feeder, newton.voltage):
+        return True
+    if is_first and outcome.start == "given":
+        outcome.start, outcome.record = "estimate", _renewed(record)
+        newton.start(feeder.guess)
+        return _converge(newton, outcome)
+    if not solved and options.max_iterations is not None:
+        return False
+    found, outcome.share = newton.voltage.copy(), raise_load(newton)
+    if outcome.share == 1:
+        if is_first:
+            outcome.start, outcome.record = "continuation", _renewed(record)
+        return newton.converge(limits, outcome.record)
+    if solved:
+        newton.start(found)
+        outcome.low_voltage = True
+    return solved
+
+
+def _renewed(record: Record) -> Record:
+    return Record(iterates=None if record.iterates is None else [])
+
+
+def raise_load(newton: FeederNewton) -> float:
+    """From no load, in ever shorter strides. Returns the share reached, and leaves its voltages."""
+    given, feeder = newton.given, newton.feeder
+    powers = np.zeros_like(given)
+    loads, holders = 2 * len(feeder.loads.power), 4 * len(feeder.holders.kind)
+    powers[:loads], powers[loads + P : loads + holders : 4] = 1, 1
+    share, stride, last = 0.0, 0.25, None
+    while share < 1 and stride > _SHORTEST_STRIDE * max(share, 1e-3):
+        trial = min(1.0, share + stride)
+        newton.given = given * (1 + (trial - 1) * powers)
+        newton.start(last)
+        before = newton.voltage[feeder.load_nodes]
+        if newton.converge(_ROUGH, Record()) and _is_near(before, newton):
+            share, last = trial, newton.voltage.copy()
+        else:
+            stride /= 2
+    newton.given = given
+    newton.start(last)
+    return share
+
+
+def _is_near(before: Complexes, newton: FeederNewton) -> bool:
+    """A jump in a load's voltage may be one to another branch of the solutions."""
+    after = newton.voltage[newton.feeder.load_nodes]
+    change = np.abs(after[0] - after[1]) - np.abs(before[0] - before[1])
+    return bool((change > -0.15 * newton.feeder.loads.rated).all())
+
+
+def _hold_at_limits(newton: FeederNewton) -> bool:
+    feeder = newton.feeder
+    excess = past_q_limits(feeder, newton.voltage) * (newton.kind == PV)
+    limited = np.flatnonzero(excess)
+    q = feeder.holders.powers(newton.voltage).imag - excess
+    newton.given[2 * len(feeder.loads.power) + 4 * limited + Q] = q[limited]
+    newton.kind[limited] = PQ
+    return len(limited) > 0
+
+
+def _act(newton: FeederNewton, outcome: Outcome, seen: set[Stances]) -> bool:
+    """Let the controls move. False once they rest, or would only repeat themselves."""
+    if (panel := newton.panel) is None:
+        return False
+    wishes = next(panel.wishes(newton.y, newton.voltage[None], newton.stances))
+    stances = next_stances(newton.stances, wishes)
+    if stances in seen or len(seen) > _MOST_ROUNDS:
+        outcome.settings = panel.settings(newton.stances, wishes)
+        parts = zip(panel.controls, newton.stances, wishes, strict=True)
+        outcome.hunting = tuple(c.name for c, stance, wish in parts if wish.stance != stance)
+        return False
+    seen.add(stances)
+    newton.move(stances)
+    return True
