@@ -38,6 +38,7 @@ from ciflow.studies.batches.stepping import Stepper
 from ciflow.studies.outages import Outage
 
 # Voltages in a chunk: at most 30 MB and a fraction of a second; enough to repay its set-up.
+# A feeder's steps are cheaper beside that, so its chunks are longer.
 _LARGEST_CHUNK, _SMALLEST_CHUNK = 2_000_000, 150_000
 
 
@@ -143,7 +144,8 @@ class _Study(NamedTuple):
     def _chunks(self, voltage: Complexes | None) -> Iterator[tuple[slice, Chunk]]:
         """The chunks do not depend on the workers, so neither does a single bit of the results."""
         count, width = len(self.labels), self.batch.width
-        height = min(max(-(-count // 8), _SMALLEST_CHUNK // width), _LARGEST_CHUNK // width, 4096)
+        least = _SMALLEST_CHUNK * (4 if isinstance(self.batch, FeederBatch) else 1) // width
+        height = min(max(-(-count // 8), least), _LARGEST_CHUNK // width, 4096)
         height = max(2, -(-height // LANES)) * LANES
         spans = [slice(start, min(start + height, count)) for start in range(0, count, height)]
         tasks = (self.task(span, None if voltage is None else voltage[span]) for span in spans)

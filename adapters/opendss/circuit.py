@@ -66,11 +66,11 @@ def _settle(script: Script) -> None:
 def feeder_of(script: Script) -> Feeder:
     circuit = script.instance.ActiveCircuit
     elements, controlling = read_elements(script)
-    by_name = {name.lower(): k for k, name in enumerate(circuit.YNodeOrder)}
-    buses, nodes = _nodes(circuit, by_name)
-    base_kv = np.ones(len(by_name))
-    base_kv[nodes.position] = np.array([kv or 1.0 for kv in base_kvs(circuit)])[nodes.bus]
-    primitives = _primitives(elements, base_kv)
+    names = [name.lower() for name in circuit.YNodeOrder]
+    buses, nodes, order = _nodes(circuit, names)
+    by_name = {names[k]: node for node, k in enumerate(order)}
+    base_kv = np.array([kv or 1.0 for kv in base_kvs(circuit)])[nodes.bus]
+    primitives = _primitives(elements, np.append(len(order), np.argsort(order)), base_kv)
     first = primitives.first
     kv = conductor_kv(first, primitives.node, base_kv)
     loads = read_loads(script, elements, first, kv)
@@ -94,21 +94,20 @@ def feeder_of(script: Script) -> Feeder:
     )
 
 
-def _nodes(circuit: Any, by_name: dict[str, int]) -> tuple[Rows, NodeRows]:
-    names = [name.lower() for name in circuit.AllBusNames]
-    row_of = {name: row for row, name in enumerate(names)}
-    found = [
-        (row_of[name.rpartition(".")[0]], int(name.rpartition(".")[2]), node)
-        for name, node in by_name.items()
-    ]
-    bus, number, position = np.array(sorted(found)).T.copy()
-    buses = Elements("bus", np.array(names, object), np.arange(len(names)))
-    return Rows((buses,), "bus"), NodeRows(bus, number, position, lettered=False)
+def _nodes(circuit: Any, names: list[str]) -> tuple[Rows, NodeRows, Ints]:
+    """The engine's nodes go bus by bus. Last is the place of each among the `names`."""
+    ids = [name.lower() for name in circuit.AllBusNames]
+    row_of = {name: row for row, name in enumerate(ids)}
+    parts = (name.rpartition(".") for name in names)
+    found = sorted((row_of[bus], int(number), k) for k, (bus, _, number) in enumerate(parts))
+    bus, number, order = np.array(found).T.copy()
+    buses = Rows((Elements("bus", np.array(ids, object), np.arange(len(ids))),), "bus")
+    return buses, NodeRows(bus, number, np.arange(len(order)), lettered=False), order
 
 
-def _primitives(elements: Sequence[Element], base_kv: Floats) -> Primitives:
+def _primitives(elements: Sequence[Element], node_of: Ints, base_kv: Floats) -> Primitives:
     first = np.cumsum([0, *(len(element.nodes) for element in elements)])
-    node = (np.concatenate([element.nodes for element in elements]) - 1) % (len(base_kv) + 1)
+    node = node_of[np.concatenate([element.nodes for element in elements])]
     admittance = np.concatenate(
         [e.admittance.ravel() * (e.kind not in CONVERTING) for e in elements]
     )

@@ -23,13 +23,13 @@ _NOT_MODELLED = {
 
 
 class _Model(NamedTuple):
-    """`numbers` are a load's exponents, or its ZIP shares and cut-off."""
+    """`numbers` are a load's exponents, its ZIP shares and cut-off, or a fixed Q's multiplier."""
 
     kind: str
     number: int
     edges: tuple[float, float, float]
     numbers: tuple[float, ...] = ()
-    # What a single-phase generator in delta has outside its band, of what it would in wye.
+    # As an impedance, a single-phase generator in delta has a third of its power in OpenDSS.
     outside: float = 1.0
 
 
@@ -64,11 +64,16 @@ def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int
     if np.abs(admittances - admittances[0]).max() > 1e-9 * np.abs(admittances).max():
         raise script.refusal(str(element), "is open in only some of its phases")
     mva, model = complex(admittances[0].conjugate() * kv**2), _model(script, element, own)
-    if element.kind != "load" and is_delta and phases == 1 and model.number != 2:
+    if element.kind != "load" and is_delta and phases == 1:
         mva, model = 3 * mva, model._replace(outside=1 / 3)
+    if element.kind == "storage":  # Its matrix has its rating instead.
+        mva = -complex(own.number("kw"), own.number("kvar")) / (1000 * phases)
+        script.instance.ActiveCircuit.SetActiveElement(str(element))
+        mva *= not script.instance.ActiveCircuit.ActiveCktElement.IsOpen(1, 0)
     if model.number in FIXED_Q.get(element.kind, ()) and mva:
-        sign = 1 if element.kind == "load" else -1
-        mva = complex(mva.real, sign * own.number("kvar") / 1000 / phases)
+        mvar = own.number("kvar") / (1000 * phases) * (1 if element.kind == "load" else -1)
+        model = model._replace(numbers=(round(mva.imag / mvar, 12) if mvar else 1.0,))
+        mva = complex(mva.real, mvar)
     return model, pairs, kv, mva
 
 
@@ -93,12 +98,14 @@ def _curve(model: _Model) -> Floats:
     of_power, of_current = (_bands(model, exponent) for exponent in (0, 1))
     impedance, number, edges = [IMPEDANCE] * 4, model.number, model.edges
     if number == 2:
+        impedance = [(model.outside, 0.0, 0.0)] * 4
         return curve(impedance, impedance, (np.inf, np.inf, np.inf))
     if number in FIXED_Q.get(model.kind, ()):
         of_p = _bands(model, 0, ramp=False)
         is_constant = number == FIXED_Q[model.kind][0]
         outside = (model.outside, 0.0, 0.0)
-        return curve(of_p, [outside, outside, CONSTANT if is_constant else outside, outside], edges)
+        lowest = (model.numbers[0], 0.0, 0.0) if model.numbers else IMPEDANCE
+        return curve(of_p, [lowest, outside, CONSTANT if is_constant else outside, outside], edges)
     if number == 3:
         return curve(of_power, [*of_power[:2], IMPEDANCE, of_power[3]], edges)
     if number == 4:

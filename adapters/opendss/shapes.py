@@ -59,6 +59,7 @@ class Shapes:
 
     shapes: dict[str, Shape] = field(default_factory=dict)
     followers: list[Follower] = field(default_factory=list)
+    mode: str = ""
     steps: int = 0
     step_hours: float = 1.0
     start_hours: float = 0.0
@@ -132,9 +133,10 @@ def read_shapes(script: Script, elements: Sequence[Element]) -> Shapes:
             for k, element in enumerate(elements)
             if element.kind in (*CONVERTING, *SOURCES)
         ]
-        chosen = mode or next((m for m in _MODES if any(own.word(m) for _, own in owners)), None)
-        for k, own in owners if chosen else ():
-            _follow(script, found, k, own, str(chosen))
+        named = (m for m in _MODES if any(own.word(m) for _, own in owners))
+        found.mode = mode or next(named, "")
+        for k, own in owners if found.mode else ():
+            _follow(script, found, k, own, found.mode)
     try:
         _set_times(found, script.timing, mode)
     except ValueError as error:

@@ -36,7 +36,7 @@ class FeederResult(Result):
         return f"<Result: ci_nr, {self.iterations} iterations, {len(self.voltage)} nodes>"
 
     def _by_bus(self, values: Array) -> Array:
-        return flows.at_nodes(self._feeder, values)
+        return flows.at_nodes(self._feeder, values).copy()
 
     def _settings(self) -> list[Setting]:
         return self._solved.settings
@@ -180,7 +180,7 @@ class FeederResult(Result):
         ids = np.full(feeder.size + 2, None, object)
         own = feeder.labels.bus.tables[0].ids[feeder.nodes.bus]
         ids[feeder.nodes.position[::-1]] = own[::-1]
-        return ids.take(node[first[rows.position] + terminal * width[rows.position]])
+        return np.asarray(ids[node[first[rows.position] + terminal * width[rows.position]]])
 
 
 def route(feeder: Feeder) -> tuple[Ints, Floats]:

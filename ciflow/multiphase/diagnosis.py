@@ -15,6 +15,10 @@ from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
 
 # A load to ground in a floating section is worth a warning once it is this far from its rating.
 _SHIFTED_PU = 0.2
+AT_A_JUMP = (
+    "lie where their model jumps, at vminpu or vmaxpu, and fit neither side of it; they keep the "
+    "model that they have inside their band"
+)
 
 
 def diagnose_feeder(failed: Outcome, wording: Wording = for_solve) -> Diagnosis:
@@ -101,6 +105,9 @@ def warn_of_doubts(outcome: Outcome) -> None:
     if outcome.hunting:
         names = listing(outcome.hunting, len(outcome.hunting))
         warn(f"the controls hunt, and were stopped while {names} still wanted to move")
+    if len(outcome.latched):
+        owners = np.unique(feeder.element_of[feeder.loads.plus[outcome.latched]]).tolist()
+        warn(f"{listing(map(feeder.describe_element, owners), len(owners))} {AT_A_JUMP}")
     if outcome.low_voltage:
         warn(
             "this solution does not follow from no load by raising it, and may be no operating "

@@ -10,7 +10,7 @@ from ciflow.formulations.mismatch import squared
 from ciflow.multiphase.controls.panel import Panel
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
-from ciflow.multiphase.model.loads import load_admittance
+from ciflow.multiphase.model.loads import load_admittance, with_latched
 from ciflow.multiphase.solving import Outcome
 
 # A node that is numbered past 3 is a neutral, unless it has more than this.
@@ -39,7 +39,9 @@ def load_powers(outcome: Outcome) -> tuple[Complexes, Complexes]:
     """The current that each load takes, and its power."""
     feeder, loads = outcome.feeder, outcome.feeder.loads
     plus, minus = outcome.voltage[feeder.load_nodes]
-    currents = _load_currents(loads.curves, loads.curve, loads.rated, outcome.given, plus - minus)
+    curves, curve = with_latched(loads.curves), loads.curve.copy()
+    curve[outcome.latched] += len(loads.curves)
+    currents = _load_currents(curves, curve, loads.rated, outcome.given, plus - minus)
     return currents, (plus - minus) * currents.conj()
 
 
@@ -78,8 +80,10 @@ def branch_flows(feeder: Feeder, y: Complexes, voltage: Complexes) -> BranchFlow
 
 
 def at_nodes(feeder: Feeder, voltage: Complexes) -> Complexes:
-    """For the source's own nodes; NaN where they are de-energised."""
+    """For the source's own nodes; NaN where they are de-energised. It may be a view."""
     position = feeder.nodes.position
+    if feeder.is_in_order:
+        return voltage[..., : len(position)]
     own: Complexes = voltage.take(position, axis=-1)
     own[..., ~feeder.live[position]] = np.nan
     return own

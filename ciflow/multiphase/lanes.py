@@ -1,18 +1,61 @@
-"""Steps of a series side by side in the SIMD lanes, on the factors of a step near them."""
+"""Steps of a series side by side in the SIMD lanes, on the factors of a step near them.
+
+The grid itself is linear, so a step leaves a mismatch only at the nodes of loads and holders. The
+other nodes are checked once those have none.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Index
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Index, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.ref import ref
 from ciflow.compiled.simd import LANES, element, fill_lanes, larger
 from ciflow.formulations.mismatch import allowed_mismatch
 from ciflow.multiphase.equations import Circuit, holder_at, load_at
+from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
 from ciflow.sparse.block_lu import Factors
-from ciflow.studies.batches.lane_lu import minus_block, shared_block, times_block
+from ciflow.sparse.blocks import aligned
+from ciflow.studies.batches.lane_lu import shared_block, times_block
 from ciflow.studies.batches.lanes import load_two, store_two
 
-_MOST_STEPS = 40
+_MOST_STEPS = 30
+
+
+class Part(NamedTuple):
+    """Some nodes, the terms at them, and for each node whether it is one of them."""
+
+    nodes: Indices
+    terms: Indices
+    has: Bools
+
+
+class Lanes(NamedTuple):
+    """The last three are [node, real or imaginary, lane]; `rest` is the mismatch."""
+
+    loaded: Part
+    whole: Part
+    factors: Factors
+    voltage: Floats
+    rest: Floats
+    step: Floats
+
+
+def new_lanes(feeder: Feeder, factors: Factors) -> Lanes:
+    masks, rows = np.zeros((2, feeder.size + 1), bool), feeder.terms.row[: feeder.terms.live]
+    masks[0, feeder.load_nodes], masks[0, feeder.holders.nodes], masks[1] = True, True, True
+    masks[:, feeder.size] = False
+    loaded, whole = (
+        Part(
+            np.flatnonzero(has).astype(np.uint32), np.flatnonzero(has[rows]).astype(np.uint32), has
+        )
+        for has in masks
+    )
+    room = aligned((3, feeder.size + 1, 2, LANES))
+    room[1, feeder.size] = 0
+    return ref(Lanes(loaded, whole, factors, room[0], room[1], room[2]))
 
 
 @inlined
@@ -27,14 +70,16 @@ def _add(x: Floats, i: Index, lane: int, value: complex) -> None:
 
 
 @inlined
-def _take_terms(c: Circuit, voltage: Floats, rest: Floats) -> None:
-    for i in range(len(rest)):
+def _take_terms(c: Circuit, part: Part, voltage: Floats, rest: Floats) -> None:
+    for i in part.nodes:
         store_two(rest, i, fill_lanes(c.source[i].real), fill_lanes(c.source[i].imag))
-    for t in range(len(c.row)):
+    for t in part.terms:
         (a, b), (e, f), y = load_two(voltage, c.plus[t]), load_two(voltage, c.minus[t]), c.y[t]
         real, imag = load_two(rest, c.row[t])
         a, b = a - e, b - f
-        store_two(rest, c.row[t], real - a * y.real + b * y.imag, imag - b * y.real - a * y.imag)
+        store_two(
+            rest, c.row[t], real - (a * y.real - b * y.imag), imag - (b * y.real + a * y.imag)
+        )
 
 
 @inlined
@@ -59,9 +104,14 @@ def _take_loads(c: Circuit, given: Floats, voltage: Floats, rest: Floats) -> Non
 
 
 @inlined
-def _note_solved(c: Circuit, rest: Floats, limit: float, solved: Bools) -> bool:
-    worst = total = fill_lanes(0.0)
-    for i in range(len(rest) - 1):
+def _evaluate(
+    c: Circuit, lanes: Lanes, part: Part, given: Floats, limit: float, solved: Bools
+) -> bool:
+    """Notes the lanes that are solved at these nodes, and returns whether all are."""
+    rest, worst, total = lanes.rest, fill_lanes(0.0), fill_lanes(0.0)
+    _take_terms(c, part, lanes.voltage, rest)
+    _take_loads(c, given, lanes.voltage, rest)
+    for i in part.nodes:
         real, imag = load_two(rest, i)
         worst = larger(larger(abs(real), abs(imag)) - allowed_mismatch(limit, c.norms[i]), worst)
         total += real + imag  # A maximum would pass over NaN.
@@ -73,18 +123,26 @@ def _note_solved(c: Circuit, rest: Floats, limit: float, solved: Bools) -> bool:
 
 
 @inlined
-def _step(f: Factors, rest: Floats, x: Floats, voltage: Floats) -> None:
-    s = f.structure
+def _less(pair: Any, blocks: Complexes, p: Index, x: Any) -> tuple[Any, Any]:
+    """The product first: a row's sum then waits for one addition each time, not two."""
+    real, imag = times_block(shared_block(blocks, p), x)
+    return pair[0] - real, pair[1] - imag
+
+
+@inlined
+def _step(f: Factors, has: Bools, rest: Floats, x: Floats, voltage: Floats) -> None:
+    """The mismatch counts as 0 but at the nodes that `has` marks."""
+    s, zero = f.structure, fill_lanes(0.0)
     for i in range(len(s.order)):
-        pair = load_two(rest, s.order[i])
+        pair = load_two(rest, s.order[i]) if has[s.order[i]] else (zero, zero)
         for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-            pair = minus_block(pair, shared_block(f.lower, p), load_two(x, s.l_column[p]))
+            pair = _less(pair, f.lower, p, load_two(x, s.l_column[p]))
         real, imag = times_block(shared_block(f.pivots, i), pair)
         store_two(x, i, real, imag)
     for i in range(len(s.order) - 1, -1, -1):
         pair = load_two(x, i)
         for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-            pair = minus_block(pair, shared_block(f.upper, p), load_two(x, s.u_column[p]))
+            pair = _less(pair, f.upper, p, load_two(x, s.u_column[p]))
         store_two(x, i, pair[0], pair[1])
         real, imag = load_two(voltage, s.order[i])
         store_two(voltage, s.order[i], real + pair[0], imag + pair[1])
@@ -93,26 +151,31 @@ def _step(f: Factors, rest: Floats, x: Floats, voltage: Floats) -> None:
 @kernel
 def solve_lanes(
     c: Circuit,
-    f: Factors,
+    lanes: Lanes,
     given: Floats,
     start: Complexes,
     limit: float,
-    room: Floats,
+    rows: Ints,
     result: Complexes,
     solved: Bools,
 ) -> None:
-    """A row of `result` for each row of `given`. `room` is [3, node, 2, LANES]."""
-    voltage, rest, x = room[0], room[1], room[2]
+    """For each row of `given`, one of the `rows` of `result`. Stops after a group that fails."""
+    voltage = lanes.voltage
+    for i in range(len(start)):
+        store_two(voltage, i, fill_lanes(start[i].real), fill_lanes(start[i].imag))
     for first in range(0, len(given), LANES):
-        group = slice(first, min(first + LANES, len(given)))
-        for i in range(len(start)):
-            store_two(voltage, i, fill_lanes(start[i].real), fill_lanes(start[i].imag))
-        for count in range(_MOST_STEPS + 1):
-            _take_terms(c, voltage, rest)
-            _take_loads(c, given[group], voltage, rest)
-            if _note_solved(c, rest, limit, solved[group]) or count == _MOST_STEPS:
+        group, count, is_last = slice(first, min(first + LANES, len(given))), 0, False
+        while True:
+            part = lanes.whole if is_last else lanes.loaded
+            are_all = _evaluate(c, lanes, part, given[group], limit, solved[group])
+            if is_last and (are_all or count == _MOST_STEPS):
                 break
-            _step(f, rest, x, voltage)
+            is_last = are_all or count == _MOST_STEPS
+            if not is_last:
+                _step(lanes.factors, part.has, lanes.rest, lanes.step, voltage)
+                count += 1
         for i in range(len(start)):
             for lane in range(group.stop - first):
-                result[first + lane, i] = _get(voltage, i, lane)
+                result[np.uint64(rows[first + lane]), i] = _get(voltage, i, lane)
+        if not are_all:
+            return

@@ -9,6 +9,7 @@ from ciflow.multiphase.controls.panel import Panel, Stances
 from ciflow.multiphase.equations import Circuit, evaluate, fill_jacobian
 from ciflow.multiphase.matrix import Layout, entries_of, lay_out, stamp
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.loads import with_latched
 from ciflow.sparse.block_lu import BlockLU
 
 _CORNERS = np.array([[0, 1, 0, 1], [0, 1, 1, 0]])
@@ -70,6 +71,12 @@ class FeederNewton:
         self._is_filled = True
         return self.lu.factorise(self.mismatch)
 
+    def across(self) -> Complexes:
+        """The voltage of each load."""
+        plus, minus = self.voltage[self.feeder.load_nodes]
+        across: Complexes = plus - minus
+        return across
+
     def is_met(self, tolerance: float) -> bool:
         return True
 
@@ -93,7 +100,7 @@ class FeederNewton:
             entries_of(pattern, *ends[_CORNERS]),
             loads.rated**-2,
             loads.curve.astype(np.uint32),
-            loads.curves,
+            with_latched(loads.curves),
             held,
             entries_of(pattern, held.repeat(4, axis=1), held.repeat(4, axis=0)),
             self.kind,

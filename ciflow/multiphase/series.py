@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
 from ciflow.compiled.jit import kernel
-from ciflow.compiled.ref import ref
 from ciflow.compiled.simd import LANES
+from ciflow.errors import warn
 from ciflow.multiphase.controls.panel import Stances, next_stances
-from ciflow.multiphase.lanes import solve_lanes
+from ciflow.multiphase.diagnosis import AT_A_JUMP
+from ciflow.multiphase.lanes import new_lanes, solve_lanes
 from ciflow.multiphase.matrix import lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import FeederOptions, is_suspect, past_q_limits, solve_feeder
-from ciflow.sparse.blocks import aligned
 from ciflow.studies.batches.chunk import LOW_VOLTAGE, NO_SOLUTION, Chunk, Controlled
 
-_LONGEST_RUN = 8 * LANES
+_LONGEST_RUN = 16 * LANES
 
 
 class FeederInputs(NamedTuple):
@@ -74,7 +74,9 @@ class FeederBatch:
             rows = queue[done : done + 1 + length]
             count = run.solve(rows, inputs.given(values[rows]))
             done += count
-            length = min(2 * length, _LONGEST_RUN) if count == len(rows) else LANES
+            # Where the controls move at every step, the lanes would work in vain.
+            is_calm = count == len(rows) and (length or not run.has_moved)
+            length = min(max(2 * length, LANES), _LONGEST_RUN) if is_calm else LANES * (count > 2)
         if self.carries_settings:
             self._carried = run.stances, run.start
         return run.chunk
@@ -86,9 +88,8 @@ class _Run:
     def __init__(self, batch: FeederBatch, chunk: Chunk) -> None:
         self.chunk, self._options, self._feeder = chunk, batch.options, batch.feeder
         self._newton = FeederNewton(batch.feeder, batch.layout)
-        self._factors = ref(self._newton.lu.factors)
-        self._room = aligned((3, batch.width, 2, LANES))
-        self._result = np.empty((_LONGEST_RUN, batch.width), np.complex128)
+        self._lanes = new_lanes(batch.feeder, self._newton.lu.factors)
+        self.has_moved = False
         self.stances = self._newton.stances
         self.start: Complexes | None = None
 
@@ -101,31 +102,41 @@ class _Run:
             return 1
         self.chunk.voltage[first] = self.start = outcome.voltage
         if newton.panel:
+            self.has_moved = outcome.stances != self.stances
             self.stances = newton.panel.carried(outcome.stances)
             self._note(first, outcome.settings)
-        if len(rows) == 1 or outcome.hunting or (outcome.kind != self._feeder.holders.kind).any():
+        if outcome.hunting:
+            warn("in some steps the controls hunt, and were stopped")
+        if is_latched := len(outcome.latched) > 0:
+            warn(f"in some steps, loads {AT_A_JUMP}")
+        is_limited = (outcome.kind != self._feeder.holders.kind).any()
+        if len(rows) == 1 or outcome.hunting or is_limited or is_latched:
             return 1
         newton.factorise()
         return 1 if newton.lu.pivoting else 1 + self._follow(rows[1:], given[1:], outcome.voltage)
 
     def _follow(self, rows: Ints, given: Floats, start: Complexes) -> int:
-        newton, feeder, voltage = self._newton, self._feeder, self._result[: len(rows)]
-        good, limit = np.empty(len(rows), bool), self._options.tolerance * feeder.scale
-        solve_lanes(newton.circuit, self._factors, given, start, limit, self._room, voltage, good)
-        with np.errstate(all="ignore"):
-            good &= ~is_suspect(feeder, voltage)
-            if self._options.q_limits:
-                good &= ~past_q_limits(feeder, voltage).any(axis=1)
-        count = len(rows) if good.all() else int(good.argmin())
-        if panel := newton.panel:
-            for k, wishes in enumerate(panel.wishes(newton.y, voltage[:count], self.stances)):
+        newton, feeder, voltage = self._newton, self._feeder, self.chunk.voltage
+        good, limit = np.zeros(len(rows), bool), self._options.tolerance * feeder.scale
+        solve_lanes(newton.circuit, self._lanes, given, start, limit, rows, voltage, good)
+        rows = rows[: _leading(good)]
+        good = ~is_suspect(feeder, voltage, rows)
+        if self._options.q_limits:
+            good &= ~past_q_limits(feeder, voltage[rows]).any(axis=1)
+        count = _leading(good)
+        if count and (panel := newton.panel):
+            in_order = voltage[rows[0] : rows[0] + count]
+            for k, wishes in enumerate(panel.wishes(newton.y, in_order, self.stances)):
                 if next_stances(self.stances, wishes) != self.stances:
                     count = k
                     break
                 self._note(int(rows[k]), panel.settings(self.stances, wishes))
-        self.chunk.voltage[rows[:count]] = voltage[:count]
-        self.start = voltage[count - 1].copy() if count else start
+        self.start = voltage[rows[count - 1]].copy() if count else start
         return count
 
     def _note(self, row: int, settings: list[Setting]) -> None:
         self.chunk.controlled[row] = Controlled(settings)
+
+
+def _leading(good: Bools) -> int:
+    return len(good) if good.all() else int(good.argmin())

@@ -13,13 +13,15 @@ from ciflow.methods.table import ALGORITHMS
 from ciflow.multiphase.controls.panel import Stances, next_stances
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import P, Q
-from ciflow.multiphase.model.loads import lets_go
+from ciflow.multiphase.model.loads import is_regular, jumps
 from ciflow.multiphase.newton import FeederNewton
 
 # Below this share of its rated voltage, a load that holds on to its power may be past the nose.
-SUSPECT = 0.6
+_SUSPECT = 0.6
 _MOST_ROUNDS = 1000
 _SHORTEST_STRIDE = 1e-3
+_MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
+_ONE_ROW = np.zeros(1, np.int64)
 _ROUGH = Limits(1e-6, 12, 3.0)
 
 
@@ -34,7 +36,8 @@ class FeederOptions(NamedTuple):
 class Outcome:
     """Where a solve ended. After a failure, `voltage` is the solution at `share` of the loading.
 
-    `hunting` names the controls that came back to where they had been, and were stopped.
+    `hunting` names the controls that came back to where they had been, and were stopped. The
+    `latched` loads keep their regular shares, though they are past the edge of that region.
     """
 
     feeder: Feeder
@@ -47,6 +50,7 @@ class Outcome:
     share: float | None = None
     voltage: Complexes = field(init=False)
     kind: Ints = field(init=False)
+    latched: Ints = field(init=False)
     stances: Stances = ()
     settings: list[Setting] = field(default_factory=list)
     hunting: tuple[str, ...] = ()
@@ -63,6 +67,7 @@ def solve_feeder(
     feeder, record = newton.feeder, Record(iterates=[] if options.keep_iterates else None)
     outcome = Outcome(feeder, options, given, "estimate" if start is None else "given", record)
     newton.given, newton.kind[:] = given.copy(), feeder.holders.kind
+    newton.circuit.curve[:] = feeder.loads.curve
     newton.move(stances)
     newton.start(feeder.guess if start is None else start)
     seen = {stances}
@@ -72,18 +77,19 @@ def solve_feeder(
             break
     outcome.voltage, outcome.kind = newton.voltage.copy(), newton.kind.copy()
     outcome.stances = newton.stances
+    if len(latched := np.flatnonzero(newton.circuit.curve != feeder.loads.curve)):
+        latched = latched[~is_regular(feeder.loads, newton.across())[latched]]
+    outcome.latched = latched
     return outcome
 
 
-def is_suspect(feeder: Feeder, voltage: Complexes) -> Bools:
-    """For each row of voltages."""
-    loads, ends = feeder.loads, feeder.load_nodes
-    holds_on = lets_go(loads.curves) < SUSPECT / 2
-    if not holds_on.any():
-        return np.zeros(voltage.shape[:-1], bool)
-    chosen = holds_on[loads.curve] & (loads.factor != 0)
-    across = voltage[..., ends[0, chosen]] - voltage[..., ends[1, chosen]]
-    suspect: Bools = (np.abs(across) < SUSPECT * loads.rated[chosen]).any(axis=-1)
+def is_suspect(feeder: Feeder, voltage: Complexes, rows: Ints) -> Bools:
+    """For these rows of voltages."""
+    if not len(firm := feeder.firm_loads):
+        return np.zeros(len(rows), bool)
+    plus, minus = (voltage[rows[:, None], nodes] for nodes in feeder.load_nodes[:, firm])
+    across, least = plus - minus, _SUSPECT * feeder.loads.rated[firm]
+    suspect: Bools = (across.real**2 + across.imag**2 < least**2).any(axis=1)
     return suspect
 
 
@@ -98,7 +104,10 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     options, record, feeder = outcome.options, outcome.record, newton.feeder
     limits = ALGORITHMS["ci_nr"].limits(options.tolerance, options.max_iterations)
     is_first = not record.mismatches
-    if (solved := newton.converge(limits, record)) and not is_suspect(feeder, newton.voltage):
+    solved = newton.converge(limits, record)
+    if not solved and options.max_iterations is None:
+        solved = _latch(newton, limits, record)
+    if solved and not is_suspect(feeder, newton.voltage[None], _ONE_ROW)[0]:
         return True
     if is_first and outcome.start == "given":
         outcome.start, outcome.record = "estimate", _renewed(record)
@@ -117,6 +126,27 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     return solved
 
 
+def _latch(newton: FeederNewton, limits: Limits, record: Record) -> bool:
+    """A load may fit neither side of a jump in its curve. Then it keeps its regular shares."""
+    loads, curve = newton.feeder.loads, newton.circuit.curve
+    can_jump = jumps(loads.curves)[loads.curve]
+    for _ in range(_MOST_LATCHINGS if can_jump.any() else 0):
+        seen = []
+        for _ in range(_LONGEST_CYCLE):
+            newton.step()
+            newton.evaluate(0.0)
+            seen.append(is_regular(loads, newton.across()))
+        flips = can_jump & (curve == loads.curve) & np.any(seen, axis=0) & ~np.all(seen, axis=0)
+        if not flips.any():
+            break
+        curve[flips] += len(loads.curves)
+        record.iterations += _LONGEST_CYCLE
+        if newton.converge(limits, record):
+            return True
+    curve[:] = loads.curve
+    return False
+
+
 def _renewed(record: Record) -> Record:
     return Record(iterates=None if record.iterates is None else [])
 
@@ -132,7 +162,7 @@ def raise_load(newton: FeederNewton) -> float:
         trial = min(1.0, share + stride)
         newton.given = given * (1 + (trial - 1) * powers)
         newton.start(last)
-        before = newton.voltage[feeder.load_nodes]
+        before = newton.across()
         if newton.converge(_ROUGH, Record()) and _is_near(before, newton):
             share, last = trial, newton.voltage.copy()
         else:
@@ -144,8 +174,7 @@ def raise_load(newton: FeederNewton) -> float:
 
 def _is_near(before: Complexes, newton: FeederNewton) -> bool:
     """A jump in a load's voltage may be one to another branch of the solutions."""
-    after = newton.voltage[newton.feeder.load_nodes]
-    change = np.abs(after[0] - after[1]) - np.abs(before[0] - before[1])
+    change = np.abs(newton.across()) - np.abs(before)
     return bool((change > -0.15 * newton.feeder.loads.rated).all())
 
 
@@ -171,5 +200,6 @@ def _act(newton: FeederNewton, outcome: Outcome, seen: set[Stances]) -> bool:
         outcome.hunting = tuple(c.name for c, stance, wish in parts if wish.stance != stance)
         return False
     seen.add(stances)
+    newton.circuit.curve[:] = newton.feeder.loads.curve
     newton.move(stances)
     return True

@@ -14,6 +14,7 @@ import ciflow
 from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.compiled.arrays import Floats
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.loads import jumps
 from ciflow.validation.bench.batches import daily_factors
 from ciflow.validation.bench.process import in_new_process
 from ciflow.validation.bench.race import Line, Missing, Peer, Run, Settings, Staged, race
@@ -67,7 +68,7 @@ def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator
     resting.write_text(f'redirect "{path}"\nsolve\nset controlmode=off\n', encoding="utf-8")
     acting, factors = ciflow.load(path), daily_factors(_STEPS)
     assert isinstance(acting, Feeder)
-    works = [("", resting, ciflow.load(resting))]
+    works: list[tuple[str, Path, Any]] = [("", resting, ciflow.load(resting))]
     works += [(", controls acting", path, acting)] if acting.controls else []
     for remark, script, feeder in works:
         result = ciflow.solve(feeder)
@@ -77,9 +78,29 @@ def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator
             peer = Peer("dss", partial(_first_solve, instance, result))
             ours = partial(_voltage, feeder)
             yield from race(f"{name}, first solve{remark}", ours, {"OpenDSS": peer}, settings)
-            peer = Peer("dss", partial(_steps, instance, result, factors))
+            # Where loads' curves jump, a step has several solutions or none.
+            is_unique = not jumps(result._feeder.loads.curves).any()
+            peer = Peer("dss", partial(_steps, instance, result, factors), same_answer=is_unique)
             ours = partial(_series, feeder, _profiles(instance, factors))
             yield from race(f"{name}, a step{remark}", ours, {"OpenDSS": peer}, settings, _STEPS)
+            if script is resting and feeder.shapes.followers and feeder.shapes.steps <= 1440:
+                yield from _shaped(f"{name}, a step of its load shapes", instance, result, settings)
+
+
+def _shaped(work: str, instance: Any, result: FeederResult, settings: Settings) -> Iterator[Line]:
+    from ciflow.validation.checks.feeder_checks import opendss_voltage
+
+    shapes: Any = result._feeder.shapes
+    timing = f"set mode={shapes.mode} stepsize={shapes.step_hours}h number={shapes.steps} hour=0"
+
+    def rewind() -> None:
+        _reset(instance, result)
+        instance.Text.Command = timing
+
+    solution, fetch = instance.ActiveCircuit.Solution, partial(opendss_voltage, instance, result)
+    peer = Peer("dss", lambda: Staged(rewind, lambda: solution.Solve() or fetch))
+    ours = partial(_series, result._feeder, {})
+    yield from race(work, ours, {"OpenDSS": peer}, settings, shapes.steps)
 
 
 def _voltage(feeder: Any) -> Any:

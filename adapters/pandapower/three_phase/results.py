@@ -103,13 +103,15 @@ class _Solution:
         power, size = voltage * currents.conj() * self._base_mva, np.abs(currents)
         per_unit_ka = (np.sqrt(3) * self._base_mva / self._model.draft.kv[ends])[..., None]
         ka, used = size * per_unit_ka, np.abs(power) if by_power.any() else size * self._base_mva
-        loading = (300 * used / section.rating[:, span].T[..., None]).max(axis=1)
-        parts = [power.reshape(count, 6).view(float), power.sum(axis=1).view(float)]
+        loading = np.maximum(
+            *(300 * used / section.rating[:, span].T[..., None]).transpose(1, 0, 2)
+        )
+        parts = [power.reshape(count, 6).view(float), (power[:, 0] + power[:, 1]).view(float)]
         parts.append(ka.transpose(0, 2, 1).reshape(count, 6))
         if element.name == "line":
-            neutral = np.abs(currents.sum(axis=2)) * per_unit_ka[..., 0]
-            parts += [ka.max(axis=1), neutral, neutral.max(axis=1, keepdims=True)]
-        return np.hstack((*parts, loading, loading.max(axis=1, keepdims=True)))
+            neutral = np.abs(currents @ np.ones(3)) * per_unit_ka[..., 0]
+            parts += [np.maximum(ka[:, 0], ka[:, 1]), neutral, np.maximum(*neutral.T)[:, None]]
+        return np.column_stack((*parts, loading, np.maximum.reduce(list(loading.T))))
 
     def _units(self, element: Any) -> Floats:
         live = self._model.network.live_gens[element.span, None]
@@ -117,8 +119,8 @@ class _Solution:
         given = 0.0 - voltage * self._unit_currents[element.span].conj() * self._base_mva
         np.add.at(self._at_bus, element.rows, -given)
         if element.name == "ext_grid":
-            return given.view(float)
-        table = np.hstack((_polar(voltage), given.view(float)))
+            return np.asarray(given.view(float))
+        table: Floats = np.hstack((_polar(voltage), given.view(float)))
         return table if live.any() else np.full_like(table, np.nan)
 
 

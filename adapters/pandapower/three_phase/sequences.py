@@ -41,9 +41,9 @@ def sequences_of(model: Model, f_hz: float) -> Sequences:
         gens[grid.span, ::2] = grid.unbalanced_admittances(network).T
     sources = network.gens.bus[gens[:, 2] != 0]
     for island in np.setdiff1d(network.island[network.island >= 0], network.island[sources])[:1]:
-        buses = network.describe_buses(np.flatnonzero(network.island == island))
+        names = network.describe_buses(np.flatnonzero(network.island == island))
         raise CaseError(
-            f"no ext_grid supplies {buses}: a gen has no path for unbalanced currents, so a "
+            f"no ext_grid supplies {names}: a gen has no path for unbalanced currents, so a "
             "three-phase flow needs one"
         )
     shunt = np.where(network.island >= 0, network.buses.shunt, 0)

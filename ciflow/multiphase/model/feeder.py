@@ -13,7 +13,7 @@ from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Labels, Rows, listing
 from ciflow.multiphase.controls.protocol import StepControl
 from ciflow.multiphase.model.holders import Holders
-from ciflow.multiphase.model.loads import Loads
+from ciflow.multiphase.model.loads import Loads, holds_on
 from ciflow.multiphase.model.primitives import Primitives, Terms, terms_of
 from ciflow.multiphase.model.sections import (
     Anchors,
@@ -121,6 +121,18 @@ class Feeder:
     def load_nodes(self) -> Ints:
         ends: Ints = self.primitives.node[np.array((self.loads.plus, self.loads.minus))]
         return ends
+
+    @cached_property
+    def firm_loads(self) -> Ints:
+        """Those with which the equations have solutions at low voltages too."""
+        loads = self.loads
+        return np.flatnonzero(holds_on(loads.curves)[loads.curve] & (loads.factor != 0))
+
+    @cached_property
+    def is_in_order(self) -> bool:
+        """Whether the source's nodes are the engine's first ones, and all supplied."""
+        position = self.nodes.position
+        return self.is_whole and np.array_equal(position, np.arange(len(position)))
 
     @cached_property
     def floats(self) -> bool:

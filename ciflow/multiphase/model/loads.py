@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats, Index, Ints
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Index, Ints
 from ciflow.compiled.jit import inlined
 
 # The parts of a power that are a constant impedance, a constant current and a constant power.
@@ -15,6 +15,7 @@ CONSTANT: Shares = 0.0, 0.0, 1.0
 # A curve's numbers: three edges, the cut-off, two exponents, then each region's shares.
 _CUT_OFF, _EXPONENT, _SHARES = 3, 4, 6
 _REGULAR = 2
+_COLLAPSED = 0.3
 # A load drops out as 1 / (1 + exp(-_STEEPNESS (u - cut-off))).
 _STEEPNESS = 1000.0
 
@@ -54,10 +55,34 @@ def zip_curve(of_p: Shares, of_q: Shares) -> Floats:
     return curve([of_p] * 4, [of_q] * 4)
 
 
-def lets_go(curves: Floats) -> Floats:
-    """For each curve, the u below which it is an impedance; 0 if it never is."""
-    lowest: Floats = np.where(curves[:, 0] > 0, curves[:, 0], curves[:, 1])
-    return lowest
+def holds_on(curves: Floats) -> Bools:
+    """Whether a curve keeps some of its power down to where the voltage collapses."""
+    firm: Bools = np.maximum(curves[:, 0], curves[:, 1]) < _COLLAPSED
+    return firm
+
+
+def is_regular(loads: Loads, across: Complexes) -> Bools:
+    u, edges = np.abs(across) / loads.rated, loads.curves[loads.curve, :3].T
+    regular: Bools = (u > np.maximum(edges[0], edges[1])) & (u <= edges[2])
+    return regular
+
+
+def jumps(curves: Floats) -> Bools:
+    """Whether a curve does so at an edge of its regular region."""
+    shares, gaps = curves[:, _SHARES:].reshape(-1, 4, 2, 3).T, []
+    for region, u in ((1, curves[:, 1]), (3, curves[:, 2])):
+        u = np.where((u > 0) & (u < np.inf), u, np.nan)
+        z, i, p = shares[:, :, _REGULAR] - shares[:, :, region]
+        p = p + shares[2, :, _REGULAR] * (u ** curves[:, _EXPONENT:_SHARES].T - 1)
+        gaps.append(np.abs(z * u * u + i * u + p) > 1e-12)
+    return np.asarray(np.any(gaps, axis=(0, 1)))
+
+
+def with_latched(curves: Floats) -> Floats:
+    """The curves, and then each again with its regular region in place of the two beside it."""
+    both = np.concatenate((curves, curves))
+    both[len(curves) :, 1:3] = 0.0, np.inf
+    return both
 
 
 @inlined

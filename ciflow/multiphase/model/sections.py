@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, frozen, sum_at
 from ciflow.grid.topology import find_roots
 from ciflow.multiphase.model.primitives import Primitives, Terms
 
@@ -20,25 +20,32 @@ class Anchors(NamedTuple):
     value: Floats
 
 
-def _roots(size: int, pairs: Array) -> Ints:
-    root = np.empty(size + 1, np.int64)
-    first, second = pairs.astype(np.int64)
-    first.setflags(write=False)
-    second.setflags(write=False)
-    find_roots(first, second, np.ones(len(first), bool), root)
+def _roots(size: int, pairs: Array, live: Bools) -> Ints:
+    root, (first, second) = (
+        np.empty(size + 1, np.int64),
+        frozen(np.ascontiguousarray(pairs, np.int64)),
+    )
+    find_roots(first, second, live, root)
     return root
 
 
 def supplied_nodes(size: int, terms: Terms, also_joined: Ints, sources: Ints) -> Bools:
     """Those that any admittance couples to one of the `sources`; last is the ground, with False."""
-    pairs = np.hstack(((terms.row, terms.plus), (terms.row, terms.minus), also_joined))
-    root = _roots(size, pairs[:, pairs.max(axis=0, initial=0) < size])
-    return np.isin(root, root[sources[sources < size]])
+    columns = (terms.row, terms.row, also_joined[0]), (terms.plus, terms.minus, also_joined[1])
+    pairs = np.empty((2, 2 * len(terms.row) + also_joined.shape[1]), np.int64)
+    for pair, parts in zip(pairs, columns, strict=True):
+        np.concatenate(parts, out=pair)
+    root, is_source = (
+        _roots(size, pairs, (pairs[0] < size) & (pairs[1] < size)),
+        np.zeros(size + 1, bool),
+    )
+    is_source[root[sources[sources < size]]] = True
+    return is_source[root]
 
 
 def floating_sections(links: Ints, live: Bools) -> Ints:
     """For each node, the first of those that metal joins it to; -1 if the ground is among them."""
-    root = _roots(len(live) - 1, links)
+    root = _roots(len(live) - 1, links, np.ones(links.shape[1], bool))
     return np.where(live & (root != root[-1]), root, -1)
 
 

@@ -75,7 +75,7 @@ def _keep(blocks: Floats, p: Index, is_exact: bool, left: Any, right: Any) -> No
 
 
 @inlined
-def minus_block(rest: Any, block: Any, x: Any) -> tuple[Any, Any]:
+def _minus(rest: Any, block: Any, x: Any) -> tuple[Any, Any]:
     left, right = block
     return rest[0] - left[0] * x[0] - right[0] * x[1], rest[1] - left[1] * x[0] - right[1] * x[1]
 
@@ -117,7 +117,7 @@ def _assemble(lanes: Lanes, i: Index) -> None:
 @inlined
 def _eliminate(row: Floats, j: Index, left: Any, upper: Any) -> None:
     first, second = _block(row, j)
-    _store(row, j, minus_block(first, left, upper[0]), minus_block(second, left, upper[1]))
+    _store(row, j, _minus(first, left, upper[0]), _minus(second, left, upper[1]))
 
 
 @kernel
@@ -179,19 +179,19 @@ def substitute(lanes: Lanes, x: Floats) -> None:
         rest = _of_equations(lanes, x, i)
         if marks[i] & OWN_FACTORS:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = minus_block(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))
+                rest = _minus(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))
             rest = times_block(_own(lanes.pivots, i, is_exact), rest)
         else:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = minus_block(rest, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
+                rest = _minus(rest, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
             rest = times_block(shared_block(shared.pivots, i), rest)
         store_two(x, i, rest[0], rest[1])
     for i in range(len(marks) - 1, -1, -1):
         rest = load_two(x, i)
         if marks[i] & OWN_FACTORS:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = minus_block(rest, _own(lanes.upper, p, is_exact), load_two(x, s.u_column[p]))
+                rest = _minus(rest, _own(lanes.upper, p, is_exact), load_two(x, s.u_column[p]))
         else:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = minus_block(rest, shared_block(shared.upper, p), load_two(x, s.u_column[p]))
+                rest = _minus(rest, shared_block(shared.upper, p), load_two(x, s.u_column[p]))
         store_two(x, i, rest[0], rest[1])

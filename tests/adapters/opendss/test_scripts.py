@@ -1,0 +1,128 @@
+"""Scripts as users write and save them, and the command line."""
+
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from dss import DSS
+
+import ciflow
+from ciflow.adapters.profiles import csv_file
+from ciflow.adapters.results import feeder_result
+from tests.adapters.test_cli import run
+from tests.feeders import SMALL, saved
+
+HEAD, _, LOADS = SMALL.partition("New Load.Mill")
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return ciflow.solve(saved(tmp_path_factory.mktemp("clean"), SMALL)).voltage
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SMALL.replace("\n", "\r\n").encode("utf-8-sig"),
+        SMALL.encode("utf-16"),
+        ("! Straße\n" + SMALL + "\x1a").encode("cp1252"),
+        SMALL.upper().replace(" ", "\t").encode(),
+        SMALL.replace(" kw=", " // kw=1\n~kw = ").replace("Calcvoltagebases", "calcv ! x").encode(),
+        SMALL.replace("Set volt", "/* doscmd x\nnew load.x */\nSet volt").encode(),
+        SMALL.replace("Clear", "var @kw=1500").replace("kw=1500 ", "kw=@kw ").encode(),
+        SMALL.replace("New Line.far", 'New object="Line.far"').encode(),
+        (SMALL.replace("kw=600", "kw=1") + "Load.671.kw=600\npf=0.95").encode(),
+        SMALL.partition("Set volt")[0].encode(),
+    ],
+    ids=range(10),
+)
+def test_a_script_as_it_is_saved(tmp_path, clean, content):
+    (tmp_path / "A B.DSS").write_bytes(content)
+    np.testing.assert_allclose(ciflow.solve(tmp_path / "A B.DSS").voltage, clean, atol=1e-9)
+
+
+def test_reading_leaves_everything_alone(tmp_path, monkeypatch, clean):
+    (tmp_path / "Sub Dir").mkdir()
+    saved(tmp_path / "Sub Dir", "New Load.Mill" + LOADS, "Loads.dss")
+    (tmp_path / "Sub Dir" / "day.csv").write_text("0.5\r\n1.0\r\n", encoding="utf-16")
+    saved(tmp_path, HEAD + 'Redirect "sub dir\\LOADS.DSS"\n')
+    reports = """compile (master.dss)
+new loadshape.day npts=2 interval=1 mult=(file="Sub Dir\\Day.csv") action=dblsave
+batchedit load..* daily=day
+regcontrol.reg.debugtrace=yes
+new energymeter.m line.main
+~ action=save
+new monitor.m line.main
+set demandinterval=true casename=out showexport=yes editor=nothing recorder=yes
+solve
+show voltages
+export voltages v.csv
+save circuit dir=saved
+plot profile
+fileedit master.dss"""
+    path = saved(tmp_path, reports, "run.dss")
+    monkeypatch.chdir(tmp_path / "Sub Dir")
+    DSS.Text.Command = "new circuit.users"
+    switches = DSS.AllowChangeDir, DSS.AllowEditor, DSS.DataPath
+    files = sorted(tmp_path.rglob("*"))
+    np.testing.assert_allclose(ciflow.solve_series(path).voltage[1], clean, atol=0.02)
+    np.testing.assert_allclose(ciflow.solve(path).voltage, clean, atol=1e-9)
+    assert (sorted(tmp_path.rglob("*")), os.getcwd()) == (files, str(tmp_path / "Sub Dir"))
+    assert switches == (DSS.AllowChangeDir, DSS.AllowEditor, DSS.DataPath)
+    assert DSS.ActiveCircuit.Name == "users"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("new line.x bus1=end bus2=x linecode=none_such", "none_such"),
+        ("new load.x bus1=end colour=red", "colour"),
+        ("redirect missing.dss", "there is no missing.dss"),
+        ("redirect master.dss", "is it a circle"),
+        ("frobnicate", "'frobnicate' is no command"),
+        ("dos echo", "does not run the command dos"),
+        ("allocateloads", "does not run the command"),
+        ("new generator.g bus1=end userm=model", "loads the library model"),
+        ("new generator.g bus1=end d=1 model", "loads the library model"),
+        ("new generator.g bus1=end model=3", "generator.g has model=3"),
+        ("new indmach012.m bus1=end", "indmach012.m is in service"),
+        ("new invcontrol.v\nnew pvsystem.p bus1=end", "invcontrol.v is in service"),
+        ("new loadshape.s mult=(file=gone.csv)", "there is no gone.csv"),
+    ],
+)
+def test_an_error_gives_the_file_and_line(tmp_path, line, message):
+    with pytest.raises(ciflow.CaseError, match=rf"master\.dss, line 12: .*{message}"):
+        ciflow.load(saved(tmp_path, SMALL + line))
+
+
+def test_a_file_without_a_circuit(tmp_path):
+    with pytest.raises(ciflow.CaseError, match="makes no circuit"):
+        ciflow.load(saved(tmp_path, "! nothing"))
+
+
+def test_solve_and_validate(tmp_path, monkeypatch):
+    path = saved(tmp_path, SMALL)
+    text = run("solve", path, "-o", tmp_path / "r.csv", "--plot", tmp_path / "p.png").stdout
+    assert all(part in text for part in ("12 nodes", "regcontrol.reg", "1 overload", "line main"))
+    assert pd.read_csv(tmp_path / "r_node.csv").node.iloc[-1] == "end.3"
+    assert (tmp_path / "p.png").stat().st_size > 10_000
+    assert len(json.loads(run("solve", path, "--json").stdout)["conductor"]) == 31
+    for command in ("contingencies", "pv-curve", "compare"):
+        assert "balanced grids" in run(command, path, code=2).stderr
+    assert "1 of 1 cases pass" in run("validate", path).stdout
+    monkeypatch.setattr(feeder_result.FeederResult, "losses_mw", 1.0)
+    assert "losses off" in run("validate", path, code=1).stdout
+
+
+def test_a_series_carries_its_taps_through_the_blocks_of_a_csv_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_file, "_CELLS_AT_A_TIME", 1)
+    path, p = saved(tmp_path, SMALL), 3 - 3 * np.cos(np.arange(150) / 12)
+    pd.DataFrame({"load_p:Mill.a": p}).to_csv(tmp_path / "p.csv", index=False)
+    rows = json.loads(run("series", path, tmp_path / "p.csv", "--json").stdout)["rows"]
+    expected = ciflow.solve_series(path, load_p=pd.DataFrame({"mill.a": p}))
+    assert expected.controls["setting"][0].nunique() > 1
+    lowest = np.abs(expected.voltage).min(axis=1)
+    np.testing.assert_allclose([row["min_vm_pu"] for row in rows], lowest, atol=1e-7)
+    assert "no load shapes" in run("series", path, code=2).stderr
