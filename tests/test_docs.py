@@ -9,15 +9,14 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [
     "README.md",
-    *(
-        f"docs/{n}.md"
-        for n in ("solving", "drop-in", "studies", "controls", "formulations", "dc-and-tdpf")
-    ),
+    *(f"docs/{n}.md" for n in ("solving", "drop-in", "studies", "controls", "formulations")),
+    *(f"docs/{n}.md" for n in ("dc-and-tdpf", "three-phase")),
 ]
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
-def test_the_examples_run(page):
+def test_the_examples_run(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )

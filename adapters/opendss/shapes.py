@@ -13,7 +13,8 @@ from ciflow.adapters.opendss.inverter import Inverter, read_inverter
 from ciflow.adapters.opendss.loads import FIXED_Q
 from ciflow.adapters.opendss.script import Script
 from ciflow.compiled.arrays import Array, Floats
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
+from ciflow.grid.labels import listing
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import given_of
 from ciflow.multiphase.series import FeederInputs
@@ -59,6 +60,7 @@ class Shapes:
 
     shapes: dict[str, Shape] = field(default_factory=dict)
     followers: list[Follower] = field(default_factory=list)
+    resting: list[str] = field(default_factory=list)
     mode: str = ""
     steps: int = 0
     step_hours: float = 1.0
@@ -69,6 +71,9 @@ class Shapes:
     def __call__(self, feeder: Feeder) -> "ShapeRows":
         if self.obstacle or not self.followers:
             raise CaseError(self.obstacle or "the feeder has no load shapes; pass a profile")
+        if self.resting:
+            names = listing(self.resting, len(self.resting))
+            warn(f"storage stays at its set output, whatever its shape: {names}")
         return ShapeRows(self, feeder)
 
 
@@ -151,7 +156,10 @@ def _follow(script: Script, found: Shapes, element: int, own: Properties, mode: 
     heat = own.word(f"t{mode}") or own.word("tdaily") if kind == "pvsystem" else ""
     if not (name or heat) or (kind in FIXED_Q and own.word("status") == "fixed"):
         return
-    if kind in (*SOURCES, "storage"):
+    if kind == "storage":
+        found.resting.append(own.name)
+        return
+    if kind in SOURCES:
         cause = "has a shape, which ciflow cannot follow; pass profiles"
         found.obstacle = str(script.refusal(own.name, cause))
         return

@@ -341,3 +341,16 @@ def test_run_timeseries():
     assert net._options["algorithm"] == "ci_nr"
     expected = np.abs(series.voltage[:, ::3])
     np.testing.assert_allclose(writer.output["res_bus_3ph.vm_a_pu"], expected, atol=1e-8)
+
+
+def test_an_impedances_shunt_and_a_neutrals_reactance_count_as_given():
+    net = small_net()
+    net.asymmetric_load["in_service"] = False
+    zero = {f"{x}0_pu": 0.01 for x in ("rft", "xft", "rtf", "xtf")}
+    zero |= {f"{x}0_pu": 0.0 for x in ("gf", "bf", "gt", "bt")}
+    before = supplied_mw(ours(net))
+    pp.create_impedance(net, 0, pp.create_bus(net, 20), 0.01, 0.01, 1, gf_pu=0.01, gt_pu=0, **zero)
+    for solve, times in ((ours, 1), (theirs, 9)):
+        assert supplied_mw(solve(net)) - before == pytest.approx(times * 0.0104, rel=1e-2)
+    found, expected = ours(small_net(xn_ohm=0.01)), theirs(small_net(xn_ohm=0.03))
+    np.testing.assert_allclose(bus_voltage(found), bus_voltage(expected), atol=2e-3)
