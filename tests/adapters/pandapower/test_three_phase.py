@@ -352,5 +352,5 @@ def test_an_impedances_shunt_and_a_neutrals_reactance_count_as_given():
     pp.create_impedance(net, 0, pp.create_bus(net, 20), 0.01, 0.01, 1, gf_pu=0.01, gt_pu=0, **zero)
     for solve, times in ((ours, 1), (theirs, 9)):
         assert supplied_mw(solve(net)) - before == pytest.approx(times * 0.0104, rel=1e-2)
-    found, expected = ours(small_net(xn_ohm=0.01)), theirs(small_net(xn_ohm=0.03))
-    np.testing.assert_allclose(bus_voltage(found), bus_voltage(expected), atol=2e-3)
+    once, thrice = (small_net(xn_ohm=ohms, si0_hv_partial=1e-9) for ohms in (0.01, 0.03))
+    np.testing.assert_allclose(bus_voltage(ours(once)), bus_voltage(theirs(thrice)), atol=1e-6)
