@@ -61,7 +61,7 @@ def _add_dc_grid(net, rng, free, islands, vm_pu):
         dc_line(net, buses[-1], buses[0], in_service=rng.random() < 0.7)
     has_source = count > 1 and net.source_dc.empty and rng.random() < 0.3
     if has_source:
-        pp.create_source_dc(net, buses[0], vm_pu)
+        pp.create_source_dc(net, buses[0], vm_pu, index=len(net.source_dc))
     else:
         vsc(net, free.pop(), buses[0], on_ac(), ("vm_pu", vm_pu))
     others = buses[has_source:]

@@ -91,7 +91,7 @@ def _held_kvar(instance: Instance, own: Properties) -> float | None:
     was_on = f"%cutin=0 irradiance={sun}"
     instance.Text.Command = f'edit "{own.name}" {was_on} varfollowinverter={follows}'
     instance.Text.Command = f'edit "{own.name}" %cutin={cut_in}'
-    return kvar if kvar or (not own.number("kvar") and abs(own.number("pf")) == 1) else None
+    return kvar or None
 
 
 def _curves(instance: Instance, own: Properties) -> list[Floats | None]:

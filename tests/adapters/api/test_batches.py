@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from ciflow.adapters.api import batches
+from ciflow.adapters.api import study as chunking
 from ciflow.adapters.results import memory
 from ciflow.studies.batches import batch
 from tests.grids import case, cases, random_case
@@ -193,7 +193,7 @@ def test_every_step_has_the_units_at_their_limits_that_a_solve_has():
 
 
 def test_tiny_impedances_stay_in_the_lanes(left_by_the_lanes, monkeypatch):
-    monkeypatch.setattr(batches, "_SMALLEST_CHUNK", 10**6)
+    monkeypatch.setattr(chunking, "_SMALLEST_CHUNK", 10**6)
     data = case("case118")
     data["branch"][[3, 40, 77, 120], 2:4] = 0, 1e-8
     result = ciflow.solve_contingencies(data, q_limits=True)
@@ -341,7 +341,7 @@ def test_a_bad_outage_is_refused(branches):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(batches, "_LARGEST_CHUNK", 1)
+    monkeypatch.setattr(chunking, "_LARGEST_CHUNK", 1)
 
 
 @pytest.mark.usefixtures("small_chunks")

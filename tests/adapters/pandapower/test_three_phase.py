@@ -353,4 +353,5 @@ def test_an_impedances_shunt_and_a_neutrals_reactance_count_as_given():
     for solve, times in ((ours, 1), (theirs, 9)):
         assert supplied_mw(solve(net)) - before == pytest.approx(times * 0.0104, rel=1e-2)
     once, thrice = (small_net(xn_ohm=ohms, si0_hv_partial=1e-9) for ohms in (0.01, 0.03))
-    np.testing.assert_allclose(bus_voltage(ours(once)), bus_voltage(theirs(thrice)), atol=1e-6)
+    if not pp.__version__.startswith("3.4"):  # That leaves the neutral out.
+        np.testing.assert_allclose(bus_voltage(ours(once)), bus_voltage(theirs(thrice)), atol=1e-6)
