@@ -45,7 +45,7 @@ def dc_net(seed, islands=True, spread=0.03):
     for _ in range(rng.integers(1, 3)):
         _add_dc_grid(net, rng, free, islands, 1 + rng.uniform(-spread, spread))
     stray = pp.create_bus_dc(net, 150, in_service=rng.random() < 0.5)
-    pp.create_load_dc(net, stray, 1.0, index=len(net.load_dc))
+    pp.create_load_dc(net, stray, 1.0, index=100 + len(net.load_dc))
     return net
 
 
@@ -61,7 +61,7 @@ def _add_dc_grid(net, rng, free, islands, vm_pu):
         dc_line(net, buses[-1], buses[0], in_service=rng.random() < 0.7)
     has_source = count > 1 and net.source_dc.empty and rng.random() < 0.3
     if has_source:
-        pp.create_source_dc(net, buses[0], vm_pu, index=len(net.source_dc))
+        pp.create_source_dc(net, buses[0], vm_pu)
     else:
         vsc(net, free.pop(), buses[0], on_ac(), ("vm_pu", vm_pu))
     others = buses[has_source:]
@@ -71,7 +71,14 @@ def _add_dc_grid(net, rng, free, islands, vm_pu):
         power, is_on = ("p_mw", rng.uniform(-8, 8)), rng.random() < 0.8
         vsc(net, free.pop(), rng.choice(others), on_ac(), power, in_service=is_on)
     on = {"in_service": rng.random() < 0.8, "index": len(net.load_dc)}
-    pp.create_load_dc(net, rng.choice(others), rng.uniform(-2, 5), rng.uniform(0.5, 1), **on)
+    pp.create_load_dc(
+        net,
+        rng.choice(others),
+        rng.uniform(-2, 5),
+        rng.uniform(0.5, 1),
+        index=100 + len(net.load_dc),
+        **on,
+    )
     if islands and rng.random() < 0.5:
         near, far = pp.create_buses(net, 2, 110)
         pp.create_line(net, near, far, 10, "149-AL1/24-ST1A 110.0")

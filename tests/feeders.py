@@ -92,6 +92,7 @@ new loadshape.plain npts=6 interval=1 mult=[{0}]
 new loadshape.both npts=6 minterval=30 mult=[{0}] qmult=[{1}]
 new loadshape.uneven npts=6 interval=0 hour=[0 1 2.5 3 5 8] mult=[{1}]
 new loadshape.actual npts=6 interval=1 mult=[{2}] useactual=yes
+new loadshape.edge npts=6 interval=1.2 mult=[{1}] interpolation=edge
 new tshape.heat npts=3 interval=2 temp=[20 45 60]
 new xycurve.loss npts=3 xarray=[.1 .4 1] yarray=[.85 .94 .97]
 new xycurve.hot npts=3 xarray=[0 25 75] yarray=[1.15 1 .8]"""
@@ -157,7 +158,8 @@ def _shunt(rng, name, bus, place, controls, shapes):
     own = phases if count == 3 else pick(phases, 2 if is_delta else 1, replace=False)
     rated = kv if is_delta or count == 3 else kv / 3**0.5
     where = f"bus1={_at(bus, own)} phases={count} kv={rated} conn={'delta' if is_delta else 'wye'}"
-    shape = f"daily={pick(['plain', 'both', 'uneven', *['actual'] * (kv > 1)])}" * shapes
+    names = ["plain", "both", "uneven", "edge", *["actual"] * (kv > 1)]
+    shape = f"{pick(['daily', 'daily', 'yearly', 'duty'])}={pick(names)}" * shapes
     band = f"vminpu={rng.uniform(0.9, 1)} vmaxpu={rng.uniform(1, 1.1)}"
     if kind < 0.6:
         # Models 3, 4 and 6 jump at the band's edges, and have several solutions there.
@@ -171,11 +173,12 @@ def _shunt(rng, name, bus, place, controls, shapes):
     if kind < 0.7:
         model = pick([1, 2] if shapes or controls else [1, 2, 4, 5])
         band = "vminpu=.6 vmaxpu=1.3" if is_delta and (controls or shapes) else band
+        shape += " dutystart=2" * shapes
         return [f"new generator.{name} {where} kw={size} pf=.95 model={model} {band} {shape}"]
     if kind < 0.8:
         extra = ["pf=-.9", f"kvar={size / 3}", "%pmpp=70", "pf=.8 wattpriority=yes", "%cutin=40"]
         extra += ["effcurve=loss p-tcurve=hot tdaily=heat"] * shapes
-        shape = shape.replace("actual", "plain")
+        shape = shape.replace("actual", "plain") + " dutystart=1" * shapes
         band = "vminpu=.6 vmaxpu=1.3" if is_delta and (controls or shapes) else band
         return [f"new pvsystem.{name} {where} pmpp={size} kva={size} {band} {pick(extra)} {shape}"]
     if kind < 0.85:

@@ -68,12 +68,15 @@ def read_elements(script: Script) -> tuple[list[Element], list[str]]:
             advice = " or `Set controlmode=off`" * (kind in _OTHER_CONTROLS)
             cause = f"is in service, and ciflow has no model of it; `Disable {kind}.{name}`{advice}"
             raise script.refusal(f"{kind}.{name}", f"{cause} leaves it out")
+    if not any(element.source is not None and element.source.any() for element in elements):
+        cause = f"is off, or gives no voltage at the circuit's {circuit.Solution.Frequency:g} Hz"
+        raise CaseError(f"no source supplies the grid: vsource.source {cause}")
     return elements, controls
 
 
 def _prepare(script: Script) -> None:
     instance, circuit = script.instance, script.instance.ActiveCircuit
-    _throw_switches(instance)
+    throw_switches(instance)
     for kind in CONVERTING:  # An edit has OpenDSS work out their powers anew, with its multipliers.
         instance.Text.Command = f"batchedit {kind}..* class=1"
     build(instance)
@@ -81,12 +84,9 @@ def _prepare(script: Script) -> None:
     build(instance)
     volts = instance.YMatrix.GetVPointer()
     volts[0 : 2 * circuit.NumNodes + 2] = [0.0] * (2 * circuit.NumNodes + 2)
-    instance.Text.Command = "get cktmodel"
-    if instance.Text.Result.lower().startswith("pos"):
-        raise CaseError("the circuit is a positive-sequence equivalent (cktmodel), not a feeder")
 
 
-def _throw_switches(instance: Instance) -> None:
+def throw_switches(instance: Instance) -> None:
     """Those that a Solve would."""
     switches = instance.ActiveCircuit.SwtControls
     for name in switches.AllNames if switches.Count and controls_act(instance) else ():
@@ -106,9 +106,12 @@ def _complete_bases(script: Script) -> None:
     known = dict(zip(circuit.AllBusNames, base_kvs(circuit), strict=True))
     if all(known.values()):
         return
-    if not script.has_bases:
-        circuit.Settings.VoltageBases = sorted(_rated_kvs(circuit))
+    given = list(circuit.Settings.VoltageBases)
+    listed = given if script.has_bases else []
+    more = [kv for kv in _rated_kvs(circuit) if not any(0.85 < kv / x < 1.15 for x in listed if x)]
+    circuit.Settings.VoltageBases = [*filter(None, listed), *more]
     instance.Text.Command = "calcvoltagebases"
+    circuit.Settings.VoltageBases = given
     for bus, kv in known.items():
         if kv:
             instance.Text.Command = f'setkvbase bus="{bus}" kvln={kv!r}'
@@ -123,8 +126,10 @@ def _rated_kvs(circuit: Any) -> set[float]:
         ends = np.reshape(element.NodeOrder, (-1, element.NumConductors))
         for winding, nodes in enumerate(ends, 1):
             transformer.Wdg = winding
-            to_ground = element.NumPhases == 1 and not set(nodes) <= {1, 2, 3}
-            found.add(transformer.kV * (np.sqrt(3) if to_ground else 1))
+            if element.NumPhases > 1 or set(nodes) <= {1, 2, 3}:
+                found.add(transformer.kV)
+            if element.NumPhases == 1 and not transformer.IsDelta:
+                found.add(transformer.kV * np.sqrt(3))
     return found
 
 

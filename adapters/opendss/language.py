@@ -21,13 +21,13 @@ IDLE_COMMANDS = _words(
     _showcontrolqueue addbusmarker uuids cvrtloadshapes nodediff setbusxy latlongcoords pstcalc
     variable clearbusmarkers relcalc cleanup nodelist calcincmatrix calcincmatrix_o refine_buslevels
     calclaplacian exportoverloads exportvviolations zsc012 allpceatbus allpdeatbus totalpowers
-    giscoords comhelp wait"""
+    giscoords comhelp wait quit"""
 )
 IDLE_KINDS = _words("monitor energymeter sensor")
 # The options of Set that bear on a power flow, and those that say what a series is.
 CIRCUIT_OPTIONS = _words(
     """year frequency loadmodel loadmult normvminpu normvmaxpu %growth allowduplicates voltagebases
-    controlmode genmult allocationfactors cktmodel basefrequency %normal cfactors
+    controlmode genmult allocationfactors basefrequency %normal cfactors
     defaultbasefrequency earthmodel longlinecorrection"""
 )
 TIME_OPTIONS = _words("mode stepsize h number hour sec time")

@@ -26,7 +26,7 @@ class Script:
         self.instance, self._settle = instance, settle
         self.places: dict[str, str] = {}
         self.timing: dict[str, str] = {}
-        self.has_bases = False
+        self.has_bases, self.timed_solves = False, 0
         self._variables: dict[str, str] = {}
         self._folder, self._kind, self._place = Path(), "", ""
         self._depth, self._copies, self._is_solved = 0, 0, False
@@ -87,11 +87,13 @@ class Script:
         elif command in ("set", "solve"):
             self._set(rest)
             self._is_solved |= command == "solve"
+            self.timed_solves += command == "solve" and self.timing.get("mode", "s")[:1] != "s"
         elif command in language.PLAIN_COMMANDS:
             self.instance.Text.Command = f"{command} {rest}"
         elif command in ("clear", "clearall"):
             self.instance.Text.Command = "clear"
-            self.places, self.timing, self.has_bases, self._is_solved = {}, {}, False, False
+            self.places, self.timing, self.timed_solves = {}, {}, 0
+            self.has_bases = self._is_solved = False
         elif command == "var":
             self._variables |= {p.name: p.text for p in parameters(rest) if p.name}
         elif command == "cd":
@@ -166,6 +168,10 @@ class Script:
 
     def _set(self, rest: str) -> None:
         for option in named(rest, vocabulary()[1]):
+            if option.name == "cktmodel" and option.value[:1] in "pP":
+                raise ValueError(
+                    "this is a positive-sequence equivalent, and no feeder with phases"
+                )
             if option.name in language.CIRCUIT_OPTIONS:
                 self._change(f"set {option}")
                 self.has_bases |= option.name == "voltagebases"

@@ -14,13 +14,13 @@ from ciflow.adapters.opendss.loads import FIXED_Q
 from ciflow.adapters.opendss.script import Script
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import CaseError, warn
-from ciflow.grid.labels import listing
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import given_of
 from ciflow.multiphase.series import FeederInputs
 
 # For each mode, the steps and the seconds of one that OpenDSS takes unless told otherwise.
 _MODES = {"daily": (24, 3600.0), "yearly": (8760, 3600.0), "duty": (100, 1.0)}
+_STARTING_LATE = ("generator", "duty"), ("pvsystem", "duty"), ("pvsystem", "yearly")
 _SECONDS = {"s": 1.0, "m": 60.0, "h": 3600.0}
 
 
@@ -32,11 +32,13 @@ class Shape(NamedTuple):
     hours: Floats
     is_actual: bool = False
     has_q: bool = False
+    is_stepped: bool = False
 
     def at(self, hours: Floats) -> Floats:
         count = self.values.shape[1]
         if self.interval:
-            return self.values[:, (np.rint(hours / self.interval).astype(int) - 1) % count]
+            index = (np.floor if self.is_stepped else np.rint)(hours / self.interval).astype(int)
+            return self.values[:, (index - 1) % count]
         last = self.hours[-1] or 1.0
         hours = np.where(hours > last, hours % last, hours)
         return np.array([np.interp(hours, self.hours, row) for row in self.values])
@@ -56,11 +58,11 @@ class Follower(NamedTuple):
 
 @dataclass
 class Shapes:
-    """`obstacle` says why a series cannot follow them."""
+    """`obstacle` says why a series cannot follow them, and `cautions` where it does not."""
 
     shapes: dict[str, Shape] = field(default_factory=dict)
     followers: list[Follower] = field(default_factory=list)
-    resting: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     mode: str = ""
     steps: int = 0
     step_hours: float = 1.0
@@ -71,9 +73,8 @@ class Shapes:
     def __call__(self, feeder: Feeder) -> "ShapeRows":
         if self.obstacle or not self.followers:
             raise CaseError(self.obstacle or "the feeder has no load shapes; pass a profile")
-        if self.resting:
-            names = listing(self.resting, len(self.resting))
-            warn(f"storage stays at its set output, whatever its shape: {names}")
+        for caution in self.cautions:
+            warn(caution)
         return ShapeRows(self, feeder)
 
 
@@ -84,7 +85,8 @@ class ShapeRows:
         import pandas as pd
 
         self._shapes, self._inverters = shapes, [f for f in shapes.followers if f.inverter]
-        self._names = list(dict.fromkeys(f.shape for f in shapes.followers if not f.inverter))
+        keys = ((f.shape, f.late_hours) for f in shapes.followers if not f.inverter)
+        self._names = list(dict.fromkeys(keys))
         self._are_on = [True] * len(self._inverters)
         self._hours: Array = shapes.start_hours + shapes.step_hours * np.arange(1, shapes.steps + 1)
         self.labels = pd.Index(self._hours, name="hour")
@@ -92,11 +94,11 @@ class ShapeRows:
 
     def chunk(self, start: int, stop: int) -> Floats:
         hours, shapes = self._hours[start:stop], self._shapes.shapes
-        parts = [shapes[name].at(hours) for name in self._names]
+        parts = [shapes[name].at(hours + late) for name, late in self._names]
         for k, follower in enumerate(self._inverters):
             sun, heat = (
-                shapes[name].at(hours + follower.late_hours)[0] if name else None
-                for name in (follower.shape, follower.temperature)
+                shapes[name].at(hours + late)[0] if name else None
+                for name, late in ((follower.shape, follower.late_hours), (follower.temperature, 0))
             )
             assert follower.inverter is not None
             output, self._are_on[k] = follower.inverter.output(
@@ -112,7 +114,7 @@ class ShapeRows:
         columns |= {f.element: 2 * (len(self._names) + k) for k, f in enumerate(self._inverters)}
         for f in self._shapes.followers:
             own = range(*np.searchsorted(owners, (f.element, f.element + 1)))
-            column = columns[f.element if f.inverter else f.shape]
+            column = columns[f.element if f.inverter else (f.shape, f.late_hours)]
             shape = None if f.inverter else self._shapes.shapes[f.shape]
             for k in own:
                 per_kw = loads.factor[k] / (1000 * len(own))
@@ -146,28 +148,42 @@ def read_shapes(script: Script, elements: Sequence[Element]) -> Shapes:
         _set_times(found, script.timing, mode)
     except ValueError as error:
         found.obstacle = f"the script's stepsize, number or time cannot be read: {error}"
+    if mode and script.timed_solves > 1:
+        found.cautions.append(
+            "the script solves, changes and solves again over time; this series is its last Solve "
+            "alone, on the circuit as the script leaves it"
+        )
     if asked and not asked.startswith("s"):
+        if not mode:
+            found.obstacle = f"the script sets mode={asked}; ciflow steps daily, yearly and duty"
         found.remark = f"the script sets mode={asked}; this is its snapshot, without load shapes"
     return found
 
 
 def _follow(script: Script, found: Shapes, element: int, own: Properties, mode: str) -> None:
-    kind, name = own.name.partition(".")[0], own.word(mode) or own.word("daily")
+    kind = own.name.partition(".")[0]
+    name = own.word(mode) or own.word("daily") * ((kind, mode) != ("generator", "yearly"))
     heat = own.word(f"t{mode}") or own.word("tdaily") if kind == "pvsystem" else ""
     if not (name or heat) or (kind in FIXED_Q and own.word("status") == "fixed"):
         return
     if kind == "storage":
-        found.resting.append(own.name)
+        found.cautions.append(f"{own.name} stays at its set output, whatever its shape")
         return
     if kind in SOURCES:
-        cause = "has a shape, which ciflow cannot follow; pass profiles"
+        cause = "has a shape, but ciflow holds a source's voltage constant: take the shape off"
         found.obstacle = str(script.refusal(own.name, cause))
         return
     heat = heat and f"tshape.{heat}"
     for each in {name, heat} - found.shapes.keys() - {""}:
         found.shapes[each] = _read_shape(script.instance, each)
+    starts_late = (kind, mode) in _STARTING_LATE and own.word(mode)
+    late = own.number("dutystart") if starts_late else 0.0
+    if name and found.shapes[name].is_stepped and not found.shapes[name].interval:
+        cause = "has interpolation=edge at uneven hours, which ciflow cannot follow"
+        found.obstacle = str(script.refusal(f"loadshape.{name}", cause))
+    if kind == "load" and mode == "yearly" and own.word("cvrcurve") and own.number("model") == 4:
+        found.obstacle = str(script.refusal(own.name, "has a cvrcurve, which ciflow cannot follow"))
     if kind == "pvsystem":
-        late = own.number("dutystart") if mode == "duty" else 0.0
         try:
             inverter = read_inverter(script.instance, own)
             found.followers.append(Follower(element, name, True, 0.0, inverter, heat, late))
@@ -176,7 +192,7 @@ def _follow(script: Script, found: Shapes, element: int, own: Properties, mode: 
         return
     moves_q, factor = int(own.number("model")) not in FIXED_Q[kind], own.number("pf")
     q_per_p = copysign(sqrt(1 / factor**2 - 1), factor) if factor and kind == "load" else 0.0
-    found.followers.append(Follower(element, name, moves_q, q_per_p))
+    found.followers.append(Follower(element, name, moves_q, q_per_p, late_hours=late))
 
 
 def _read_shape(instance: Instance, name: str) -> Shape:
@@ -191,7 +207,8 @@ def _read_shape(instance: Instance, name: str) -> Shape:
     shapes.Name = name
     p, q = np.array(shapes.Pmult), np.array(shapes.Qmult)
     has_q = len(q) == len(p) and bool(q.any())
-    return Shape(np.array((p, q if has_q else p)), interval, hours, shapes.UseActual, has_q)
+    values, is_stepped = np.array((p, q if has_q else p)), own.word("interpolation") == "edge"
+    return Shape(values, interval, hours, shapes.UseActual, has_q, is_stepped)
 
 
 def _set_times(found: Shapes, timing: dict[str, str], mode: str | None) -> None:

@@ -57,7 +57,7 @@ def _table(feeder: Feeder, name: str) -> Elements:
         if table.kind in (kind, _ALSO.get(kind)):
             return table
     kind = kind if feeder.nodes.lettered else _ALSO.get(kind, kind)
-    raise CaseError(f"{name} is for a grid that has a {kind}")
+    raise CaseError(f"{name} has no element here: the grid has no {kind}")
 
 
 def _entries(feeder: Feeder, name: str, table: Elements, q_limits: bool) -> Entries:

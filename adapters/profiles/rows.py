@@ -30,6 +30,7 @@ KEYWORDS = {
     "ext_grid_vm": ("ext_grid", "gen_v"),
 }
 _NET_COLUMNS = {"p": "p_mw", "q": "q_mvar", "vm": "vm_pu"}
+_PHASES = "a", "b", "c"
 _NUMBERS_AT_A_TIME = 1 << 20
 
 
@@ -110,6 +111,12 @@ class Profiles:
 def network_profiles(
     network: Network, given: Mapping[str, Any], threads: int = 1
 ) -> tuple[Inputs, Profiles]:
+    for name, values in given.items():
+        is_paired = any(
+            isinstance(x, tuple) and x[-1] in _PHASES for x in getattr(values, "columns", ())
+        )
+        if is_paired or getattr(values, "ndim", 0) == 3:
+            raise CaseError(f"{name} is by phase, which needs a net and three_phase=True")
     found = {n: _table(network, n, *KEYWORDS[n]) for n in KEYWORDS if given.get(n) is not None}
     tables = {
         n: (table, _in_use(network, KEYWORDS[n][1])[own]) for n, (table, own) in found.items()

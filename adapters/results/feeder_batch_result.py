@@ -90,7 +90,8 @@ def bus_unbalance(feeder: Feeder, voltage: Complexes) -> Floats:
     chosen = nodes.number <= 3
     phases[..., nodes.bus[chosen], nodes.number[chosen] - 1] = voltage[..., chosen]
     with np.errstate(all="ignore"):
-        return unbalance_percent(phases)
+        percent = unbalance_percent(phases)
+        return np.where(percent > 100, 1e4 / percent, percent)  # Its phases turn the other way.
 
 
 def feeder_violations(

@@ -96,8 +96,14 @@ def _overload(failed: Outcome) -> Diagnosis:
 
 
 def warn_of_dead_nodes(feeder: Feeder) -> None:
-    if not feeder.is_whole:
-        warn(f"no source supplies {feeder.describe_buses(np.flatnonzero(~feeder.live))}")
+    if feeder.is_whole:
+        return
+    nodes, live = feeder.nodes, feeder.live[feeder.nodes.position]
+    dead = nodes.position[~live & (nodes.position >= 0)]
+    is_partly = np.isin(nodes.bus, nodes.bus[live])[~live & (nodes.position >= 0)]
+    places = [feeder.describe_buses(dead[~is_partly])]
+    places.append(listing(map(feeder.describe_node, dead[is_partly].tolist()), is_partly.sum()))
+    warn(f"no source supplies {'; '.join(filter(None, places))}")
 
 
 def warn_of_doubts(outcome: Outcome) -> None:

@@ -13,8 +13,8 @@ from ciflow.multiphase.model.holders import TURNS
 from ciflow.multiphase.model.loads import load_admittance, with_latched
 from ciflow.multiphase.solving import Outcome
 
-# A node that is numbered past 3 is a neutral, unless it has more than this.
-_MOST_OF_NEUTRAL = 0.5
+# Below these a node is a neutral: if it is numbered past 3, and if loads only return to it.
+_MOST_OF_NEUTRAL, _MOST_OF_RETURN = 0.5, 0.2
 
 
 class BranchFlows(NamedTuple):
@@ -92,20 +92,34 @@ def at_nodes(feeder: Feeder, voltage: Complexes) -> Complexes:
 def judged_magnitudes(feeder: Feeder, voltage: Complexes) -> Floats:
     """For the source's nodes, what limits apply to; NaN for a neutral.
 
-    In a floating section that is the voltage from the centre of the bus's phases.
+    That is the voltage to the bus's neutral if it has one, and in a section that not even a load
+    grounds, to the centre of its phases.
     """
     nodes, own = feeder.nodes, at_nodes(feeder, voltage)
     vm: Floats = np.abs(own)
-    floats = feeder.section[nodes.position] >= 0
-    rows = np.flatnonzero(floats & (nodes.number <= 3))
-    if len(rows):
-        _, starts, counts = np.unique(nodes.bus[rows], return_index=True, return_counts=True)
-        centre = (np.add.reduceat(own[..., rows], starts, axis=-1) / counts).repeat(counts, axis=-1)
+    plus, minus = feeder.load_nodes
+    is_return = np.isin(nodes.position, np.setdiff1d(minus, plus))
+    is_neutral = vm < np.where(nodes.number > 3, _MOST_OF_NEUTRAL, _MOST_OF_RETURN * is_return)
+    if is_neutral.any():
+        sums, counts = (
+            _by_bus(nodes.bus, x) for x in (np.where(is_neutral, own, 0), 1 * is_neutral)
+        )
+        vm = np.where(is_neutral, np.nan, np.abs(own - sums / np.maximum(counts, 1)))
+    ends = feeder.section[feeder.load_nodes[:, feeder.loads.power != 0]]
+    floats = ~np.isin(feeder.section[nodes.position], np.append(ends[:, ends[0] != ends[1]], -1))
+    vm[..., floats] = np.nan
+    if len(rows := np.flatnonzero(floats & (nodes.number <= 3))):
+        sums, counts = (_by_bus(nodes.bus[rows], x) for x in (own[..., rows], np.ones_like(rows)))
         # Two phases are half the voltage between them from their centre.
-        factor = np.array([np.nan, np.nan, 2 / np.sqrt(3), 1.0])[counts.repeat(counts)]
-        vm[..., rows] = np.abs(own[..., rows] - centre) * factor
-    vm[(nodes.number > 3) & (floats | (vm < _MOST_OF_NEUTRAL))] = np.nan
+        factor = np.array([np.nan, np.nan, 2 / np.sqrt(3), 1.0])[counts]
+        vm[..., rows] = np.abs(own[..., rows] - sums / counts) * factor
     return vm
+
+
+def _by_bus(bus: Ints, values: Array) -> Array:
+    """For each node, the sum over those of its bus, which stand together."""
+    _, starts, counts = np.unique(bus, return_index=True, return_counts=True)
+    return np.asarray(np.add.reduceat(values, starts, axis=-1).repeat(counts, axis=-1))
 
 
 def unbalance_percent(phases: Array) -> Floats:

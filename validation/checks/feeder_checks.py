@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ciflow.adapters.opendss.controls import put
+from ciflow.adapters.opendss.elements import throw_switches
 from ciflow.adapters.opendss.instance import Instance, Rejected, complexes, own_instance
 from ciflow.adapters.opendss.script import Script
 from ciflow.adapters.results.feeder_result import FeederResult
@@ -51,6 +52,7 @@ def opendss_voltage(instance: Instance, result: FeederResult) -> Complexes:
 def check_feeder(path: Path, result: FeederResult) -> Errors:
     """At the taps that ciflow found, since several may keep the same bands."""
     with opendss_circuit(path) as instance:
+        throw_switches(instance)
         instance.Text.Command = "set controlmode=off"
         for control, stance in zip(result._feeder.controls, result._solved.stances, strict=True):
             put(instance, control, stance.position)

@@ -14,7 +14,7 @@ from tests.feeders import SMALL, opendss, random_feeder, saved, solves, worst_pu
 from tests.grids import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:the script sets mode", "ignore:.*controls hunt")
-DAY = "set mode=daily stepsize=30m number={}\n"
+DAY = "set mode={} stepsize=30m number={} controlmode=static\n"
 
 
 @pytest.fixture(scope="module")
@@ -39,13 +39,13 @@ def test_random_feeders(folder, seed, controls):
 
 
 @settings(max_examples=25)
-@given(seeds, st.booleans())
-def test_a_series_follows_the_shapes_and_carries_the_taps(folder, seed, controls):
+@given(seeds, st.booleans(), st.sampled_from(["daily", "yearly", "duty"]))
+def test_a_series_follows_the_shapes_and_carries_the_taps(folder, seed, controls, mode):
     script = random_feeder(seed, controls, shapes=True)
-    assume(any(" daily=" in line and "fixed" not in line for line in script.splitlines()))
-    feeder = ciflow.load(saved(folder, script + DAY.format(20)))
+    script += "new load.shaped bus1=sourcebus kw=50 daily=plain\n"
+    feeder = ciflow.load(saved(folder, script + DAY.format(mode, 20)))
     series, snapshot = ciflow.solve_series(feeder), ciflow.solve(feeder)
-    theirs = opendss(script + DAY.format(1), solve=False)
+    theirs = opendss(script + DAY.format(mode, 1), solve=False)
     assert list(series.labels[:2]) == [0.5, 1.0]
     for step in range(20):
         assume(solves(theirs))
@@ -215,3 +215,30 @@ def test_workers_streams_and_pickles_change_nothing(folder, ending):
     with Client(processes=False, dashboard_address=None) as client:
         found = ciflow.solve_series(feeder, load_p=load_p, workers=client)
     np.testing.assert_array_equal(found.voltage, whole.voltage)
+
+
+def test_phases_are_judged_against_their_neutral_and_on_their_own_base(folder):
+    service = (
+        "new transformer.t phases=1 buses=[end.1 lv.1.{0}] kvs=[7.2 .277] kvas=[50 50] xhl=2\n"
+        "new load.lv bus1=lv.1.{0} phases=1 kv=.277 kw=20\n"
+        "new reactor.earth bus1=lv.{0} phases=1 r=20 x=0\nnew fault.leak bus1=lv.1 r=150\n"
+    )
+    for neutral in (2, 4):
+        result = ciflow.solve(saved(folder, SMALL + service.format(neutral)))
+        assert result.node.vm_pu["lv.1"] < 0.9
+        assert 0.97 < result.bus.min_vm_pu["lv"] == result.bus.max_vm_pu["lv"] < 1.05
+        assert result.violations.kind.tolist() == ["overload"]
+
+
+def test_what_a_series_does_not_follow_is_said(folder):
+    shaped = SMALL + "new loadshape.s npts=2 mult=[.5 1]\nload.mill.daily=s\n"
+    with pytest.warns(ciflow.CaseWarning, match="its last Solve alone"):
+        ciflow.solve_series(saved(folder, shaped + "solve mode=daily\nload.671.kw=1\nsolve"))
+    with pytest.warns(ciflow.CaseWarning, match=r"storage\.b stays"):
+        ciflow.solve_series(saved(folder, shaped + "new storage.b bus1=end daily=s"))
+    for line, message in (
+        ("set mode=peakday", "mode=peakday"),
+        ("vsource.source.daily=s", "source"),
+    ):
+        with pytest.raises(ciflow.CaseError, match=message):
+            ciflow.solve_series(saved(folder, shaped + line))

@@ -83,6 +83,7 @@ fileedit master.dss"""
         ("redirect master.dss", "is it a circle"),
         ("frobnicate", "'frobnicate' is no command"),
         ("dos echo", "does not run the command dos"),
+        ("set cktmodel=positive", "positive-sequence"),
         ("allocateloads", "does not run the command"),
         ("new generator.g bus1=end userm=model", "loads the library model"),
         ("new generator.g bus1=end d=1 model", "loads the library model"),
@@ -111,6 +112,7 @@ def test_solve_and_validate(tmp_path, monkeypatch):
     assert len(json.loads(run("solve", path, "--json").stdout)["conductor"]) == 31
     for command in ("contingencies", "pv-curve", "compare"):
         assert "balanced grids" in run(command, path, code=2).stderr
+    saved(tmp_path, SMALL + "new swtcontrol.s switchedobj=line.far action=open\nquit")
     assert "1 of 1 cases pass" in run("validate", path).stdout
     monkeypatch.setattr(feeder_result.FeederResult, "losses_mw", 1.0)
     assert "losses off" in run("validate", path, code=1).stdout

@@ -252,6 +252,9 @@ def test_a_floating_section_is_named():
     net.asymmetric_load[["p_b_mw", "p_c_mw", "q_c_mvar"]] = 0.0
     with pytest.raises(pp.LoadflowNotConverged, match=r"bus 2, bus 3 floats.*asymmetric_load 0"):
         ours(net)
+    net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar"]] = 0.02, 0.02, 0.026, 0.0
+    with pytest.warns(ciflow.CaseWarning, match="have shifted"):
+        assert len(ciflow.solve(net, three_phase=True).violations)
     net.asymmetric_load["type"] = "delta"
     result = ciflow.solve(net, three_phase=True)
     assert result.node.floating.tolist() == [False] * 6 + [True] * 6
