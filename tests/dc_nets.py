@@ -70,15 +70,8 @@ def _add_dc_grid(net, rng, free, islands, vm_pu):
     for _ in range(2):
         power, is_on = ("p_mw", rng.uniform(-8, 8)), rng.random() < 0.8
         vsc(net, free.pop(), rng.choice(others), on_ac(), power, in_service=is_on)
-    on = {"in_service": rng.random() < 0.8, "index": len(net.load_dc)}
-    pp.create_load_dc(
-        net,
-        rng.choice(others),
-        rng.uniform(-2, 5),
-        rng.uniform(0.5, 1),
-        index=100 + len(net.load_dc),
-        **on,
-    )
+    on = {"in_service": rng.random() < 0.8, "index": 100 + len(net.load_dc)}
+    pp.create_load_dc(net, rng.choice(others), rng.uniform(-2, 5), rng.uniform(0.5, 1), **on)
     if islands and rng.random() < 0.5:
         near, far = pp.create_buses(net, 2, 110)
         pp.create_line(net, near, far, 10, "149-AL1/24-ST1A 110.0")

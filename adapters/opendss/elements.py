@@ -29,6 +29,7 @@ class Element(NamedTuple):
 
     kind: str
     name: str
+    place: int  # Among the circuit's elements.
     phases: int
     width: int
     nodes: Ints
@@ -61,7 +62,7 @@ def read_elements(script: Script) -> tuple[list[Element], list[str]]:
         if not element.Enabled or kind in _RESTING:
             continue
         if kind in (*PASSIVE, *SOURCES, *CONVERTING):
-            elements.append(_element(circuit, element, kind, name))
+            elements.append(_element(circuit, element, kind, name, index))
         elif kind in CONTROLS:
             controls += [f"{kind}.{name}"] * act
         elif act or kind not in _OTHER_CONTROLS:
@@ -133,12 +134,11 @@ def _rated_kvs(circuit: Any) -> set[float]:
     return found
 
 
-def _element(circuit: Any, element: Any, kind: str, name: str) -> Element:
+def _element(circuit: Any, element: Any, kind: str, name: str, index: int) -> Element:
     shape = element.NumPhases, element.NumConductors, np.array(element.NodeRef, np.int64)
     source = -complexes(element.Currents) if kind in SOURCES else None
     amps = element.NormalAmps if kind in ("line", *WINDINGS) else 0.0
     admittance, km = matrix(element), 0.0
     if kind == "line":
-        circuit.Lines.Name = name
         km = circuit.Lines.Length * _KM[circuit.Lines.Units]
-    return Element(kind, name, *shape, admittance, source, amps, km)
+    return Element(kind, name, index, *shape, admittance, source, amps, km)

@@ -73,14 +73,17 @@ def matrix(element: Any) -> Complexes:
 
 
 class Properties:
-    """Those of one object, read by name."""
+    """Those of one object. Its `index` among the circuit's elements spares OpenDSS a search."""
 
-    def __init__(self, instance: Instance, name: str) -> None:
-        self.name, self._text = name, instance.Text
+    def __init__(self, instance: Instance, name: str, index: int | None = None) -> None:
+        self.name, self._instance, self._index = name, instance, index
 
     def word(self, name: str) -> str:
-        self._text.Command = f'? "{self.name}.{name}"'
-        return str(self._text.Result).strip().lower()
+        if self._index is None:
+            self._instance.Text.Command = f'? "{self.name}.{name}"'
+            return str(self._instance.Text.Result).strip().lower()
+        element = self._instance.ActiveCircuit.CktElements(self._index)
+        return str(element.Properties(name).Val).strip().lower()
 
     def number(self, name: str) -> float:
         return float(self.word(name))

@@ -55,7 +55,8 @@ def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Flo
 
 def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int]], float, complex]:
     """The model, the pairs of conductors, and the rated kV and the MVA between each pair."""
-    own, phases, width = Properties(script.instance, str(element)), element.phases, element.width
+    own = Properties(script.instance, str(element), element.place)
+    phases, width = element.phases, element.width
     is_delta = own.word("conn") in ("delta", "ll")
     pairs = [(k, (k + 1) % width if is_delta else width - 1) for k in range(phases)]
     kv = own.number("kv") / (np.sqrt(3) if phases in (2, 3) and not is_delta else 1)
@@ -68,8 +69,7 @@ def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int
         mva, model = 3 * mva, model._replace(outside=1 / 3)
     if element.kind == "storage":  # Its matrix has its rating instead.
         mva = -complex(own.number("kw"), own.number("kvar")) / (1000 * phases)
-        script.instance.ActiveCircuit.SetActiveElement(str(element))
-        mva *= not script.instance.ActiveCircuit.ActiveCktElement.IsOpen(1, 0)
+        mva *= not script.instance.ActiveCircuit.CktElements(element.place).IsOpen(1, 0)
     if model.number in FIXED_Q.get(element.kind, ()) and mva:
         mvar = own.number("kvar") / (1000 * phases) * (1 if element.kind == "load" else -1)
         model = model._replace(numbers=(round(mva.imag / mvar, 12) if mvar else 1.0,))

@@ -136,7 +136,7 @@ def read_shapes(script: Script, elements: Sequence[Element]) -> Shapes:
     instance, found = script.instance, Shapes()
     if instance.ActiveCircuit.LoadShapes.Count > 1 or mode:
         owners = [
-            (k, Properties(instance, str(element)))
+            (k, Properties(instance, str(element), element.place))
             for k, element in enumerate(elements)
             if element.kind in (*CONVERTING, *SOURCES)
         ]

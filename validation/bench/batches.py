@@ -1,5 +1,6 @@
 """Time series and outages, as the time for one row."""
 
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -81,8 +82,21 @@ def outages(settings: Settings) -> Iterator[Line]:
         case = case_named(name)
         network, start = load_balanced(case), ciflow.solve(case).voltage
         rows = _solvable(network, "branches", len(case["branch"]), progress=False)
+        rows = rows[_plain_newton_solves(network, rows, start)]
         rivals = _rivals(matrix_peers.p3s_outages, peers.lightsim_outages, case, rows, start)
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
+
+
+def _plain_newton_solves(network: ciflow.Network, rows: Ints, start: Any) -> list[bool]:
+    """After a few outages, the peers end on the low-voltage branch, and ciflow searches on."""
+    solver, found = ciflow.Solver(network), []
+    with warnings.catch_warnings(action="ignore"):
+        for row in rows.tolist():
+            try:
+                found.append(not solver.solve(outage=row, start=start).low_voltage)
+            except ciflow.ConvergenceError:
+                found.append(False)
+    return found
 
 
 def _solvable(network: ciflow.Network, kind: str, count: int, **options: Any) -> Ints:

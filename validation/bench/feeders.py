@@ -83,7 +83,7 @@ def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator
             peer = Peer("dss", partial(_steps, instance, result, factors), same_answer=is_unique)
             ours = partial(_series, feeder, _profiles(instance, factors))
             yield from race(f"{name}, a step{remark}", ours, {"OpenDSS": peer}, settings, _STEPS)
-            if script is resting and feeder.shapes.followers and feeder.shapes.steps <= 1440:
+            if script is resting and feeder.shapes.followers and 24 <= feeder.shapes.steps <= 1440:
                 yield from _shaped(f"{name}, a step of its load shapes", instance, result, settings)
 
 
