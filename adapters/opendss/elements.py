@@ -140,5 +140,6 @@ def _element(circuit: Any, element: Any, kind: str, name: str, index: int) -> El
     amps = element.NormalAmps if kind in ("line", *WINDINGS) else 0.0
     admittance, km = matrix(element), 0.0
     if kind == "line":
+        circuit.Lines.Name = name
         km = circuit.Lines.Length * _KM[circuit.Lines.Units]
     return Element(kind, name, index, *shape, admittance, source, amps, km)

@@ -93,7 +93,7 @@ def test_the_report_stands_alone_and_escapes_names(tmp_path):
         (["compare", "case9", "case14", "--plot", "out.png"], "one case"),
         (["compare", "case9", "--start", "warm"], "unknown start"),
         (["compare", "missing.m"], "cannot read"),
-        (["experiments", "example_simple"], "not pandapower nets"),
+        (["experiments", "example_simple"], "take cases, not nets"),
     ],
 )
 def test_bad_input_gets_a_message(arguments, message):

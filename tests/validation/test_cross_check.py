@@ -18,12 +18,13 @@ from ciflow.validation.checks import cross_check as checking
 from ciflow.validation.checks import oracles
 from ciflow.validation.checks.answers import result_answer
 from ciflow.validation.checks.balance import balance_errors
-from ciflow.validation.checks.cross_check import CHECKS, cross_check
+from ciflow.validation.checks.cross_check import cross_check
 from ciflow.validation.checks.grid import case_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 
 FILES = matpower_cases()
+CHECKS = "pandapower", "PYPOWER", "MATPOWER", "balance"
 
 
 def validate(*arguments):

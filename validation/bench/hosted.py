@@ -53,7 +53,7 @@ def _rivals(prepare: Callable[[dict[str, Any]], Run], net: Any) -> dict[str, Pee
     return rivals
 
 
-def _edited(source: Any, options: dict[str, Any]) -> Run:
+def _edited(source: Any, options: dict[str, Any], calls: int = 1) -> Run:
     net, factors = copy.deepcopy(source), cycle((1.0, 0.99, 0.98))
 
     def edit() -> None:
@@ -61,7 +61,7 @@ def _edited(source: Any, options: dict[str, Any]) -> Run:
         net.load["p_mw"] = source.load["p_mw"] * factor
         net.line.at[line, "length_km"] = source.line.at[line, "length_km"] * factor
 
-    return Staged(edit, lambda: pp.runpp(net, **options) or partial(net_voltage, net))
+    return Staged(edit, lambda: pp.runpp(net, **options) or partial(net_voltage, net), calls)
 
 
 def _unseen(source: Any, options: dict[str, Any]) -> Run:
@@ -86,6 +86,11 @@ def _whole_calls(prepare: Callable[..., Run], settings: Settings) -> Iterator[Li
 def runpp(settings: Settings) -> Iterator[Line]:
     """The whole pp.runpp call, with the loads and a line changed between calls"""
     return _whole_calls(_edited, settings)
+
+
+def warm(settings: Settings) -> Iterator[Line]:
+    """The same in turns of ten calls, so that the processor's caches stay warm as in a loop"""
+    return _whole_calls(partial(_edited, calls=10), settings)
 
 
 def unseen(settings: Settings) -> Iterator[Line]:

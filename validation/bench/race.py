@@ -48,10 +48,11 @@ class Peer(NamedTuple):
 
 @dataclass
 class Staged:
-    """A run with a step before each call that is not timed."""
+    """A run with a step before each call that is not timed. A turn has so many `calls`."""
 
     before: Callable[[], object]
     run: Run
+    calls: int = 1
 
     def __call__(self) -> Any:
         self.before()
@@ -115,15 +116,22 @@ def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
         if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
             break
         for name, run in runs.items():
-            calls = range(1 + int(_SHORTEST_TIMING / min(times[name], default=1.0)))
             if isinstance(run, Staged):
-                run.before()
-                run, calls = run.run, range(1)
+                times[name].append(sum(map(_staged_seconds, [run] * run.calls)) / run.calls)
+                continue
+            calls = 1 + int(_SHORTEST_TIMING / min(times[name], default=1.0))
             started = perf_counter()
-            for _ in calls:
+            for _ in range(calls):
                 run()
-            times[name].append((perf_counter() - started) / len(calls))
+            times[name].append((perf_counter() - started) / calls)
     return {name: median(values) for name, values in times.items()}
+
+
+def _staged_seconds(staged: Staged) -> float:
+    staged.before()
+    started = perf_counter()
+    staged.run()
+    return perf_counter() - started
 
 
 def _fetched(answer: Any) -> Any:

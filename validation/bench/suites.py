@@ -13,6 +13,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         solves.changing,
         solves.methods,
         hosted.runpp,
+        hosted.warm,
         hosted.unseen,
         hosted.loops,
         hosted.dc,
