@@ -144,6 +144,21 @@ def _store_singles(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), emit
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element of a flat array, or a row of a table, into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        table = context.make_array(array)(context, builder, arguments[0])
+        offset = context.cast(builder, arguments[1], index, types.intp)
+        offset = builder.mul(offset, builder.extract_value(table.strides, 0))
+        address = builder.gep(builder.bitcast(table.data, cgutils.voidptr_t), [offset])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INT32] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(array, index), emit
+
+
 def _element(_: Any, vector: Any, index: Any) -> Any:
     def emit(__: Any, builder: Any, ___: Any, arguments: Any) -> Any:
         return builder.extract_element(*arguments)
@@ -193,6 +208,7 @@ fill_lanes = _filler(LANES)
 store = intrinsic(_store)
 # These keep lanes in single precision, in the first half of an array.
 load_singles, store_singles = intrinsic(_load_singles), intrinsic(_store_singles)
+prefetch = intrinsic(_prefetch)
 element = intrinsic(_element)
 quad = intrinsic(_quad)
 sqrt = intrinsic(_sqrt)

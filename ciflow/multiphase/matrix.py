@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.simd import prefetch
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern
 from ciflow.sparse.symbolic import Structure, analyse
+
+# A node's conductors are scattered over memory, and are asked for so many ahead.
+_AHEAD = 16
 
 
 class Layout(NamedTuple):
@@ -38,13 +42,15 @@ def lay_out(feeder: Feeder) -> Layout:
     return Layout(pattern, analyse(pattern, order), ptr, at)
 
 
-def stamp(feeder: Feeder, layout: Layout, y: Complexes, values: Complexes, norms: Floats) -> None:
-    """Fill the matrix's `values`, which have one spare at their end, and each row's sum of them."""
-    terms, (indptr, indices, _) = feeder.terms, layout.pattern
+def stamp(
+    feeder: Feeder, layout: Layout, rows: Bools, y: Complexes, values: Complexes, norms: Floats
+) -> None:
+    """Fill these rows of the matrix's `values`, which have a spare at their end, and their sums."""
+    terms, anchors, (indptr, indices, _) = feeder.terms, feeder.anchors, layout.pattern
     ends = terms.plus, terms.minus, terms.begin, terms.end
-    _stamp(indptr, indices, layout.ptr, layout.at, *ends, y, values, norms)
-    if len(feeder.anchors.row):
-        values[entries_of(layout.pattern, *feeder.anchors[:2])] += feeder.anchors.value
+    _stamp(indptr, indices, layout.ptr, layout.at, *ends, rows, y, values, norms)
+    if len(anchors.row):
+        values[entries_of(layout.pattern, *anchors[:2])] += anchors.value * rows[anchors.row]
 
 
 def entries_of(pattern: Pattern, rows: Ints, columns: Ints) -> Indices:
@@ -98,16 +104,26 @@ def _stamp(
     minus: Indices,
     begin: Ints,
     end: Ints,
+    rows: Bools,
     y: Complexes,
     values: Complexes,
     norms: Floats,
 ) -> None:
     entry_of = np.full(len(indptr), len(indices), np.uint32)
     for i in range(len(indptr) - 1):
+        if not rows[i]:
+            continue
         for p in range(indptr[i], indptr[i + 1]):
             entry_of[indices[p]], values[p] = p, 0
         norm, grounded = 0.0, np.uint32(len(indptr) - 1)
         for p in range(ptr[i], ptr[i + 1]):
+            if p + 2 * _AHEAD < len(at):
+                far, near = at[p + 2 * _AHEAD], begin[at[p + _AHEAD]]
+                prefetch(begin, far)
+                prefetch(end, far)
+                prefetch(plus, near)
+                prefetch(minus, near)
+                prefetch(y, near)
             for t in range(np.uint64(begin[at[p]]), np.uint64(end[at[p]])):
                 values[entry_of[plus[t]]] += y[t]
                 values[entry_of[minus[t]]] -= y[t]

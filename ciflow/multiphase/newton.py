@@ -34,11 +34,12 @@ class FeederNewton:
         self.voltage, self.mismatch = np.zeros((2, feeder.size + 1), np.complex128)
         self.circuit = self._circuit()
         self._is_stamped = self._is_filled = False
+        self._stale = np.ones(feeder.size + 1, bool)  # The rows that the next stamp renews.
 
     def move(self, stances: Stances) -> None:
         for k, (old, new) in enumerate(zip(self.stances, stances, strict=True)):
             if self.panel and old.position != new.position:
-                self.panel.adjust(self.y, k, new.position)
+                self._stale[self.panel.adjust(self.y, k, new.position)] = True
                 self._is_stamped = False
         self.stances = stances
 
@@ -55,8 +56,8 @@ class FeederNewton:
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
         c = self.circuit
         if not self._is_stamped:
-            stamp(self.feeder, self.layout, self.y, c.values, c.norms)
-            self._is_stamped, self._is_filled = True, False
+            stamp(self.feeder, self.layout, self._stale, self.y, c.values, c.norms)
+            self._is_stamped, self._is_filled, self._stale[:] = True, False, False
         limit = tolerance * self.feeder.scale
         return evaluate(c, self.given, self.voltage, self.mismatch, limit, linear)
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ciflow.compiled.arrays import Complexes, Indices
 from ciflow.compiled.jit import kernel, shared
-from ciflow.compiled.simd import element, load_pair, load_quad, quad, store
+from ciflow.compiled.simd import element, load_pair, load_quad, prefetch, quad, store
 from ciflow.sparse.blocks import applied, inverse, minus_product, new_blocks, product
+from ciflow.sparse.ordering import FITS_IN_CACHE
 from ciflow.sparse.pivoting import PivotingLU
 from ciflow.sparse.symbolic import Structure
 
@@ -15,6 +16,8 @@ from ciflow.sparse.symbolic import Structure
 # Entries up to 1e6 leave ten digits in the step; the limit is on the sum of their squares.
 _GROWTH_LIMIT = 1e12
 _ONE = np.uint32(1)
+# A large matrix's rows are scattered over memory, and are asked for so many rows ahead.
+_AHEAD = 12
 
 
 class Factors(NamedTuple):
@@ -96,7 +99,12 @@ def _factorise(
 ) -> Any:
     """Row by row in a dense work row, which is left zero. Returns the growth, or NaN."""
     zero = growth = quad(0.0, 0.0, 0.0, 0.0)
+    prefetched = len(order) - _AHEAD if len(order) > FITS_IN_CACHE else 0
     for i in range(len(order)):
+        if i < prefetched:
+            prefetch(rhs, order[i + _AHEAD])
+            for p in range(a_ptr[i + _AHEAD], a_ptr[i + _AHEAD + 1]):
+                prefetch(blocks, a_block[p])
         for p in range(a_ptr[i], a_ptr[i + 1]):
             store(row, a_column[p], load_quad(blocks, a_block[p]))
         rest = load_pair(rhs, order[i])

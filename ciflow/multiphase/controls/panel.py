@@ -21,7 +21,7 @@ class Panel:
         self._conductors, self._spans = _joined([c.conductors for c in self.controls])
         self._volts = 1000 * np.append(feeder.base_kv, 0.0)[self._nodes]
         self._amps = 1000 * feeder.base_mva / feeder.conductor_kv[self._conductors]
-        self._places: dict[int, tuple[Ints, Complexes]] = {}
+        self._places: dict[int, tuple[Ints, Ints, Complexes]] = {}
 
     def wishes(self, y: Complexes, voltage: Complexes, stances: Stances) -> Iterator[list[Wish]]:
         """For each row of voltages."""
@@ -40,17 +40,18 @@ class Panel:
         pairs = zip(self.controls, stances, strict=True)
         return tuple(Stance(s.position, s.is_turned and c.remembers) for c, s in pairs)
 
-    def adjust(self, y: Complexes, k: int, position: float) -> None:
-        """Write the terms of control k's element at this position."""
+    def adjust(self, y: Complexes, k: int, position: float) -> Ints:
+        """Write the terms of control k's element at this position, and return its nodes."""
         if k not in self._places:
             (first, _, node, *_), terms = self._feeder.primitives, self._feeder.terms
             element, basis = self.controls[k].element, self.controls[k].basis
             own = slice(first[element], first[element + 1])
             kept = node[own] != self._feeder.size
             places = (terms.begin[own, None] + np.arange(np.count_nonzero(kept))).ravel()
-            self._places[k] = places, basis[:, :, kept].reshape(len(basis), -1)
-        places, basis = self._places[k]
+            self._places[k] = node[own], places, basis[:, :, kept].reshape(len(basis), -1)
+        nodes, places, basis = self._places[k]
         y[places] = np.dot(self.controls[k].weights(position), basis)
+        return nodes
 
 
 def next_stances(stances: Stances, wishes: Sequence[Wish]) -> Stances:

@@ -242,3 +242,17 @@ def test_what_a_series_does_not_follow_is_said(folder):
     ):
         with pytest.raises(ciflow.CaseError, match=message):
             ciflow.solve_series(saved(folder, shaped + line))
+
+
+def test_a_moved_tap_renews_its_rows_and_leaves_the_anchors_of_floating_sections(folder):
+    delta = "new transformer.{0} buses=[end {0}] conns=[d d] kvs=[12.47 .48] ppm=0\n"
+    held = "new regcontrol.x transformer=x winding=2 ptratio=4\n"
+    feeder = ciflow.load(saved(folder, SMALL + delta.format("x") + delta.format("y") + held))
+    assert len(feeder.anchors.row)
+    moved, fresh = FeederNewton(feeder), FeederNewton(feeder)
+    moved.evaluate(0)
+    for newton in (moved, fresh):
+        newton.move(tuple(stance._replace(position=3) for stance in newton.stances))
+        newton.evaluate(0)
+    assert (moved.circuit.values[:-1] == fresh.circuit.values[:-1]).all()
+    assert (moved.circuit.norms == fresh.circuit.norms).all()
