@@ -50,9 +50,9 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     raise CaseError(f"{os.fspath(path)}: cannot read the file: {cause}")
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int = -1) -> bytes:
     with _opened(path) as file:
-        return file.read()
+        return file.read(most)
 
 
 def read_lines(path: str | os.PathLike[str]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Reads MATPOWER case files."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from ciflow.adapters.matpower.fields import (
     find_case,
     short_tables,
 )
-from ciflow.adapters.matpower.language.interpreter import Interpreter
+from ciflow.adapters.matpower.language.interpreter import Interpreter, known
 from ciflow.adapters.matpower.language.statements import parse
 from ciflow.adapters.matpower.language.syntax import SourceError
 from ciflow.adapters.matpower.mat.decoder import read_variables
@@ -61,7 +61,8 @@ def _read_script(name: str, text: str) -> dict[str, Any]:
         interpreter.run(program.body)
         returned = _returned_fields(program.outputs, interpreter.variables)
         unknown = [field for field, value in returned.items() if isinstance(value, Unknown)]
-        _refuse_unknown(returned.get(field) for field in ("version", *REQUIRED_FIELDS))
+        for field in ("version", *REQUIRED_FIELDS):
+            known(returned.get(field, ""))
         fields = {field: value for field, value in returned.items() if field not in unknown}
         case = build_case(fields)
     except SourceError as error:
@@ -79,14 +80,8 @@ def _read_script(name: str, text: str) -> dict[str, Any]:
     return case
 
 
-def _refuse_unknown(values: Iterable[object]) -> None:
-    for value in values:
-        if isinstance(value, Unknown):
-            raise SourceError(value.position, value.cause)
-
-
 def _returned_fields(outputs: list[str], variables: dict[str, Value]) -> Mapping[str, Value]:
-    _refuse_unknown(variables.get(name) for name in (outputs[:1] or ["mpc"]))
+    known(variables.get(outputs[0] if outputs else "mpc", ""))
     if not outputs:
         return find_case(variables)
     if len(outputs) == 1:

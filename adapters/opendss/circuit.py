@@ -17,11 +17,11 @@ from ciflow.adapters.opendss.elements import (
     controls_act,
     read_elements,
 )
-from ciflow.adapters.opendss.instance import Rejected, own_instance
+from ciflow.adapters.opendss.instance import Rejected, own_instance, reason
 from ciflow.adapters.opendss.loads import read_loads
 from ciflow.adapters.opendss.script import Script
 from ciflow.adapters.opendss.shapes import read_shapes
-from ciflow.compiled.arrays import Floats, Ints, sum_at
+from ciflow.compiled.arrays import Floats, Ints, ranges, sum_at
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements, Labels, Rows
 from ciflow.multiphase.model.feeder import Feeder, NodeRows, conductor_kv
@@ -45,7 +45,7 @@ def read_feeder(path: Path) -> Feeder:
         try:
             return feeder_of(script)
         except Rejected as error:
-            raise CaseError(f"{path}: {' '.join(str(error.args[-1]).split())}") from None
+            raise CaseError(f"{path}: {reason(error)}") from None
 
 
 def _settle(script: Script) -> None:
@@ -130,8 +130,8 @@ def _primitives(elements: Sequence[Element], node_of: Ints, base_kv: Floats) -> 
 def _entries(first: Ints) -> tuple[Ints, Ints]:
     """The two conductors of each entry of the elements' matrices."""
     sizes = np.diff(first)
-    size, start = sizes.repeat(sizes**2), first[:-1].repeat(sizes**2)
-    within = np.arange(len(size)) - (np.cumsum(sizes**2) - sizes**2).repeat(sizes**2)
+    within, element = ranges(np.zeros_like(sizes), sizes**2)
+    size, start = sizes[element], first[element]
     return start + within // size, start + within % size
 
 
@@ -140,7 +140,7 @@ def _links(elements: Sequence[Element], primitives: Primitives, kv: Floats, grou
     first, width, node = primitives[:3]
     (row, column), owner = _entries(first), primitives.elements()
     siemens = primitives.admittance / (kv[row] * kv[column])
-    terminal = first[owner] + (np.arange(len(node)) - first[owner]) // width[owner] * width[owner]
+    terminal = primitives.terminals()
     kinds = np.array([element.kind for element in elements])[owner]
     is_wound = (kinds == "transformer") | (np.diff(first) == width)[owner]
     is_inside = terminal[row] == terminal[column]

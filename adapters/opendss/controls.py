@@ -145,10 +145,8 @@ class ControlReader:
                 put(self._instance, controls[k], positions[k][trial])
             build(self._instance)
             for k in chosen:
-                self._instance.ActiveCircuit.SetActiveElement(
-                    str(self._elements[controls[k].element])
-                )
-                samples[k].append(matrix(self._instance.ActiveCircuit.ActiveCktElement))
+                place = self._elements[controls[k].element].place
+                samples[k].append(matrix(self._instance.ActiveCircuit.CktElements(place)))
         for k, control in enumerate(controls):
             put(self._instance, control, control.position)
             own = kv[self._first[control.element] : self._first[control.element + 1]]

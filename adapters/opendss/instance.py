@@ -62,6 +62,11 @@ def properties_of(kind: str) -> list[str]:
         return [name.lower() for name in instance.ActiveCircuit.ActiveDSSElement.AllPropertyNames]
 
 
+def reason(error: Exception) -> str:
+    """What OpenDSS says of a line that it has rejected, on one line."""
+    return " ".join(str(error.args[-1]).split())
+
+
 def complexes(pairs: Any) -> Complexes:
     return np.array(pairs, float).view(np.complex128)
 

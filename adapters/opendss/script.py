@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ciflow.adapters.files import read_bytes, read_text
 from ciflow.adapters.opendss import language
-from ciflow.adapters.opendss.instance import Instance, Rejected, properties_of, vocabulary
+from ciflow.adapters.opendss.instance import Instance, Rejected, properties_of, reason, vocabulary
 from ciflow.adapters.opendss.language import Parameter, in_full, named, parameters
 from ciflow.errors import CaseError
 
@@ -39,7 +39,7 @@ class Script:
             try:
                 included = self._run_line(line)
             except Rejected as error:
-                raise CaseError(f"{place}: {' '.join(str(error.args[-1]).split())}") from None
+                raise CaseError(f"{place}: {reason(error)}") from None
             except ValueError as error:
                 raise CaseError(f"{place}: {error}") from None
             if included:

@@ -27,14 +27,14 @@ def open_json(path: Path) -> Net:
 
 
 def open_xlsx(path: Path) -> Net:
-    read_bytes(path)  # For the same errors and limit as with any file.
+    read_bytes(path, 0)  # For the same errors and limit as with any file.
     if not find_spec("openpyxl"):
         raise CaseError(f'{path}: reading .xlsx needs openpyxl, which the extra "formats" installs')
     return _read(path, lambda: pandapower.from_excel(str(path)))
 
 
 def open_sqlite(path: Path) -> Net:
-    if not read_bytes(path).startswith(b"SQLite format 3"):
+    if not read_bytes(path, 16).startswith(b"SQLite format 3"):
         raise CaseError(f"{path}: this is no SQLite database")
 
     def read() -> Net:

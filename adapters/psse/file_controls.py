@@ -45,10 +45,13 @@ class FileControls:
     def _note(self, name: str, cause: str) -> None:
         self._resting.setdefault(cause, []).append(name)
 
+    def _leave(self, name: str, cause: str) -> None:
+        self._note(name, f"{cause}, so it stays as the file has it")
+
     def _claim(self, name: str, bus: int) -> bool:
         if bus < 0 or self._node[bus] in self._held:
             cause = "it names no bus" if bus < 0 else "another device holds that voltage"
-            self._note(name, f"{cause}, so it stays as the file has it")
+            self._leave(name, cause)
             return False
         self._held.add(int(self._node[bus]))
         return True
@@ -68,16 +71,12 @@ class FileControls:
                 leader: Any = self._controls[leaders[likeness]]
                 self._controls[leaders[likeness]] = replace(leader, others=(*leader.others, key))
             elif tap["cod"] > _ACTIVE:
-                self._note(
-                    name, "this mode of control is not modelled, so it stays as the file has it"
-                )
+                self._leave(name, "this mode of control is not modelled")
             elif tap["cod"] != _VOLTAGE or self._claim(name, bus):
                 try:
                     self._controls.append(self._winding_control(key, tap))
                 except CaseError as error:
-                    self._note(
-                        name, f"{str(error).partition(': ')[2]}, so it stays as the file has it"
-                    )
+                    self._leave(name, str(error).partition(": ")[2])
                     continue
                 if tap["cod"] == _VOLTAGE:
                     leaders[likeness] = len(self._controls) - 1
@@ -115,9 +114,7 @@ class FileControls:
             )
             levels = _levels(np.repeat(sizes[:, row], counts[:, row]).tolist(), in_any_order[row])
             if mode[row] > 2 or high[row] + low[row] <= 0:
-                self._note(
-                    name, "this mode of control is not modelled, so it stays as the file has it"
-                )
+                self._leave(name, "this mode of control is not modelled")
             elif len(levels) > 1 and self._claim(name, held):
                 shunt = SwitchedShunt(
                     int(buses.ids[at[row]]),

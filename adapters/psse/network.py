@@ -19,7 +19,7 @@ from ciflow.formulations.state import State
 from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO, PQ, Branches, Buses, Demands, Taps
 from ciflow.grid.labels import Elements, Labels, Rows, Terminals, listing
 from ciflow.grid.network import Network
-from ciflow.grid.topology import find_roots
+from ciflow.grid.topology import roots_of
 
 # What is not modelled: its section, the field that says whether it is in service, and its name.
 _LEFT_OUT = (
@@ -141,9 +141,7 @@ def _buses(
 def _nodes(branches: Branches, size: int) -> Ints:
     """For each bus, the first of those that lines without impedance join it to."""
     joins = branches.in_service & (branches.impedance[0] == NO_IMPEDANCE) & (branches.changer == 0)
-    node = np.empty(size, np.int64)
-    find_roots(branches.from_bus.copy(), branches.to_bus.copy(), joins, node)
-    return node
+    return roots_of(size, branches.from_bus, branches.to_bus, joins)
 
 
 def _workable(network: Network, controls: list[Any]) -> list[Control]:

@@ -4,6 +4,8 @@ Each winding is an ideal ratio at its bus, in pu of that bus's base voltage. The
 between the ratios, and the magnetising admittance at the first winding's bus.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ciflow.adapters.psse.buses import BusTable, pairs
@@ -30,18 +32,15 @@ class Transformers:
         self._status = records.codes("stat", 1, range(5))
         records.refuse(~self.has_three & (self._status > 1), "stat", "is for three windings")
         self._kv, nominal = buses.base_kv[self._at], self._each("nomv{}", 0.0)
+        given = self._each("windv{}")
         with np.errstate(all="ignore"):
             # A winding's nominal voltage, and a unit of its WINDV, in pu of its bus's.
             self._nominal = np.where(nominal > 0, nominal / self._kv, 1.0)
             self._units = records.codes("cw", 1, (1, 2, 3))
             codes = self._units == 2, self._units == 3
             self._per_unit: Floats = np.select(codes, (1 / self._kv, self._nominal), 1.0)
-            self._ratio = np.nan_to_num(
-                self._each("windv{}") * self._per_unit, nan=1.0, posinf=np.inf
-            )
-        self._ratio = np.where(
-            np.isnan(self._each("windv{}")) & (self._units == 3), self._nominal, self._ratio
-        )
+            self._ratio = np.nan_to_num(given * self._per_unit, nan=1.0, posinf=np.inf)
+        self._ratio = np.where(np.isnan(given) & (self._units == 3), self._nominal, self._ratio)
         for n, is_used in enumerate((True, True, self.has_three)):
             is_bad = (
                 is_used & (self._status > 0) & ~((self._ratio[n] > 0) & (self._ratio[n] < np.inf))
@@ -94,7 +93,7 @@ class Transformers:
     ) -> BranchTable:
         records = self._records
         ground = np.zeros((2, len(ids)), np.complex128)
-        ground[0] = self._magnetising()[chosen] * (n == 0)
+        ground[0] = self._magnetising[chosen] * (n == 0)
         return BranchTable(
             kind,
             ids,
@@ -146,6 +145,7 @@ class Transformers:
         impedance: Complexes = (r + 1j * x) * np.where(code == 1, 1.0, self._file.base_mva / base)
         return impedance
 
+    @cached_property
     def _magnetising(self) -> Complexes:
         """Code 2 gives the no-load loss in watts and the exciting current, at nominal voltage."""
         given, system = pairs(self._records, "mag1", "mag2"), self._file.base_mva

@@ -12,12 +12,10 @@ from ciflow.adapters.results.violations import violation_table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
-from ciflow.grid.ratings import loading_percent
+from ciflow.grid.ratings import loading_percent, with_default_limits
 from ciflow.studies.batches.chunk import NO_SLACK, SOLVED, SPLIT, STATUSES, Chunk
 from ciflow.studies.outages import Outage
 
-# For buses that have no limits of their own.
-_V_MIN, _V_MAX = 0.9, 1.1
 NUMBERS_AT_A_TIME = 1 << 16
 
 
@@ -159,9 +157,9 @@ class BatchResult:
         """
         network, voltage = self._network, self._chunk.voltage
         of_dc = [network.dc_buses.limits] if network.dc_buses else []
-        v_min, v_max = np.hstack((network.voltage_limits, *of_dc))
+        v_min, v_max = with_default_limits(np.hstack((network.voltage_limits, *of_dc)))
         allowed = network.labels.branch.gather(network.branches.max_loading)
-        limits = allowed, np.nan_to_num(v_min, nan=_V_MIN), np.nan_to_num(v_max, nan=_V_MAX)
+        limits = allowed, v_min, v_max
         blocks = (
             (span, loading, np.abs(network.all_buses.gather(voltage[span], np.nan)))
             for span, loading in self._loading_blocks()

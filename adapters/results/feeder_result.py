@@ -7,9 +7,9 @@ import numpy as np
 
 from ciflow.adapters.results.feeder_batch_result import bus_unbalance, feeder_violations
 from ciflow.adapters.results.result import Result
-from ciflow.adapters.results.tables import frame, node_index, node_names
+from ciflow.adapters.results.tables import flow_columns, frame, node_index, node_names
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, ranges, sum_at
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Rows
 from ciflow.multiphase import flows
@@ -77,12 +77,11 @@ class FeederResult(Result):
         tables = [t for rows in (*feeder.labels[1:], feeder.consumers) for t in rows.tables]
         sizes = [len(table.ids) for table in tables]
         elements = np.concatenate([table.position for table in tables])
-        counts = np.diff(first)[elements]
-        within = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
-        own, widths = first[elements].repeat(counts) + within, width[elements].repeat(counts)
+        own, owner = ranges(first[elements], first[elements + 1])
+        within, widths = own - first[elements][owner], width[elements][owner]
         levels = (
-            np.repeat([table.kind for table in tables], sizes).repeat(counts),
-            np.concatenate([table.ids for table in tables]).repeat(counts),
+            np.repeat([table.kind for table in tables], sizes)[owner],
+            np.concatenate([table.ids for table in tables])[owner],
             within // widths + 1,
             within % widths + 1,
         )
@@ -118,11 +117,7 @@ class FeederResult(Result):
         columns = {
             "from_bus": self._bus_at(rows, 0),
             "to_bus": self._bus_at(rows, 1),
-            "p_from_mw": s_from[0].real,
-            "q_from_mvar": s_from[0].imag,
-            "p_to_mw": s_to[0].real,
-            "q_to_mvar": s_to[0].imag,
-            "loss_mw": (s_from + s_to)[0].real,
+            **flow_columns(s_from[0], s_to[0]),
             "loading_percent": loading[0],
         }
         return frame(rows, columns)

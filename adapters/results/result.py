@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, frame
+from ciflow.adapters.results.tables import (
+    CONVERTER_POWERS,
+    converter_rows,
+    dc_bus_rows,
+    flow_columns,
+    frame,
+)
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Loop, Setting
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
@@ -135,11 +141,7 @@ class Result:
         columns = {
             "from_bus": self._bus_ids(ends[0]),
             "to_bus": self._bus_ids(ends[1]),
-            "p_from_mw": s_from.real,
-            "q_from_mvar": s_from.imag,
-            "p_to_mw": s_to.real,
-            "q_to_mvar": s_to.imag,
-            "loss_mw": s_from.real + s_to.real,
+            **flow_columns(s_from, s_to),
             "loading_percent": loading_percent(branches, self._flows, self._state.voltage),
         }
         if self._state.temperature is not None:

@@ -45,6 +45,17 @@ def source_ids(rows: Rows, size: int) -> Array:
     return result
 
 
+def flow_columns(s_from: Array, s_to: Array) -> dict[str, Array]:
+    """Those of a table of branches, from the MVA into each end."""
+    return {
+        "p_from_mw": s_from.real,
+        "q_from_mvar": s_from.imag,
+        "p_to_mw": s_to.real,
+        "q_to_mvar": s_to.imag,
+        "loss_mw": (s_from + s_to).real,
+    }
+
+
 def dc_bus_rows(network: Network) -> Rows:
     buses = network.dc_buses
     return Rows((buses.rows,), "bus_dc") if buses else Rows.numbered("bus_dc", 0)

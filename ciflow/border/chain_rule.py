@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.border.protocol import Derivatives, Terms
-from ciflow.compiled.arrays import Array, Complexes, Ints
+from ciflow.compiled.arrays import Complexes, ranges
 from ciflow.formulations.state import State
 
 
@@ -17,13 +17,6 @@ class Linearisation(NamedTuple):
     rows: Terms
     # An equation by an unknown.
     corner: Terms
-
-
-def _ranges(starts: Array, ends: Array) -> tuple[Ints, Ints]:
-    """All members of the ranges starts[k]:ends[k], and the k of each."""
-    counts = (ends - starts).astype(np.int64)
-    owner = np.repeat(np.arange(len(starts)), counts)
-    return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
 
 
 class ChainRule:
@@ -45,7 +38,7 @@ class ChainRule:
         # The power at a place is V conj(sum of y V), over a row of Y or over half a two-port.
         at_bus, at_end = np.flatnonzero(power.at < size), np.flatnonzero(power.at >= size)
         indptr, indices, _ = state.pattern
-        self._entry, owner = _ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
+        self._entry, owner = ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
         end = power.at[at_end] - size
         self._port = (2 * end[:, None] + (0, 1)).ravel()
         self._term = np.concatenate((at_bus[owner], np.repeat(at_end, 2)))
@@ -67,7 +60,7 @@ class ChainRule:
         place = np.concatenate((effect.at, bus_of[effect.at[inner]]))
         by_place = np.argsort(place, kind="stable")
         bounds = (np.searchsorted(place[by_place], power.at, side) for side in ("left", "right"))
-        matches, self._reader = _ranges(*bounds)
+        matches, self._reader = ranges(*bounds)
         self._source = source[by_place[matches]]
         self._corner = (
             np.concatenate((unknown.own, power.own[self._reader])),

@@ -27,6 +27,13 @@ def sum_at(index: Ints | Indices, values: Array, size: int) -> Array:
     return total
 
 
+def ranges(starts: Array, ends: Array) -> tuple[Ints, Ints]:
+    """All members of the ranges starts[k]:ends[k], and the k of each."""
+    counts = (ends - starts).astype(np.int64)
+    owner = np.repeat(np.arange(len(starts)), counts)
+    return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
+
+
 def frozen(array: Array) -> Array:
     """Make an array read-only, and return it."""
     array.setflags(write=False)

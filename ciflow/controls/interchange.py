@@ -12,7 +12,7 @@ from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
-from ciflow.grid.topology import find_roots
+from ciflow.grid.topology import roots_of
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,7 @@ class AreaInterchange(_Redispatch):
         reach = inside.copy()
         reach[np.setdiff1d(np.arange(len(reach)), network.labels.bus.position)] = True
         within = network.live_branches & reach[branches.from_bus] & reach[branches.to_bus]
-        root = np.empty(len(reach), np.int64)
-        find_roots(branches.from_bus.copy(), branches.to_bus.copy(), within, root)
+        root = roots_of(len(reach), branches.from_bus, branches.to_bus, within)
         inside = np.isin(root, root[inside])
         at_from, at_to = inside[branches.from_bus], inside[branches.to_bus]
         ties = np.flatnonzero(network.live_branches & (at_from != at_to))

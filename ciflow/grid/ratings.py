@@ -1,4 +1,4 @@
-"""How near branches are to their ratings."""
+"""How near branches are to their ratings, and the voltages that buses are held to."""
 
 import numpy as np
 
@@ -19,3 +19,8 @@ def loading_percent(branches: Branches, flows: Complexes, voltage: Complexes) ->
         shares.append(share)
     loading: Floats = np.fmax(*shares)
     return loading
+
+
+def with_default_limits(limits: Floats) -> Floats:
+    """Rows of lower and upper voltages, filled in for buses that have none of their own."""
+    return np.array((np.nan_to_num(limits[0], nan=0.9), np.nan_to_num(limits[1], nan=1.1)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints, frozen
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.grid.elements import ISOLATED, PQ, SLACK
 
@@ -26,6 +26,14 @@ def find_roots(from_bus: Ints, to_bus: Ints, live: Bools, root: Ints) -> None:
             root[max(first, second)] = min(first, second)
     for bus in range(len(root)):
         root[bus] = root[root[bus]]
+
+
+def roots_of(size: int, from_bus: Array, to_bus: Array, live: Bools) -> Ints:
+    """`find_roots` for callers in Python, who then all run the same machine code."""
+    root = np.empty(size, np.int64)
+    first, second = frozen(np.array((from_bus, to_bus), np.int64))
+    find_roots(first, second, live, root)
+    return root
 
 
 @kernel

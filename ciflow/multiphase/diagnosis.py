@@ -83,8 +83,8 @@ def _overload(failed: Outcome) -> Diagnosis:
         worst = "even at a millionth of its load" if not share else "near its solution"
         text = f"the equations are singular or ill-conditioned {worst}; check the impedances."
         return Diagnosis("unknown", text)
-    plus, minus = failed.voltage[feeder.load_nodes]
-    u = np.where(feeder.loads.factor != 0, np.abs(plus - minus) / feeder.loads.rated, np.inf)
+    across = np.abs(feeder.across_loads(failed.voltage))
+    u = np.where(feeder.loads.factor != 0, across / feeder.loads.rated, np.inf)
     weakest = np.argsort(u)[: np.count_nonzero(u < u.min() + 0.02)]
     nodes = list(dict.fromkeys(feeder.load_nodes[0, weakest].tolist()))
     places = tuple(map(feeder.describe_node, nodes[:5]))
@@ -120,8 +120,7 @@ def warn_of_doubts(outcome: Outcome) -> None:
             "point: a load is below 60% of its voltage"
         )
     if feeder.floats and len(loads := _earthed_loads(outcome)):
-        nodes = feeder.load_nodes[:, loads]
-        across = np.abs(outcome.voltage[nodes[0]] - outcome.voltage[nodes[1]])
+        across = np.abs(feeder.across_loads(outcome.voltage)[loads])
         shifted = loads[np.abs(across / feeder.loads.rated[loads] - 1) > _SHIFTED_PU]
         if len(shifted):
             warn(f"{_describe_floating(feeder, shifted)[0]}; its voltages to ground have shifted")

@@ -38,11 +38,11 @@ def admittances(feeder: Feeder, positions: list[float]) -> Complexes:
 def load_powers(outcome: Outcome) -> tuple[Complexes, Complexes]:
     """The current that each load takes, and its power."""
     feeder, loads = outcome.feeder, outcome.feeder.loads
-    plus, minus = outcome.voltage[feeder.load_nodes]
+    across = feeder.across_loads(outcome.voltage)
     curves, curve = with_latched(loads.curves), loads.curve.copy()
     curve[outcome.latched] += len(loads.curves)
-    currents = _load_currents(curves, curve, loads.rated, outcome.given, plus - minus)
-    return currents, (plus - minus) * currents.conj()
+    currents = _load_currents(curves, curve, loads.rated, outcome.given, across)
+    return currents, across * currents.conj()
 
 
 def conductor_currents(outcome: Outcome) -> Complexes:

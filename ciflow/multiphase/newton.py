@@ -33,14 +33,13 @@ class FeederNewton:
         self.given, self.kind = given_of(feeder), feeder.holders.kind.copy()
         self.voltage, self.mismatch = np.zeros((2, feeder.size + 1), np.complex128)
         self.circuit = self._circuit()
-        self._is_stamped = self._is_filled = False
+        self._is_filled = False
         self._stale = np.ones(feeder.size + 1, bool)  # The rows that the next stamp renews.
 
     def move(self, stances: Stances) -> None:
         for k, (old, new) in enumerate(zip(self.stances, stances, strict=True)):
             if self.panel and old.position != new.position:
                 self._stale[self.panel.adjust(self.y, k, new.position)] = True
-                self._is_stamped = False
         self.stances = stances
 
     def start(self, voltage: Complexes | None) -> None:
@@ -55,9 +54,9 @@ class FeederNewton:
 
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
         c = self.circuit
-        if not self._is_stamped:
+        if np.count_nonzero(self._stale):
             stamp(self.feeder, self.layout, self._stale, self.y, c.values, c.norms)
-            self._is_stamped, self._is_filled, self._stale[:] = True, False, False
+            self._is_filled, self._stale[:] = False, False
         limit = tolerance * self.feeder.scale
         return evaluate(c, self.given, self.voltage, self.mismatch, limit, linear)
 
@@ -74,9 +73,7 @@ class FeederNewton:
 
     def across(self) -> Complexes:
         """The voltage of each load."""
-        plus, minus = self.voltage[self.feeder.load_nodes]
-        across: Complexes = plus - minus
-        return across
+        return self.feeder.across_loads(self.voltage)
 
     def is_met(self, tolerance: float) -> bool:
         return True

@@ -11,9 +11,8 @@ import pandapower as pp
 import ciflow
 from ciflow.compiled.arrays import Floats
 from ciflow.validation.bench.hosted import OURS, net_named
-from ciflow.validation.bench.peers import ITERATIONS, TOLERANCE
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, race
-from ciflow.validation.bench.radial import filled_table
+from ciflow.validation.bench.radial import calculation, filled_table
 
 _EUROPEAN = "ieee_european_lv_asymmetric"
 _STEPS = 480
@@ -46,7 +45,8 @@ def phases(settings: Settings) -> Iterator[Line]:
     feeder = ciflow.load(net, three_phase=True)
 
     def ours() -> Any:
-        return ciflow.solve_series(feeder, asymmetric_load_p=p, progress=False).voltage
+        voltage = ciflow.solve_series(feeder, asymmetric_load_p=p, progress=False).voltage
+        return partial(voltage.reshape, _STEPS, -1, 3)
 
     peers = {
         f"power-grid-model, {method}": Peer("power_grid_model", partial(_series, net, p, method))
@@ -84,16 +84,4 @@ def _series(net: Any, p_mw: Floats, method: str) -> Run:
 
     tables = {n: filled_table("input", n, len(t["id"]), **t) for n, t in _tables(net).items()}
     model, update = PowerGridModel(tables), {"asym_load": {"p_specified": p_mw * 1e6}}
-
-    def run() -> Any:
-        nodes = model.calculate_power_flow(
-            symmetric=False,
-            error_tolerance=TOLERANCE,
-            max_iterations=ITERATIONS,
-            calculation_method=method,
-            update_data=update,
-            output_component_types={"node": ["u_pu", "u_angle"]},
-        )["node"]
-        return lambda: (nodes["u_pu"] * np.exp(1j * nodes["u_angle"])).reshape(len(p_mw), -1)
-
-    return run
+    return calculation(model, method, update, symmetric=False)

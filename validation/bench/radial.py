@@ -66,9 +66,13 @@ def power_grid_model(
     if profiles:
         p, q = profiles["load_p"] * 1e6, profiles["load_q"] * 1e6
         update = {"sym_load": {"p_specified": p, "q_specified": q}}
+    return calculation(model, method, update)
 
+
+def calculation(model: Any, method: str, update: Any, symmetric: bool = True) -> Run:
     def run() -> Any:
         nodes = model.calculate_power_flow(
+            symmetric=symmetric,
             error_tolerance=TOLERANCE,
             max_iterations=ITERATIONS,
             calculation_method=method,

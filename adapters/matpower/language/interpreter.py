@@ -126,7 +126,7 @@ class Interpreter:
     def _store(self, owner: Value, path: list[str | Subscript], value: Value | None) -> Value:
         """Return `owner` with `value` put at `path`; None deletes the elements there."""
         step, *rest = path
-        _known(owner)
+        known(owner)
         if isinstance(step, str):
             if isinstance(owner, np.ndarray) and not owner.size:
                 owner = {}
@@ -177,7 +177,7 @@ class Interpreter:
     def _reference(self, reference: Reference) -> Value:
         name, path = reference.name, reference.path
         if name in self.variables:
-            value = _known(self.variables[name])
+            value = known(self.variables[name])
         elif name in self._local_functions:
             raise CaseError(f"ciflow does not run the file's own function '{name}'")
         elif name == "end" and self._ends:
@@ -196,7 +196,7 @@ class Interpreter:
         if isinstance(step, str):
             if not isinstance(value, dict) or step not in value:
                 raise CaseError(f"there is no field '{step}' in {describe(value)}")
-            found = _known(value[step])
+            found = known(value[step])
             return found
         selected = indexing.select(*self._subscripts(value, step), self._budget)
         if not step.braces:
@@ -255,7 +255,7 @@ class Interpreter:
             raise SourceError.at(row.position, error) from None
 
 
-def _known(value: Value | Unknown) -> Value:
+def known(value: Value | Unknown) -> Value:
     if isinstance(value, Unknown):
         raise SourceError(value.position, value.cause)
     return value

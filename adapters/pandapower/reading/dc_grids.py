@@ -11,7 +11,7 @@ from ciflow.grid.dc_grid import DC, Converters
 from ciflow.grid.elements import ISOLATED, SLACK
 from ciflow.grid.labels import Rows, listing
 from ciflow.grid.network import Network
-from ciflow.grid.topology import find_roots
+from ciflow.grid.topology import roots_of
 
 
 def joined_converters(draft: Draft) -> Converters | None:
@@ -38,9 +38,9 @@ def _refuse_without_source(draft: Draft, network: Network, buses: Ints) -> None:
 
     One whose source is out of service or cut off is only unsupplied, as is a stray bus.
     """
-    table, branches, grid = network.converters, network.branches, np.empty_like(network.island)
+    table, branches = network.converters, network.branches
     is_dc = branches.from_bus >= buses[0]
-    find_roots(branches.from_bus.copy(), branches.to_bus.copy(), is_dc, grid)
+    grid = roots_of(len(network.island), branches.from_bus, branches.to_bus, is_dc)
     sources, users = [network.gens.bus[network.gens.bus >= buses[0]]], [buses[:0]]
     if table:
         sources.append(table.bus[DC, table.role[DC] == SLACK])

@@ -17,6 +17,7 @@ from ciflow.adapters.pandapower.three_phase.sequences import Sequences, sequence
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.grid.labels import Elements, Labels, Rows
 from ciflow.grid.network import Network
+from ciflow.grid.ratings import with_default_limits
 from ciflow.multiphase.model.feeder import Feeder, NodeRows
 from ciflow.multiphase.model.holders import TURNS, Holders
 from ciflow.multiphase.model.primitives import Primitives
@@ -27,7 +28,6 @@ _PHASES = np.arange(3)
 # Entry (i, j) of a balanced matrix depends on i - j alone.
 _OFFSET = (_PHASES[:, None] - _PHASES) % 3
 _TO_OFFSETS = np.array((np.ones(3), TURNS, TURNS.conj())) / 3
-_V_MIN, _V_MAX = 0.9, 1.1
 
 
 class _Group(NamedTuple):
@@ -82,7 +82,6 @@ def _feeder(model: Model, sequences: Sequences) -> Feeder:
     by_element[1:, : starts[1]] = network.branches.max_loading, ~network.branches.rated_by_current
     if line := model.elements.get("line"):
         by_element[0, : line.table.size] = line.table.optional("length_km", 0.0)
-    low, high = network.voltage_limits
     return Feeder(
         network.base_mva / 3,
         np.append(network.buses.base_kv.repeat(3) / np.sqrt(3), np.ones(len(holders.kind))),
@@ -94,7 +93,7 @@ def _feeder(model: Model, sequences: Sequences) -> Feeder:
         labels=Labels(*network.labels[:2], _shifted(network.labels.gen, starts[1])),
         consumers=_consumers(network, _shifted(demands.rows, starts[2]), shunted, starts[3]),
         length_km=by_element[0],
-        voltage_limits=np.array((np.nan_to_num(low, nan=_V_MIN), np.nan_to_num(high, nan=_V_MAX))),
+        voltage_limits=with_default_limits(network.voltage_limits),
         max_loading=by_element[1],
         rated_by_power=by_element[2] > 0,
         stored_options=network.stored_options,

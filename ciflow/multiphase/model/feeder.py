@@ -81,7 +81,7 @@ class Feeder:
         adjustable = np.zeros(len(primitives.width), bool)
         adjustable[[control.element for control in self.controls]] = True
         terms = terms_of(primitives, adjustable, size)
-        ends = primitives.node[np.array((loads.plus, loads.minus))]
+        ends = self.load_nodes
         held = np.array((holders.nodes[:, :3].ravel(), holders.nodes[:, 3].repeat(3)))
         slacks = holders.nodes[holders.kind == SLACK, 3]
         sources = np.concatenate((primitives.node[primitives.source != 0], slacks))
@@ -143,6 +143,11 @@ class Feeder:
         """Whether every node of a bus in service is supplied."""
         position = self.nodes.position
         return bool(self.live[position[position >= 0]].all())
+
+    def across_loads(self, voltage: Complexes) -> Complexes:
+        plus, minus = voltage[self.load_nodes]
+        across: Complexes = plus - minus
+        return across
 
     def bus_rows(self, nodes: Ints) -> Ints:
         """The source's buses that these nodes are at, once each, in their order."""

@@ -30,6 +30,12 @@ class Primitives(NamedTuple):
         """That of each conductor."""
         return np.repeat(np.arange(len(self.width)), np.diff(self.first))
 
+    def terminals(self) -> Ints:
+        """For each conductor, the first of its terminal."""
+        first, width = (column[self.elements()] for column in (self.first, self.width))
+        terminals: Ints = first + (np.arange(len(first)) - first) // width * width
+        return terminals
+
 
 class Terms(NamedTuple):
     """Each term takes y (V[plus] - V[minus]) out of the node `row`.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, frozen, sum_at
-from ciflow.grid.topology import find_roots
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
+from ciflow.grid.topology import roots_of
 from ciflow.multiphase.model.primitives import Primitives, Terms
 
 # The factorisation cannot tell an admittance to ground from rounding below this share of the rest.
@@ -20,32 +20,21 @@ class Anchors(NamedTuple):
     value: Floats
 
 
-def _roots(size: int, pairs: Array, live: Bools) -> Ints:
-    root, (first, second) = (
-        np.empty(size + 1, np.int64),
-        frozen(np.ascontiguousarray(pairs, np.int64)),
-    )
-    find_roots(first, second, live, root)
-    return root
-
-
 def supplied_nodes(size: int, terms: Terms, also_joined: Ints, sources: Ints) -> Bools:
     """Those that any admittance couples to one of the `sources`; last is the ground, with False."""
     columns = (terms.row, terms.row, also_joined[0]), (terms.plus, terms.minus, also_joined[1])
     pairs = np.empty((2, 2 * len(terms.row) + also_joined.shape[1]), np.int64)
     for pair, parts in zip(pairs, columns, strict=True):
         np.concatenate(parts, out=pair)
-    root, is_source = (
-        _roots(size, pairs, (pairs[0] < size) & (pairs[1] < size)),
-        np.zeros(size + 1, bool),
-    )
+    root = roots_of(size + 1, pairs[0], pairs[1], (pairs[0] < size) & (pairs[1] < size))
+    is_source = np.zeros(size + 1, bool)
     is_source[root[sources[sources < size]]] = True
     return is_source[root]
 
 
 def floating_sections(links: Ints, live: Bools) -> Ints:
     """For each node, the first of those that metal joins it to; -1 if the ground is among them."""
-    root = _roots(len(live) - 1, links, np.ones(links.shape[1], bool))
+    root = roots_of(len(live), links[0], links[1], np.ones(links.shape[1], bool))
     return np.where(live & (root != root[-1]), root, -1)
 
 
@@ -59,9 +48,7 @@ def anchors_of(
         tie, whole = _ties(terms, section)
         loaded = section[load_nodes[:, section[load_nodes[0]] != section[load_nodes[1]]]]
         loose = np.setdiff1d(section[(np.abs(tie) <= _UNRESOLVED * whole)[section]], loaded)
-        element = primitives.elements()
-        terminal = np.arange(len(element)) - primitives.first[element]
-        terminal = primitives.first[element] + terminal // primitives.width[element]
+        terminal = primitives.terminals()
         for root in loose[loose >= 0].tolist():
             own = np.flatnonzero(section[primitives.node] == root)
             widest = np.bincount(terminal[own]).argmax()
