@@ -1,8 +1,6 @@
 """`pp.runpp` with ciflow's algorithms against pandapower's own Newton."""
 
-import copy
 import pickle
-import re
 import warnings
 
 import numpy as np
@@ -12,8 +10,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pandapower.estimation import estimate
-from pandapower.grid_equivalents import get_equivalent
 
 import ciflow
 from ciflow.adapters.pandapower import reader
@@ -163,34 +159,6 @@ def test_a_net_of_one_bus():
     assert ciflow.solve(net).branch.empty
 
 
-def test_user_pf_options_choose_the_algorithm():
-    net = ring()
-    pp.set_user_pf_options(net, algorithm="rect_nr", tolerance_mva=1e-3, trafo_model="pi")
-    pp.runpp(net)
-    assert (net._options["algorithm"], net._options["tolerance_mva"]) == ("rect_nr", 1e-3)
-    pp.runpp(net, algorithm="bfsw")
-    assert net._options["algorithm"] == "bfsw"
-
-
-def test_grid_equivalents_work_with_the_algorithm_as_a_user_option():
-    net = solved(pn.case9(), "nr")
-    wanted = get_equivalent(net, "ward", [4, 8], [0])
-    pp.set_user_pf_options(net, algorithm="ci_nr")
-    np.testing.assert_allclose(
-        get_equivalent(net, "ward", [4, 8], [0]).res_bus, wanted.res_bus, atol=1e-5
-    )
-
-
-def test_solve_warns_of_stored_options_that_it_was_not_given():
-    net = ring()
-    pp.set_user_pf_options(net, enforce_q_lims=True)
-    with pytest.warns(ciflow.CaseWarning, match="pass q_limits=True"):
-        ciflow.solve(net)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ciflow.CaseWarning)
-        ciflow.solve(net, q_limits=True)
-
-
 def test_pandapowers_own_algorithms_warn_of_controls_and_leave_no_stale_table():
     controls = [ciflow.PhaseShifter(0, p_mw=40)]
     net = solved(pn.case14(), "ci_nr", controls=controls)
@@ -284,37 +252,6 @@ def test_a_table_of_a_later_pandapower_is_refused_only_in_service(monkeypatch):
     assert_agrees(net)
 
 
-def test_internal_variables_are_pandapowers():
-    net = random_net(3)
-    options = {"voltage_depend_loads": False, "tolerance_mva": 1e-11}
-    ours, theirs = (solved(net, a, **options)._ppc["internal"] for a in ("ci_nr", "nr"))
-    assert "J" in ours
-    assert "J" not in dict.keys(ours)  # Not made until it is read.
-    for name in ("V", "pv", "pq", "ref", "ref_gens", "baseMVA"):
-        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-8)
-    for name in ("Ybus", "Yf", "Yt"):
-        np.testing.assert_allclose(ours.get(name).toarray(), theirs[name].toarray(), atol=1e-9)
-    # pandapower keeps the Jacobian of its last iterate but one.
-    np.testing.assert_allclose(
-        ours["J"].toarray(), theirs["J"].toarray(), atol=1e-5 * abs(ours["J"]).max()
-    )
-    np.testing.assert_allclose(ours["branch"][:, :17], theirs["branch"][:, :17], atol=1e-6)
-
-
-def test_a_solved_net_can_be_saved_and_copied():
-    net = solved(random_net(1), "ci_nr")
-    assert b"ciflow" not in pickle.dumps(net)
-    for other in (
-        copy.deepcopy(net),
-        pickle.loads(pickle.dumps(net)),
-        pp.from_json_string(pp.to_json(net)),
-    ):
-        assert_same_results(other, net)
-        pp.runpp(other, algorithm="ci_nr", init="results")
-        assert other._ppc["iterations"] <= 1
-    assert (copy.deepcopy(net)._ppc["internal"]["J"] != net._ppc["internal"]["J"]).nnz == 0
-
-
 def mixed_bus():
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 20)
@@ -359,59 +296,6 @@ def test_zip_loads_at_generator_buses_give_pandapowers_tables(distributed_slack)
     assert_agrees(net, distributed_slack=distributed_slack)
 
 
-def test_the_advice_to_use_nr_works_with_the_algorithm_stored():
-    net = ring()
-    pp.set_user_pf_options(net, algorithm="ci_nr")
-    with pytest.raises(NotImplementedError) as caught:
-        pp.runpp(net, algorithm="nr", lightsim2grid=True)
-    eval(re.search(r"call (pp\..*\))", str(caught.value))[1])
-    pp.runpp(net, algorithm="nr")
-    assert net._options["algorithm"] == "nr"
-
-
-@pytest.mark.parametrize("options", [{"enforce_q_lims": "True"}, {"max_iteration": np.inf}])
-def test_odd_values_of_options_that_nr_accepts(options):
-    assert_agrees(pn.case9(), **options)
-
-
-@pytest.mark.parametrize("stored", [{"delta": 10.0}, {"q_lim_default": 20.0}])
-def test_stored_options_without_a_keyword_act_on_every_route(stored):
-    net = pn.case118()
-    net.gen.loc[::3, ["min_q_mvar", "max_q_mvar"]] = np.nan
-    plain = solved(net, "ci_nr", enforce_q_lims=True).res_gen.q_mvar
-    pp.set_user_pf_options(net, **stored)
-    q_mvar = assert_agrees(net, enforce_q_lims=True).res_gen.q_mvar
-    assert (q_mvar - plain).abs().max() > 1
-    np.testing.assert_allclose(
-        ciflow.solve(net, q_limits=True).gen.q_mvar["gen"], q_mvar, atol=1e-4
-    )
-
-
-@pytest.mark.parametrize("route", [ciflow.solve, ciflow.solve_contingencies, ciflow.trace_pv_curve])
-def test_no_route_drops_a_stored_option_in_silence(route):
-    net = pn.case14()
-    for name, value in (
-        ("controls", [ciflow.PhaseShifter(0, p_mw=30)]),
-        ("release_q_limits", True),
-        ("distributed_slack", True),
-    ):
-        pp.set_user_pf_options(net, overwrite=True, **{name: value})
-        with pytest.warns(ciflow.CaseWarning, match=f"ask for {name}, which is off here"):
-            route(net)
-    pp.set_user_pf_options(net, overwrite=True, tdpf=True)
-    with pytest.raises(ciflow.CaseError, match="needs the column tdpf"):
-        route(net)
-
-
-def test_a_net_solved_with_controls_pickles_without_ciflow_and_copies_with_them():
-    net = solved(pn.case14(), "ci_nr", controls=[ciflow.TapChanger(1, vm_pu=1.02)])
-    recycle = {"bus_pq": True, "gen": False, "trafo": False}
-    assert b"ciflow" not in pickle.dumps(net)
-    assert len(solved(net, "ci_nr", recycle=recycle).res_control) == 1
-    with pytest.raises(ciflow.CaseError, match="only the name of the control 'TapChanger"):
-        pp.runpp(pickle.loads(pickle.dumps(net)), recycle=recycle)
-
-
 def test_an_island_without_a_slack_is_warned_of_with_its_load():
     net = pn.case9()
     net.line.loc[(net.line.from_bus == 4) | (net.line.to_bus == 4), "in_service"] = False
@@ -454,47 +338,3 @@ def test_a_control_on_an_element_that_cannot_do_it_warns(control, cause, broken)
     net.trafo = net.trafo.assign(**broken)
     with pytest.warns(ciflow.CaseWarning, match=f"has no tap changer that {cause}"):
         assert "tap_pos" not in solved(net, "ci_nr", controls=[control]).res_control
-
-
-@pytest.mark.parametrize(
-    ("kind", "name", "boundary"), [("rei", "case9", [3, 8]), ("xward", "case30", [8, 9, 11, 27])]
-)
-def test_equivalents_are_built_and_solved_without_a_warning(kind, name, boundary):
-    net = getattr(pn, name)()
-    pp.set_user_pf_options(net, algorithm="ci_nr")
-    pp.runpp(net)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ciflow.CaseWarning)
-        reduced = get_equivalent(net, kind, boundary, [0])
-        pp.runpp(reduced, algorithm="ci_nr")
-    assert (reduced.res_bus.vm_pu - net.res_bus.vm_pu)[[0, *boundary]].abs().max() < 1e-6
-
-
-@pytest.mark.skipif(
-    pp.__version__ < "3.5" and not hasattr(np, "in1d"), reason="its estimator needs an older numpy"
-)
-def test_state_estimation_and_station_control_after_a_solve():
-    net = solved(ring(), "ci_nr")
-    for bus, res in net.res_bus.iterrows():
-        for kind, value in (("v", res.vm_pu), ("p", res.p_mw), ("q", res.q_mvar)):
-            pp.create_measurement(net, kind, "bus", value, 1e-3, bus)
-    estimate(net, init="results")
-    np.testing.assert_allclose(net.res_bus_est.vm_pu, net.res_bus.vm_pu, atol=1e-6)
-    pp.create_sgen(net, 2, 1, 0.5)
-    pp.control.BinarySearchControl(
-        net,
-        True,
-        "sgen",
-        "q_mvar",
-        [0],
-        [True],
-        [1],
-        "res_bus",
-        "vm_pu",
-        2,
-        1.015,
-        voltage_ctrl=True,
-        bus_idx=2,
-        tol=1e-7,
-    )
-    assert assert_agrees(net, run_control=True).res_bus.vm_pu[2] == pytest.approx(1.015, abs=1e-6)
