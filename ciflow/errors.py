@@ -11,6 +11,14 @@ class CaseError(ValueError):
     """The input is wrong. The message names the element, or the file and line, and the cause."""
 
 
+class NoSlack(CaseError):
+    """Internal: nothing supplies the grid. A row of a study has a status for that."""
+
+
+# Tracebacks then show the name that users catch.
+NoSlack.__name__ = "CaseError"
+
+
 class ControlError(CaseError):
     """Internal: this `control` cannot work on the grid as it is."""
 

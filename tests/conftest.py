@@ -10,3 +10,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# To run by hand: pytest --hypothesis-profile fresh. A failure prints the seed that shows it again.
+settings.register_profile(
+    "fresh", settings.get_profile("seeded"), derandomize=False, print_blob=True
+)
+_FRESH_TIMES = 10
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test's own `settings` would keep its few seeded examples, whatever the profile."""
+    if config.getoption("hypothesis_profile") == "fresh":
+        for test in {getattr(item, "function", None) for item in items}:
+            if own := getattr(test, "_hypothesis_internal_use_settings", None):
+                more = settings(
+                    own, derandomize=False, max_examples=_FRESH_TIMES * own.max_examples
+                )
+                test._hypothesis_internal_use_settings = more

@@ -1,6 +1,9 @@
 """The floors of docs/development.md, and what each may import."""
 
 import ast
+import dataclasses
+import importlib
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -60,3 +63,31 @@ def test_pandapowers_private_names_are_used_in_two_files():
         private = r'net(\[f?|\.get\()"_|(pd2ppc|auxiliary|parallel|module)\._'
         is_user = bool(re.search(private, path.read_text(encoding="utf-8")))
         assert is_user == (path.name in ("internals.py", "hook.py")), path
+
+
+def _called(call, names):
+    """What a call's name stands for, if that is known without running the function."""
+    if isinstance(call.func, ast.Attribute) and isinstance(call.func.value, ast.Name):
+        owner = names.get(call.func.value.id)
+        return getattr(owner, call.func.attr, None) if inspect.ismodule(owner) else None
+    return names.get(getattr(call.func, "id", None))
+
+
+def _calls_by_position(path):
+    names = vars(importlib.import_module(module_of(path.relative_to(ROOT))))
+    for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(call, ast.Call):
+            called, is_splat = _called(call, names), ast.Starred in map(type, call.args)
+            is_record = hasattr(called, "_fields") or dataclasses.is_dataclass(called)
+            is_record = is_record and called.__module__.startswith("ciflow")
+            if (
+                getattr(call.func, "attr", None) == "_make"
+                or (is_record and (is_splat or len(call.args) > 2))
+                or (hasattr(called, "py_func") and is_splat)
+            ):
+                yield f"{path.relative_to(ROOT)}:{call.lineno}"
+
+
+def test_records_are_built_by_field_name_and_no_kernel_takes_a_splat():
+    modules = [path for path in SOURCES if path.name != "__init__.py"]
+    assert [place for path in modules for place in _calls_by_position(path)] == []

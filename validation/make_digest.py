@@ -108,7 +108,7 @@ def _entry(path: Path) -> digest.Entry:
     if "plain" not in cases:
         raise CaseError(f"MATPOWER does not solve {path.stem}")
     samples = {name: digest.sample(case_answer(case)) for name, case in cases.items()}
-    return digest.Entry(sums, samples["plain"], samples.get("limited"))
+    return digest.Entry(sums=sums, plain=samples["plain"], q_limited=samples.get("limited"))
 
 
 if __name__ == "__main__":

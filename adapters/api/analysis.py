@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.solving import engine_voltage, solution
+from ciflow.adapters.api.engines.balanced import engine_voltage, solution
 from ciflow.adapters.api.sources import Source, load_balanced
-from ciflow.adapters.profiles.rows import one_row
+from ciflow.adapters.profiles.given import gather
+from ciflow.adapters.profiles.injections import Injections
+from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.tables import index_of, source_ids
 from ciflow.border.lookup import find_branch, find_bus
@@ -28,6 +30,8 @@ from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.studies.impedance import Impedances
 from ciflow.studies.matrices import jacobian_matrix, magnitude_responses
+from ciflow.studies.rows.applying import Applier
+from ciflow.studies.rows.variants import Variants
 
 
 def trace_pv_curve(
@@ -65,16 +69,28 @@ def trace_pv_curve(
     curve = continuation.trace(step, past_nose)
     voltage = np.where(network.island >= 0, curve.voltage, np.nan)
     weakest = source_ids(network.labels.bus, len(network.island))[curve.weakest]
-    return PVCurve(curve.scale, network.labels.bus.gather(voltage, np.nan), weakest[weakest >= 0])
+    return PVCurve(
+        scale=curve.scale,
+        voltage=network.labels.bus.gather(voltage, np.nan),
+        weakest_buses=weakest[weakest >= 0],
+    )
 
 
 def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
-    if all(values is None for values in given.values()):
+    if not (profiles := gather(given)):
         return proportional(network)
-    inputs, values = one_row(network, given)
-    ends = (inputs.changes(network, row) for row in (0 * values, values))
-    without, within = (network.changed(**changes).equations for changes in ends)
+    steps = Steps(Injections(network), Variants(network), profiles, one_step=True)
+    steps.check()
+    applier = Applier(_without_p_limits(network), steps.inputs_on(network))
+    values = steps.values(slice(0, 1))[0]
+    without, within = (applier.network_at(row).equations for row in (0 * values, values))
     return LoadScale(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
+
+
+def _without_p_limits(network: Network) -> Network:
+    """A direction is a change of power, to which no limit applies."""
+    free = {"capability": None}
+    return network.changed(gens=free, demands=free if network.demands else None)
 
 
 def voltage_sensitivities(
@@ -105,7 +121,8 @@ def voltage_sensitivities(
 def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | None = None) -> Any:
     """A Newton method's Jacobian at `voltage`, by default at the solution, as a CSR matrix.
 
-    Bus i has rows and columns 2i and 2i + 1; those of a slack are the identity's.
+    Bus i has rows and columns 2i and 2i + 1; those of a slack are the identity's. For a net, i
+    counts the rows of net.bus without those that switches fuse into another, then inner buses.
     docs/formulations.md says what they mean for each method.
     """
     network, formulation = load_balanced(source), find_algorithm(algorithm).formulation

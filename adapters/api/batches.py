@@ -6,6 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ciflow.adapters.api.engines.choice import engine_for
+from ciflow.adapters.api.engines.interface import Request
+from ciflow.adapters.api.outages import outage_entries
 from ciflow.adapters.api.sources import (
     LoadOptions,
     Source,
@@ -14,12 +17,15 @@ from ciflow.adapters.api.sources import (
     load_balanced,
     open_source,
 )
-from ciflow.adapters.api.study import Series, Study, outage_study
-from ciflow.adapters.profiles.rows import KEYWORDS, ProfileOptions, first_cells
+from ciflow.adapters.api.study import Studies, Study
+from ciflow.adapters.profiles.given import Given, ProfileOptions, gather
+from ciflow.adapters.profiles.profile import match
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.border.protocol import Control
 from ciflow.errors import CaseError
+from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
 
 
@@ -34,7 +40,7 @@ class StudyOptions(LoadOptions, total=False):
 
 
 class SeriesOptions(StudyOptions, ProfileOptions, total=False):
-    pass
+    outages: Iterable[Any] | None
 
 
 def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResult:
@@ -47,6 +53,10 @@ def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResul
             are asymmetric_load_p and _q, and asymmetric_sgen_p and _q. In three phases, a profile
             may be [step, element, phase], or have columns (id, phase). Without any, a .dss file
             follows its load shapes.
+        profiles: the same for any column that the power flow reads, by its table and its name:
+            {("trafo", "tap_pos"): taps, ("switch", "closed"): plan}. A case or a PSS/E file has
+            in_service for its branches and gens, and ratio and shift_degree for its branches.
+        outages: for each step None, an element or a list of those, as in `solve_contingencies`.
         tolerance, q_limits, release_q_limits, distributed_slack: as for `solve`.
         controls: as for `solve`. Discrete taps start each step where the last one left them; the
             steps then run in order in this thread, whatever `workers` says.
@@ -93,32 +103,14 @@ def stream_blocks(
     grid: Network | Feeder, blocks: Iterable[dict[str, Any]], **options: Any
 ) -> Iterator[BatchResult]:
     """One series, whose profiles come some steps at a time."""
-    series = Series(grid, options)
-    return (chunk for given in blocks for chunk in series.study(given).stream())
+    studies = _studies(grid, options)
+    return (chunk for given in blocks for chunk in studies.series(gather(given)).stream())
 
 
 def _series(source: Source, options: dict[str, Any]) -> Study:
-    given = {name: options.pop(name) for name in KEYWORDS if name in options}
-    return Series(_load_for(source, given, _of_load(options)), options).study(given)
-
-
-def _of_load(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: options.pop(name) for name in LoadOptions.__annotations__ if name in options}
-
-
-def _load_for(
-    source: Source, profiles: dict[str, Any], options: dict[str, Any]
-) -> Network | Feeder:
-    """A net may be blank in the cells that the profiles fill."""
-    data = source if isinstance(source, Network | Feeder) else open_source(source)
-    try:
-        return load(data, **options)
-    except CaseError:
-        if not is_net(data) or any(np.ndim(values) > 2 for values in profiles.values()):
-            raise
-    from ciflow.adapters.pandapower.source import with_cells
-
-    return load(with_cells(data, first_cells(data, profiles)), **options)
+    given, outages = gather(_taken(options, ProfileOptions)), options.pop("outages", None)
+    grid = _load_for(source, given, _taken(options, LoadOptions))
+    return _studies(grid, options).series(given, outages)
 
 
 def _contingencies(
@@ -127,5 +119,39 @@ def _contingencies(
     gens: Iterable[Any] | None,
     options: dict[str, Any],
 ) -> Study:
-    network = load_balanced(source, **_of_load(options))
-    return outage_study(network, branches, gens, **options)
+    network = load_balanced(source, **_taken(options, LoadOptions))
+    return _studies(network, options).contingencies(outage_entries(network, branches, gens))
+
+
+def _taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
+    return {name: options.pop(name) for name in kind.__annotations__ if name in options}
+
+
+def _studies(grid: Network | Feeder, options: dict[str, Any]) -> Studies:
+    for unknown in sorted(options.keys() - StudyOptions.__annotations__.keys()):
+        raise TypeError(f"unexpected keyword argument {unknown!r}")
+    workers, progress = options.pop("workers", 1), options.pop("progress", True)
+    return Studies(engine_for(grid), Request(**options), workers, progress)
+
+
+def _load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:
+    """A net may be blank in the cells that the profiles fill."""
+    data = source if isinstance(source, Network | Feeder) else open_source(source)
+    try:
+        return load(data, **options)
+    except CaseError:
+        if not is_net(data) or any(np.ndim(each.values) > 2 for each in given):
+            raise
+    from ciflow.adapters.pandapower.source import with_cells
+
+    return load(with_cells(data, _first_cells(data, given)), **options)
+
+
+def _first_cells(net: Any, given: list[Given]) -> Iterator[Cells]:
+    for each in given:
+        if each.column in net.get(each.table, ()):
+            ids = net[each.table].index.to_numpy()
+            profile = match(each, Elements(kind=each.table, ids=ids, position=ids), words=True)
+            for first in profile.values[:1]:
+                values = np.nan_to_num(first, nan=1.0)
+                yield Cells(table=each.table, column=each.column, rows=profile.rows, values=values)

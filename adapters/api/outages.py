@@ -1,6 +1,7 @@
 """Users' lists of outages as the engine's."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,35 +9,35 @@ import numpy as np
 from ciflow.adapters.results.tables import converter_rows
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
-from ciflow.studies.outages import Outage
+from ciflow.studies.rows.description import NO_OUTAGE, Outage
 
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
 
 
-def outage_list(
+def outage_entries(
     network: Network, branches: Iterable[Any] | None, gens: Iterable[Any] | None
-) -> tuple[list[Any], list[Outage]]:
-    """The label and the elements of each outage: those of `branches`, then those of `gens`."""
+) -> Iterator[tuple[Any, str | None]]:
+    """Those of `branches`, then those of `gens`, each with the kind that a bare id is of."""
     if branches is None:
         branches = _all_branches(network) if gens is None else ()
-    labels, outages = [], []
-    for name, entries, default in (
-        ("branches", branches, network.labels.branch.default),
-        ("gens", () if gens is None else gens, "gen"),
-    ):
-        if isinstance(entries, str) or not isinstance(entries, Iterable) or _is_element(entries):
-            raise CaseError(f"{name} must be a list, with an entry for each outage")
-        for entry in entries:
-            is_group = (
-                isinstance(entry, Iterable)
-                and not isinstance(entry, str)
-                and not _is_element(entry)
-            )
-            keys = [_named(key, default) for key in (entry if is_group else [entry])]
-            found = [_find(network, *key) for key in keys]
-            outages.append(Outage(*(sum(part, ()) for part in zip(*found, strict=True))))
-            labels.append(" + ".join(f"{kind} {id_}" for kind, id_ in keys) or "none")
-    return labels, outages
+    yield from ((entry, None) for entry in as_list("branches", branches))
+    yield from ((entry, "gen") for entry in as_list("gens", () if gens is None else gens))
+
+
+def as_list(name: str, entries: Any) -> Iterable[Any]:
+    if isinstance(entries, str) or not isinstance(entries, Iterable) or _is_element(entries):
+        raise CaseError(f"{name} must be a list, with an entry for each outage")
+    return entries
+
+
+def find_outage(network: Network, entry: Any, default: str | None = None) -> tuple[str, Outage]:
+    """The label and the elements of an entry: an element, a list of those, or None."""
+    is_group = isinstance(entry, Iterable) and not isinstance(entry, str) and not _is_element(entry)
+    members = () if entry is None else entry if is_group else [entry]
+    keys = [_named(key, default or network.labels.branch.default) for key in members]
+    found = [_find(network, kind, id_) for kind, id_ in keys]
+    label = " + ".join(f"{kind} {id_}" for kind, id_ in keys) or "none"
+    return label, reduce(Outage.joined, found) if found else NO_OUTAGE
 
 
 def _all_branches(network: Network) -> list[tuple[str, Any]]:
@@ -60,8 +61,9 @@ def _named(key: Any, default: str) -> tuple[str, Any]:
 
 def _find(network: Network, kind: str, id_: Any) -> Outage:
     labels = network.labels
-    windings = [table.kind for table in labels.branch.tables if table.kind.startswith(f"{kind}_")]
-    if kind == "trafo3w" and windings:
+    if kind == "trafo3w" and (
+        windings := [t.kind for t in labels.branch.tables if t.kind.startswith("trafo3w_")]
+    ):
         return Outage(tuple(labels.branch.find((winding, id_)) for winding in windings))
     if kind in ("vsc", "vsc_stacked"):
         poles = (kind,) if kind == "vsc" else (f"{kind}_plus", f"{kind}_minus")

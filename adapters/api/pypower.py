@@ -2,9 +2,11 @@
 
 import copy
 import os
+import runpy
 import sys
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -124,7 +126,15 @@ def _equations(y_bus: Any, s_bus: ArrayLike, voltage: Complexes, *kinds: ArrayLi
     ports[:, 1] = y.data
     values, no_zip = wiring.stamp(ports, np.zeros(size, complex)), np.empty((0, 2), np.complex128)
     norms = row_norms(wiring.pattern.rows, values, size)
-    return Equations(wiring.pattern, values, norms, kind, np.abs(voltage), scheduled, no_zip)
+    return Equations(
+        pattern=wiring.pattern,
+        admittance=values,
+        row_norm=norms,
+        kind=kind,
+        v_set=np.abs(voltage),
+        scheduled=scheduled,
+        zip_load=no_zip,
+    )
 
 
 def _options(ppopt: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -135,14 +145,12 @@ def _options(ppopt: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _load(casedata: Any) -> dict[str, Any]:
-    """A case of our own to change. PYPOWER's case files are programs, which it runs itself."""
+    """A case of our own to change. PYPOWER's case files are programs."""
     if isinstance(casedata, str | os.PathLike):
         path = os.fspath(casedata)
         casedata = next((p for p in (path + ".mat", path + ".py") if os.path.isfile(p)), path)
     if isinstance(casedata, str) and casedata.endswith(".py"):
-        from pypower.loadcase import loadcase
-
-        case = loadcase(casedata) if os.path.isfile(casedata) else None
+        case = _run_case_file(casedata) if os.path.isfile(casedata) else None
         if not isinstance(case, dict):
             raise CaseError(f"{casedata}: PYPOWER cannot load a case from it")
         return case
@@ -157,6 +165,20 @@ def _load(casedata: Any) -> dict[str, Any]:
     return copy.deepcopy(dict(case))
 
 
+def _run_case_file(path: str) -> object:
+    """PYPOWER's own `loadcase` cannot run a file from Python 3.13 on, but checks what it gives."""
+    from pypower.loadcase import loadcase
+
+    # Its files use `array` without importing it, and name their function after themselves.
+    names = runpy.run_path(path, {"array": np.array})
+    if not callable(function := names.get(Path(path).stem)):
+        return None
+    if isinstance(case := function(), tuple):  # Version 1
+        with_areas = "baseMVA", "bus", "gen", "branch", "areas", "gencost"
+        case = dict(zip(with_areas, case, strict=False), version="1")
+    return loadcase(case) if isinstance(case, dict) else None
+
+
 def _solve(case: dict[str, Any], options: dict[str, Any]) -> StartAttempt:
     name = "dc" if options["PF_DC"] else _BY_NUMBER.get(options["PF_ALG"], options["PF_ALG"])
     network = case_network(case)
@@ -165,7 +187,13 @@ def _solve(case: dict[str, Any], options: dict[str, Any]) -> StartAttempt:
     limit = int(options[_LIMIT_OPTIONS.get(name, "PF_MAX_IT")])
     controls = all_controls(network, (), q_limits, False, False)
     attempt = StartSearch(network, name).solve(
-        Options("stored", options["PF_TOL"], limit, controls, retry=True)
+        Options(
+            start="stored",
+            tolerance=options["PF_TOL"],
+            max_iterations=limit,
+            controls=controls,
+            retry=True,
+        )
     )
     warn_of_low_voltage(attempt)
     return attempt

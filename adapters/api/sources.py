@@ -68,6 +68,14 @@ def load(
     if tdpf and not is_net(data):
         raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
     if isinstance(data, Network | Feeder):
+        if dclines or per_load_zip or tdpf_delay_s is not None or not tdpf_update_r_theta:
+            _refuse_unless_loaded_so(
+                data,
+                dclines=dclines,
+                per_load_zip=per_load_zip,
+                tdpf_delay_s=tdpf_delay_s,
+                tdpf_update_r_theta=tdpf_update_r_theta,
+            )
         return data
     if is_net(data):
         from ciflow.adapters.pandapower.source import net_feeder, net_network
@@ -81,6 +89,15 @@ def load(
         passed |= {} if tdpf_update_r_theta else {"tdpf_update_r_theta": False}
         return net_feeder(data, passed) if three_phase else net_network(data, passed)
     return case_network(data, dclines)
+
+
+def _refuse_unless_loaded_so(grid: Network | Feeder, **options: object) -> None:
+    for name, value in options.items():
+        is_asked = value != {"tdpf_delay_s": None, "tdpf_update_r_theta": True}.get(name, False)
+        if is_asked and grid.origin.loaded_with(name) not in (value, NotImplemented):
+            raise CaseError(
+                f"this grid was loaded without {name}={value}; pass that to ciflow.load"
+            )
 
 
 def load_balanced(source: Source, **options: Unpack[LoadOptions]) -> Network:

@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from ciflow.studies.batches.chunk import Chunk
-
-# A method of a batch, and its arguments after the batch itself.
-Task = tuple[Callable[..., Chunk], tuple[Any, ...]]
+_Common = TypeVar("_Common")
+_Own = TypeVar("_Own")
+_Made = TypeVar("_Made")
 
 
 def is_cluster(workers: Any) -> bool:
@@ -22,29 +22,42 @@ def is_cluster(workers: Any) -> bool:
     return False
 
 
-def run_chunks(batch: object, tasks: Iterable[Task], workers: Any) -> Iterator[Chunk]:
+def run_chunks(
+    work: Callable[[_Common, _Own], _Made], shared: _Common, tasks: Iterable[_Own], workers: Any
+) -> Iterator[_Made]:
     """Only a few chunks are ever under way, which bounds the memory and the wait after Ctrl-C."""
     if is_cluster(workers):
         # A task's result, unlike scattered data, is made again if its worker is lost.
-        shared = workers.submit(_identity, batch, pure=False)
+        there = workers.submit(_Sealed(shared), pure=False)
         ahead = 2 * max(1, sum(workers.nthreads().values()))
-        yield from _in_order(lambda f, a: workers.submit(f, shared, *a, pure=False), tasks, ahead)
+        submit = partial(workers.submit, _on_cluster, work, there, pure=False)
+        yield from _in_order(submit, map(_Sealed, tasks), ahead)
     elif workers == 1:
-        yield from (function(batch, *arguments) for function, arguments in tasks)
+        yield from (work(shared, task) for task in tasks)
     else:
         with ThreadPoolExecutor(workers) as pool:
-            yield from _in_order(lambda f, a: pool.submit(f, batch, *a), tasks, workers + 1)
+            yield from _in_order(lambda task: pool.submit(work, shared, task), tasks, workers + 1)
 
 
-def _identity(batch: object) -> object:
-    return batch
+class _Sealed:
+    """Dask would search a tuple or a list for futures, and rebuild it."""
+
+    def __init__(self, content: object) -> None:
+        self._content = content
+
+    def __call__(self) -> Any:
+        return self._content
 
 
-def _in_order(submit: Callable[..., Any], tasks: Iterable[Task], ahead: int) -> Iterator[Chunk]:
+def _on_cluster(work: Callable[..., Any], shared: object, task: _Sealed) -> Any:
+    return work(shared, task())
+
+
+def _in_order(submit: Callable[..., Any], tasks: Iterable[Any], ahead: int) -> Iterator[Any]:
     pending: deque[Any] = deque()
     try:
         for task in tasks:
-            pending.append(submit(*task))
+            pending.append(submit(task))
             if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:

@@ -44,6 +44,7 @@ def _run_case() -> None:
     network, load_p = ciflow.load(case), np.outer(np.linspace(0.5, 1.5, 40), case["bus"][:, 2])
     for algorithm in ALGORITHMS:
         ciflow.solve(network, algorithm=algorithm, start="flat").branch  # noqa: B018
+        ciflow.solve(network, algorithm=algorithm, start="flat", keep_iterates=True)
     tap = ciflow.TapChanger(7, vm_pu=1.06)
     ciflow.solve(network, q_limits=True, release_q_limits=True, controls=[tap]).gen  # noqa: B018
     solver = ciflow.Solver(network)
@@ -67,6 +68,8 @@ def _run_net() -> None:
     pickle.dumps(net)  # This makes all that is left for pandapower's own tools.
     ciflow.solve(net)
     ciflow.Solver(net).solve(outage=("gen", 0))
+    series = ciflow.solve_series(net, load_p=np.outer([0.5, 1.0], net.load["p_mw"]))
+    series.table("res_bus", "p_mw")
 
 
 def _run_feeder() -> None:

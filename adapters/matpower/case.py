@@ -8,6 +8,7 @@ import numpy as np
 
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.dcline import with_dcline_gens
+from ciflow.adapters.matpower.origin import CaseOrigin, slack_shares
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn
 from ciflow.grid.checks import refuse
@@ -41,19 +42,25 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
     if not len(bus):
         raise CaseError("the case has no buses")
     _warn_of_other_tables(case)
-    gen_rows = Rows.numbered("gen", len(gen))
+    gen_rows, origin = Rows.numbered("gen", len(gen)), CaseOrigin()
     if case.get("dcline") is not None and np.size(case["dcline"]):
         if dclines:
             bus, gen, gen_rows = with_dcline_gens(bus, gen, case["dcline"])
         else:
+            origin.ignores_dclines = True
             warn("the case's dcline table is ignored; pass dclines=True (--dclines) to model it")
     numbers = _BusNumbers(bus[:, c.BUS_I])
     names = case.get("bus_name")
     names = names if isinstance(names, list | tuple | np.ndarray) else ()
     bus_table = Elements(
-        "bus", numbers.ids, np.arange(len(bus)), list(names) if len(names) == len(bus) else None
+        kind="bus",
+        ids=numbers.ids,
+        position=np.arange(len(bus)),
+        names=list(names) if len(names) == len(bus) else None,
     )
-    labels = Labels(Rows((bus_table,), "bus"), Rows.numbered("branch", len(branch)), gen_rows)
+    labels = Labels(
+        bus=Rows((bus_table,), "bus"), branch=Rows.numbered("branch", len(branch)), gen=gen_rows
+    )
     gen_bus = numbers.find(gen[:, c.GEN_BUS], labels.gen)
     kind = with_a_slack(_kinds(bus, labels.bus), gen_bus[gen[:, c.GEN_STATUS] > 0], labels.bus)
     buses = _buses(bus, base, kind)
@@ -64,7 +71,16 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
     branches = Branches(from_bus, to_bus, changer=changer, **_branch_columns(branch, base))
     gens = _generators(gen, base, gen_bus, buses.kind)
     limits = np.array((column(bus, c.VMIN, 0.0), column(bus, c.VMAX, np.inf)))
-    return Network(base, buses, branches, gens, labels, limits, matpower_rules=True)
+    return Network(
+        base_mva=base,
+        buses=buses,
+        branches=branches,
+        gens=gens,
+        labels=labels,
+        voltage_limits=limits,
+        matpower_rules=True,
+        origin=origin,
+    )
 
 
 def _warn_of_other_tables(case: Mapping[str, Any]) -> None:
@@ -224,9 +240,7 @@ def _gen_columns(gen: Floats, base: float) -> dict[str, Any]:
 def _generators(gen: Floats, base: float, buses: Ints, kind: Ints) -> Generators:
     refuse(np.isnan(gen[:, c.GEN_STATUS]), "gen {}".format, "its status is NaN")
     columns = _gen_columns(gen, base)
-    at_slack = np.flatnonzero(columns["in_service"] & (kind[buses] == SLACK))
-    slack_share = np.zeros(len(gen))
-    slack_share[at_slack[np.unique(buses[at_slack], return_index=True)[1]]] = 1.0
+    slack_share = slack_shares(buses, columns["in_service"], kind)
     weight = column(gen, c.APF, 0.0)
     if not weight.any():
         weight = np.maximum(np.nan_to_num(columns["p_max"], posinf=0.0), 0.0)

@@ -33,9 +33,9 @@ def with_dcline_gens(bus: Floats, gen: Floats, dcline: Any) -> tuple[Floats, Flo
     bus[np.isin(bus[:, c.BUS_I], terminals) & (bus[:, c.BUS_TYPE] == PQ), c.BUS_TYPE] = PV
     units, links = np.arange(len(gen)), np.arange(len(lines))
     tables = (
-        Elements("gen", units, units),
-        Elements("dcline_from", links, len(gen) + links),
-        Elements("dcline_to", links, len(gen) + len(lines) + links),
+        Elements(kind="gen", ids=units, position=units),
+        Elements(kind="dcline_from", ids=links, position=len(gen) + links),
+        Elements(kind="dcline_to", ids=links, position=len(gen) + len(lines) + links),
     )
     return bus, np.vstack((gen, *ends)), Rows(tables, "gen")
 

@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.adapters.matpower import columns as c
 from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
 from ciflow.formulations.state import State
-from ciflow.solving.dispatch import generator_outputs
+from ciflow.solving.states import OneState
 
 
 def frozen_case(state: State) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def _buses(state: State, numbers: Ints, of_branches: Complexes) -> Floats:
 
 def _gens(state: State, numbers: Ints) -> Floats:
     gens, base = state.network.gens, state.network.base_mva
-    output = generator_outputs(state, -state.mismatch) * base
+    output = OneState(state).outputs()[0] * base
     gen = np.zeros((len(output), c.APF + 1))
     gen[:, c.GEN_BUS], gen[:, c.PG], gen[:, c.QG] = numbers[gens.bus], output.real, output.imag
     gen[:, [c.QMAX, c.QMIN, c.PMAX, c.PMIN]] = (

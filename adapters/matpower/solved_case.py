@@ -9,7 +9,7 @@ from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.case import matrix
 from ciflow.adapters.matpower.dcline import solved_dclines
 from ciflow.formulations.state import State
-from ciflow.solving.dispatch import generator_outputs
+from ciflow.solving.states import OneState
 
 
 def solved_case(case: Mapping[str, Any], state: State) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def solved_case(case: Mapping[str, Any], state: State) -> dict[str, Any]:
     if given.shape[1] <= c.ANGMAX:
         branch[:, c.ANGMIN], branch[:, c.ANGMAX] = -360, 360
     with np.errstate(all="ignore"):  # A failed attempt may end in NaN.
-        output = generator_outputs(state, -state.mismatch) * network.base_mva
+        output = OneState(state).outputs()[0] * network.base_mva
         flows = state.flows() * network.base_mva
     supplied, switched = network.island >= 0, state.kind != network.equations.kind
     bus[supplied, c.VM] = np.abs(state.voltage[supplied])

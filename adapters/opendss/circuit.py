@@ -79,10 +79,14 @@ def feeder_of(script: Script) -> Feeder:
     shapes = read_shapes(script, elements)
     limits = circuit.Settings.NormVminpu, circuit.Settings.NormVmaxpu
     return Feeder(
-        *(1.0, base_kv, primitives, loads, no_holders()),
+        base_mva=1.0,
+        base_kv=base_kv,
+        primitives=primitives,
+        loads=loads,
+        holders=no_holders(),
         links=_links(elements, primitives, kv, len(base_kv)),
         nodes=nodes,
-        labels=Labels(buses, branches, gens),
+        labels=Labels(bus=buses, branch=branches, gen=gens),
         consumers=consumers,
         length_km=np.array([element.km for element in elements]),
         voltage_limits=np.repeat(np.array(limits)[:, None], len(buses.position), axis=1),
@@ -101,8 +105,14 @@ def _nodes(circuit: Any, names: list[str]) -> tuple[Rows, NodeRows, Ints]:
     parts = (name.rpartition(".") for name in names)
     found = sorted((row_of[bus], int(number), k) for k, (bus, _, number) in enumerate(parts))
     bus, number, order = np.array(found).T.copy()
-    buses = Rows((Elements("bus", np.array(ids, object), np.arange(len(ids))),), "bus")
-    return buses, NodeRows(bus, number, np.arange(len(order)), lettered=False), order
+    buses = Rows(
+        (Elements(kind="bus", ids=np.array(ids, object), position=np.arange(len(ids))),), "bus"
+    )
+    return (
+        buses,
+        NodeRows(bus=bus, number=number, position=np.arange(len(order)), lettered=False),
+        order,
+    )
 
 
 def _primitives(elements: Sequence[Element], node_of: Ints, base_kv: Floats) -> Primitives:
@@ -124,7 +134,14 @@ def _primitives(elements: Sequence[Element], node_of: Ints, base_kv: Floats) -> 
     width, rating = np.array([e.width for e in elements]), np.where(amps > 0, amps, np.nan)
     admittance *= kv[row] * kv[column]
     source *= kv / 1000
-    return Primitives(first, width, node, admittance, source, rating * kv / 1000)
+    return Primitives(
+        first=first,
+        width=width,
+        node=node,
+        admittance=admittance,
+        source=source,
+        rating=rating * kv / 1000,
+    )
 
 
 def _entries(first: Ints) -> tuple[Ints, Ints]:
@@ -137,7 +154,7 @@ def _entries(first: Ints) -> tuple[Ints, Ints]:
 
 def _links(elements: Sequence[Element], primitives: Primitives, kv: Floats, ground: int) -> Ints:
     """Conductors along a line, within a winding or a delta, and from a neutral to the ground."""
-    first, width, node = primitives[:3]
+    first, width, node = primitives.first, primitives.width, primitives.node
     (row, column), owner = _entries(first), primitives.elements()
     siemens = primitives.admittance / (kv[row] * kv[column])
     terminal = primitives.terminals()
@@ -169,7 +186,11 @@ def _rows(elements: Sequence[Element], always: tuple[str, ...]) -> Rows:
         if _role(element) == always[0]:
             kinds.setdefault(element.kind, []).append(k)
     tables = (
-        Elements(kind, np.array([elements[k].name for k in own], object), np.array(own, np.int64))
+        Elements(
+            kind=kind,
+            ids=np.array([elements[k].name for k in own], object),
+            position=np.array(own, np.int64),
+        )
         for kind, own in kinds.items()
     )
     return Rows(tuple(tables), always[0])

@@ -78,8 +78,16 @@ class ControlReader:
             nodes += [first, second if is_delta else len(self._by_name)]
         position = round((tap - middle) / step, 9)
         return TapRegulator(
-            *(own.name, element, _NO_BASIS, position, tuple(nodes), conductors),
-            *(middle, step, most, int(own.number("maxtapchange"))),
+            name=own.name,
+            element=element,
+            basis=_NO_BASIS,
+            position=position,
+            nodes=tuple(nodes),
+            conductors=conductors,
+            middle=middle,
+            step=step,
+            most=most,
+            steps_at_once=int(own.number("maxtapchange")),
             step_volts=step * volts / ratio * (1 if tapped == winding else -1),
             sensed=sensed,
             local=local,
@@ -115,12 +123,20 @@ class ControlReader:
             shift = ground + 1 if own.word("vbus") else 0
             nodes += [*self._bus_nodes(own, "vbus", ground), nodes[-1]] if shift else []
             pairs = tuple((plus + shift, minus + shift) for plus, minus in sensed)
-            override = Override(pairs, own.number("vmin"), own.number("vmax"))
+            override = Override(sensed=pairs, low=own.number("vmin"), high=own.number("vmax"))
         is_open = not np.abs(self._elements[element].admittance).max() > 1e-11
         position, kvar = sum(bank.numbers("states")) * (not is_open), sum(bank.numbers("kvar"))
         on, off = (_setting(quantity, own.number(f"{side}setting")) for side in ("on", "off"))
         return CapacitorSwitch(
-            *(own.name, element, _NO_BASIS, position, tuple(nodes), conductors, quantity, on, off),
+            name=own.name,
+            element=element,
+            basis=_NO_BASIS,
+            position=position,
+            nodes=tuple(nodes),
+            conductors=conductors,
+            quantity=quantity,
+            on=on,
+            off=off,
             sensed=sensed,
             pt_phase=pt_phase,
             pt_ratio=own.number("ptratio"),
@@ -190,14 +206,19 @@ def _setting(quantity: str, value: float) -> float:
 
 def _band(own: Properties, prefix: str, drop_z: str) -> Band:
     centre, width, r, x = (own.number(prefix + name) for name in ("vreg", "band", "r", "x"))
-    return Band(centre, width, complex(r, x), own.number(drop_z))
+    return Band(centre=centre, width=width, drop=complex(r, x), drop_z=own.number(drop_z))
 
 
 def _reversal(own: Properties) -> Reversal | None:
     if not (own.flag("reversible") or own.flag("cogen")):
         return None
-    when = 1000 * own.number("revthreshold"), own.number("revdelay")
-    return Reversal(*when, own.flag("cogen"), own.flag("revneutral"), _band(own, "rev", "rev_z"))
+    return Reversal(
+        watts=1000 * own.number("revthreshold"),
+        delay=own.number("revdelay"),
+        cogen=own.flag("cogen"),
+        to_neutral=own.flag("revneutral"),
+        band=_band(own, "rev", "rev_z"),
+    )
 
 
 def _winding_pairs(

@@ -135,11 +135,21 @@ def _rated_kvs(circuit: Any) -> set[float]:
 
 
 def _element(circuit: Any, element: Any, kind: str, name: str, index: int) -> Element:
-    shape = element.NumPhases, element.NumConductors, np.array(element.NodeRef, np.int64)
     source = -complexes(element.Currents) if kind in SOURCES else None
     amps = element.NormalAmps if kind in ("line", *WINDINGS) else 0.0
     admittance, km = matrix(element), 0.0
     if kind == "line":
         circuit.Lines.Name = name
         km = circuit.Lines.Length * _KM[circuit.Lines.Units]
-    return Element(kind, name, index, *shape, admittance, source, amps, km)
+    return Element(
+        kind=kind,
+        name=name,
+        place=index,
+        phases=element.NumPhases,
+        width=element.NumConductors,
+        nodes=np.array(element.NodeRef, np.int64),
+        admittance=admittance,
+        source=source,
+        amps=amps,
+        km=km,
+    )

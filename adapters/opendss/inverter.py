@@ -69,16 +69,22 @@ def read_inverter(instance: Instance, own: Properties) -> Inverter:
             raise NotImplementedError(f"has a shape and a {name}, which ciflow cannot follow")
     if own.flag("pfpriority"):
         raise NotImplementedError("has a shape and pfpriority, which ciflow cannot follow")
-    kva, peak, derating, efficiency = own.number("kva"), own.number("pmpp"), *_curves(instance, own)
+    kva, peak = own.number("kva"), own.number("pmpp")
+    derating, efficiency = _curves(instance, own)
     return Inverter(
-        *(peak * own.number("irradiance"), own.number("temperature"), derating, efficiency, kva),
-        peak * own.number("%pmpp") / 100,
-        *(kva * own.number("%cutin") / 100, kva * own.number("%cutout") / 100),
-        own.number("pf") or 1.0,
-        _held_kvar(instance, own),
-        (-own.number("kvarmaxabs"), own.number("kvarmax")),
-        own.flag("varfollowinverter"),
-        "watt" if own.flag("wattpriority") else "var",
+        panel_kw=peak * own.number("irradiance"),
+        temperature=own.number("temperature"),
+        derating=derating,
+        efficiency=efficiency,
+        kva=kva,
+        most_kw=peak * own.number("%pmpp") / 100,
+        cut_in=kva * own.number("%cutin") / 100,
+        cut_out=kva * own.number("%cutout") / 100,
+        power_factor=own.number("pf") or 1.0,
+        kvar=_held_kvar(instance, own),
+        kvar_limits=(-own.number("kvarmaxabs"), own.number("kvarmax")),
+        follows=own.flag("varfollowinverter"),
+        priority="watt" if own.flag("wattpriority") else "var",
     )
 
 

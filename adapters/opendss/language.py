@@ -65,7 +65,7 @@ def parameters(line: str) -> Iterator[Parameter]:
     at = 0
     while match := _PARAMETER.match(line, at):
         name, at = match[1] and Parameter("", match[1]).value.lower(), match.end()
-        yield Parameter(name or "", match[2], at)
+        yield Parameter(name=name or "", text=match[2], end=at)
 
 
 def in_full(word: str, known: Sequence[str]) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,9 +33,18 @@ class _Model(NamedTuple):
     outside: float = 1.0
 
 
+class _Load(NamedTuple):
+    plus: int
+    minus: int
+    power: complex
+    factor: float
+    rated: float
+    curve: int
+
+
 def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Floats) -> Loads:
     """`first` is each element's first conductor, and `kv` each conductor's base voltage."""
-    rows: list[tuple[int, int, complex, float, float, int]] = []
+    rows: list[_Load] = []
     models: dict[_Model, int] = {}
     is_linear = script.instance.ActiveCircuit.Solution.LoadModel == _AS_ADMITTANCE
     for at, element in zip(first.tolist(), elements, strict=False):
@@ -46,11 +55,27 @@ def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Flo
         sign = 1.0 if element.kind in ("load", "storage") else -1.0
         for plus, minus in pairs:
             plus, minus = (plus, minus) if element.nodes[plus] else (minus, plus)
-            rows.append((at + plus, at + minus, mva, sign, rated_kv / kv[at + plus], index))
-    kinds = np.int64, np.int64, complex, float, float, np.int64
-    columns: list[Any] = [np.array([row[k] for row in rows], kind) for k, kind in enumerate(kinds)]
+            rated = rated_kv / kv[at + plus]
+            rows.append(
+                _Load(
+                    plus=at + plus,
+                    minus=at + minus,
+                    power=mva,
+                    factor=sign,
+                    rated=rated,
+                    curve=index,
+                )
+            )
     curves = [_curve(model) for model in models] or [zip_curve(CONSTANT, CONSTANT)]
-    return Loads._make((*columns, np.array(curves)))
+    return Loads(
+        plus=np.array([row.plus for row in rows], np.int64),
+        minus=np.array([row.minus for row in rows], np.int64),
+        power=np.array([row.power for row in rows], complex),
+        factor=np.array([row.factor for row in rows], float),
+        rated=np.array([row.rated for row in rows], float),
+        curve=np.array([row.curve for row in rows], np.int64),
+        curves=np.array(curves),
+    )
 
 
 def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int]], float, complex]:
@@ -87,7 +112,9 @@ def _model(script: Script, element: Element, own: Properties) -> _Model:
     if kind in ("pvsystem", "storage") and own.word("controlmode") == "gfm":
         raise script.refusal(str(element), "forms the grid, which ciflow has no model of")
     low = own.number("vlowpu") if kind == "load" else 0.0
-    model = _Model(kind, number, (low, own.number("vminpu"), own.number("vmaxpu")))
+    model = _Model(
+        kind=kind, number=number, edges=(low, own.number("vminpu"), own.number("vmaxpu"))
+    )
     if kind == "load" and number == 4:
         return model._replace(numbers=(own.number("cvrwatts"), own.number("cvrvars")))
     return model._replace(numbers=tuple(own.numbers("zipv"))) if number == 8 else model

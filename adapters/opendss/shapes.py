@@ -90,10 +90,10 @@ class ShapeRows:
         self._are_on = [True] * len(self._inverters)
         self._hours: Array = shapes.start_hours + shapes.step_hours * np.arange(1, shapes.steps + 1)
         self.labels = pd.Index(self._hours, name="hour")
-        self.inputs = self._inputs(feeder)
+        self.varies_grid = False
 
-    def chunk(self, start: int, stop: int) -> Floats:
-        hours, shapes = self._hours[start:stop], self._shapes.shapes
+    def values(self, span: slice) -> Floats:
+        hours, shapes = self._hours[span], self._shapes.shapes
         parts = [shapes[name].at(hours + late) for name, late in self._names]
         for k, follower in enumerate(self._inverters):
             sun, heat = (
@@ -107,7 +107,7 @@ class ShapeRows:
             parts.append(output)
         return np.vstack(parts).T.copy()
 
-    def _inputs(self, feeder: Feeder) -> FeederInputs:
+    def inputs_on(self, feeder: Feeder) -> FeederInputs:
         base, loads, entries = given_of(feeder), feeder.loads, []
         owners = feeder.element_of[loads.plus]
         columns: dict[object, int] = {n: 2 * k for k, n in enumerate(self._names)}
@@ -126,7 +126,13 @@ class ShapeRows:
                 entries += [(2 * k, *of_p), (2 * k + 1, *of_q)][: 1 + f.moves_q]
         place, column_of, weight = np.array(entries).T.copy()
         base[place.astype(int)] = 0
-        return FeederInputs(base, column_of.astype(np.int64), place.astype(np.int64), weight)
+        return FeederInputs(
+            base=base,
+            column=column_of.astype(np.int64),
+            place=place.astype(np.int64),
+            weight=weight,
+            width=2 * len(columns),
+        )
 
 
 def read_shapes(script: Script, elements: Sequence[Element]) -> Shapes:
@@ -186,29 +192,48 @@ def _follow(script: Script, found: Shapes, element: int, own: Properties, mode: 
     if kind == "pvsystem":
         try:
             inverter = read_inverter(script.instance, own)
-            found.followers.append(Follower(element, name, True, 0.0, inverter, heat, late))
+            found.followers.append(
+                Follower(
+                    element=element,
+                    shape=name,
+                    moves_q=True,
+                    q_per_p=0.0,
+                    inverter=inverter,
+                    temperature=heat,
+                    late_hours=late,
+                )
+            )
         except NotImplementedError as error:
             found.obstacle = str(script.refusal(own.name, f"{error}; pass profiles"))
         return
     moves_q, factor = int(own.number("model")) not in FIXED_Q[kind], own.number("pf")
     q_per_p = copysign(sqrt(1 / factor**2 - 1), factor) if factor and kind == "load" else 0.0
-    found.followers.append(Follower(element, name, moves_q, q_per_p, late_hours=late))
+    found.followers.append(
+        Follower(element=element, shape=name, moves_q=moves_q, q_per_p=q_per_p, late_hours=late)
+    )
 
 
 def _read_shape(instance: Instance, name: str) -> Shape:
     own = Properties(instance, name if name.startswith("tshape.") else f"loadshape.{name}")
     if not own.number("npts"):
-        return Shape(np.ones((2, 1)), 1.0, np.empty(0))
+        return Shape(values=np.ones((2, 1)), interval=1.0, hours=np.empty(0))
     interval = own.number("interval")
     hours = np.empty(0) if interval else np.array(own.numbers("hour"))
     if name.startswith("tshape."):
-        return Shape(np.array([own.numbers("temp")]), interval, hours)
+        return Shape(values=np.array([own.numbers("temp")]), interval=interval, hours=hours)
     shapes = instance.ActiveCircuit.LoadShapes
     shapes.Name = name
     p, q = np.array(shapes.Pmult), np.array(shapes.Qmult)
     has_q = len(q) == len(p) and bool(q.any())
     values, is_stepped = np.array((p, q if has_q else p)), own.word("interpolation") == "edge"
-    return Shape(values, interval, hours, shapes.UseActual, has_q, is_stepped)
+    return Shape(
+        values=values,
+        interval=interval,
+        hours=hours,
+        is_actual=shapes.UseActual,
+        has_q=has_q,
+        is_stepped=is_stepped,
+    )
 
 
 def _set_times(found: Shapes, timing: dict[str, str], mode: str | None) -> None:

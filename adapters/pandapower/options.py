@@ -58,6 +58,7 @@ _KEYWORDS = _OWN | {
 }
 # Only stored options change these.
 _FIXED = {"ac": True, "mode": "pf", "p_lim_default": 1e9, "q_lim_default": 1e9}
+_INIT_WORDS = "auto", "flat", "dc", "results"
 _STARTS = "init_vm_pu", "init_va_degree"
 
 
@@ -116,6 +117,8 @@ def _is(value: object, word: str) -> bool:
 def _settle_start(net: Net, options: dict[str, Any], init: Any) -> list[str]:
     """Returns the halves of the start that are left to the estimate."""
     vm, va = options["init_vm_pu"], options["init_va_degree"]
+    if isinstance(init, str) and (init := init.lower()) not in _INIT_WORDS:
+        raise CaseError(f'init is "{init}"; it must be "auto", "flat", "dc" or "results"')
     if not _is(init, "auto"):
         if vm is not None or va is not None:
             raise ValueError("give the start either as init, or as init_vm_pu and init_va_degree")
@@ -160,7 +163,11 @@ def note_findings(options: dict[str, Any], model: Model) -> None:
     options["voltage_depend_loads"] = len(model.network.buses.zip_load) > 0
     if "init_vm_pu" in options["left_open"]:
         units = model.draft.units
-        count = sum(len(table.ids) for table in model.network.labels.gen.tables[:2])
+        count = sum(
+            len(table.ids)
+            for table in model.network.labels.gen.tables
+            if table.kind in ("ext_grid", "gen")
+        )
         set_points = units.v_set[:count][units.on[:count]].tolist()
         if converters := model.network.converters:
             forms = converters.in_service & (converters.role[AC] == SLACK)
@@ -180,13 +187,15 @@ def engine_options(options: dict[str, Any], search: StartSearch, last: Complexes
     )
     start, retry = _start(options, search) if last is None else (last, True)
     return Options(
-        start,
-        options["tolerance_mva"],
-        None if "max_iteration" in options["left_open"] or limit == inf else int(limit),
-        controls,
-        options["acceleration"],
-        bool(options["v_debug"]),
-        retry,
+        start=start,
+        tolerance=options["tolerance_mva"],
+        max_iterations=None
+        if "max_iteration" in options["left_open"] or limit == inf
+        else int(limit),
+        controls=controls,
+        acceleration=options["acceleration"],
+        keep_iterates=bool(options["v_debug"]),
+        retry=retry,
     )
 
 

@@ -1,15 +1,18 @@
 """The one reader of a pandapower net: its tables, as they are now, as a Network."""
 
 import copy
+from collections.abc import Iterable
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.pandapower.elements.kinds import DC_KINDS, KINDS
+from ciflow.adapters.pandapower.elements.kinds import AC_KINDS, KINDS, LATER_KINDS
 from ciflow.adapters.pandapower.failures import Unsupported
 from ciflow.adapters.pandapower.internals import RESULT_TABLES, Net
 from ciflow.adapters.pandapower.reading.assembly import Model, assemble, reassemble
 from ciflow.adapters.pandapower.reading.draft import DemandSection, Draft, UnitSection
+from ciflow.adapters.pandapower.reading.element import Element
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.grid.admittance import Wiring
 
@@ -27,25 +30,30 @@ def read_net(net: Net, options: dict[str, Any], whole: bool, wiring: Wiring | No
     # Bad values spread as NaN. The network finds those that matter, and the elements name them.
     with np.errstate(all="ignore"):
         draft = Draft(net, options, tables, whole)
-        nodes, sizes = draft.nodes, [int(np.count_nonzero(draft.nodes.coupling)), 0, 0]
-        for kind in kinds:
-            for k, count in enumerate(kind.makes):
-                sizes[k] += count * tables[kind.name].size
-        draft.make_room(*sizes)
+        nodes, sizes = draft.nodes, [tables[kind.name].size for kind in kinds]
+        draft.make_room(
+            branches=int(np.count_nonzero(nodes.coupling))
+            + sum(map(mul, sizes, [kind.branches_each for kind in kinds])),
+            units=sum(map(mul, sizes, [kind.units_each for kind in kinds])),
+            demands=sum(map(mul, sizes, [kind.demands_each for kind in kinds])),
+        )
         draft.idle = idle
-        of_dc = [kind for kind in kinds if kind in DC_KINDS]
-        for kind in kinds[: -1 - len(of_dc)]:
-            draft.elements[kind.name] = kind(tables[kind.name], draft)
+        _read(AC_KINDS, tables, draft)
         if "line" in tables and np.count_nonzero(nodes.on) < len(nodes.on):
             draft.elements["line"].open_at_dead_buses(draft)
         if "bus_dc" in tables:
             draft.add_dc_buses(tables["bus_dc"])
-        for kind in (*of_dc, kinds[-1]):
-            draft.elements[kind.name] = kind(tables[kind.name], draft)
+        _read(LATER_KINDS, tables, draft)
         model = assemble(draft, wiring)
     # The net will hold the model, which must not keep the net alive in turn.
     draft.net = None
     return model
+
+
+def _read(kinds: Iterable[type[Element]], tables: dict[str, Table], draft: Draft) -> None:
+    for kind in kinds:
+        if kind.name in tables:
+            draft.elements[kind.name] = kind(tables[kind.name], draft)
 
 
 def reread_net(net: Net, options: dict[str, Any], last: Model) -> Model | None:
@@ -61,14 +69,15 @@ def reread_net(net: Net, options: dict[str, Any], last: Model) -> Model | None:
         draft.units = UnitSection(draft.units.size)
     with np.errstate(all="ignore"):
         for kind in KINDS:
-            element = draft.elements.get(kind.name)
-            is_renewed = (kind.makes[1] and recycle.get("gen")) or (
-                kind.makes[2] and recycle.get("bus_pq")
-            )
-            if is_renewed and element:
-                if not kind.recyclable or not net[kind.name].index.equals(element.table.index):
+            if (kind.units_each and recycle.get("gen")) or (
+                kind.demands_each and recycle.get("bus_pq")
+            ):
+                element, frame = draft.elements.get(kind.name), net.get(kind.name)
+                if element is None and (frame is None or not len(frame.index)):
+                    continue
+                if not (element and kind.recyclable and frame.index.equals(element.table.index)):
                     return None
-                draft.elements[kind.name] = kind(Table(kind.name, net[kind.name]), draft)
+                draft.elements[kind.name] = kind(Table(kind.name, frame), draft)
         draft.net = None
         return reassemble(draft, last)
 

@@ -8,6 +8,7 @@ from ciflow.adapters.pandapower.reading import frames
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.formulations.state import State
+from ciflow.solving.states import OneState
 
 _TABLES = [(name, f"res_{name}") for name in internals.RESULT_TABLES]
 
@@ -15,9 +16,9 @@ _TABLES = [(name, f"res_{name}") for name in internals.RESULT_TABLES]
 def write_tables(net: Net, model: Model, state: State) -> None:
     """Each table is a new one, so that none that the user has kept ever changes."""
     with np.errstate(all="ignore"):
-        solution = Solution(model.draft, state)
+        solution = Solution(model.draft, OneState(state))
         for name, element in model.elements.items():
-            values = np.ascontiguousarray(element.results(solution))
+            values = solution.results_of(name)[:, 0].copy()
             net[f"res_{name}"] = frames.join(values, element.table.index, element.result_columns)
     for name, result in _TABLES:
         if name not in model.elements:

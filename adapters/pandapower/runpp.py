@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.pandapower import internals
-from ciflow.adapters.pandapower.failures import (
-    NotConverged,
-    Unsupported,
-    in_pandapowers_terms,
-)
+from ciflow.adapters.pandapower.failures import NotConverged, Unsupported, in_pandapowers_terms
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import (
     engine_options,
@@ -20,12 +16,13 @@ from ciflow.adapters.pandapower.options import (
     note_findings,
     recycled_options,
 )
+from ciflow.adapters.pandapower.origin import NetOrigin
 from ciflow.adapters.pandapower.private.entries import publish
 from ciflow.adapters.pandapower.reader import read_net, reread_net
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.results import clear_tables, write_tables
 from ciflow.adapters.pandapower.source import warn_of_averaging
-from ciflow.adapters.results.result import Result
+from ciflow.adapters.results.result import KeptAttempt, Result
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
 from ciflow.diagnosis.inquiry import diagnose
@@ -93,8 +90,11 @@ def _read(net: Net, last: Model | None, recycling: dict[str, Any] | None) -> Mod
         is_last = last is not None and options is last.draft.options
         internals.set_options(net, options := recycled_options(options, recycling))
         model = reread_net(net, options, last) if last and is_last else None
-    wiring = last.network.wiring if last else None
-    return model or read_net(net, options, bool(options["controls"]), wiring)
+    if model is None:
+        model = read_net(net, options, bool(options["controls"]), last and last.network.wiring)
+        if options["controls"]:  # A tap changer may go by its table.
+            model = model._replace(network=model.network.with_origin(NetOrigin.of(net, model)))
+    return model
 
 
 def _solve(net: Net, memory: _Memory, recycling: dict[str, Any] | None) -> None:
@@ -118,7 +118,9 @@ def _solve(net: Net, memory: _Memory, recycling: dict[str, Any] | None) -> None:
     if not (recycling and options["only_v_results"]):
         write_tables(net, model, attempt.state)
         if options["controls"]:
-            net["res_control"] = Result(attempt).controls.iloc[: len(options["controls"])]
+            net["res_control"] = Result(KeptAttempt(attempt)).controls.iloc[
+                : len(options["controls"])
+            ]
 
 
 def _refuse_unsupplied(network: Network) -> None:
@@ -128,7 +130,11 @@ def _refuse_unsupplied(network: Network) -> None:
     if len(dead := np.intersect1d(network.unsupplied, joined)):
         text = f"no slack supplies {network.describe_buses(dead)}; pass check_connectivity=True"
         raise NotConverged(
-            Diagnosis("data", text, tuple(map(network.describe_bus, dead[:5].tolist())))
+            Diagnosis(
+                cause="data",
+                text=text,
+                elements=tuple(map(network.describe_bus, dead[:5].tolist())),
+            )
         )
 
 

@@ -9,12 +9,15 @@ import numpy as np
 
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
+from ciflow.adapters.pandapower.origin import NetOrigin
 from ciflow.adapters.pandapower.reader import read_net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
+from ciflow.compiled.arrays import Floats
 from ciflow.errors import warn
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
 
 # Stored options that a solve takes as its own keywords, by their names there.
@@ -54,25 +57,26 @@ def _model_options(net: Net, passed: dict[str, Any]) -> dict[str, Any]:
 
 def net_feeder(net: Net, passed: dict[str, Any]) -> Feeder:
     """Modelled as `pp.runpp_3ph` would."""
-    return read_three_phase(net, _model_options(net, passed), whole=True)[0]
+    feeder, model = read_three_phase(net, _model_options(net, passed), whole=True)
+    return feeder.with_origin(PhaseOrigin.of(net, model))
 
 
 def net_network(net: Net, passed: dict[str, Any]) -> Network:
     """Modelled as `pp.runpp` would, with the net's last results as the stored voltages."""
-    network, _, _, exact_zip = read_net(net, _model_options(net, passed), whole=True)
+    model = read_net(net, _model_options(net, passed), whole=True)
+    network, exact_zip = model.network, model.exact_zip
     if len(exact_zip):
         errors = np.abs(exact_zip - network.buses.zip_load).sum(axis=1) * network.base_mva
         warn_of_averaging(network, np.where(network.island >= 0, errors, 0.0), "")
-    return network
+    return network.with_origin(NetOrigin.of(net, model))
 
 
-def with_cells(net: Net, cells: Iterable[tuple[str, str, Ints, Floats]]) -> Net:
-    """A net with values at these tables, columns and rows. It shares its other tables."""
+def with_cells(net: Net, cells: Iterable[Cells]) -> Net:
+    """It shares its other tables with this net."""
     net = copy.copy(net)
-    for name, column, rows, values in cells:
-        filled = Table(name, net[name]).optional(column)
-        filled[rows] = values
-        net[name] = net[name].assign(**{column: filled})
+    for each in cells:
+        filled = Table(each.table, net[each.table]).with_values(each.column, each.rows, each.values)
+        net[each.table] = net[each.table].assign(**{each.column: filled})
     return net
 
 

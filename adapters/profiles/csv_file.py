@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.adapters.files import read_lines
-from ciflow.adapters.profiles.rows import KEYWORDS
+from ciflow.adapters.profiles.given import KEYWORDS
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
 
 _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
+_QUANTITY += r"|[a-z][a-z0-9_]*\.[a-z][a-z0-9_]*(?=\s*:)"  # Or table.column, as trafo.tap_pos:3
 _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
 # A feeder's elements have names, and a phase may follow: load_p:671.a
 _NAMED_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]+([^\s,;|]+)", re.IGNORECASE)
@@ -23,10 +24,12 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _CELLS_AT_A_TIME = 300_000
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNITS = {
-    "p": {f"{prefix}w": factor for prefix, factor in _PREFIXES.items()},
-    "q": {f"{prefix}var": factor for prefix, factor in _PREFIXES.items()},
-    "vm": {"pu": 1.0, "%": 0.01},
+    "mw": {f"{prefix}w": factor for prefix, factor in _PREFIXES.items()},
+    "mvar": {f"{prefix}var": factor for prefix, factor in _PREFIXES.items()},
+    "pu": {"pu": 1.0, "%": 0.01},
 }
+_SIGNS = {"percent": ("%",), "degree": ("°", "deg"), "celsius": ("°c",), "s": ("m/s",)}
+_TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 _DELIMITERS = ",;\t|"
 # 1,234 and 1.234 are a fraction in one country and a thousand in the next.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -38,7 +41,7 @@ Line = tuple[int, list[str]]
 def read_profiles(
     path: Path, decimal: str | None = None, named: bool = False
 ) -> Iterator[dict[str, Any]]:
-    """Some steps at a time: a DataFrame for each keyword of `solve_series` that has columns.
+    """Some steps at a time: the keywords of `solve_series`, with a DataFrame for each profile.
 
     One column that names no quantity may label the steps. Lines above the header are skipped.
     """
@@ -58,7 +61,7 @@ def read_profiles(
         lines = list(islice(body, height))
         rows = range(first, first + len(lines))
         labels = rows if label is None else [cells[label] for _, cells in lines]
-        yield {
+        frames = {
             name: pd.DataFrame(
                 {
                     id_: _numbers(table, lines, first, k, mark) * factors.get(k, 1.0)
@@ -68,6 +71,9 @@ def read_profiles(
             )
             for name, found in places.items()
         }
+        by_column = {tuple(name.split(".")): x for name, x in frames.items() if "." in name}
+        by_keyword = {name: x for name, x in frames.items() if "." not in name}
+        yield by_keyword | {"profiles": by_column} if by_column else by_keyword
 
 
 class _Table(NamedTuple):
@@ -99,17 +105,18 @@ def _lines(path: Path, delimiter: str) -> Iterator[Line]:
 
 def _find_header(path: Path, pattern: re.Pattern[str]) -> _Table:
     """The first line that names a quantity, split by the delimiter that makes it name the most."""
-    best: tuple[int, str, int, list[str]] = 0, ",", 0, []
+    best, most = None, 0
     for delimiter in _DELIMITERS:
         for number, cells in islice(_lines(path, delimiter), 50):
             if count := sum(bool(pattern.fullmatch(cell)) for cell in cells):
-                if count > best[0]:
-                    best = count, delimiter, number, cells
+                if count > most:
+                    best = _Table(path=path, delimiter=delimiter, header_line=number, header=cells)
+                    most = count
                 break
-    if not best[0]:
+    if best is None:
         raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")
     # In a file of one column, a comma is a decimal mark.
-    return _Table(path, ";" if len(best[3]) == 1 else best[1], *best[2:])
+    return best._replace(delimiter=";") if len(best.header) == 1 else best
 
 
 def _quantities(table: _Table, pattern: re.Pattern[str]) -> dict[str, dict[int | str, int]]:
@@ -117,7 +124,8 @@ def _quantities(table: _Table, pattern: re.Pattern[str]) -> dict[str, dict[int |
     places: dict[str, dict[int | str, int]] = {}
     for k, name in enumerate(table.header):
         if match := pattern.fullmatch(name):
-            found = places.setdefault(_BY_LETTERS[re.sub("[ _-]", "", match[1].lower())], {})
+            quantity = match[1].lower()
+            found = places.setdefault(_BY_LETTERS.get(re.sub("[ _-]", "", quantity), quantity), {})
             if found.setdefault(int(match[2]) if match[2].isdecimal() else match[2], k) != k:
                 where = f"{table.path}, line {table.header_line}"
                 raise CaseError(f"{where}: the column {name} is there twice")
@@ -130,20 +138,28 @@ def _with_units(
     """A row of units under the header gives each column's factor to MW, Mvar or pu."""
     number, cells = next(table.body(), (0, table.header))
     quantities = {
-        k: name.rpartition("_")[2] for name, found in places.items() for k in found.values()
+        k: KEYWORDS.get(name, name.split("."))[1]
+        for name, found in places.items()
+        for k in found.values()
     }
     units = {k: re.sub(r"^in |[\[\]().\s]", "", cells[k].lower()) for k in quantities}
     is_text = not any(re.search(r"\d", unit) for unit in units.values())
     if not (is_text and any(unit in known for unit in units.values() for known in _UNITS.values())):
         return table, {}
     for k, unit in units.items():
-        if unit and unit not in (known := _UNITS[quantities[k]]):
+        if unit not in ("", "-") and unit not in (known := _units_of(quantities[k])):
             raise CaseError(
                 f"{table.path}, line {number}, column {table.header[k]}: "
                 f"the unit {cells[k]!r} is not one of {', '.join(known)}"
             )
-    factors = {k: _UNITS[quantities[k]].get(unit, 1.0) for k, unit in units.items()}
+    factors = {k: _units_of(quantities[k]).get(unit, 1.0) for k, unit in units.items()}
     return table._replace(units_line=number), factors
+
+
+def _units_of(column: str) -> dict[str, float]:
+    """A column's name ends in its unit."""
+    unit = column.rpartition("_")[2]
+    return _UNITS.get(unit) or dict.fromkeys((unit, *_SIGNS.get(unit, ())), 1.0)
 
 
 def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
@@ -167,12 +183,12 @@ def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
 
 def _label_column(table: _Table, others: list[int]) -> int | None:
     """A misspelt column must not pass for a label, or its profile would be lost silently."""
-    path, _, line, header, _ = table
+    path, line, header = table.path, table.header_line, table.header
     for k in others:
-        if re.search(r"[:_]\s*\d+$|load|gen|storage", header[k], re.IGNORECASE):
+        if re.search(r"[:_]\s*\d+$|load|gen|storage|tap_pos|in_service", header[k], re.IGNORECASE):
             raise CaseError(
                 f"{path}, line {line}: column {k + 1}, {header[k]!r}, is no quantity and id such "
-                f"as load_p:5; the quantities are {', '.join(KEYWORDS)}"
+                f"as load_p:5 or trafo.tap_pos:3; the quantities are {', '.join(KEYWORDS)}"
             )
     for k in others[1:]:
         warn(f"{path}: column {k + 1}, {header[k]!r}, names no quantity and is ignored")
@@ -200,9 +216,10 @@ def _decimal_mark(path: Path, lines: Iterable[Line], columns: list[int], delimit
 def _numbers(table: _Table, lines: list[Line], first: int, column: int, mark: str) -> Floats:
     group = ".,"[mark == "."]
     grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
-    values = np.empty(len(lines))
+    values, is_any_column = np.empty(len(lines)), "." in table.header[column].partition(":")[0]
     for step, (number, cells) in enumerate(lines):
         cell = cells[column].translate(_TIDY)
+        cell = _TRUTH.get(cell.lower(), cell) if is_any_column else cell
         cell = cell.replace(group, "") if group in cell and grouped.fullmatch(cell) else cell
         try:
             values[step] = (

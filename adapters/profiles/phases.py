@@ -1,11 +1,13 @@
 """Profiles for a feeder: for whole elements, or for their phases."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.profiles.rows import KEYWORDS, Profiles, single_rows
+from ciflow.adapters.profiles.given import KEYWORDS, Given
+from ciflow.adapters.profiles.profile import Profile, match
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints, sum_at
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
@@ -17,42 +19,75 @@ from ciflow.multiphase.series import FeederInputs
 # What OpenDSS calls these kinds.
 _ALSO = {"sgen": "pvsystem", "gen": "generator"}
 _LETTERS = {"1": "a", "2": "b", "3": "c"}
+_PHASE_COLUMNS = {
+    f"{power}_{phase}_{unit}": (f"{power}_{unit}", phase)
+    for power, unit in (("p", "mw"), ("q", "mvar"))
+    for phase in "abc"
+}
 # For each entry: the row of a keyword's table, the place in `given`, and the weight.
 Entries = tuple[Ints, Ints, Floats]
 
 
-def feeder_profiles(
-    feeder: Feeder, given: Mapping[str, Any], q_limits: bool, threads: int = 1
-) -> tuple[FeederInputs, Profiles]:
-    """A table with phases has a row for each element, then three more for each."""
-    tables, entries, values = {}, {}, {}
-    for name in (name for name in KEYWORDS if given.get(name) is not None):
-        table = _table(feeder, name)
-        entries[name] = _entries(feeder, name, table, q_limits)
-        tables[name], values[name] = _laid_out(name, table, given[name], entries[name][0])
-    profiles = Profiles(values, tables, threads)
-    base, parts, first = given_of(feeder), [], 0
-    for name, rows in profiles.rows.items():
-        table, (row, place, weight) = tables[name][0], entries[name]
-        column_of = np.full(4 * len(_table(feeder, name).ids), -1)
-        column_of[table.position[rows]] = first + np.arange(len(rows))
+class PhaseInjections:
+    """How a feeder reads them. A table with phases has a row for each element, then three more."""
+
+    by_phase = True
+
+    def __init__(self, feeder: Feeder, q_limits: bool) -> None:
+        self._feeder, self._q_limits = feeder, q_limits
+
+    def arrange(self, given: list[Given]) -> tuple[list[Given], list[Given]]:
+        """Those that are injections, and the others."""
+        own = [each for each in given if (each.table, each.column) in KEYWORDS.values()]
+        others = [each for each in given if (each.table, each.column) not in KEYWORDS.values()]
+        is_phase = [x.table.startswith("asymmetric") and x.column in _PHASE_COLUMNS for x in others]
+        own += [
+            self._of_one_phase(each) for each, holds in zip(others, is_phase, strict=True) if holds
+        ]
+        return own, [each for each, holds in zip(others, is_phase, strict=True) if not holds]
+
+    def match(self, given: Given, one_step: bool) -> Profile:
+        table = _table(self._feeder, given)
+        used = _entries(self._feeder, given, table, self._q_limits)[0]
+        table, values = _laid_out(given.name, table, given.values, used)
+        return match(given._replace(values=values), table)
+
+    def in_use(self, grid: Feeder, profile: Profile) -> Bools:
+        used = _entries(grid, profile.given, _table(grid, profile.given), self._q_limits)[0]
+        return np.isin(profile.table.position[profile.rows], used)
+
+    def inputs(self, profiles: Sequence[Profile]) -> Callable[[Feeder], FeederInputs]:
+        columns = [(x.given._replace(values=None), x.table.position[x.rows]) for x in profiles]
+        return partial(_inputs, columns, self._q_limits)
+
+    def _of_one_phase(self, given: Given) -> Given:
+        import pandas as pd
+
+        (column, phase), own = (
+            _PHASE_COLUMNS[given.column],
+            match(given, _table(self._feeder, given)),
+        )
+        labels = [f"{id_}.{phase}" for id_ in own.table.ids[own.rows].tolist()]
+        index = given.values.index if hasattr(given.values, "columns") else None
+        return given._replace(column=column, values=pd.DataFrame(own.values, index, labels))
+
+
+def _inputs(columns: list[tuple[Given, Ints]], q_limits: bool, feeder: Feeder) -> FeederInputs:
+    """`columns` has, for each profile, the rows of its table that it has values for."""
+    parts, first = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))], 0
+    for given, rows in columns:
+        table = _table(feeder, given)
+        row, place, weight = _entries(feeder, given, table, q_limits)
+        column_of = np.full(4 * len(table.ids), -1)
+        column_of[rows] = first + np.arange(len(rows))
         chosen, first = column_of[row] >= 0, first + len(rows)
         parts.append((column_of[row[chosen]], place[chosen], weight[chosen]))
     column, place, weight = map(np.concatenate, zip(*parts, strict=True))
-    return _with_holders(feeder, base, column, place, weight), profiles
+    return _with_holders(feeder, column, place, weight, width=first)
 
 
-def one_feeder_row(feeder: Feeder, given: Mapping[str, Any], q_limits: bool) -> Floats:
-    """For each keyword, a value for every element or phase, or a mapping from some of them."""
-    if not (tables := single_rows(given, by_phase=True)):
-        return given_of(feeder)
-    inputs, profiles = feeder_profiles(feeder, tables, q_limits)
-    row: Floats = inputs.given(profiles.chunk(0, 1))[0]
-    return row
-
-
-def _table(feeder: Feeder, name: str) -> Elements:
-    kind = KEYWORDS[name][0]
+def _table(feeder: Feeder, given: Given) -> Elements:
+    name, kind = given.name, given.table
     for table in (*feeder.consumers.tables, *feeder.labels.gen.tables):
         if table.kind in (kind, _ALSO.get(kind)):
             return table
@@ -60,22 +95,22 @@ def _table(feeder: Feeder, name: str) -> Elements:
     raise CaseError(f"{name} has no element here: the grid has no {kind}")
 
 
-def _entries(feeder: Feeder, name: str, table: Elements, q_limits: bool) -> Entries:
-    loads, holders, count = feeder.loads, feeder.holders, len(table.ids)
+def _entries(feeder: Feeder, given: Given, table: Elements, q_limits: bool) -> Entries:
+    name, loads, holders, count = given.name, feeder.loads, feeder.holders, len(table.ids)
     row_of = np.full(len(feeder.length_km), -1)
     row_of[table.position] = np.arange(count)
     if table.kind in ("gen", "ext_grid"):
         units = np.flatnonzero((row_of[holders.element] >= 0) & (holders.holder >= 0))
         rows, first = row_of[holders.element[units]], 2 * len(loads.power)
-        if name.endswith("vm"):
+        if given.column == "vm_pu":
             return rows, first + 4 * holders.holder[units] + V_SET, np.ones(len(units))
         if q_limits and holders.has_curve[units].any():
             raise CaseError(f"in three phases, Q limits cannot follow {name} along a gen's curve")
         return rows, first + 4 * len(holders.kind) + units, holders.scaling[units]
-    if name.endswith("vm"):
+    if given.column == "vm_pu":
         raise CaseError(f"{name} is for pandapower nets: OpenDSS's generators hold no voltage here")
     own = np.flatnonzero((row_of[feeder.element_of[loads.plus]] >= 0) & (loads.factor != 0))
-    rows, place = row_of[feeder.element_of[loads.plus[own]]], 2 * own + name.endswith("q")
+    rows, place = row_of[feeder.element_of[loads.plus[own]]], 2 * own + (given.column == "q_mvar")
     # An element's total is shared as it is in the source, or else equally.
     present = np.abs(loads.power.view(float)[place])
     present = np.where(sum_at(rows, present, count)[rows] > 0, present, 1.0)
@@ -91,9 +126,7 @@ def _entries(feeder: Feeder, name: str, table: Elements, q_limits: bool) -> Entr
     )
 
 
-def _laid_out(
-    name: str, table: Elements, given: Any, used: Ints
-) -> tuple[tuple[Elements, Bools], Any]:
+def _laid_out(name: str, table: Elements, given: Any, used: Ints) -> tuple[Elements, Any]:
     """The rows that the values are for, with their row among all as `position`, and the values."""
     count, values = len(table.ids), given
     rows, ids = np.arange(count), table.ids
@@ -112,9 +145,9 @@ def _laid_out(
     if len(rows) > count:
         by_phase = [f"{id_}.{phase}" for id_ in ids.tolist() for phase in "abc"]
         ids = np.array([*ids.tolist(), *by_phase], object)[rows]
-    chosen = Elements(table.kind, ids, rows), np.isin(rows, used)
+    chosen = Elements(kind=table.kind, ids=ids, position=rows)
     if len(rows) > count:
-        _refuse_absent_phases(name, chosen[0], values, used, count)
+        _refuse_absent_phases(name, chosen, values, used, count)
     return chosen, values
 
 
@@ -140,10 +173,10 @@ def _refuse_absent_phases(name: str, table: Elements, values: Any, used: Ints, c
 
 
 def _with_holders(
-    feeder: Feeder, base: Floats, column: Ints, place: Ints, weight: Floats
+    feeder: Feeder, column: Ints, place: Ints, weight: Floats, width: int
 ) -> FeederInputs:
     """A unit's P counts for its holder too, and of a holder's set-points the last one counts."""
-    holders, first = feeder.holders, 2 * len(feeder.loads.power)
+    base, holders, first = given_of(feeder), feeder.holders, 2 * len(feeder.loads.power)
     last = np.sort(len(place) - 1 - np.unique(place[::-1], return_index=True)[1])
     for twice in np.setdiff1d(np.flatnonzero(place < first), last)[:1]:
         element = feeder.describe_element(
@@ -157,4 +190,10 @@ def _with_holders(
     np.subtract.at(base, totals, base[place[of_units]])
     base[place] = 0
     both = np.append(np.arange(len(place)), of_units)
-    return FeederInputs(base, column[both], np.append(place, totals), weight[both])
+    return FeederInputs(
+        base=base,
+        column=column[both],
+        place=np.append(place, totals),
+        weight=weight[both],
+        width=width,
+    )

@@ -30,7 +30,9 @@ class BusTable:
             records.numbers("baskv", 0.0),
         )
         self.vm, self.va = records.numbers("vm", 1.0), np.radians(records.numbers("va", 0.0))
-        table = Elements("bus", self.ids, np.arange(self.size), records.texts("name"))
+        table = Elements(
+            kind="bus", ids=self.ids, position=np.arange(self.size), names=records.texts("name")
+        )
         self.rows = Rows((table,), "bus")
 
     def find(self, records: Records, name: str, optional: bool = False) -> Ints:
@@ -91,5 +93,13 @@ def loads(file: GridFile, buses: BusTable) -> Demands:
         both = np.column_stack((current, impedance)).view(np.float64).reshape(-1, 2, 2)
         shares = (both / numbers).reshape(-1, 4).view(np.complex128)
     unlimited = np.full(size, np.inf)
-    columns = power, np.ones(size), shares, -unlimited, unlimited, np.zeros(size, bool)
-    return Demands(buses.rows, np.arange(size), *columns)
+    return Demands(
+        rows=buses.rows,
+        bus=np.arange(size),
+        power=power,
+        factor=np.ones(size),
+        zip_share=shares,
+        q_min=-unlimited,
+        q_max=unlimited,
+        generates=np.zeros(size, bool),
+    )

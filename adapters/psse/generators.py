@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.adapters.psse.buses import BusTable, pairs
+from ciflow.adapters.psse.origin import FileOrigin
 from ciflow.adapters.psse.records import GridFile
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.controls.remote_voltage import PlantVoltage
@@ -21,7 +22,9 @@ class Machines:
         records = self._records
         self.bus = buses.find(records, "ibus")
         self.ids = buses.element_ids("gen", [self.bus], records.texts("machid", "1"))
-        self.rows = Rows((Elements("gen", self.ids, np.arange(len(records))),), "gen")
+        self.rows = Rows(
+            (Elements(kind="gen", ids=self.ids, position=np.arange(len(records))),), "gen"
+        )
         self.on: Bools = records.in_service()
         if len(idle := self.ids[self.on & (buses.kind[self.bus] == PQ)]):
             warn(f"gen {listing(idle, len(idle))}: its bus is of type 1, so it is left out")
@@ -103,21 +106,34 @@ class Machines:
         self._v_set[group] = np.where(stored > 0, stored, 1.0)
         return control
 
+    def origin(self, is_corrected: Bools) -> FileOrigin:
+        asked = self._buses.find(self._records, "ireg", optional=True)
+        return FileOrigin(
+            stated_kind=self._buses.kind[self.bus],
+            holds=self._mode != _FIXED_Q,
+            is_remote=(asked >= 0) & (asked != self.bus),
+            rating=self._rating(),
+            is_corrected=is_corrected,
+        )
+
+    def _rating(self) -> Floats:
+        rating = self._records.numbers("mbase", self._base)
+        return np.where(rating > 0, rating, self._base)
+
     def table(self, kind: Ints) -> Generators:
         records, base = self._records, self._base
         p_min, p_max = (records.numbers(n, v) / base for n, v in (("pb", -9999.0), ("pt", 9999.0)))
-        rating = records.numbers("mbase", base)
-        share = np.where(rating > 0, rating, base) * (self.on & (kind[self.bus] == SLACK))
+        share = self._rating() * (self.on & (kind[self.bus] == SLACK))
         return Generators(
-            self.bus,
-            self._power / base,
-            self._v_set,
-            self._low / base,
-            self._high / base,
-            p_min,
-            p_max,
-            self.on,
-            share,
-            np.maximum(p_max, 0.0),
-            np.ones(len(records)),
+            bus=self.bus,
+            power=self._power / base,
+            v_set=self._v_set,
+            q_min=self._low / base,
+            q_max=self._high / base,
+            p_min=p_min,
+            p_max=p_max,
+            in_service=self.on,
+            slack_share=share,
+            slack_weight=np.maximum(p_max, 0.0),
+            scaling=np.ones(len(records)),
         )

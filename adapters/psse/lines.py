@@ -29,6 +29,7 @@ class BranchTable:
     rated_by_current: bool
     ratio: Floats | float = 1.0
     shift: Floats | float = 0.0
+    is_corrected: Bools | bool = False  # By a table, at its ratio or its shift.
     # For windings: the fields of their tap changers, with ratios in pu of the bus's base voltage.
     taps: dict[str, Any] = field(default_factory=dict)
 
@@ -41,14 +42,14 @@ def lines(file: GridFile, buses: BusTable, section: str) -> BranchTable:
     )
     is_none = (impedance.real == 0) & (np.abs(impedance.imag) <= file.threshold)
     return BranchTable(
-        kind,
-        buses.element_ids(kind, ends, records.texts("ckt", "1")),
-        records.texts("name"),
-        np.array(ends),
-        np.where(is_none, NO_IMPEDANCE, impedance),
-        records.numbers("bpu", 0.0),
-        np.array((pairs(records, "gi", "bi"), pairs(records, "gj", "bj"))),
-        records.codes("stat", 1, (0, 1) if kind == "line" else (0, 1, 2)) > 0,  # 2: stuck closed.
-        records.numbers("rate1", 0.0),
-        bool(file["caseid"].numbers("nxfrat", 0.0)[0] > 0),
+        kind=kind,
+        ids=buses.element_ids(kind, ends, records.texts("ckt", "1")),
+        names=records.texts("name"),
+        ends=np.array(ends),
+        impedance=np.where(is_none, NO_IMPEDANCE, impedance),
+        charging=records.numbers("bpu", 0.0),
+        ground=np.array((pairs(records, "gi", "bi"), pairs(records, "gj", "bj"))),
+        in_service=records.codes("stat", 1, (0, 1) if kind == "line" else (0, 1, 2)) > 0,
+        rating_mva=records.numbers("rate1", 0.0),
+        rated_by_current=bool(file["caseid"].numbers("nxfrat", 0.0)[0] > 0),
     )

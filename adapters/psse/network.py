@@ -42,11 +42,21 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
     remote, held = machines.regulation(kind, node[: buses.size])
     ends = np.array((branches.from_bus, branches.to_bus))
     limits = np.array([buses.records.numbers(name, needed=False) for name in ("nvlo", "nvhi")])
-    labels = Labels(buses.rows, _branch_rows(tables), machines.rows)
+    labels = Labels(bus=buses.rows, branch=_branch_rows(tables), gen=machines.rows)
     terminals = Terminals(np.where(ends < buses.size, ends, -1), machines.bus)
-    parts = bus_table, branches, machines.table(kind), labels, limits, terminals, demands
     try:
-        network = Network(base, *parts, _taps(tables))
+        network = Network(
+            base_mva=base,
+            buses=bus_table,
+            branches=branches,
+            gens=machines.table(kind),
+            labels=labels,
+            voltage_limits=limits,
+            own_terminals=terminals,
+            demands=demands,
+            taps=_taps(tables),
+            origin=machines.origin(_joined(tables, lambda table: table.is_corrected)),
+        )
     except CaseError as error:
         raise CaseError(f"{file.name}: {error}") from None
     _warn_of_the_rest(file)
@@ -76,17 +86,17 @@ def _branches(tables: list[BranchTable], base_mva: float) -> Branches:
     charging = column("ground") * (ratio**2, np.ones(len(ratio))) + 0.5j * column("charging")
     from_bus, to_bus = column("ends").copy()
     return Branches(
-        from_bus,
-        to_bus,
-        np.tile(column("impedance"), (2, 1)),
-        np.ascontiguousarray(charging),
-        ratio,
-        column("shift"),
-        column("in_service"),
-        np.tile(np.where(rating > 0, rating, np.inf), (2, 1)),
-        column("rated_by_current"),
-        np.full(len(ratio), 100.0),
-        _joined(tables, lambda table: (MOVES_RATIO | MOVES_ANGLE) * bool(table.taps)),
+        from_bus=from_bus,
+        to_bus=to_bus,
+        impedance=np.tile(column("impedance"), (2, 1)),
+        charging=np.ascontiguousarray(charging),
+        ratio=ratio,
+        shift=column("shift"),
+        in_service=column("in_service"),
+        rating=np.tile(np.where(rating > 0, rating, np.inf), (2, 1)),
+        rated_by_current=column("rated_by_current"),
+        max_loading=np.full(len(ratio), 100.0),
+        changer=_joined(tables, lambda table: (MOVES_RATIO | MOVES_ANGLE) * bool(table.taps)),
     )
 
 
@@ -101,13 +111,13 @@ def _taps(tables: list[BranchTable]) -> Taps:
     step = (high - low) / np.maximum(count - 1, 1)
     magnetising = _joined(tables, lambda table: table.ground[0])
     return Taps(
-        np.zeros(len(ratio), np.int64),
-        ratio,
-        low,
-        high,
-        step,
-        np.round((1 - low) / step, 9),
-        magnetising,
+        end=np.zeros(len(ratio), np.int64),
+        ratio=ratio,
+        lowest=low,
+        highest=high,
+        step=step,
+        neutral=np.round((1 - low) / step, 9),
+        magnetising=magnetising,
     )
 
 
@@ -115,7 +125,12 @@ def _branch_rows(tables: list[BranchTable]) -> Rows:
     elements, first = [], 0
     for table in tables:
         elements.append(
-            Elements(table.kind, table.ids, first + np.arange(len(table.ids)), table.names)
+            Elements(
+                kind=table.kind,
+                ids=table.ids,
+                position=first + np.arange(len(table.ids)),
+                names=table.names,
+            )
         )
         first += len(table.ids)
     return Rows(tuple(elements), "line")
@@ -126,15 +141,17 @@ def _buses(
 ) -> Buses:
     star_vm, star_va = transformers.star_voltages()
     size, none = buses.size + len(star_vm), np.zeros(len(star_vm))
+    load, zip_load = demands.at_buses(demands.power, size)
     return Buses(
-        np.concatenate((kind, np.full(len(star_vm), PQ))),
-        *demands.at_buses(demands.power, size),
-        shunts(file, buses, size),
-        np.concatenate((buses.vm, star_vm)),
-        np.concatenate((buses.va, star_va)),
-        np.concatenate((buses.base_kv, none)),
-        np.concatenate((buses.records.numbers("area", 1.0), none)),
-        np.zeros(size),
+        kind=np.concatenate((kind, np.full(len(star_vm), PQ))),
+        load=load,
+        zip_load=zip_load,
+        shunt=shunts(file, buses, size),
+        vm=np.concatenate((buses.vm, star_vm)),
+        va=np.concatenate((buses.va, star_va)),
+        base_kv=np.concatenate((buses.base_kv, none)),
+        area=np.concatenate((buses.records.numbers("area", 1.0), none)),
+        slack_weight=np.zeros(size),
     )
 
 

@@ -95,19 +95,20 @@ class Transformers:
         ground = np.zeros((2, len(ids)), np.complex128)
         ground[0] = self._magnetising[chosen] * (n == 0)
         return BranchTable(
-            kind,
-            ids,
-            list(np.array(records.texts("name"), object)[chosen]),
-            np.array((self._at[n, chosen], far)),
-            np.where(np.abs(z) < abs(NO_IMPEDANCE), NO_IMPEDANCE, z),
-            records.numbers("bpu", 0.0)[chosen],
-            ground,
-            ((self._status != 0) & (self._status != _WITHOUT[n]))[chosen],
-            records.numbers(f"wdg{n + 1}rate1", 0.0)[chosen],
-            bool(self._file["caseid"].numbers("xfrrat", 0.0)[0] > 0),
-            self._ratio[n, chosen] / far_ratio,
-            np.radians(self._angle[n, chosen]),
-            {name: values[chosen] for name, values in self._tap_changer(n).items()},
+            kind=kind,
+            ids=ids,
+            names=list(np.array(records.texts("name"), object)[chosen]),
+            ends=np.array((self._at[n, chosen], far)),
+            impedance=np.where(np.abs(z) < abs(NO_IMPEDANCE), NO_IMPEDANCE, z),
+            charging=records.numbers("bpu", 0.0)[chosen],
+            ground=ground,
+            in_service=((self._status != 0) & (self._status != _WITHOUT[n]))[chosen],
+            rating_mva=records.numbers(f"wdg{n + 1}rate1", 0.0)[chosen],
+            rated_by_current=bool(self._file["caseid"].numbers("xfrrat", 0.0)[0] > 0),
+            ratio=self._ratio[n, chosen] / far_ratio,
+            shift=np.radians(self._angle[n, chosen]),
+            is_corrected=self._each("tab{}", 0.0)[n, chosen] > 0,
+            taps={name: values[chosen] for name, values in self._tap_changer(n).items()},
         )
 
     def _tap_changer(self, n: int) -> dict[str, Array]:

@@ -1,22 +1,24 @@
-"""The solutions of many scenarios, in the source's own rows, ids and units."""
+"""The solutions of many rows, in the source's own rows, ids and units."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.results import balanced_tables
+from ciflow.adapters.results.gathering import Gathered
+from ciflow.adapters.results.layout import Layout
 from ciflow.adapters.results.memory import refuse_unless_it_fits
-from ciflow.adapters.results.tables import CONVERTER_POWERS, converter_rows, dc_bus_rows, index_of
-from ciflow.adapters.results.violations import violation_table
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
-from ciflow.grid.admittance import terminal_powers
-from ciflow.grid.network import Network
-from ciflow.grid.ratings import loading_percent, with_default_limits
-from ciflow.studies.batches.chunk import NO_SLACK, SOLVED, SPLIT, STATUSES, Chunk
-from ciflow.studies.outages import Outage
-
-NUMBERS_AT_A_TIME = 1 << 16
+from ciflow.adapters.results.result import SETTING_COLUMNS, setting_cells
+from ciflow.adapters.results.solutions import Part, Solutions, as_slice
+from ciflow.adapters.results.tables import CONVERTER_POWERS
+from ciflow.adapters.results.violations import Judge, network_judge, violation_table
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.ratings import magnitudes
+from ciflow.statuses import NO_SLACK, SOLVED, SPLIT, STATUS_NAMES
+from ciflow.studies.batches.row_states import row_states
 
 
 class BatchResult:
@@ -29,16 +31,11 @@ class BatchResult:
         rows: these rows' numbers in the whole study, of which a streamed result is one chunk.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        chunk: Chunk,
-        rows: range,
-        labels: Sequence[Any],
-        outages: Sequence[Outage] | None,
-    ) -> None:
-        self._network, self._chunk, self._outages = network, chunk, outages
-        self._branch_rows, self.rows, self.labels = network.labels.branch, rows, labels
+    _layouts: Mapping[str, Layout] = balanced_tables.BALANCED_TABLES
+
+    def __init__(self, solutions: Solutions, rows: range, labels: Sequence[Any]) -> None:
+        self._solutions, self._grid = solutions, solutions.variants.grid
+        self.rows, self.labels = rows, labels
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -46,10 +43,35 @@ class BatchResult:
     def __repr__(self) -> str:
         return f"<BatchResult: {self.converged.sum()} of {len(self)} rows solved>"
 
+    def table(self, name: str, column: str) -> Any:
+        """One column of a result table, as a DataFrame with a row for each of the `labels`.
+
+        Args:
+            name: a table of `Result`, such as "bus", "gen", "branch" or "controls"; for a net also
+                one that `runpp` writes, such as "res_line", or in three phases "res_line_3ph".
+            column: any of that table's, such as "i_ka". Its name gives its unit.
+
+        Returns:
+            A column for each element, named as in that table's index.
+        """
+        import pandas as pd
+
+        if name in ("controls", "res_control"):
+            return self._settings(column)
+        (found,) = self._tables([(name, column)])
+        return pd.DataFrame(
+            found.values(self.converged), pd.Index(self.labels), found.index, copy=False
+        )
+
     @cached_property
     def voltage(self) -> Complexes:
         """Complex pu, [row, bus]; NaN at a de-energised bus."""
-        return self._network.labels.bus.gather(self._chunk.voltage, np.nan)
+        if self._solutions.voltage is not None:
+            return self._in_source_order(self._grid, self._solutions.voltage)
+        voltage = np.full((len(self), len(self._source_positions())), np.nan, np.complex128)
+        for part, grid in self._solutions.grids():
+            voltage[part.at] = self._in_source_order(grid, part.chunk.voltage)
+        return voltage
 
     @property
     def nodes(self) -> Any:
@@ -62,91 +84,68 @@ class BatchResult:
     @cached_property
     def vm_dc_pu(self) -> Floats:
         """[row, DC bus]; NaN at a de-energised bus."""
-        return self._chunk.voltage[:, dc_bus_rows(self._network).position].real
+        return np.asarray(self.table("bus_dc", "vm_pu"))
 
     @cached_property
     def vsc(self) -> Any:
         """What the converters take, each a table [row, converter]: `vsc["p_dc_mw"]`."""
         import pandas as pd
 
-        index = index_of(converter_rows(self._network))
-        taken = 0.0 - self._by_row("converted", (3, len(index))) * self._network.base_mva
-        tables = (pd.DataFrame(taken[:, k], pd.Index(self.labels), index) for k in range(3))
-        return pd.concat(dict(zip(CONVERTER_POWERS, tables, strict=True)), axis=1)
+        return pd.concat({name: self.table("vsc", name) for name in CONVERTER_POWERS}, axis=1)
 
     @cached_property
     def temperature_degree_celsius(self) -> Floats:
         """[row, branch]; NaN but for the lines under TDPF."""
-        found = self._by_row("temperature", (len(self._network.two_ports),))
-        return self._network.labels.branch.gather(found, np.nan)
-
-    def _by_row(self, name: str, shape: tuple[int, ...]) -> Floats:
-        values = np.full((len(self), *shape), np.nan)
-        for row, controlled in self._chunk.controlled.items():
-            if (found := getattr(controlled, name)) is not None:
-                values[row] = found
-        return values
+        return self._by_branch("temperatures", balanced_tables.temperatures, absent=np.nan)
 
     @cached_property
     def converged(self) -> Bools:
-        converged: Bools = self._chunk.status == SOLVED
+        converged: Bools = self._solutions.status == SOLVED
         return converged
 
     @cached_property
     def status(self) -> Array:
-        """solved, split (solved, but buses were lost), no solution, low voltage or no slack."""
-        status = self._chunk.status.copy()
-        if self._outages is not None:
-            rows = self._network.all_buses
-            before = rows.gather(self._network.island < 0, True).sum()
-            dead = (rows.gather(np.isnan(row.real), True).sum() for row in self._chunk.voltage)
-            lost = np.fromiter(dead, int, len(self)) > before
-            status[self.converged & lost] = SPLIT
-        return np.array(STATUSES)[status]
+        """solved, split (an outage cut buses off), no solution, low voltage or no slack."""
+        status = self._solutions.status.copy()
+        for at, states in self._blocks(with_outages_only=True):
+            own = states.network.all_buses.position
+            own = own[(own >= 0) & states.network.supplied[own]]
+            status[at[self.converged[at] & ~states.supplied[:, own].all(axis=1)]] = SPLIT
+        return np.array(STATUS_NAMES)[status]
 
     @cached_property
     def load_lost_mw(self) -> Floats:
         """The load at the buses that an outage leaves without supply. Sgens do not offset it."""
-        network, status = self._network, self._chunk.status
-        load = np.where(network.island >= 0, network.consumption(), 0.0) * network.base_mva
-        lost = np.array([load[np.isnan(row.real)].sum() for row in self._chunk.voltage])
-        return np.where((status == SOLVED) | (status == NO_SLACK), lost, np.nan)
+        lost, status = np.zeros(len(self)), self._solutions.status
+        for at, states in self._blocks(with_outages_only=True):
+            lost[at] = states.load_lost() * states.network.base_mva
+        is_known = np.zeros(len(self), bool)
+        for part in self._solutions.parts:
+            is_known[part.at] = np.isin(status[part.at], (SOLVED, NO_SLACK))
+        return np.where(is_known, lost, np.nan)
 
     @cached_property
     def branches(self) -> Any:
         """The pandas index that names the columns of the flows and loadings."""
-        return index_of(self._branch_rows)
+        found = self._branch_room(absent=0.0)
+        for _, grid in self._solutions.grids():
+            found.columns_of(grid)
+        return found.index
 
     @property
     def s_from_mva(self) -> Complexes:
         """MW + j Mvar into each branch at its from end, [row, branch]."""
-        flows: Complexes = self._flows[0]
-        return flows
+        return self._flows[0]
 
     @property
     def s_to_mva(self) -> Complexes:
         """MW + j Mvar into each branch at its to end, [row, branch]."""
-        flows: Complexes = self._flows[1]
-        return flows
-
-    @cached_property
-    def _flows(self) -> Complexes:
-        count = len(self._branch_rows.position)
-        self._refuse_unless_it_fits("flows", 32 * count)
-        result = np.empty((2, len(self), count), np.complex128)
-        for span, flows in self._mva_blocks():
-            result[:, span] = flows
-        return result
+        return self._flows[1]
 
     @cached_property
     def loading_percent(self) -> Floats:
         """[row, branch]; NaN for a branch without a rating."""
-        count = len(self._branch_rows.position)
-        self._refuse_unless_it_fits("loadings", 8 * count)
-        result = np.empty((len(self), count))
-        for span, loading in self._loading_blocks():
-            result[span] = loading
-        return result
+        return self._by_branch("loadings", self._loadings, absent=0.0)
 
     @cached_property
     def violations(self) -> Any:
@@ -155,17 +154,17 @@ class BatchResult:
         The columns are row, label, kind, element, index, value, limit and excess_percent. A bus
         without limits is held to 0.9 and 1.1 pu.
         """
-        network, voltage = self._network, self._chunk.voltage
-        of_dc = [network.dc_buses.limits] if network.dc_buses else []
-        v_min, v_max = with_default_limits(np.hstack((network.voltage_limits, *of_dc)))
-        allowed = network.labels.branch.gather(network.branches.max_loading)
-        limits = allowed, v_min, v_max
-        blocks = (
-            (span, loading, np.abs(network.all_buses.gather(voltage[span], np.nan)))
-            for span, loading in self._loading_blocks()
-        )
-        tables = *network.labels.branch.tables, *network.all_buses.tables
-        return violation_table(blocks, limits, tables, self.labels, self.rows.start)
+        grid, judge = self._grid, self._judge(self._grid)
+        found = [judge.nothing()]
+        known = vars(self).get("loading_percent") if self._solutions.voltage is not None else None
+        for part, its in self._solutions.grids():
+            if its is not grid:
+                grid, judge = its, self._judge(its)
+            for span, states in self._states(part, grid):
+                at = part.at[span]
+                loading = self._loadings(states) if known is None else known[as_slice(at)]
+                found.append(judge.find(at, loading, self._judged(states)))
+        return violation_table(found, self.labels, self.rows.start)
 
     @cached_property
     def controls(self) -> Any:
@@ -176,51 +175,121 @@ class BatchResult:
         """
         import pandas as pd
 
-        columns: dict[tuple[str, int], dict[int, object]] = {}
-        for row, controlled in self._chunk.controlled.items():
-            for k, s in enumerate(controlled.settings):
-                cells = {"setting": s.setting, "value": s.value, "at_limit": s.at_limit}
-                for name, cell in (cells | (s.details or {})).items():
-                    columns.setdefault((name, k), {})[row] = cell
-        keys = sorted(columns)
+        columns = self._setting_columns
+        keys = sorted(key for key in columns if key[0] not in ("control", "unit", "target"))
         table = pd.DataFrame({k: columns[key] for k, key in enumerate(keys)}, range(len(self)))
-        levels = [[key[k] for key in keys] for k in range(2)]
+        levels = [[name for name, _ in keys], [control for _, control in keys]]
         table.columns = pd.MultiIndex.from_arrays(levels, names=(None, "control"))
         return table.set_axis(pd.Index(self.labels))
 
-    def _magnitudes(self) -> Floats:
-        """Those that limits apply to."""
-        return np.abs(self.voltage)
+    @cached_property
+    def _setting_columns(self) -> dict[tuple[str, int], dict[int, object]]:
+        """By the column's name and the control, the value in each row."""
+        columns: dict[tuple[str, int], dict[int, object]] = {}
+        for part in self._solutions.parts:
+            for row, controlled in part.chunk.controlled.items():
+                for k, setting in enumerate(controlled.settings):
+                    for name, cell in setting_cells(setting).items():
+                        columns.setdefault((name, k), {})[int(part.at[row])] = cell
+        return columns
+
+    def _settings(self, column: str) -> Any:
+        import pandas as pd
+
+        known = self._setting_columns
+        names = dict.fromkeys((*SETTING_COLUMNS, *(name for name, _ in known)))
+        if column not in names:
+            raise CaseError(f"the controls have no {column}, but {', '.join(names)}")
+        own = {k: known.get((column, k), {}) for k in sorted({k for _, k in known})}
+        return pd.DataFrame(own, range(len(self))).set_axis(pd.Index(self.labels))
+
+    def _tables(self, wanted: Sequence[tuple[str, str]]) -> list[Gathered]:
+        """Several columns in one pass, of the source's own result tables or of one of ours."""
+        origin, layout = self._grid.origin, self._layouts.get(wanted[0][0])
+        if layout is None and not wanted[0][0].startswith("res_"):
+            known = ", ".join((*self._layouts, "controls"))
+            raise CaseError(
+                f"there is no table {wanted[0][0]}, but {known}, and a net's res_ tables"
+            )
+        found = []
+        for name, column in wanted:
+            index = layout.index_of(self._grid) if layout else origin.result_index(name, column)
+            self._refuse_unless_it_fits(f"{name}.{column}", 8 * len(index))
+            index_of = layout.index_of if layout else partial(_fixed, index)
+            found.append(Gathered(len(self), self._grid, index_of, size=len(index)))
+        for part, grid in self._solutions.grids():
+            for span, states in self._states(part, grid):
+                made = (
+                    layout.select(states, wanted) if layout else grid.origin.results(states, wanted)
+                )
+                for whole, values in zip(found, made, strict=True):
+                    whole.put(part.at[span], grid, values)
+        return found
+
+    @cached_property
+    def _flows(self) -> tuple[Complexes, Complexes]:
+        self._refuse_unless_it_fits("flows", 32 * len(self._grid.labels.branch.position))
+        s_from, s_to = self._branch_room(absent=0.0), self._branch_room(absent=0.0)
+        for part, grid in self._solutions.grids():
+            for span, states in self._states(part, grid):
+                mva = self._mva(states)
+                s_from.put(part.at[span], grid, mva[0])
+                s_to.put(part.at[span], grid, mva[1])
+        return s_from.values(self.converged, complex), s_to.values(self.converged, complex)
+
+    def _by_branch(self, what: str, make: Callable[[Any], Floats], absent: float) -> Floats:
+        self._refuse_unless_it_fits(what, 8 * len(self._grid.labels.branch.position))
+        whole = self._branch_room(absent)
+        for part, grid in self._solutions.grids():
+            for span, states in self._states(part, grid):
+                whole.put(part.at[span], grid, make(states))
+        return whole.values(self.converged)
+
+    def _branch_room(self, absent: float) -> Gathered:
+        size = len(self._grid.labels.branch.position)
+        return Gathered(len(self), self._grid, self._layouts["branch"].index_of, absent, size)
+
+    def _blocks(self, with_outages_only: bool = False) -> Iterator[tuple[Ints, Any]]:
+        """The states of some rows at a time, and their places."""
+        for part in self._solutions.parts:
+            if part.rows.outages is not None or not with_outages_only:
+                grid = self._solutions.variants.with_cells(part.cells)
+                yield from ((part.at[span], states) for span, states in self._states(part, grid))
 
     def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
-        refuse_unless_it_fits(what, len(self), row_bytes, is_series=self._outages is None)
+        refuse_unless_it_fits(what, len(self), row_bytes, self._solutions.is_series)
 
-    def _mva_blocks(self) -> Iterator[tuple[slice, Complexes]]:
-        for span, flows in self._flow_blocks():
-            yield span, self._branch_rows.gather(flows * self._network.base_mva)
+    # What a feeder's result does in its own way.
 
-    def _flow_blocks(self) -> Iterator[tuple[slice, Complexes]]:
-        count = len(self._network.two_ports)
-        height = max(1, NUMBERS_AT_A_TIME // max(1, count))
-        for start in range(0, len(self), height):
-            rows = range(start, min(start + height, len(self)))
-            yield slice(rows.start, rows.stop), np.stack([self._flows_of(row) for row in rows], 1)
+    def _states(self, part: Part, grid: Any) -> Iterator[tuple[slice, Any]]:
+        return row_states(grid, part.rows, part.chunk, self._solutions.q_limited)
 
-    def _flows_of(self, row: int) -> Complexes:
-        branches, ports, chunk = self._network.branches, self._network.two_ports, self._chunk
-        if not self.converged[row]:
-            return np.full((2, len(ports)), complex(np.nan, np.nan))
-        voltage = np.where(np.isnan(chunk.voltage[row].real), 0, chunk.voltage[row])
-        flows = terminal_powers(branches, slice(None), ports, voltage)
-        if row in chunk.controlled:
-            changed, ports = chunk.controlled[row][1:3]
-            flows[:, changed] = terminal_powers(branches, changed, ports, voltage)
-        if self._outages is not None:
-            flows[:, list(self._outages[row].branches)] = 0
-        return flows
+    def _source_positions(self) -> Ints:
+        positions: Ints = self._grid.labels.bus.position
+        return positions
 
-    def _loading_blocks(self) -> Iterator[tuple[slice, Floats]]:
-        network = self._network
-        for span, flows in self._flow_blocks():
-            loading = loading_percent(network.branches, flows, self._chunk.voltage[span])
-            yield span, network.labels.branch.gather(loading)
+    def _in_source_order(self, grid: Any, voltage: Complexes) -> Complexes:
+        own: Complexes = grid.labels.bus.gather(voltage, np.nan)
+        return own
+
+    def _judge(self, grid: Any) -> Judge:
+        return network_judge(grid)
+
+    def _judged(self, states: Any) -> Floats:
+        """The magnitudes that limits apply to."""
+        judged: Floats = states.network.all_buses.gather(magnitudes(states.voltage), np.nan)
+        return judged
+
+    def _mva(self, states: Any) -> Complexes:
+        return balanced_tables.branch_mva(states)
+
+    def _loadings(self, states: Any) -> Floats:
+        return balanced_tables.loadings(states)
+
+    def _magnitudes(self) -> Floats:
+        """[row, bus], as limits apply to them."""
+        return np.abs(self.voltage)
+
+
+def _fixed(index: Any, _: object) -> Any:
+    return index

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.files import atomic_path
-from ciflow.adapters.results.feeder_result import FeederResult, route
+from ciflow.adapters.results.feeder_result import FeederResult
+from ciflow.adapters.results.feeder_tables import distances, route
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError
@@ -100,7 +101,7 @@ def plot_feeder(path: Path, title: str, result: FeederResult) -> None:
 
     feeder, nodes = result._feeder, result._feeder.nodes
     points, number = np.full((feeder.size + 1, 2), np.nan), np.zeros(feeder.size + 1, int)
-    points[nodes.position] = np.column_stack((result._distances[nodes.position], result._judged))
+    points[nodes.position] = np.column_stack((distances(feeder)[nodes.position], result._judged()))
     number[nodes.position], (near, far) = nodes.number, route(feeder)[0]
     # Behind a single-phase transformer, a node's number is that of a leg, and no phase.
     is_service = np.zeros(feeder.size + 1, bool)

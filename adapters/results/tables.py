@@ -1,6 +1,5 @@
 """The source's rows as pandas objects. pandas is imported only when one is asked for."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,17 +23,14 @@ def index_of(rows: Rows) -> Any:
     return pd.MultiIndex.from_arrays((kinds, ids), names=("element", "index"))
 
 
-def frame(rows: Rows, columns: Mapping[str, Array]) -> Any:
-    """Columns in the source's row order, after the rows' names if the source has any."""
-    import pandas as pd
-
+def names_of(rows: Rows) -> list[str | None] | None:
+    """None if the source has no name for any."""
     names = [
         name if isinstance(name, str) else None
         for table in rows.tables
         for name in ([None] * len(table.ids) if table.names is None else table.names)
     ]
-    named = {"name": names} if any(names) else {}
-    return pd.DataFrame({**named, **columns}, index=index_of(rows))
+    return names if any(names) else None
 
 
 def source_ids(rows: Rows, size: int) -> Array:
@@ -43,17 +39,6 @@ def source_ids(rows: Rows, size: int) -> Array:
     result = np.full(size, -1, ids.dtype)
     result[position[position >= 0]] = ids[position >= 0]
     return result
-
-
-def flow_columns(s_from: Array, s_to: Array) -> dict[str, Array]:
-    """Those of a table of branches, from the MVA into each end."""
-    return {
-        "p_from_mw": s_from.real,
-        "q_from_mvar": s_from.imag,
-        "p_to_mw": s_to.real,
-        "q_to_mvar": s_to.imag,
-        "loss_mw": (s_from + s_to).real,
-    }
 
 
 def dc_bus_rows(network: Network) -> Rows:

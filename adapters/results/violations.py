@@ -1,53 +1,100 @@
 """Overloads and voltages outside their limits, as a table with the worst first."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Floats
+from ciflow.adapters.results.tables import node_names
+from ciflow.compiled.arrays import Array, Floats, Ints
 from ciflow.grid.labels import Elements
+from ciflow.grid.network import Network
+from ciflow.grid.ratings import find_outside, with_default_limits
+from ciflow.multiphase.model.feeder import Feeder
+
+OVERLOAD, UNDERVOLTAGE, OVERVOLTAGE = range(3)
+_KINDS = np.array(["overload", "undervoltage", "overvoltage"], object)
 
 
-def violation_table(
-    blocks: Iterable[tuple[slice, Floats, Floats]],
-    limits: tuple[Floats, Floats, Floats],
-    tables: Sequence[Elements],
-    labels: Sequence[Any],
-    first_row: int,
-) -> Any:
-    """A block has some rows' loadings and magnitudes, which `tables` name in that order.
+class Found(NamedTuple):
+    """Violations. `place` counts the branches of the judge, and then its buses."""
 
-    `limits` are the highest loadings, and the lowest and the highest magnitudes.
-    """
+    judge: "Judge"
+    row: Ints
+    place: Ints
+    value: Floats
+
+
+class Judge:
+    """A grid's limits: the highest loading of each branch, then the band of each bus's voltage."""
+
+    def __init__(self, tables: Sequence[Elements], most: Floats, low: Floats, high: Floats) -> None:
+        self._tables, self.branches = tables, len(most)
+        self.low, self.high = np.append(np.full(len(most), -np.inf), low), np.append(most, high)
+
+    def find(self, rows: Ints, loading: Floats, vm: Floats) -> Found:
+        """Among these rows' loadings and magnitudes."""
+        count = self.branches
+        over_at, over = find_outside(loading, self.low[:count], self.high[:count])
+        off_at, off = find_outside(vm, self.low[count:], self.high[count:])
+        return Found(
+            judge=self,
+            row=rows[np.concatenate((over_at, off_at))],
+            place=np.concatenate((over, off + count)),
+            value=np.concatenate((loading[over_at, over], vm[off_at, off])),
+        )
+
+    def nothing(self) -> Found:
+        none = np.empty(0, np.int64)
+        return Found(judge=self, row=none, place=none, value=np.empty(0))
+
+    def columns(self, place: Ints, value: Floats) -> dict[str, Array]:
+        """Those of the table that say what is violated, and how far."""
+        tables, is_low = self._tables, value < self.low[place]
+        elements = np.array([t.kind for t in tables], object).repeat([len(t.ids) for t in tables])
+        limit = np.where(is_low, self.low[place], self.high[place])
+        kind = np.where(place < self.branches, OVERLOAD, OVERVOLTAGE - is_low)
+        with np.errstate(divide="ignore"):
+            excess = 100 * np.abs(value / limit - 1)
+        return {
+            "kind": _KINDS[kind],
+            "element": elements[place],
+            "index": np.concatenate([table.ids for table in tables])[place],
+            "value": value,
+            "limit": limit,
+            "excess_percent": excess,
+        }
+
+
+def network_judge(network: Network) -> Judge:
+    of_dc = [network.dc_buses.limits] if network.dc_buses else []
+    low, high = with_default_limits(np.hstack((network.voltage_limits, *of_dc)))
+    branches = network.labels.branch
+    tables = *branches.tables, *network.all_buses.tables
+    return Judge(tables, branches.gather(network.branches.max_loading), low, high)
+
+
+def feeder_judge(feeder: Feeder) -> Judge:
+    branches, (low, high) = feeder.labels.branch, feeder.voltage_limits[:, feeder.nodes.bus]
+    nodes = Elements(kind="node", ids=node_names(feeder), position=feeder.nodes.position)
+    return Judge((*branches.tables, nodes), feeder.max_loading[branches.position], low, high)
+
+
+def violation_table(found: Sequence[Found], labels: Sequence[Any], first_row: int) -> Any:
+    """`found` must have an entry, if only an empty one."""
     import pandas as pd
 
-    found = [np.empty((6, 0))]
-    for span, loading, vm in blocks:
-        found.append(_past(0, span, loading, limits[0], 1))
-        found += [_past(1, span, vm, limits[1], -1), _past(2, span, vm, limits[2], 1)]
-    kind, row, column, value, limit, excess = np.hstack(found)
-    element = (column + (kind > 0) * len(limits[0])).astype(int)
-    kinds = np.repeat([t.kind for t in tables], [len(t.ids) for t in tables]).astype(object)
-    table = {
-        "row": row.astype(int) + first_row,
-        "label": pd.Index(labels)[row.astype(int)],
-        "kind": np.array(["overload", "undervoltage", "overvoltage"], object)[kind.astype(int)],
-        "element": kinds[element],
-        "index": np.concatenate([t.ids for t in tables])[element],
-        "value": value,
-        "limit": limit,
-        "excess_percent": excess,
-    }
-    order = np.lexsort((element, row, -excess))
-    return pd.DataFrame({name: values[order] for name, values in table.items()})
-
-
-def _past(kind: int, span: slice, values: Floats, limits: Floats, sign: int) -> Floats:
-    """Rows of kind, row, column, value, limit and excess for the values that are past a limit."""
-    # A voltage that is held exactly at its limit may miss it by rounding.
-    row, column = np.nonzero(sign * (values - limits) > 1e-9)
-    value, limit = values[row, column], limits[column]
-    with np.errstate(divide="ignore"):
-        excess = 100 * np.abs(value / limit - 1)
-    return np.array((np.full(len(row), kind), row + span.start, column, value, limit, excess))
+    parts, rows, places = [], [], []
+    for judge, group in groupby(found, attrgetter("judge")):
+        own = list(group)
+        rows += [each.row for each in own]
+        places.append(np.concatenate([each.place for each in own]))
+        parts.append(judge.columns(places[-1], np.concatenate([each.value for each in own])))
+    row, place = np.concatenate(rows), np.concatenate(places)
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(row * (place.max(initial=0) + 1) + place, kind="stable")
+    order = order[np.argsort(-columns["excess_percent"][order], kind="stable")]
+    table = {"row": row[order] + first_row, "label": pd.Index(labels)[row[order]]}
+    return pd.DataFrame(table | {name: x[order] for name, x in columns.items()}, copy=False)

@@ -136,7 +136,9 @@ class Border:
         blocks = np.argsort(row, kind="stable").astype(np.uint32)
         indptr = np.concatenate(([0], np.cumsum(np.bincount(row)))).astype(np.uint32)
         merged = Pattern(
-            indptr, np.concatenate((inner.indices, outer.indices[kept]))[blocks], row[blocks]
+            indptr=indptr,
+            indices=np.concatenate((inner.indices, outer.indices[kept]))[blocks],
+            rows=row[blocks],
         )
         return targets, analyse(merged, self._order(merged, buses), blocks)
 

@@ -1,6 +1,6 @@
 """What the controls that change a branch share."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -38,10 +38,14 @@ class BranchRegulator(Regulator):
         self._own = np.tile(self.owner, 2)
         self._places = np.concatenate([terminals(state, self.branches, end) for end in (0, 1)])
 
-    def warn_unless_able(self, bit: int, cause: str) -> None:
-        """The control works all the same, as on a branch that is yet to get the device."""
+    def warn_unless_able(self, bit: int, cause: str, able: Collection[int] = ()) -> None:
+        """The control works all the same, as on a branch that is yet to get the device.
+
+        The controls that are known to be `able` need no such bit.
+        """
         network = self.state.network
-        for k in np.flatnonzero(network.branches.changer[self.branches] & bit == 0).tolist():
+        lacks = network.branches.changer[self.branches] & bit == 0
+        for k in np.flatnonzero(lacks & ~np.isin(self.owner, list(able))).tolist():
             branch = network.describe_branch(int(self.branches[k]))
             warn(f"{self.name(int(self.owner[k]))}: {branch} {cause}; an ideal one is assumed")
 
@@ -50,7 +54,7 @@ class BranchRegulator(Regulator):
         raise NotImplementedError
 
     def effect(self) -> Terms:
-        return Terms(self._own, self._places, self.flow_slopes().ravel())
+        return Terms(own=self._own, at=self._places, value=self.flow_slopes().ravel())
 
     def scale_two_ports(self, factors: Array) -> None:
         """Scaling, unlike rebuilding, lets a tap changer and a shifter share a branch."""

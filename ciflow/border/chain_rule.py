@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.protocol import Derivatives, Terms
+from ciflow.border.protocol import Derivatives, Terms, places_of
 from ciflow.compiled.arrays import Complexes, ranges
 from ciflow.formulations.state import State
 
@@ -24,20 +24,20 @@ class ChainRule:
 
     def __init__(self, state: State, parts: Sequence[Derivatives], spans: Sequence[slice]) -> None:
         self._parts = parts
-        effect, power, voltage, unknown = (
-            self._joined(terms, spans, field == "by_unknown")
-            for field, terms in zip(Derivatives._fields, zip(*parts, strict=True), strict=True)
-        )
+        effect = self._joined([part.effect for part in parts], spans)
+        power = self._joined([part.by_power for part in parts], spans)
+        voltage = self._joined([part.by_voltage for part in parts], spans)
+        unknown = self._joined([part.by_unknown for part in parts], spans, at_unknown=True)
         size, branches = len(state.voltage), state.network.branches
         bus_of = np.concatenate(
             (np.arange(size), np.column_stack((branches.from_bus, branches.to_bus)).ravel())
         )
-        self._columns = effect.own, bus_of[effect.at]
+        self._columns = places_of(own=effect.own, at=bus_of[effect.at])
         self._voltage_bus = voltage.at
 
         # The power at a place is V conj(sum of y V), over a row of Y or over half a two-port.
         at_bus, at_end = np.flatnonzero(power.at < size), np.flatnonzero(power.at >= size)
-        indptr, indices, _ = state.pattern
+        indptr, indices = state.pattern.indptr, state.pattern.indices
         self._entry, owner = ranges(indptr[power.at[at_bus]], indptr[power.at[at_bus] + 1])
         end = power.at[at_end] - size
         self._port = (2 * end[:, None] + (0, 1)).ravel()
@@ -49,9 +49,9 @@ class ChainRule:
         self._loaded = at_bus if len(state.zip_load) else at_bus[:0]
         self._load_bus = power.at[self._loaded]
         equation = power.own[self._term]
-        self._rows = (
-            np.concatenate((voltage.own, equation, equation, power.own[self._loaded])),
-            np.concatenate((voltage.at, self._near, self._far, self._load_bus)),
+        self._rows = places_of(
+            own=np.concatenate((voltage.own, equation, equation, power.own[self._loaded])),
+            at=np.concatenate((voltage.at, self._near, self._far, self._load_bus)),
         )
 
         # An unknown acts directly on an equation that reads a place where it has an effect.
@@ -62,18 +62,17 @@ class ChainRule:
         bounds = (np.searchsorted(place[by_place], power.at, side) for side in ("left", "right"))
         matches, self._reader = ranges(*bounds)
         self._source = source[by_place[matches]]
-        self._corner = (
-            np.concatenate((unknown.own, power.own[self._reader])),
-            np.concatenate((unknown.at, effect.own[self._source])),
+        self._corner = places_of(
+            own=np.concatenate((unknown.own, power.own[self._reader])),
+            at=np.concatenate((unknown.at, effect.own[self._source])),
         )
 
     @staticmethod
-    def _joined(terms: Sequence[Terms], spans: Sequence[slice], at_unknown: bool) -> Terms:
+    def _joined(terms: Sequence[Terms], spans: Sequence[slice], at_unknown: bool = False) -> Terms:
         pairs = list(zip(terms, spans, strict=True))
-        return Terms(
-            np.concatenate([part.own + span.start for part, span in pairs]),
-            np.concatenate([part.at + span.start * at_unknown for part, span in pairs]),
-            np.empty(0),
+        return places_of(
+            own=np.concatenate([part.own + span.start for part, span in pairs]),
+            at=np.concatenate([part.at + span.start * at_unknown for part, span in pairs]),
         )
 
     def fits(self, parts: Sequence[Derivatives]) -> bool:
@@ -85,9 +84,10 @@ class ChainRule:
         )
 
     def apply(self, state: State, parts: Sequence[Derivatives]) -> Linearisation:
-        effect, by_power, by_voltage, by_unknown = (
-            np.concatenate([terms.value for terms in field]) for field in zip(*parts, strict=True)
-        )
+        effect = np.concatenate([part.effect.value for part in parts])
+        by_power = np.concatenate([part.by_power.value for part in parts])
+        by_voltage = np.concatenate([part.by_voltage.value for part in parts])
+        by_unknown = np.concatenate([part.by_unknown.value for part in parts])
         v = state.voltage
         gradients = [by_voltage / v[self._voltage_bus].conj()]
         if len(by_power):
@@ -100,9 +100,9 @@ class ChainRule:
             direct = (by_power[self._reader].conj() * effect[self._source]).real
             by_unknown = np.concatenate((by_unknown, direct))
         return Linearisation(
-            Terms(*self._columns, effect),
-            Terms(*self._rows, np.concatenate(gradients)),
-            Terms(*self._corner, by_unknown),
+            columns=self._columns.with_values(effect),
+            rows=self._rows.with_values(np.concatenate(gradients)),
+            corner=self._corner.with_values(by_unknown),
         )
 
     def _load_gradient(self, state: State, weight: Complexes) -> Complexes:

@@ -61,7 +61,9 @@ class GenRegulator(Regulator):
         moving = np.abs(wanted - self._output) < 1e-10
         # Between ranges that do not overlap no unit moves; Newton must still find its way across.
         moving |= sum_at(self.owner, 1.0 * moving, len(self.controls))[self.owner] == 0
-        return Terms(self.owner, self._buses, -self._share * moving * complex(self.direction))
+        return Terms(
+            own=self.owner, at=self._buses, value=-self._share * moving * complex(self.direction)
+        )
 
     def reported(self) -> Floats:
         return sum_at(self.owner, self._output, len(self.controls)) * self.scale

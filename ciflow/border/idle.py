@@ -27,4 +27,14 @@ class _IdleLoop(Loop):
         self._controls = controls
 
     def settings(self) -> list[Setting]:
-        return [Setting(str(idle.control), nan, "", nan, nan, False) for idle in self._controls]
+        return [
+            Setting(
+                control=str(idle.control),
+                setting=nan,
+                unit="",
+                target=nan,
+                value=nan,
+                at_limit=False,
+            )
+            for idle in self._controls
+        ]

@@ -1,99 +1,31 @@
 """When a bus goes to a Q limit, and when it comes back. Every route to a solution runs these."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.border.watch import Watch
+from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.compiled.jit import inlined, kernel, merged
-from ciflow.compiled.ref import ref
 from ciflow.formulations.mismatch import scaled, squared
-from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.shares import reactive_shares
+from ciflow.statuses import CHANGED, NO_HEIR, SOLVED, STUCK
 
-_MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
 MARGIN_PU = 1e-8
 # A bus that has been released this often is one of several that push each other to and fro.
 CALM_RELEASES = 3
 MOST_RELEASES = 10
-# What a check finds. In the last, the slack is past its limit and no PV bus can take over.
-SETTLED, CHANGED, STUCK, NO_HEIR = range(4)
-
-
-class Rules(NamedTuple):
-    apply: bool = False
-    worst_first: bool = False
-    release: bool = False
-    spare_slack: bool = False
-
-
-class Watch(NamedTuple):
-    """A state's generators and their buses. Arrays are by bus, and by generator from `bus` on.
-
-    The rules touch only `buses`, those with a generator. `stated` are the kinds before any
-    control has changed them, and `output` is the Q that a bus's units give.
-    """
-
-    rules: Rules
-    margin: float
-    buses: Ints
-    kind: Array
-    v_set: Floats
-    scheduled: Complexes
-    voltage: Complexes
-    mismatch: Complexes
-    at_limit: Array
-    stated: Array
-    island: Ints
-    va: Floats
-    watched: Bools
-    was_slack: Bools
-    low: Floats
-    high: Floats
-    output: Floats
-    wanted: Array
-    releases: Ints
-    bus: Ints
-    live: Bools
-    power: Complexes
-    q_min: Floats
-    q_max: Floats
-
-
-def watch_over(state: State, rules: Rules) -> Watch:
-    network, gens, size = state.network, state.network.gens, len(state.voltage)
-    rules = rules._replace(spare_slack=rules.spare_slack or not network.matpower_rules)
-    head = rules, _MARGIN_MVAR / network.base_mva, np.bincount(gens.bus).nonzero()[0]
-    point = state.kind, state.v_set, state.scheduled, state.voltage, state.mismatch, state.at_limit
-    # Copies are writable, as a detached watch's arrays are, so both run the same code.
-    grid = network.equations.kind.copy(), network.island.copy(), network.buses.va.copy()
-    flags, counts = np.zeros((2, size), bool), (np.zeros(size, np.int8), np.zeros(size, np.int64))
-    room = *flags, *np.empty((3, size)), *counts
-    units = gens.bus.copy(), network.live_gens.copy(), state.gen_power
-    limits = gens.q_min.copy(), gens.q_max.copy()
-    return ref(Watch._make((*head, *point, *grid, *room, *units, *limits)))
-
-
-def detached(w: Watch) -> Watch:
-    """A copy that has only the generators' buses, numbered from 0, and belongs to no state."""
-    names, first = Watch._fields, Watch._fields.index("bus")
-    by_bus = (getattr(w, name)[w.buses] for name in names[3:first])
-    by_gen = (getattr(w, name).copy() for name in names[first + 1 :])
-    buses, bus = np.arange(len(w.buses)), np.searchsorted(w.buses, w.bus)
-    return ref(Watch._make((w.rules, w.margin, buses, *by_bus, bus, *by_gen)))
 
 
 @kernel
 def begin(w: Watch) -> None:
     """Find the buses that have limits, and those limits."""
-    slacks = w.releases  # By island, for now.
+    slacks = w.slacks
     for i in w.buses:
         slacks[max(w.island[i], 0)] = 0
     for i in w.buses:
         slacks[max(w.island[i], 0)] += w.stated[i] == SLACK
         w.watched[i] = w.kind[i] == PV and w.stated[i] == PV
-        w.at_limit[i], w.low[i], w.high[i] = 0, 0.0, 0.0
+        w.at_limit[i], w.low[i], w.high[i], w.releases[i] = 0, 0.0, 0.0, 0
     for k in range(len(w.bus)):
         if w.live[k]:
             i = w.bus[k]
@@ -103,8 +35,6 @@ def begin(w: Watch) -> None:
         if w.was_slack[i] and not w.rules.spare_slack:
             # MATPOWER can hand the slack's role on only where an island has just one.
             w.watched[i] = slacks[w.island[i]] == 1
-    for i in w.buses:
-        w.releases[i] = 0
 
 
 @kernel
@@ -135,7 +65,7 @@ def check(w: Watch) -> int:
     """Move a converged state on to its next round, if it needs one."""
     limited, released = find_wanted(w)
     if limited + released == 0:
-        return SETTLED
+        return SOLVED
     restless = is_stuck = False
     for i in w.buses:
         restless |= w.releases[i] >= CALM_RELEASES
@@ -202,7 +132,7 @@ def _hand_on_slack(w: Watch, slack: int) -> bool:
         if w.kind[i] == PV and w.island[i] == w.island[slack]:
             w.kind[i] = SLACK
             return True
-    w.wanted[slack] = NO_HEIR  # Marks the bus, for the message.
+    w.heirless[0] = slack
     return False
 
 

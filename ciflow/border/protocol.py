@@ -5,7 +5,7 @@ kinds of buses. After each converged solve it checks its limits, and may ask for
 """
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -28,8 +28,16 @@ class Terms(NamedTuple):
     at: Ints
     value: Array
 
+    def with_values(self, value: Array) -> "Terms":
+        return Terms(own=self.own, at=self.at, value=value)
 
-NO_TERMS = Terms(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+NO_TERMS = Terms(own=np.empty(0, np.int64), at=np.empty(0, np.int64), value=np.empty(0))
+
+
+def places_of(own: Ints, at: Ints) -> Terms:
+    """Terms that are yet to get their values."""
+    return Terms(own=own, at=at, value=NO_TERMS.value)
 
 
 class Derivatives(NamedTuple):
@@ -70,12 +78,12 @@ class Setting(NamedTuple):
 class Bands(NamedTuple):
     """Magnitudes between which some buses must stay."""
 
-    bus: Ints
-    low: Floats
-    high: Floats
+    bus: Annotated[Ints, "band"]
+    low: Annotated[Floats, "band"]
+    high: Annotated[Floats, "band"]
 
 
-NO_BANDS = Bands(np.empty(0, np.int64), np.empty(0), np.empty(0))
+NO_BANDS = Bands(bus=np.empty(0, np.int64), low=np.empty(0), high=np.empty(0))
 
 
 class Loop:
@@ -89,6 +97,8 @@ class Loop:
     is_local = False
     # Whether the unknowns are held only for the first round, to get near the solution.
     warms_up = False
+    # Whether the unknowns are settings that users can write into the source, such as taps.
+    sets_the_grid = False
 
     def __init__(self, state: State, size: int = 0) -> None:
         self.state = state
@@ -140,8 +150,8 @@ class Loop:
         """Be ready to regulate as at the beginning, but from the present settings."""
 
     def carried(self) -> Floats:
-        """The unknowns that the next step of a series starts from; NaN for the source's own."""
-        return np.full(len(self.unknowns), np.nan)
+        """For each control, the unknown that a series' next step starts from; NaN for none."""
+        return np.empty(0)
 
     def resting_bands(self, probe: Probe) -> Bands | None:
         """The voltages within which the carried settings stay as they are; None if unknown."""

@@ -76,7 +76,9 @@ class Regulator(Loop):
 
     def derivatives(self) -> Derivatives:
         return Derivatives(
-            self.effect(), self.targets.by_power, self.targets.by_voltage(self.state)
+            effect=self.effect(),
+            by_power=self.targets.by_power,
+            by_voltage=self.targets.by_voltage(self.state),
         )
 
     def veto(self, step: Floats) -> bool:
@@ -123,7 +125,7 @@ class Regulator(Loop):
                 low[k] = -np.inf
             else:
                 high[k] = np.inf
-        return Bands(targets.bus, low, high)
+        return Bands(bus=targets.bus, low=low, high=high)
 
     def set_aside_ineffective(self, probe: Probe) -> None:
         is_met = np.abs(self.residual()) <= np.maximum(self.deadband, _MET)
@@ -155,13 +157,13 @@ class Regulator(Loop):
         wanted, reached = targets.wanted * targets.scale, targets.read(self.state) * targets.scale
         return [
             Setting(
-                self.name(k),
-                float(setting),
-                self.unit,
-                float(wanted[k]),
-                float(reached[k]),
-                bool(at_limit[k]),
-                self.details(k),
+                control=self.name(k),
+                setting=float(setting),
+                unit=self.unit,
+                target=float(wanted[k]),
+                value=float(reached[k]),
+                at_limit=bool(at_limit[k]),
+                details=self.details(k),
             )
             for k, setting in enumerate(self.reported())
         ]

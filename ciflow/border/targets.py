@@ -49,7 +49,7 @@ class Targets:
         self._voltage_owner, self.bus = _columns(voltages, 2)
         owner, self._branch, self._end, reactive = _columns(flows, 4)
         places = terminals(state, self._branch, self._end)
-        self.by_power = Terms(owner, places, np.where(reactive, 1j, 1.0))
+        self.by_power = Terms(own=owner, at=places, value=np.where(reactive, 1j, 1.0))
         self.norm = sum_at(owner, np.abs(state.two_ports[self._branch]).sum(axis=1), self._size)
 
     def read(self, state: State) -> Floats:
@@ -63,7 +63,7 @@ class Targets:
         return values
 
     def by_voltage(self, state: State) -> Terms:
-        return Terms(self._voltage_owner, self.bus, state.magnitude(self.bus))
+        return Terms(own=self._voltage_owner, at=self.bus, value=state.magnitude(self.bus))
 
 
 def _columns(rows: Sequence[tuple[int, ...]], width: int) -> list[Ints]:

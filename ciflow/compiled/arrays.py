@@ -11,6 +11,8 @@ Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]  # Kinds of bus, statuses and marks.
+Sides = NDArray[np.int8]  # +1 or -1 at an upper or lower limit, else 0.
 # Unsigned, so that numba compiles no check for negative indices into the inner loops.
 Indices = NDArray[np.uint32]
 # In a kernel, an integer of whichever width and sign is fastest.
@@ -25,6 +27,12 @@ def sum_at(index: Ints | Indices, values: Array, size: int) -> Array:
     total = np.zeros(size, np.complex128)
     np.add.at(total, index, values)
     return total
+
+
+def sum_by_row(index: Ints, values: Array, size: int) -> Array:
+    """`sum_at` for each row of `values`."""
+    places = index + size * np.arange(len(values))[:, None]
+    return sum_at(places.ravel(), values.ravel(), len(values) * size).reshape(len(values), size)
 
 
 def ranges(starts: Array, ends: Array) -> tuple[Ints, Ints]:

@@ -1,10 +1,11 @@
 """The one set of options that every kernel is compiled with, and the cache of their code."""
 
 import gc
+import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
-from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,7 @@ from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
+from ciflow.compiled.checks import check_signature
 from ciflow.compiled.clock import paused, tell_of_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,14 +28,28 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 KERNELS: list[Any] = []
+_IMPORT = re.compile(r"^from (ciflow\.\S+) import (\([^)]*|.*)", re.MULTILINE)
 
 
 @cache
-def _source_digest(package: str) -> str:
-    """Of the engine, and of the package that a kernel outside it is in."""
-    folders = Path(__file__).parent.parent, Path(import_module(package).__path__[0])
-    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A module's text, and what it imports of ciflow: modules, or names in them."""
+    path = getattr(sys.modules.get(module), "__file__", None)
+    text = Path(path).read_bytes() if path else b""
+    imported = []
+    for owner, names in _IMPORT.findall(text.decode()):
+        imported += [owner, *(f"{owner}.{name}" for name in re.findall(r"\w+", names))]
+    return text, imported
+
+
+@cache
+def _source_digest(module: str) -> str:
+    """Of a kernel's file, and of all that it imports, directly or not."""
+    reached = [module, "ciflow.compiled.ref"]
+    for name in reached:
+        found = dict.fromkeys(_source(name)[1])
+        reached += [each for each in found if each in sys.modules and each not in reached]
+    return sha256(b"".join(_source(name)[0] for name in sorted(reached))).hexdigest()
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -56,17 +72,23 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """numba watches only a kernel's own file, and would keep stale code from the others."""
-        parts = self._py_func.__module__.split(".")
-        package = ".".join(parts[:3]) if parts[:2] == ["ciflow", "adapters"] else "ciflow.compiled"
+        source = _source_digest(self._py_func.__module__), bool(numba.config.BOUNDSCHECK)
         # As text, since an index that names a class which has gone could not be unpickled.
-        return super()._index_key(str(signature), codegen), _source_digest(package)
+        return super()._index_key(str(signature), codegen), source
 
 
 class _Kernel(CPUDispatcher):  # type: ignore[misc]
     def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
         """numba calls this for the first call with each set of argument types."""
         with paused:
-            return super()._compile_for_args(*arguments, **keywords)
+            entry = super()._compile_for_args(*arguments, **keywords)
+        code = next(code for code in self.overloads.values() if code.entry_point is entry)
+        try:
+            check_signature(self.py_func, code.signature)
+        except TypeError:
+            self._reset_overloads()  # Or the next such call would pass.
+            raise
+        return entry
 
 
 class _NoCache(NullCache):  # type: ignore[misc]

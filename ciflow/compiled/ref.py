@@ -5,6 +5,7 @@ inside. On a small grid that is more than the solve.
 """
 
 from hashlib import sha256
+from operator import attrgetter
 from typing import Any, Generic, TypeVar, cast
 
 import numba
@@ -22,18 +23,21 @@ from numba.extending import (
     unbox,
 )
 
+from ciflow.compiled.checks import array_fields, check_arrays
 from ciflow.compiled.jit import kernel
 
 Value = TypeVar("Value", bound=tuple[Any, ...])
-# For each class of tuple, the code that packs it, and its type in kernels.
-_PACKERS: dict[type, tuple[Any, "_RefType"]] = {}
+_PACKERS: dict[type, "_Packer"] = {}
+_MOST_LAYOUTS = 256
 
 
 class _Ref(Generic[Value]):
     def __init__(self, value: Value) -> None:
-        # Working out the types anew would take twice as long as the packing.
-        pack, self._numba_type_ = _PACKERS.get(type(value)) or _packer(value)
-        (self._room, self._address), self._value = pack(value), value
+        packer = _PACKERS.get(type(value)) or _PACKERS.setdefault(type(value), _Packer(value))
+        packer.check(value)
+        self._value, self._numba_type_ = value, packer.kind
+        self._room = np.empty(packer.size, np.uint8)
+        self._address = packer.pack(value, self._room)
         if not self._address:
             raise TypeError(f"an array in this {type(value).__name__} is not contiguous")
 
@@ -48,16 +52,30 @@ def ref(value: Value) -> Value:
     """Stands for the tuple, in Python and in kernels: its fields are read by name.
 
     A kernel may write into the arrays, but must not return one: it only borrows them. The
-    arrays must be contiguous, and a field must have the same dtype in all tuples of a class.
+    arrays must be contiguous, and have the dtypes and axes that the class states (checks.py).
     """
     return cast(Value, _Ref(value))
 
 
-def _packer(value: Any) -> tuple[Any, "_RefType"]:
-    kind = numba.typeof(value)
-    _pack(value)
-    _PACKERS[type(value)] = cast(Any, _pack).get_overload((kind,)), _RefType(kind)
-    return _PACKERS[type(value)]
+class _Packer:
+    """For one class of tuple. Working out its types anew would take longer than the packing."""
+
+    def __init__(self, first: Any) -> None:
+        self._fields = list(array_fields(type(first)))
+        paths = [field.path for field in self._fields]
+        self._layout = attrgetter(*(f"{path}.{of}" for path in paths for of in ("shape", "dtype")))
+        self._sound: set[object] = set()
+        self.check(first)
+        kind, no_room = numba.typeof(first), np.empty(0, np.uint8)
+        self.kind, self.size = _RefType(kind), -_pack(first, no_room)
+        self.pack = cast(Any, _pack).get_overload((kind, numba.typeof(no_room)))
+
+    def check(self, value: Any) -> None:
+        if (layout := self._layout(value)) not in self._sound:
+            check_arrays(value, self._fields, [attrgetter(f.path)(value) for f in self._fields])
+            if len(self._sound) == _MOST_LAYOUTS:
+                self._sound.clear()
+            self._sound.add(layout)
 
 
 class _RefType(types.Type):  # type: ignore[misc]
@@ -144,6 +162,8 @@ _size_of, _store_at = intrinsic(_size), intrinsic(_put)
 
 
 @kernel
-def _pack(value: Any) -> tuple[Any, Any]:
-    room = np.empty(_size_of(value), np.uint8)
-    return room, room.ctypes.data * np.uint64(_store_at(room.ctypes.data, value))
+def _pack(value: Any, room: Any) -> int:
+    """The address; 0 if an array is not contiguous, and minus the size if the room is too small."""
+    if len(room) < _size_of(value):
+        return -int(_size_of(value))
+    return int(np.int64(room.ctypes.data)) if _store_at(room.ctypes.data, value) else 0

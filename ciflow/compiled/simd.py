@@ -3,7 +3,7 @@
 numba vectorises no loop with indirect indices, so these map straight to LLVM's vector types,
 which run on every processor. Vectors take + - * / with vectors and with numbers, and abs().
 Loads and stores count in whole vectors from the start of a C-contiguous array of float64 or
-complex128, and check no bounds.
+complex128, and check their bounds only under NUMBA_BOUNDSCHECK.
 """
 
 import operator
@@ -51,9 +51,13 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) ->
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+    if context.enable_boundscheck:
+        size = index.type(context.get_abi_sizeof(vector))
+        count = builder.udiv(builder.mul(array.nitems, array.itemsize), size)
+        cgutils.do_boundscheck(context, builder, index, count)
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [index])
 
 
 def _define(function: Any, operands: list[tuple[Any, ...]], emit: Callable[..., Any]) -> None:

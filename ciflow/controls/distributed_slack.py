@@ -77,7 +77,9 @@ class _SharedSlacks(Loop):
         self._gens, self._buses = np.flatnonzero(gen_weight), np.flatnonzero(demand_weight)
         places = np.concatenate((gens.bus[self._gens], self._buses))
         shares = np.concatenate((gen_weight[self._gens], demand_weight[self._buses]))
-        self._effect = Terms(number[island[places]], places, -shares / total[island[places]] + 0j)
+        self._effect = Terms(
+            own=number[island[places]], at=places, value=-shares / total[island[places]] + 0j
+        )
 
     def name(self, control: int) -> str:
         return "distributed slack"
@@ -97,10 +99,16 @@ class _SharedSlacks(Loop):
 
     def derivatives(self) -> Derivatives:
         size = len(self.unknowns)
-        return Derivatives(self._effect, Terms(np.arange(size), self._references(), np.ones(size)))
+        return Derivatives(
+            self._effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
+        )
 
     def move(self, unknowns: Floats) -> None:
         change = -self._effect.value * (unknowns - self.unknowns)[self._effect.own]
         self.state.add_generation(self._gens, change[: len(self._gens)])
         self.state.scheduled[self._buses] += change[len(self._gens) :]
+        if len(self._buses):
+            self.state.shared_demand = np.zeros(len(self.state.voltage))
+            whole = -self._effect.value.real * unknowns[self._effect.own]
+            self.state.shared_demand[self._buses] = whole[len(self._gens) :]
         self.unknowns = unknowns

@@ -38,10 +38,15 @@ class Heating(Control, Device):
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
-        fields = zip(*(vars(control).values() for control in controls), strict=True)
-        columns = [np.concatenate(parts, axis=-1) for parts in fields]
-        live = state.network.live_branches[columns[0]]
-        return _Temperatures(state, Heating(*(column[..., live] for column in columns)))
+        branches = np.concatenate([control.branches for control in controls])
+        live = state.network.live_branches[branches]
+        joined = Heating(
+            branches=branches[live],
+            reference=np.concatenate([control.reference for control in controls])[live],
+            alpha=np.concatenate([control.alpha for control in controls])[live],
+            heat=np.hstack([control.heat for control in controls])[:, live],
+        )
+        return _Temperatures(state, joined)
 
     def resistance_factor(self, temperature: Floats) -> Floats:
         factor: Floats = 1 + self.alpha * np.minimum(temperature - self.reference, _MOST_RISE)
@@ -107,7 +112,7 @@ class _Temperatures(Loop):
         effect = signed * np.conj(-y * y * d_r * across)
         by_voltage = -2 * by_square * y_square * across * signed.conj()
         return Derivatives(
-            Terms(self._twice, self._places, effect.ravel()),
-            by_voltage=Terms(self._twice, self._ends.ravel(), by_voltage.ravel()),
-            by_unknown=Terms(self._every, self._every, own),
+            Terms(own=self._twice, at=self._places, value=effect.ravel()),
+            by_voltage=Terms(own=self._twice, at=self._ends.ravel(), value=by_voltage.ravel()),
+            by_unknown=Terms(own=self._every, at=self._every, value=own),
         )

@@ -121,13 +121,23 @@ def _dc_side(link: HvdcLink, mode: int, vm_rectifier: complex, vm_inverter: comp
 
     fitting = _NORMAL if headroom(order) >= 0 else _BOTH if headroom(reduced) > 0 else _INVERTER
     if mode == _NORMAL:
-        return _DcSide(order, inverter_kv(order) + r_line * order, inverter_kv(order), fitting)
+        return _DcSide(
+            current=order,
+            rectifier_kv=inverter_kv(order) + r_line * order,
+            inverter_kv=inverter_kv(order),
+            mode=fitting,
+        )
     current = reduced
     if mode == _BOTH:
         crossings = ((ceiling - e) / (r_rectifier + r_line - droop or _TINY) for e, droop in lines)
         current = min(crossings, key=lambda i: abs(headroom(i)))
     rectifier_kv = ceiling - r_rectifier * current
-    return _DcSide(current, rectifier_kv, rectifier_kv - r_line * current, fitting)
+    return _DcSide(
+        current=current,
+        rectifier_kv=rectifier_kv,
+        inverter_kv=rectifier_kv - r_line * current,
+        mode=fitting,
+    )
 
 
 def _demands(link: HvdcLink, mode: int, *vm_pu: complex) -> list[complex]:
@@ -158,7 +168,9 @@ class _Links(Loop):
             require(first != second, link, "both converters are at one bus")
         self._modes, self._switches = [_NORMAL] * len(links), [0] * len(links)
         own = np.arange(len(self.unknowns))
-        self._effect = Terms(own, self._buses.repeat(2), np.tile((1, 1j), 2 * len(links)))
+        self._effect = Terms(
+            own=own, at=self._buses.repeat(2), value=np.tile((1, 1j), 2 * len(links))
+        )
         self.move(self._wanted().real)
 
     def _wanted(self, nudge: tuple[complex, complex] = (0, 0)) -> np.ndarray:
@@ -179,8 +191,10 @@ class _Links(Loop):
     def derivatives(self) -> Derivatives:
         own = self._effect.own
         slopes = [self._wanted(nudge).imag / _TINY for nudge in ((_TINY * 1j, 0), (0, _TINY * 1j))]
-        by_voltage = Terms(np.tile(own, 2), self._buses.T.repeat(4, 1).ravel(), -np.ravel(slopes))
-        by_unknown = Terms(own, own, np.ones(len(own)))
+        by_voltage = Terms(
+            own=np.tile(own, 2), at=self._buses.T.repeat(4, 1).ravel(), value=-np.ravel(slopes)
+        )
+        by_unknown = Terms(own=own, at=own, value=np.ones(len(own)))
         return Derivatives(self._effect, by_voltage=by_voltage, by_unknown=by_unknown)
 
     def move(self, unknowns: Floats) -> None:
@@ -226,7 +240,15 @@ class _Links(Loop):
         details |= {"rectifier_kv": dc_kv[0], "inverter_kv": dc_kv[1]}
         target, value = (link.p_mw, demands[0]) if link.p_mw else (link.i_ka or 0.0, current)
         limited = self._modes[k] != _NORMAL
-        return Setting(str(link), firing, "degree", target, value, limited, details)
+        return Setting(
+            control=str(link),
+            setting=firing,
+            unit="degree",
+            target=target,
+            value=value,
+            at_limit=limited,
+            details=details,
+        )
 
     def name(self, control: int) -> str:
         return str(self._links[control])

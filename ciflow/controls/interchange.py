@@ -51,7 +51,9 @@ class LineFlow(_Redispatch):
         return f"LineFlow of branch {self.branch} by gens {self.gens}"
 
     def _target(self, network: Network) -> FlowTarget:
-        return FlowTarget([find_branch(network, self, self.branch)], [0], self.p_mw)
+        return FlowTarget(
+            branches=[find_branch(network, self, self.branch)], ends=[0], power=self.p_mw
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +85,9 @@ class AreaInterchange(_Redispatch):
         at_from, at_to = inside[branches.from_bus], inside[branches.to_bus]
         ties = np.flatnonzero(network.live_branches & (at_from != at_to))
         require(len(ties) > 0, self, "the area has no ties")
-        return FlowTarget(ties.tolist(), at_to[ties].astype(int).tolist(), self.p_mw)
+        return FlowTarget(
+            branches=ties.tolist(), ends=at_to[ties].astype(int).tolist(), power=self.p_mw
+        )
 
 
 class _Redispatches(GenRegulator):

@@ -42,7 +42,9 @@ class LoadScaleLoop(Loop):
         self.anchor(0, 1)
 
     def anchor(self, bus: int, part: complex) -> None:
-        self._term = Terms(np.zeros(1, np.int64), np.array([bus]), np.array([part], np.complex128))
+        self._term = Terms(
+            own=np.zeros(1, np.int64), at=np.array([bus]), value=np.array([part], np.complex128)
+        )
         self._voltage = self.state.voltage[bus]
 
     def residual(self) -> Floats:
@@ -55,7 +57,9 @@ class LoadScaleLoop(Loop):
         if len(self._direction.zip_load):
             v, parts = self.state.magnitude(self._buses), self._direction.zip_load[self._buses]
             effect += parts[:, 0] * (v - 1) + parts[:, 1] * (v * v - 1)
-        return Derivatives(Terms(self._own, self._buses, effect), by_voltage=self._term)
+        return Derivatives(
+            Terms(own=self._own, at=self._buses, value=effect), by_voltage=self._term
+        )
 
     def move(self, unknowns: Floats) -> None:
         change = unknowns[0] - self.unknowns[0]

@@ -45,10 +45,14 @@ class PhaseShifter(Control):
 
 class _Shifters(BranchRegulator):
     unit, scale, parameter = "degree", 180 / np.pi, "the phase shift"
+    sets_the_grid = True
 
     def __init__(self, state: State, controls: Sequence[PhaseShifter]) -> None:
         branches = [find_branch(state.network, c, c.branch, "trafo") for c in controls]
-        targets = [FlowTarget([k], [0], c.p_mw) for c, k in zip(controls, branches, strict=True)]
+        targets = [
+            FlowTarget(branches=[k], ends=[0], power=c.p_mw)
+            for c, k in zip(controls, branches, strict=True)
+        ]
         super().__init__(state, controls, Targets(state, targets), branches)
         self.warn_unless_able(MOVES_ANGLE, "has no tap changer that moves its angle")
         self.lower, self.upper = np.radians([(c.min_degree, c.max_degree) for c in controls]).T

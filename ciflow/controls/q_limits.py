@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 
 from ciflow.border import limit_rules
-from ciflow.border.limit_rules import Rules
 from ciflow.border.protocol import Control, Loop, Probe
+from ciflow.border.watch import Rules, watch_over
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
-from ciflow.grid.elements import Demands
+from ciflow.grid.elements import PV, SLACK, Demands
 from ciflow.grid.network import Network
+from ciflow.statuses import CHANGED, NO_HEIR, STUCK
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,12 @@ class QLimits(Control):
         return QLimitLoop(state, controls[0])
 
     def rules(self) -> Rules:
-        return Rules(True, bool(self.worst_first), bool(self.release), bool(self.spare_slack))
+        return Rules(
+            apply=True,
+            worst_first=bool(self.worst_first),
+            release=bool(self.release),
+            spare_slack=bool(self.spare_slack),
+        )
 
 
 def limits_among(controls: Sequence[Control]) -> QLimits | None:
@@ -71,8 +77,17 @@ def under_q_limits(network: Network) -> Network:
 class QLimitLoop(Loop):
     def __init__(self, state: State, control: QLimits) -> None:
         super().__init__(state)
-        self.watch = limit_rules.watch_over(state, control.rules())
+        self.watch = watch_over(state, control.rules())
         limit_rules.begin(self.watch)
+
+    def free_all(self) -> None:
+        """Take every bus off its limit, as before the first round."""
+        self.finish()
+        state, watch = self.state, self.watch
+        buses = watch.buses[watch.watched[watch.buses]]
+        state.kind[buses] = np.where(watch.was_slack[buses], SLACK, PV)
+        state.voltage[buses] *= state.v_set[buses] / np.abs(state.voltage[buses])
+        limit_rules.begin(watch)
 
     def name(self, control: int) -> str:
         return "Q limits"
@@ -83,7 +98,7 @@ class QLimitLoop(Loop):
         return self.watch.wanted.copy()
 
     def check(self, probe: Probe) -> bool:
-        return self.raise_unless_feasible(limit_rules.check(self.watch)) == limit_rules.CHANGED
+        return self.raise_unless_feasible(limit_rules.check(self.watch)) == CHANGED
 
     def hold(self, wanted: Array) -> None:
         """Put the buses at these limits: +1 upper, -1 lower, 0 none."""
@@ -95,15 +110,15 @@ class QLimitLoop(Loop):
 
     def raise_unless_feasible(self, finding: int) -> int:
         network, watch = self.state.network, self.watch
-        if finding == limit_rules.STUCK:
+        if finding == STUCK:
             stuck = watch.buses[watch.releases[watch.buses] > limit_rules.MOST_RELEASES]
             raise Infeasible(
                 f"the units at {network.describe_buses(stuck)} can neither hold their "
                 "set-point within their Q limits nor settle at a limit: the grid is at or past "
                 "its loadability with Q limits"
             )
-        if finding == limit_rules.NO_HEIR:
-            slack = network.describe_bus(int(watch.wanted.argmax()))
+        if finding == NO_HEIR:
+            slack = network.describe_bus(int(watch.heirless[0]))
             raise Infeasible(
                 f"the slack at {slack} is past its Q limit, and every other "
                 "generator is at its own: no unit is left to hold a voltage"

@@ -49,4 +49,6 @@ class _Svcs(Regulator):
         self.state.add_shunts(self._buses, 1j * (new - self.unknowns))
 
     def effect(self) -> Terms:
-        return Terms(self._own, self._buses, -1j * self.state.magnitude(self._buses) ** 2)
+        return Terms(
+            own=self._own, at=self._buses, value=-1j * self.state.magnitude(self._buses) ** 2
+        )

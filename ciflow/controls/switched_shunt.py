@@ -53,6 +53,7 @@ class SwitchedShunt(Control):
 
 class _Shunts(Regulator):
     unit, is_passive = "Mvar", True
+    sets_the_grid = True
 
     def __init__(self, state: State, controls: Sequence[SwitchedShunt]) -> None:
         network = state.network
@@ -75,7 +76,7 @@ class _Shunts(Regulator):
 
     def effect(self) -> Terms:
         slopes = -1j * self.state.magnitude(self._buses) ** 2
-        return Terms(np.arange(len(slopes)), self._buses, slopes)
+        return Terms(own=np.arange(len(slopes)), at=self._buses, value=slopes)
 
     def rounded(self) -> Floats:
         pairs = zip(self._levels, self.unknowns, strict=True)

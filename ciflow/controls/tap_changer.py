@@ -11,6 +11,7 @@ from ciflow.border.lookup import find_branch, find_bus, require, require_finite
 from ciflow.border.protocol import Control, Loop
 from ciflow.border.targets import FlowTarget, Targets, VoltageTarget
 from ciflow.compiled.arrays import Array, Complexes, Floats
+from ciflow.controls.tap_table import tap_tables
 from ciflow.formulations.state import State
 from ciflow.grid.elements import MOVES_RATIO
 from ciflow.grid.network import Network
@@ -23,7 +24,8 @@ class TapChanger(Control):
     `branch` is a row of a case, or a trafo of a pandapower net. `bus` is by default the branch's
     to (low-voltage) bus. The limits and the step of the ratio are by default the trafo's own,
     else 0.9, 1.1 and 0.00625. If `discrete`, the ratio is rounded to 1 + n `step` and the grid
-    solved again. The tap does not move while the target is met within ± `deadband`.
+    solved again; a trafo with a tap table takes that table's steps.
+    The tap does not move while the target is met within ± `deadband`.
     """
 
     branch: Hashable
@@ -57,7 +59,7 @@ class TapChanger(Control):
 
     def _target(self, network: Network, branch: int) -> VoltageTarget | FlowTarget:
         if self.vm_pu is None:
-            return FlowTarget([branch], [0], self.q_mvar or 0.0, reactive=True)
+            return FlowTarget(branches=[branch], ends=[0], power=self.q_mvar or 0.0, reactive=True)
         if self.bus is None:
             return VoltageTarget(int(network.branches.to_bus[branch]), self.vm_pu)
         return VoltageTarget(find_bus(network, self, self.bus), self.vm_pu)
@@ -75,6 +77,7 @@ class ParallelTaps(TapChanger):
 
 class _Taps(BranchRegulator):
     unit, parameter = "ratio", "the ratio"
+    sets_the_grid = True
 
     def __init__(self, state: State, controls: Sequence[TapChanger]) -> None:
         network = state.network
@@ -85,8 +88,23 @@ class _Taps(BranchRegulator):
             for k, c in enumerate(controls)
             for key in getattr(c, "others", ())
         ]
+        own_steps = {k: branches[k] for k, control in enumerate(controls) if control.step is None}
+        self._tables = tap_tables(network, own_steps)
+        followers += [(k, other) for k, t in self._tables.items() for other in t.branches[1:]]
         super().__init__(state, controls, Targets(state, targets), branches, followers)
-        self.warn_unless_able(MOVES_RATIO, "has no tap changer that moves its ratio in equal steps")
+        cause = "has no tap changer that moves its ratio in equal steps, or steadily by a table"
+        self.warn_unless_able(MOVES_RATIO, cause, able=self._tables)
+        self._find_range(controls)
+        self.deadband = np.array([c.deadband for c in controls]) / self.targets.scale
+        end = np.nan_to_num(self._given("end"))[self.owner]
+        # How often the ratio divides each of y_ff, y_ft, y_tf and y_tt.
+        self._powers = np.where(end[:, None] == 0, (2, 1, 1, 0), (0, 1, 1, 2))
+        self._outside = np.zeros((len(end), 4), np.complex128)
+        if network.taps and network.taps.magnetising is not None:
+            self._outside[:, 0] = network.taps.magnetising[self.branches]
+        self.begin(_first(self._given("ratio"), network.branches.ratio[branches]))
+
+    def _find_range(self, controls: Sequence[TapChanger]) -> None:
         self.lower = _first([c.min_ratio for c in controls], self._given("lowest"), 0.9)
         self.upper = _first([c.max_ratio for c in controls], self._given("highest"), 1.1)
         step = _first([c.step for c in controls], np.abs(self._given("step")), 0.00625)
@@ -101,26 +119,25 @@ class _Taps(BranchRegulator):
         )
         self.lower = np.fmax(self.lower, self._origin + np.ceil(below - 1e-9) * step)
         self.upper = np.fmin(self.upper, self._origin + np.floor(above + 1e-9) * step)
+        for k, table in self._tables.items():
+            self.lower[k], self.upper[k] = table.range(controls[k].min_ratio, controls[k].max_ratio)
         for k in np.flatnonzero(self.lower > self.upper + 1e-12).tolist():
             require(False, controls[k], "no ratio lies between its limits")
-        self.deadband = np.array([c.deadband for c in controls]) / self.targets.scale
-        end = np.nan_to_num(self._given("end"))[self.owner]
-        # How often the ratio divides each of y_ff, y_ft, y_tf and y_tt.
-        self._powers = np.where(end[:, None] == 0, (2, 1, 1, 0), (0, 1, 1, 2))
-        self._tapped = np.array((end == 0, end == 1))
-        self._outside = np.zeros((len(end), 4), np.complex128)
-        if network.taps and network.taps.magnetising is not None:
-            self._outside[:, 0] = network.taps.magnetising[self.branches]
-        self.begin(_first(self._given("ratio"), network.branches.ratio[branches]))
 
     def _given(self, column: str) -> Floats:
         taps, own = self.state.network.taps, self.branches[: len(self.controls)]
-        if taps is None:
-            return np.full(len(own), np.nan)
-        return np.asarray(getattr(taps, column)[own], float)
+        given = (
+            np.full(len(own), np.nan) if taps is None else getattr(taps, column)[own].astype(float)
+        )
+        for k, table in self._tables.items():
+            given[k] = table.present_ratio if column == "ratio" else np.nan
+        return given
 
     def act(self, new: Floats) -> None:
         factors = (self.unknowns / new)[self.owner, None] ** self._powers
+        factors = factors.astype(np.complex128)
+        for k, table in self._tables.items():
+            factors[self.owner == k] = table.two_ports(new[k]) / table.two_ports(self.unknowns[k])
         inside = self.state.two_ports[self.branches] - self._outside
         self.state.set_two_ports(self.branches, inside * factors + self._outside)
 
@@ -130,15 +147,23 @@ class _Taps(BranchRegulator):
         own = state.flows(self.branches) - mutual
         first = state.magnitude(state.network.branches.from_bus[self.branches])
         own[0] -= self._outside[:, 0].conj() * first**2
-        slopes: Complexes = -(mutual + 2 * own * self._tapped) / self.unknowns[self.owner]
+        rates = -self._powers / self.unknowns[self.owner, None] + 0j  # d ln y / d ratio
+        for k, table in self._tables.items():
+            rates[self.owner == k] = table.rates(self.unknowns[k])
+        slopes: Complexes = own * rates[:, [0, 3]].T.conj() + mutual * rates[:, 1:3].T.conj()
         return slopes
 
     def rounded(self) -> Floats:
         steps = np.rint((self.unknowns - self._origin) / self._step)
         nearest: Floats = self._origin + steps * self._step
+        for k, table in self._tables.items():
+            if not np.isnan(nearest[k]):
+                nearest[k] = table.nearest(self.unknowns[k])
         return nearest
 
     def details(self, control: int) -> dict[str, object] | None:
+        if table := self._tables.get(control):
+            return {"tap_pos": round(table.position(self.unknowns[control]), 10) + 0.0}
         taps, branch = self.state.network.taps, self.branches[control]
         if taps is None or np.isnan(taps.step[branch]):
             return None

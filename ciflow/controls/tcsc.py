@@ -33,7 +33,9 @@ class _Tcscs(BranchRegulator):
     unit, parameter = "pu susceptance", "the reactance"
 
     def __init__(self, state: State, controls: Sequence[Tcsc]) -> None:
-        targets = Targets(state, [FlowTarget([c.branch], [1], c.p_mw) for c in controls])
+        targets = Targets(
+            state, [FlowTarget(branches=[c.branch], ends=[1], power=c.p_mw) for c in controls]
+        )
         super().__init__(state, controls, targets, [c.branch for c in controls])
         self.begin(state.two_ports[self.branches, 0].imag)
         # In a radial branch the load decides the flow, and Newton would wander at will.

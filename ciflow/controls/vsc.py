@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from ciflow.border.gen_regulator import give_least_q
-from ciflow.border.protocol import Control, Derivatives, Loop, Terms
+from ciflow.border.protocol import Control, Derivatives, Loop, Terms, places_of
 from ciflow.compiled.arrays import Array, Bools, Floats
 from ciflow.errors import CaseError
 from ciflow.formulations.mismatch import allowed_mismatches
@@ -68,7 +68,7 @@ class _Vscs(Loop):
         self._fixed = np.flatnonzero(is_fixed)
         self.held = ~takes_up.ravel()
         self.held[self._balanced] = self.held[_Q * count + self._fixed] = False
-        self._effect = Terms(np.arange(3 * count), self._bus, -self._direction)
+        self._effect = Terms(own=np.arange(3 * count), at=self._bus, value=-self._direction)
         self._lay_out(count)
         taken = np.where(table.role == PQ, table.target, 0.0)[:, live]
         self.move(np.concatenate((taken[DC], -taken[AC], -taken[DC])))
@@ -102,15 +102,19 @@ class _Vscs(Loop):
         fixed, inner = self._fixed, _Q * count + self._fixed
         ac, _, dc = self._bus.reshape(3, -1)
         self._by_power = Terms(
-            self._leaders, self._bus[self._leaders], self._direction[self._leaders]
+            own=self._leaders, at=self._bus[self._leaders], value=self._direction[self._leaders]
         )
-        self._voltage_places = (
-            np.concatenate((self._balanced, self._balanced, inner)),
-            np.concatenate((ac, dc, ac[fixed])),
+        self._voltage_places = places_of(
+            own=np.concatenate((self._balanced, self._balanced, inner)),
+            at=np.concatenate((ac, dc, ac[fixed])),
         )
-        self._unknown_places = (
-            np.concatenate((*[self._balanced] * 3, inner, inner, self._followers, self._followers)),
-            np.concatenate((np.arange(3 * count), fixed, inner, self._followers, self._followed)),
+        self._unknown_places = places_of(
+            own=np.concatenate(
+                (*[self._balanced] * 3, inner, inner, self._followers, self._followers)
+            ),
+            at=np.concatenate(
+                (np.arange(3 * count), fixed, inner, self._followers, self._followed)
+            ),
         )
         self._norm = self.state.row_norm[self._bus]
         self._norm[inner] += 1 / np.abs(self._z[fixed])
@@ -169,8 +173,8 @@ class _Vscs(Loop):
         of_balance = 1 + 2 * r * p, 2 * r * q, by_current / dc_vm
         by_unknown = *of_balance, by_inner.real, by_inner.imag, self._ones, -self._ones
         return Derivatives(
-            self._effect,
-            self._by_power,
-            Terms(*self._voltage_places, np.concatenate(by_voltage)),
-            Terms(*self._unknown_places, np.concatenate(by_unknown)),
+            effect=self._effect,
+            by_power=self._by_power,
+            by_voltage=self._voltage_places.with_values(np.concatenate(by_voltage)),
+            by_unknown=self._unknown_places.with_values(np.concatenate(by_unknown)),
         )

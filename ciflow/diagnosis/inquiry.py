@@ -118,7 +118,9 @@ class _Inquiry:
             if overload and (overload.max_scale or 0) > 0.8:
                 return replace(overload, text=f"{overload.text} Check also {findings}."), False
         text = f"suspect data at {findings}. With an ordinary value there, the grid solves."
-        return Diagnosis("data", text, tuple(suspect.element for suspect in guilty)), is_glaring
+        return Diagnosis(
+            cause="data", text=text, elements=tuple(suspect.element for suspect in guilty)
+        ), is_glaring
 
     def _solves(self, network: Network, options: Options) -> bool:
         try:
@@ -181,7 +183,12 @@ class _Inquiry:
         reason = self.failed.obstacle or "no operating point meets the targets"
         text = f"{reason}. Without {listing(names, len(names))} the grid solves."
         remedy = self._keywords_without(guilty)
-        return Diagnosis("controls", text + f" Try {_REMEDY}." * bool(remedy), names, remedy=remedy)
+        return Diagnosis(
+            cause="controls",
+            text=text + f" Try {_REMEDY}." * bool(remedy),
+            elements=names,
+            remedy=remedy,
+        )
 
     def _converters_at_fault(self) -> Diagnosis | None:
         """Those that are set to a power which the grids cannot carry."""
@@ -195,7 +202,9 @@ class _Inquiry:
             if self._solves(self.network.changed(converters={"target": target}), self.options):
                 names = tuple(map(table.describe, guilty.tolist()))
                 text = f"the grid cannot carry the set power of {listing(names, len(names))}"
-                return Diagnosis("controls", f"{text}. With that at 0, it solves.", names)
+                return Diagnosis(
+                    cause="controls", text=f"{text}. With that at 0, it solves.", elements=names
+                )
         return None
 
     def _solves_without(self, controls: Sequence[object]) -> bool:
@@ -237,7 +246,7 @@ class _Inquiry:
             f"to {solvable_percent(scale)}% of this loading; voltage collapses "
             f"at {self.network.describe_buses(curve.weakest)}."
         )
-        return Diagnosis("overload", text, places, scale)
+        return Diagnosis(cause="overload", text=text, elements=places, max_scale=scale)
 
     def _limits_at_fault(self) -> Diagnosis:
         if self.failed.obstacle:
@@ -248,7 +257,9 @@ class _Inquiry:
             "their Q limits."
         )
         return Diagnosis(
-            "controls", text, tuple(map(self.network.describe_bus, limited[:5].tolist()))
+            cause="controls",
+            text=text,
+            elements=tuple(map(self.network.describe_bus, limited[:5].tolist())),
         )
 
     def _unexplained(self, suspects: list[Suspect]) -> Diagnosis:
@@ -270,5 +281,7 @@ class _Inquiry:
             text = f"the cause is unclear. The start is furthest off at {places}."
         text += "".join(f" Check {suspect.element}: {suspect.finding}." for suspect in suspects[:3])
         return Diagnosis(
-            "unknown", f"{text} {self._history()}", tuple(s.element for s in suspects[:3])
+            cause="unknown",
+            text=f"{text} {self._history()}",
+            elements=tuple(s.element for s in suspects[:3]),
         )

@@ -56,7 +56,9 @@ def _impedances(network: Network) -> Iterator[Suspect]:
     def suspect(k: int, remark: str) -> Suspect:
         finding = f"its impedance is {size[k]:.3g} pu, where {usual:.2g} is usual{remark}"
         mend = "branches", "impedance", (slice(None), k), z[k] * usual / size[k]
-        return Suspect(0, network.describe_branch(k), finding, [mend])
+        return Suspect(
+            severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
+        )
 
     large = size / (15 * _usual(size, live, 0.75))
     yield from _worst(large, live, lambda k: suspect(k, " (is it in ohms?)"))
@@ -68,11 +70,21 @@ def _ratios(network: Network) -> Iterator[Suspect]:
 
     def odd_ratio(k: int) -> Suspect:
         finding = f"its ratio is {ratio[k]:.4g}; in per unit it should be near 1"
-        return Suspect(0, network.describe_branch(k), finding, [("branches", "ratio", k, 1.0)])
+        return Suspect(
+            severity=0,
+            element=network.describe_branch(k),
+            finding=finding,
+            mends=[("branches", "ratio", k, 1.0)],
+        )
 
     def odd_shift(k: int) -> Suspect:
         finding = f"its phase shift of {np.degrees(shift[k]):.4g}° is not matched round its loop"
-        return Suspect(0, network.describe_branch(k), finding, [("branches", "shift", k, 0.0)])
+        return Suspect(
+            severity=0,
+            element=network.describe_branch(k),
+            finding=finding,
+            mends=[("branches", "shift", k, 0.0)],
+        )
 
     yield from _worst(np.abs(np.log(ratio)) / np.log(1.35), live, odd_ratio)
     # Vector groups shift by any angle; only one that closes a loop drives a current.
@@ -87,11 +99,18 @@ def _shunts(network: Network) -> Iterator[Suspect]:
     def odd_charging(k: int) -> Suspect:
         finding = f"its charging is {charging[k]:.3g} pu, far too much for its impedance"
         mend = "branches", "charging", (slice(None), k), 0.0
-        return Suspect(0, network.describe_branch(k), finding, [mend])
+        return Suspect(
+            severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
+        )
 
     def odd_shunt(k: int) -> Suspect:
         finding = f"its shunt of {abs(shunt[k]) * base:.4g} MVA is too large for its branches"
-        return Suspect(0, network.describe_bus(k), finding, [("buses", "shunt", k, 0.0)])
+        return Suspect(
+            severity=0,
+            element=network.describe_bus(k),
+            finding=finding,
+            mends=[("buses", "shunt", k, 0.0)],
+        )
 
     # The product is the square of the electrical length: 0.4 for 500 km of overhead line.
     length = charging * np.abs(branches.impedance[0]) / 0.5
@@ -111,14 +130,19 @@ def _set_points(network: Network) -> Iterator[Suspect]:
 
     def suspect(k: int) -> Suspect:
         finding = f"its voltage set-point is {gens.v_set[k]:.4g} pu; it should be near 1"
-        return Suspect(0, network.describe_gen(k), finding, [("gens", "v_set", k, 1.0)])
+        return Suspect(
+            severity=0,
+            element=network.describe_gen(k),
+            finding=finding,
+            mends=[("gens", "v_set", k, 1.0)],
+        )
 
     regulating = network.live_gens & (network.equations.kind[gens.bus] != PQ)
     yield from _worst(np.abs(np.log(gens.v_set)) / np.log(1.25), regulating, suspect)
 
 
 def _opposed_set_points(network: Network) -> Iterator[Suspect]:
-    branches, (*_, kind, v_set, _, _) = network.branches, network.equations
+    branches, kind, v_set = network.branches, network.equations.kind, network.equations.v_set
     first, second = branches.from_bus, branches.to_bus
     size = np.abs(branches.impedance[0])
     driven = np.abs(v_set[first] / branches.ratio - v_set[second]) / size
@@ -130,7 +154,9 @@ def _opposed_set_points(network: Network) -> Iterator[Suspect]:
         )
         units = network.gens.bus == second[k]
         mend = "gens", "v_set", units, v_set[first[k]] / branches.ratio[k]
-        return Suspect(0, network.describe_branch(k), finding, [mend])
+        return Suspect(
+            severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
+        )
 
     held = network.live_branches & (kind[first] != PQ) & (kind[second] != PQ)
     held &= np.abs(np.log(v_set[first] / v_set[second])) < 0.3  # Else one is wrong by itself.
@@ -146,11 +172,16 @@ def _powers(network: Network) -> Iterator[Suspect]:
     def odd_load(k: int) -> Suspect:
         finding = f"its load of {load[k] * base:.4g} MVA dwarfs all others together (is it in kW?)"
         mends = [("buses", "load", k, 0.0), ("buses", "zip_load", slice(k, k + 1), 0.0)]
-        return Suspect(0, network.describe_bus(k), finding, mends)
+        return Suspect(severity=0, element=network.describe_bus(k), finding=finding, mends=mends)
 
     def odd_output(k: int) -> Suspect:
         finding = f"its output of {power[k] * base:.4g} MVA dwarfs the whole load (is it in kW?)"
-        return Suspect(0, network.describe_gen(k), finding, [("gens", "power", k, 0.0)])
+        return Suspect(
+            severity=0,
+            element=network.describe_gen(k),
+            finding=finding,
+            mends=[("gens", "power", k, 0.0)],
+        )
 
     total = load[supplied].sum()
     if np.count_nonzero(load[supplied]) > 2:

@@ -79,13 +79,29 @@ def _equations(point: Point, buses: Ints | slice, power: Complexes) -> Complexes
 def assemble(
     p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes, use_scheduled: bool
 ) -> None:
-    matrix = p.pattern.indptr, p.pattern.indices, p.admittance, p.row_norm
-    buses = p.kind, p.zip_load, p.voltage, p.power, p.mismatch
-    _fill(use_scheduled, *matrix, *buses, tangents, blocks, rhs)
+    _fill(
+        use_scheduled=use_scheduled,
+        indptr=p.pattern.indptr,
+        indices=p.pattern.indices,
+        admittance=p.admittance,
+        row_norm=p.row_norm,
+        kind=p.kind,
+        zip_load=p.zip_load,
+        voltage=p.voltage,
+        power=p.power,
+        mismatch=p.mismatch,
+        tangents=tangents,
+        blocks=blocks,
+        rhs=rhs,
+    )
 
 
 # With the calculated power in the diagonal terms, the iterates are those of polar Newton.
-CALCULATED = Formulation(0, partial(assemble, use_scheduled=False), update, _equations)
+CALCULATED = Formulation(
+    number=0, assemble=partial(assemble, use_scheduled=False), update=update, equations=_equations
+)
 # With the scheduled power, as the paper's appendix has it, this is Newton's method on the
 # current equations: often an iteration shorter near the solution, less robust far from it.
-SCHEDULED = Formulation(1, partial(assemble, use_scheduled=True), update, _equations)
+SCHEDULED = Formulation(
+    number=1, assemble=partial(assemble, use_scheduled=True), update=update, equations=_equations
+)

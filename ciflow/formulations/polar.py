@@ -55,8 +55,20 @@ def _fill(
 
 @shared
 def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
-    matrix = p.pattern.indptr, p.pattern.indices, p.pattern.rows, p.admittance
-    _fill(*matrix, p.kind, p.zip_load, p.voltage, p.power, p.mismatch, tangents, blocks, rhs)
+    _fill(
+        indptr=p.pattern.indptr,
+        indices=p.pattern.indices,
+        rows=p.pattern.rows,
+        admittance=p.admittance,
+        kind=p.kind,
+        zip_load=p.zip_load,
+        voltage=p.voltage,
+        power=p.power,
+        mismatch=p.mismatch,
+        tangents=tangents,
+        blocks=blocks,
+        rhs=rhs,
+    )
 
 
 @kernel
@@ -67,4 +79,4 @@ def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> No
     update_polar(voltage, change)
 
 
-POLAR = Formulation(2, assemble, update, power_equations)
+POLAR = Formulation(number=2, assemble=assemble, update=update, equations=power_equations)

@@ -52,9 +52,21 @@ def _fill(
 
 @shared
 def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
-    matrix = p.pattern.indptr, p.pattern.indices, p.pattern.rows, p.admittance
-    buses = p.kind, p.v_set, p.zip_load, p.voltage
-    _fill(*matrix, *buses, p.power, p.mismatch, tangents, blocks, rhs)
+    _fill(
+        indptr=p.pattern.indptr,
+        indices=p.pattern.indices,
+        rows=p.pattern.rows,
+        admittance=p.admittance,
+        kind=p.kind,
+        v_set=p.v_set,
+        zip_load=p.zip_load,
+        voltage=p.voltage,
+        power=p.power,
+        mismatch=p.mismatch,
+        tangents=tangents,
+        blocks=blocks,
+        rhs=rhs,
+    )
 
 
 @kernel
@@ -63,4 +75,4 @@ def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> No
         voltage[i] += scaled(step[i], share)
 
 
-RECTANGULAR = Formulation(3, assemble, update, power_equations)
+RECTANGULAR = Formulation(number=3, assemble=assemble, update=update, equations=power_equations)

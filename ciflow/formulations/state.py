@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import shared
 from ciflow.formulations.mismatch import evaluate
 from ciflow.grid.admittance import terminal_powers
@@ -17,6 +18,7 @@ class Point:
     """Voltages, and the equations that they are to satisfy."""
 
     def __init__(self, equations: Equations, voltage: Complexes) -> None:
+        require_shape("the voltage", voltage, equations.kind.shape)
         self.pattern = equations.pattern
         self.admittance, self.row_norm = equations.admittance, equations.row_norm
         self.kind, self.scheduled = equations.kind.copy(), equations.scheduled.copy()
@@ -35,9 +37,20 @@ class Point:
 
 @shared
 def evaluate_point(p: "Point", tolerance: float) -> tuple[float, bool]:
-    matrix = p.pattern.indices, p.pattern.rows, p.admittance, p.row_norm
-    given = p.kind, p.v_set, p.scheduled, p.zip_load
-    return evaluate(*matrix, *given, p.voltage, p.power, p.mismatch, tolerance)
+    return evaluate(
+        indices=p.pattern.indices,
+        rows=p.pattern.rows,
+        admittance=p.admittance,
+        row_norm=p.row_norm,
+        kind=p.kind,
+        v_set=p.v_set,
+        scheduled=p.scheduled,
+        zip_load=p.zip_load,
+        voltage=p.voltage,
+        power=p.power,
+        mismatch=p.mismatch,
+        tolerance=tolerance,
+    )
 
 
 class State(Point):
@@ -53,6 +66,8 @@ class State(Point):
         self.redispatched: list[int] = []
         # +1 or -1 at a bus whose units are held at their upper or lower Q limit.
         self.at_limit: Array = np.zeros(len(voltage), np.int8)
+        # The part of a distributed slack that falls to each bus's demand, if any does.
+        self.shared_demand: Floats | None = None
         # A linear model's flows and angles (past ±180° too) do not follow from the voltages.
         self.linear_flows: Complexes | None = None
         self.linear_angle: Floats | None = None
@@ -89,9 +104,8 @@ class State(Point):
         """The power into branches: at their from ends in row 0, at their to ends in row 1."""
         if self.linear_flows is not None:
             return self.linear_flows[:, branches]
-        return terminal_powers(
-            self.network.branches, branches, self.two_ports[branches], self.voltage
-        )
+        ports = self.two_ports[branches]
+        return terminal_powers(self.network.branches, branches, ports, self.voltage[None])[:, 0]
 
     def mutual_flows(self, branches: Ints) -> Complexes:
         """The part of `flows` that the voltage at the other end drives."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Indices, Ints, frozen
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.grid.elements import Branches
 from ciflow.sparse.pattern import graph_pattern
@@ -80,9 +81,14 @@ def _fill_two_ports(
 def terminal_powers(
     table: Branches, chosen: Ints | slice, ports: Complexes, voltage: Complexes
 ) -> Complexes:
-    """The power into the `chosen` branches, whose two-ports are `ports`: a row for each end."""
-    flows = np.empty((2, len(ports)), np.complex128)
-    _fill_flows(frozen(table.from_bus[chosen]), frozen(table.to_bus[chosen]), ports, voltage, flows)
+    """The power into the `chosen` branches, whose two-ports are `ports`.
+
+    It is [end, row of `voltage`, branch], and 0 where the voltage is NaN.
+    """
+    from_bus, to_bus = frozen(table.from_bus[chosen]), frozen(table.to_bus[chosen])
+    require_shape("the two-ports", ports, (len(from_bus), 4))
+    flows = np.empty((2, len(voltage), len(ports)), np.complex128)
+    _fill_flows(from_bus, to_bus, ports, voltage, flows)
     return flows
 
 
@@ -90,10 +96,13 @@ def terminal_powers(
 def _fill_flows(
     from_bus: Ints, to_bus: Ints, ports: Complexes, voltage: Complexes, flows: Complexes
 ) -> None:
-    for k in range(len(ports)):
-        v_from, v_to = voltage[np.uint64(from_bus[k])], voltage[np.uint64(to_bus[k])]
-        flows[0, k] = v_from * (ports[k, 0] * v_from + ports[k, 1] * v_to).conjugate()
-        flows[1, k] = v_to * (ports[k, 2] * v_from + ports[k, 3] * v_to).conjugate()
+    for row in range(len(voltage)):
+        for k in range(len(ports)):
+            v_from, v_to = voltage[row, np.uint64(from_bus[k])], voltage[row, np.uint64(to_bus[k])]
+            if np.isnan(v_from.real + v_to.real):
+                v_from = v_to = 0j
+            flows[0, row, k] = v_from * (ports[k, 0] * v_from + ports[k, 1] * v_to).conjugate()
+            flows[1, row, k] = v_to * (ports[k, 2] * v_from + ports[k, 3] * v_to).conjugate()
 
 
 @kernel

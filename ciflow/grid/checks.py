@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.compiled.jit import kernel
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, NoSlack
 from ciflow.grid.elements import PQ, SLACK
 from ciflow.grid.equations import Equations
 from ciflow.grid.tables import Tables
@@ -14,9 +14,15 @@ from ciflow.grid.tables import Tables
 
 def looks_sound(tables: Tables, equations: Equations) -> bool:
     """A quick screen: whatever `check_tables` refuses leaves a trace in the equations."""
-    columns = tables.buses.va, tables.branches.ratio, tables.gens.v_set
-    powers = equations.scheduled, equations.zip_load
-    return _looks_sound(equations.kind, equations.row_norm, *powers, *columns)
+    return _looks_sound(
+        kind=equations.kind,
+        row_norm=equations.row_norm,
+        scheduled=equations.scheduled,
+        zip_load=equations.zip_load,
+        va=tables.buses.va,
+        ratio=tables.branches.ratio,
+        v_set=tables.gens.v_set,
+    )
 
 
 @kernel
@@ -45,9 +51,9 @@ def _looks_sound(
 def check_tables(tables: Tables, supplied: Bools, live_branches: Bools, live_gens: Bools) -> None:
     """Raise a CaseError for the first element that takes part and cannot be modelled."""
     if not supplied.any():
-        idle = tables.buses.kind == SLACK
-        refuse(idle, tables.describe_bus, "this slack bus has no generator in service")
-        raise CaseError("there is no slack bus: give type 3 to a bus with a generator in service")
+        for bus in np.flatnonzero(tables.buses.kind == SLACK)[:1].tolist():
+            raise NoSlack(f"{tables.describe_bus(bus)}: this slack bus has no generator in service")
+        raise NoSlack("there is no slack bus: give type 3 to a bus with a generator in service")
     _check_buses(tables, supplied)
     _check_branches(tables, live_branches)
     _check_gens(tables, live_gens)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, frozen
-from ciflow.grid.elements import ISOLATED, PQ, SLACK, Generators, Table
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, frozen
+from ciflow.grid.elements import ISOLATED, PQ, SLACK, Branches, Generators, Table
 from ciflow.grid.labels import Elements, Rows
-from ciflow.grid.topology import energise
+from ciflow.grid.topology import Supply, find_supply
 
 AC, DC = range(2)
 
@@ -50,10 +50,8 @@ class Converters(Table):
     def describe(self, converter: int) -> str:
         return str(self.rows.describe(converter))
 
-    def energise(
-        self, kind: Ints, wires: tuple[Ints, Ints, Bools], gens: Generators
-    ) -> tuple[Bools, tuple[Ints, Bools, Bools, Array]]:
-        """The converters that work, and what `energise` gives with them.
+    def energise(self, kind: Ints, branches: Branches, gens: Generators) -> tuple[Bools, Supply]:
+        """The converters that work, and the supply with them.
 
         One works if each side is supplied, or is the slack there. So supply spreads from the
         generators, and no converters can keep each other alive.
@@ -65,10 +63,10 @@ class Converters(Table):
             np.maximum.at(kinds, self.bus[holds], self.role[holds])
             buses = np.concatenate((gens.bus, self.bus[holds]))
             on = np.concatenate((gens.in_service, holds[holds]))
-            island, live, units, kinds = energise(frozen(kinds), *wires, frozen(buses), frozen(on))
-            now = usable & ((island[self.bus] >= 0) | (self.role == SLACK)).all(axis=0)
+            supply = find_supply(frozen(kinds), branches, frozen(buses), on)
+            now = usable & ((supply.island[self.bus] >= 0) | (self.role == SLACK)).all(axis=0)
             if (now == works).all():
-                return works, (island, live, units[: len(gens.bus)], kinds)
+                return works, supply._replace(live_gens=supply.live_gens[: len(gens.bus)])
             works = now
 
     def hold(self, works: Bools, v_set: Floats) -> None:
@@ -77,7 +75,7 @@ class Converters(Table):
 
     def inner_voltages(self, voltage: Complexes, given: Floats) -> tuple[Complexes, Floats]:
         """At the bridges' two sides, for the P and Q and the DC power that they give."""
-        ac, dc = voltage[self.bus[AC]], voltage[self.bus[DC]].real
+        ac, dc = voltage[..., self.bus[AC]], voltage[..., self.bus[DC]].real
         current = given[2] / dc + self.conductance * dc
         inner_ac = ac + self.impedance * np.conj((given[0] + 1j * given[1]) / ac)
         return inner_ac, dc + self.resistance * current

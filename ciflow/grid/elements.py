@@ -92,6 +92,7 @@ class Generators(Table):
     slack_weight: Floats
     scaling: Floats
     capability: Capability | None = None
+    unscaled_p: Floats | None = None  # Where the source has a scaling.
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,11 @@ class Demands(Table):
     q_max: Floats
     generates: Bools
     capability: Capability | None = None
+    sign: Floats | None = None  # The `factor` at a scaling of 1, where the source has one.
+
+    def taken(self) -> Complexes:
+        """At 1 pu. One that is out of service may have a blank power."""
+        return np.where(self.factor != 0, self.factor * self.power, 0)
 
     def at_buses(self, power: Array, size: int) -> tuple[Complexes, Complexes]:
         """What the elements add to the buses' `load` and `zip_load` when they take `power`."""

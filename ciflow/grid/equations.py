@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.grid.elements import ISOLATED, PQ
 from ciflow.sparse.pattern import Pattern
@@ -19,7 +17,7 @@ class Equations(NamedTuple):
     pattern: Pattern
     admittance: Complexes
     row_norm: Floats
-    kind: Array
+    kind: Bytes
     v_set: Floats
     scheduled: Complexes
     zip_load: Complexes
@@ -27,16 +25,20 @@ class Equations(NamedTuple):
 
 @kernel
 def schedule(
-    kind: Array, load: Complexes, gen_bus: Ints, live: Bools, power: Complexes, v_gen: Floats
-) -> tuple[Floats, Complexes]:
-    """Each bus's set-point, which is that of its last unit, and its generation less its load."""
-    v_set, scheduled = np.ones(len(kind)), np.zeros(len(kind), np.complex128)
+    kind: Bytes,
+    load: Complexes,
+    gen_bus: Ints,
+    live: Bools,
+    power: Complexes,
+    v_gen: Floats,
+    v_set: Floats,
+    scheduled: Complexes,
+) -> None:
+    """Fill each bus's set-point, which is that of its last unit, and its generation less load."""
+    for bus in range(len(kind)):
+        v_set[bus], scheduled[bus] = 1.0, 0j if kind[bus] == ISOLATED else 0j - load[bus]
     for k in range(len(live)):
         if live[k]:
             scheduled[gen_bus[k]] += power[k]
             if kind[gen_bus[k]] != PQ:
                 v_set[gen_bus[k]] = v_gen[k]
-    for bus in range(len(kind)):
-        if kind[bus] != ISOLATED:
-            scheduled[bus] -= load[bus]
-    return v_set, scheduled

@@ -36,7 +36,7 @@ class Rows:
     @classmethod
     def numbered(cls, kind: str, count: int) -> "Rows":
         rows = np.arange(count)
-        return cls((Elements(kind, rows, rows),), kind)
+        return cls((Elements(kind=kind, ids=rows, position=rows),), kind)
 
     @cached_property
     def position(self) -> Ints:
@@ -71,6 +71,14 @@ class Rows:
     def find(self, key: object, default: str | None = None) -> int:
         """The engine's index of the row that an id, or (kind, id), names."""
         return int(self.position[self.row(key, default)])
+
+    def key_at(self, position: int) -> tuple[str, Hashable]:
+        """The kind and the id of the first row at an index of the engine."""
+        table = next(table for table in self.tables if position in table.position)
+        return table.kind, table.ids[table.position == position].tolist()[0]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._row_of
 
     def describe(self, position: int) -> str | None:
         """The first row at an index of the engine; None if the source has no row for it."""

@@ -12,8 +12,9 @@ from ciflow.grid.admittance import Wiring, row_norms, two_ports
 from ciflow.grid.checks import check_tables, looks_sound
 from ciflow.grid.elements import ISOLATED, PQ, SLACK, Demands, Taps
 from ciflow.grid.equations import Equations, schedule
+from ciflow.grid.origin import Origin
 from ciflow.grid.tables import Tables
-from ciflow.grid.topology import energise
+from ciflow.grid.topology import find_supply
 
 Columns = dict[str, Any] | None
 Frozen = TypeVar("Frozen")
@@ -36,6 +37,7 @@ class Network(Tables):
     stored_options: tuple[str, ...] = ()
     # How many of the devices, at their end, are there only because of `file_controls`.
     file_controls: int = 0
+    origin: Origin = field(default_factory=Origin)
     # An earlier network's, which serves again if the branches join the same buses.
     known_wiring: InitVar[Wiring | None] = None
     # Called when a check fails, to raise the error in the source's own terms if it can.
@@ -43,7 +45,8 @@ class Network(Tables):
 
     wiring: Wiring = field(init=False)
     island: Ints = field(init=False)  # -1 at a de-energised bus
-    is_whole: bool = field(init=False)  # Whether no bus is.
+    supplied: Bools = field(init=False)
+    is_whole: bool = field(init=False)  # Whether all buses are.
     live_branches: Bools = field(init=False)
     live_gens: Bools = field(init=False)
     live_converters: Bools = field(init=False)
@@ -59,12 +62,15 @@ class Network(Tables):
         )
         self._derive()
         try:
-            if not looks_sound(self, self.equations):
-                check_tables(self, self.island >= 0, self.live_branches, self.live_gens)
+            self.check()
         except CaseError:
             if explain:
                 explain(self)
             raise
+
+    def check(self) -> None:
+        if not looks_sound(self, self.equations):
+            check_tables(self, self.supplied, self.live_branches, self.live_gens)
 
     def __repr__(self) -> str:
         buses, branches, gens = (len(rows.position) for rows in self.labels)
@@ -130,7 +136,7 @@ class Network(Tables):
         if branches or converters or switched:
             other._derive()
         else:
-            other._schedule(*self.equations[1:4])
+            other._schedule(self.equations.admittance, self.equations.row_norm, self.equations.kind)
         return other
 
     def with_devices(
@@ -139,35 +145,58 @@ class Network(Tables):
         count = self.file_controls if file_controls is None else file_controls
         return _replaced(self, {"devices": devices, "file_controls": count})
 
+    def with_origin(self, origin: Origin) -> "Network":
+        return _replaced(self, {"origin": origin})
+
     def _derive(self) -> None:
         buses, branches, gens = self.buses, self.branches, self.gens
-        wires = branches.from_bus, branches.to_bus, branches.in_service
         if self.converters is None:
-            works, found = _NONE, energise(buses.kind, *wires, gens.bus, gens.in_service)
+            works, supply = _NONE, find_supply(buses.kind, branches, gens.bus, gens.in_service)
         else:
-            works, found = self.converters.energise(buses.kind, wires, gens)
-        (island, live, live_gens, kind), vars(self)["live_converters"] = found, works
-        ports = two_ports(
-            branches.impedance, branches.charging, branches.ratio, branches.shift, live
+            works, supply = self.converters.energise(buses.kind, branches, gens)
+        live, supplied = supply.live_branches, supply.island >= 0
+        vars(self).update(
+            island=supply.island,
+            supplied=supplied,
+            is_whole=np.count_nonzero(supplied) == len(supplied),
+            live_branches=live,
+            live_gens=supply.live_gens,
+            live_converters=works,
+            two_ports=two_ports(
+                branches.impedance, branches.charging, branches.ratio, branches.shift, live
+            ),
         )
-        vars(self).update(island=island, live_branches=live, live_gens=live_gens, two_ports=ports)
-        is_whole = vars(self)["is_whole"] = np.count_nonzero(island < 0) == 0
-        shunt = buses.shunt.copy() if is_whole else np.where(island >= 0, buses.shunt, 0)
-        admittance = self.wiring.stamp(ports, shunt)
-        norms = row_norms(self.wiring.pattern.rows, admittance, len(kind))
-        self._schedule(admittance, norms, kind)
+        shunt = buses.shunt.copy() if self.is_whole else np.where(supplied, buses.shunt, 0)
+        admittance = self.wiring.stamp(self.two_ports, shunt)
+        norms = row_norms(self.wiring.pattern.rows, admittance, len(supplied))
+        self._schedule(admittance, norms, supply.kind)
 
     def _schedule(self, admittance: Complexes, row_norm: Array, kind: Array) -> None:
         buses, gens = self.buses, self.gens
-        units = gens.bus, self.live_gens, gens.power, gens.v_set
-        v_set, scheduled = schedule(kind, buses.load, *units)
+        v_set, scheduled = np.empty(len(kind)), np.empty(len(kind), np.complex128)
+        schedule(
+            kind=kind,
+            load=buses.load,
+            gen_bus=gens.bus,
+            live=self.live_gens,
+            power=gens.power,
+            v_gen=gens.v_set,
+            v_set=v_set,
+            scheduled=scheduled,
+        )
         if self.converters is not None:
             self.converters.hold(self.live_converters, v_set)
         zip_load = buses.zip_load.copy()
         if len(zip_load):
             zip_load[kind == ISOLATED] = 0
         vars(self)["equations"] = Equations(
-            self.wiring.pattern, admittance, row_norm, kind, v_set, scheduled, zip_load
+            pattern=self.wiring.pattern,
+            admittance=admittance,
+            row_norm=row_norm,
+            kind=kind,
+            v_set=v_set,
+            scheduled=scheduled,
+            zip_load=zip_load,
         )
 
 

@@ -1,24 +1,104 @@
-"""How near branches are to their ratings, and the voltages that buses are held to."""
+"""How near branches are to their ratings, and which values are past their limits."""
+
+from typing import Any
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
+from ciflow.compiled.checks import require_shape
+from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.simd import LANES, element, larger, load_lanes, sqrt
 from ciflow.grid.elements import Branches
 
+# A voltage that is held exactly at its limit may miss it by rounding.
+_ROUNDING = 1e-9
 
-def loading_percent(branches: Branches, flows: Complexes, voltage: Complexes) -> Floats:
-    """The loading of the worse end; NaN without a rating. Rows of `voltage` are scenarios."""
-    shares = []
-    magnitude = np.abs(voltage) if branches.rated_by_current.any() else None
-    for flow, buses, rating in zip(
-        flows, (branches.from_bus, branches.to_bus), branches.rating, strict=True
-    ):
-        share = np.abs(flow) * np.where(np.isfinite(rating), 100 / rating, np.nan)
-        if magnitude is not None:
-            share /= np.where(branches.rated_by_current & (share != 0), magnitude[..., buses], 1.0)
-        shares.append(share)
-    loading: Floats = np.fmax(*shares)
-    return loading
+
+def fill_loadings(branches: Branches, ports: Complexes, voltage: Complexes, out: Floats) -> None:
+    """Percent at the worse end, [row of `voltage`, branch]; NaN without a rating."""
+    require_shape("the two-ports", ports, (len(branches.ratio), 4))
+    require_shape("the loadings", out, (len(voltage), len(ports)))
+    _fill_loadings(
+        from_bus=branches.from_bus,
+        to_bus=branches.to_bus,
+        ports=ports,
+        rating=branches.rating,
+        by_current=branches.rated_by_current,
+        voltage=voltage,
+        out=out,
+    )
+
+
+@inlined
+def _square_of_sum(y_near: complex, near: Any, y_far: complex, far: Any) -> Any:
+    real = near[0] * y_near.real - near[1] * y_near.imag + far[0] * y_far.real - far[1] * y_far.imag
+    imag = near[0] * y_near.imag + near[1] * y_near.real + far[0] * y_far.imag + far[1] * y_far.real
+    return real * real + imag * imag
+
+
+@kernel
+def _fill_loadings(
+    from_bus: Ints,
+    to_bus: Ints,
+    ports: Complexes,
+    rating: Floats,
+    by_current: Bools,
+    voltage: Complexes,
+    out: Floats,
+) -> None:
+    """Several rows side by side. A bus without a voltage drives no current."""
+    lanes = np.empty((voltage.shape[1], 2, LANES))
+    for first in range(0, len(voltage), LANES):
+        count = min(LANES, len(voltage) - first)
+        for bus in range(len(lanes)):
+            for lane in range(LANES):
+                v = voltage[np.uint64(first + min(lane, count - 1)), bus]
+                v = v if v.real == v.real else 0j
+                lanes[bus, 0, lane], lanes[bus, 1, lane] = v.real, v.imag
+        for k in range(len(ports)):
+            if rating[0, k] == np.inf and rating[1, k] == np.inf:
+                for lane in range(count):
+                    out[np.uint64(first + lane), k] = np.nan
+                continue
+            near = load_lanes(lanes, 2 * from_bus[k]), load_lanes(lanes, 2 * from_bus[k] + 1)
+            far = load_lanes(lanes, 2 * to_bus[k]), load_lanes(lanes, 2 * to_bus[k] + 1)
+            at_from = _square_of_sum(ports[k, 0], near, ports[k, 1], far)
+            at_to = _square_of_sum(ports[k, 2], near, ports[k, 3], far)
+            if not by_current[k]:
+                at_from *= near[0] * near[0] + near[1] * near[1]
+                at_to *= far[0] * far[0] + far[1] * far[1]
+            per_from, per_to = 100 / rating[0, k], 100 / rating[1, k]
+            percent = sqrt(larger(at_from * (per_from * per_from), at_to * (per_to * per_to)))
+            for lane in range(count):
+                out[np.uint64(first + lane), k] = element(percent, lane)
+
+
+@kernel
+def magnitudes(voltage: Complexes) -> Floats:
+    """Of [row, bus]. numpy's own guards against overflow, which makes it several times slower."""
+    result = np.empty(voltage.shape)
+    for row in range(len(voltage)):
+        for bus in range(voltage.shape[1]):
+            result[row, bus] = np.sqrt(voltage[row, bus].real ** 2 + voltage[row, bus].imag ** 2)
+    return result
+
+
+def find_outside(values: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]:
+    """The rows and columns of the values that are past their column's limits."""
+    require_shape("the lower limits", low, values.shape[1:])
+    require_shape("the upper limits", high, values.shape[1:])
+    found = _find_outside(np.ascontiguousarray(values), low - _ROUNDING, high + _ROUNDING)
+    return np.divmod(found, max(1, len(low)))
+
+
+@kernel
+def _find_outside(values: Floats, low: Floats, high: Floats) -> Ints:
+    found, count = np.empty(values.size, np.int64), 0
+    for row in range(len(values)):
+        for k in range(len(low)):
+            if (values[row, k] < low[k]) | (values[row, k] > high[k]):
+                found[count], count = row * len(low) + k, count + 1
+    return found[:count]
 
 
 def with_default_limits(limits: Floats) -> Floats:

@@ -1,10 +1,12 @@
 """Which buses hang together, and which of them a slack supplies."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints, frozen
+from ciflow.compiled.arrays import Array, Bools, Bytes, Floats, Ints, frozen
 from ciflow.compiled.jit import inlined, kernel
-from ciflow.grid.elements import ISOLATED, PQ, SLACK
+from ciflow.grid.elements import ISOLATED, PQ, SLACK, Branches
 
 
 @inlined
@@ -36,27 +38,59 @@ def roots_of(size: int, from_bus: Array, to_bus: Array, live: Bools) -> Ints:
     return root
 
 
+class Supply(NamedTuple):
+    """`island` is -1 at a de-energised bus, and `kind` is what each bus is solved as."""
+
+    island: Ints
+    kind: Bytes
+    live_branches: Bools
+    live_gens: Bools
+
+
+def find_supply(kind: Ints, branches: Branches, gen_bus: Ints, gen_on: Bools) -> Supply:
+    supply = Supply(
+        island=np.empty(len(kind), np.int64),
+        kind=np.empty(len(kind), np.uint8),
+        live_branches=branches.in_service.copy(),
+        live_gens=gen_on.copy(),
+    )
+    energise(
+        stated=kind,
+        from_bus=branches.from_bus,
+        to_bus=branches.to_bus,
+        gen_bus=gen_bus,
+        live_branches=supply.live_branches,
+        live_gens=supply.live_gens,
+        island=supply.island,
+        kind=supply.kind,
+    )
+    return supply
+
+
 @kernel
 def energise(
-    kind: Ints, from_bus: Ints, to_bus: Ints, in_service: Bools, gen_bus: Ints, gen_on: Bools
-) -> tuple[Ints, Bools, Bools, Array]:
-    """The islands, the live branches and generators, and the kind that each bus is solved as."""
-    solved_as = np.full(len(kind), PQ, np.uint8)
+    stated: Ints,
+    from_bus: Ints,
+    to_bus: Ints,
+    gen_bus: Ints,
+    live_branches: Bools,
+    live_gens: Bools,
+    island: Ints,
+    kind: Bytes,
+) -> None:
+    """Fill the arrays of a Supply. The live elements come in as those in service."""
+    kind.fill(PQ)
     for k in range(len(gen_bus)):
-        if gen_on[k]:
-            solved_as[gen_bus[k]] = kind[gen_bus[k]]
-    live = np.empty(len(in_service), np.bool_)
-    for k in range(len(live)):
-        live[k] = in_service[k] and kind[from_bus[k]] != ISOLATED and kind[to_bus[k]] != ISOLATED
-    island = np.empty(len(kind), np.int64)
-    find_roots(from_bus, to_bus, live, island)
-    _number_islands(island, solved_as)
-    for k in range(len(live)):
-        live[k] &= island[from_bus[k]] >= 0
-    live_gens = np.empty(len(gen_on), np.bool_)
-    for k in range(len(gen_on)):
-        live_gens[k] = gen_on[k] and island[gen_bus[k]] >= 0
-    return island, live, live_gens, solved_as
+        if live_gens[k]:
+            kind[gen_bus[k]] = stated[gen_bus[k]]
+    for k in range(len(live_branches)):
+        live_branches[k] &= stated[from_bus[k]] != ISOLATED and stated[to_bus[k]] != ISOLATED
+    find_roots(from_bus, to_bus, live_branches, island)
+    _number_islands(island, kind)
+    for k in range(len(live_branches)):
+        live_branches[k] &= island[from_bus[k]] >= 0
+    for k in range(len(live_gens)):
+        live_gens[k] &= island[gen_bus[k]] >= 0
 
 
 @inlined

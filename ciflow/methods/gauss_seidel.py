@@ -20,9 +20,18 @@ class GaussSeidel:
 
     def step(self) -> bool:
         point = self._point
-        buses = point.kind, point.v_set, point.scheduled, point.zip_load, point.voltage
         indptr, indices, _ = point.pattern
-        _sweep(indptr, indices, point.admittance, *buses, self._acceleration)
+        _sweep(
+            indptr=indptr,
+            indices=indices,
+            admittance=point.admittance,
+            kind=point.kind,
+            v_set=point.v_set,
+            scheduled=point.scheduled,
+            zip_load=point.zip_load,
+            voltage=point.voltage,
+            acceleration=self._acceleration,
+        )
         return True
 
 

@@ -40,15 +40,28 @@ def linear_flow(network: Network, workspace: Workspace, improved: bool) -> tuple
     corrected for the ratios. One factorisation serves both angles and magnitudes.
     """
     branches, buses, equations = network.branches, network.buses, network.equations
-    powers = equations.scheduled, buses.shunt, buses.load
-    rhs = _injections(network.island, *powers, improved)
+    rhs = _injections(
+        island=network.island,
+        scheduled=equations.scheduled,
+        shunt=buses.shunt,
+        load=buses.load,
+        with_losses=improved,
+    )
     values = np.zeros(len(equations.admittance), np.complex128)
-    ends, live = (branches.from_bus, branches.to_bus), network.live_branches
-    shift = unwound(len(rhs), *ends, branches.shift, live, improved)
-    weight = susceptances(branches.impedance[0], branches.ratio, live, improved)
-    _stamp(*ends, network.wiring.entries, weight, branches.ratio, shift, values, rhs)
+    live = network.live_branches
+    shift = unwound(len(rhs), branches.from_bus, branches.to_bus, branches.shift, live, improved)
+    _stamp(
+        from_bus=branches.from_bus,
+        to_bus=branches.to_bus,
+        entries=network.wiring.entries,
+        susceptance=susceptances(branches.impedance[0], branches.ratio, live, improved),
+        ratio=branches.ratio,
+        shift=shift,
+        values=values,
+        rhs=rhs,
+    )
     free = _hold(equations.kind, equations.v_set, buses.va, improved, rhs)
-    solution = workspace.solve_two(values, *free, rhs)
+    solution = workspace.solve_two(values, free[0], free[1], rhs)
     return solution.imag, solution.real
 
 
@@ -75,16 +88,15 @@ def _injections(
 
 
 @kernel
-def _hold(
-    kind: Array, v_set: Floats, va: Floats, free_pq: bool, rhs: Complexes
-) -> tuple[Bools, Bools]:
-    """Put the angles and magnitudes that are held into `rhs`; return those that are free."""
-    angle, magnitude = np.empty(len(kind), np.bool_), np.empty(len(kind), np.bool_)
+def _hold(kind: Array, v_set: Floats, va: Floats, free_pq: bool, rhs: Complexes) -> Bools:
+    """Put the held angles and magnitudes into `rhs`; return which of each are free."""
+    free = np.empty((2, len(kind)), np.bool_)
+    angle, magnitude = free[0], free[1]
     for i in range(len(kind)):
         angle[i], magnitude[i] = kind[i] <= PV, free_pq and kind[i] == PQ
         held = va[i] if kind[i] == SLACK else 0.0
         rhs[i] = complex(rhs[i].real if angle[i] else held, 0.0 if magnitude[i] else v_set[i])
-    return angle, magnitude
+    return free
 
 
 @kernel

@@ -35,7 +35,11 @@ class Algorithm(NamedTuple):
     def limits(self, tolerance: float, max_iterations: int | None) -> Limits:
         """A limit that the user sets is run out; without one, a stalled solve is given up."""
         if max_iterations is None:
-            return Limits(float(tolerance), self.max_iterations, float(self.patience))
+            return Limits(
+                tolerance=float(tolerance),
+                max_iterations=self.max_iterations,
+                patience=float(self.patience),
+            )
         return Limits(float(tolerance), min(int(max_iterations), maxsize - 1))
 
 
@@ -54,12 +58,12 @@ def _gauss_seidel(
 ALGORITHMS = {
     algorithm.name: algorithm
     for algorithm in (
-        Algorithm("ci_nr", 30, 6, CALCULATED),
-        Algorithm("rect_nr", 30, 6, RECTANGULAR),
-        Algorithm("ci_nr_scheduled", 30, 6, SCHEDULED),
-        Algorithm("polar_nr", 30, 6, POLAR),
-        Algorithm("fd_xb", 200, 20, method=_fast_decoupled(xb=True)),
-        Algorithm("fd_bx", 200, 20, method=_fast_decoupled(xb=False)),
+        Algorithm(name="ci_nr", max_iterations=30, patience=6, formulation=CALCULATED),
+        Algorithm(name="rect_nr", max_iterations=30, patience=6, formulation=RECTANGULAR),
+        Algorithm(name="ci_nr_scheduled", max_iterations=30, patience=6, formulation=SCHEDULED),
+        Algorithm(name="polar_nr", max_iterations=30, patience=6, formulation=POLAR),
+        Algorithm(name="fd_xb", max_iterations=200, patience=20, method=_fast_decoupled(xb=True)),
+        Algorithm(name="fd_bx", max_iterations=200, patience=20, method=_fast_decoupled(xb=False)),
         Algorithm("gauss_seidel", 20_000, method=_gauss_seidel),
         Algorithm("dc", 1),
     )

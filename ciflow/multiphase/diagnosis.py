@@ -74,7 +74,11 @@ def _floating(failed: Outcome) -> Diagnosis | None:
     if not len(loads) or not _again(failed, failed.options, without=loads).converged:
         return None
     text, names = _describe_floating(failed.feeder, loads)
-    return Diagnosis("data", f"{text}. Connect the load in delta, or ground a star point.", names)
+    return Diagnosis(
+        cause="data",
+        text=f"{text}. Connect the load in delta, or ground a star point.",
+        elements=names,
+    )
 
 
 def _overload(failed: Outcome) -> Diagnosis:
@@ -92,7 +96,7 @@ def _overload(failed: Outcome) -> Diagnosis:
         f"the grid is beyond its limit. It solves up to {solvable_percent(share)}% of this "
         f"loading; voltage collapses at {listing(places, len(nodes))}."
     )
-    return Diagnosis("overload", text, places, share)
+    return Diagnosis(cause="overload", text=text, elements=places, max_scale=share)
 
 
 def warn_of_dead_nodes(feeder: Feeder) -> None:

@@ -1,6 +1,6 @@
 """The balance of currents at a feeder's nodes, and its Jacobian in rectangular coordinates."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from ciflow.compiled.arrays import Complexes, Floats, Index, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
@@ -19,21 +19,21 @@ class Circuit(NamedTuple):
     `load_entries` are those of (plus, plus), (minus, minus), and the two between them.
     """
 
-    row: Indices
-    plus: Indices
-    minus: Indices
-    y: Complexes
-    source: Complexes
-    values: Complexes
-    norms: Floats
-    load_nodes: Indices
-    load_entries: Indices
-    per_rated_square: Floats
-    curve: Indices
-    curves: Floats
-    holder_nodes: Ints
-    holder_entries: Indices
-    kind: Ints
+    row: Annotated[Indices, "_"]
+    plus: Annotated[Indices, "term"]
+    minus: Annotated[Indices, "term"]
+    y: Annotated[Complexes, "term"]
+    source: Annotated[Complexes, "node+1"]
+    values: Annotated[Complexes, "entry+1"]
+    norms: Annotated[Floats, "node"]
+    load_nodes: Annotated[Indices, "2 load"]
+    load_entries: Annotated[Indices, "_"]
+    per_rated_square: Annotated[Floats, "load"]
+    curve: Annotated[Indices, "load"]
+    curves: Annotated[Floats, "_ _"]
+    holder_nodes: Annotated[Ints, "holder 4"]
+    holder_entries: Annotated[Indices, "_"]
+    kind: Annotated[Ints, "holder"]
 
 
 @inlined

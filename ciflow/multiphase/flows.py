@@ -4,14 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, sum_at
-from ciflow.compiled.jit import kernel
-from ciflow.formulations.mismatch import squared
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.multiphase.controls.panel import Panel
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
-from ciflow.multiphase.model.loads import load_admittance, with_latched
-from ciflow.multiphase.solving import Outcome
 
 # Below these a node is a neutral: if it is numbered past 3, and if loads only return to it.
 _MOST_OF_NEUTRAL, _MOST_OF_RETURN = 0.5, 0.2
@@ -35,31 +31,6 @@ def admittances(feeder: Feeder, positions: list[float]) -> Complexes:
     return y
 
 
-def load_powers(outcome: Outcome) -> tuple[Complexes, Complexes]:
-    """The current that each load takes, and its power."""
-    feeder, loads = outcome.feeder, outcome.feeder.loads
-    across = feeder.across_loads(outcome.voltage)
-    curves, curve = with_latched(loads.curves), loads.curve.copy()
-    curve[outcome.latched] += len(loads.curves)
-    currents = _load_currents(curves, curve, loads.rated, outcome.given, across)
-    return currents, across * currents.conj()
-
-
-def conductor_currents(outcome: Outcome) -> Complexes:
-    """Into the element, for each conductor."""
-    feeder, voltage = outcome.feeder, outcome.voltage
-    primitives, loads, holders = feeder.primitives, feeder.loads, feeder.holders
-    count, y = len(primitives.node), admittances(feeder, [s.position for s in outcome.stances])
-    currents: Complexes = feeder.terms.currents(y, np.arange(count), voltage[None])[0]
-    currents -= primitives.source
-    taken = load_powers(outcome)[0]
-    currents += sum_at(np.append(loads.plus, loads.minus), np.append(taken, -taken), count)
-    p = outcome.given[len(outcome.given) - len(holders.p) :]
-    given = holders.unit_currents(voltage, p, outcome.options.q_limits)
-    currents[primitives.first[holders.element, None] + np.arange(3)] -= given[:, None] * TURNS
-    return currents
-
-
 def loadings(feeder: Feeder, currents: Complexes, voltage: Complexes) -> Floats:
     """In percent, for each conductor, whose own `voltage` these are."""
     size, by_power = np.abs(currents), feeder.rated_by_power[feeder.element_of]
@@ -69,14 +40,17 @@ def loadings(feeder: Feeder, currents: Complexes, voltage: Complexes) -> Floats:
 
 
 def branch_flows(feeder: Feeder, y: Complexes, voltage: Complexes) -> BranchFlows:
-    (first, width, node, *_), rows = feeder.primitives, feeder.labels.branch.position
+    first, width, node = feeder.primitives.first, feeder.primitives.width, feeder.primitives.node
+    rows = feeder.labels.branch.position
     currents = feeder.terms.currents(y, np.arange(len(node)), voltage)
     at_conductors = voltage[:, node]
     power = np.hstack((at_conductors * currents.conj(), np.zeros((len(voltage), 1))))
     edges = np.column_stack((first[:-1], first[:-1] + width)).ravel()
     sums: Array = np.add.reduceat(power, edges, axis=1) * feeder.base_mva
     worst = np.fmax.reduceat(loadings(feeder, currents, at_conductors), first[:-1], axis=1)
-    return BranchFlows(sums[:, 2 * rows], sums[:, 2 * rows + 1], worst[:, rows])
+    return BranchFlows(
+        s_from=sums[:, 2 * rows], s_to=sums[:, 2 * rows + 1], loading_percent=worst[:, rows]
+    )
 
 
 def at_nodes(feeder: Feeder, voltage: Complexes) -> Complexes:
@@ -126,15 +100,3 @@ def unbalance_percent(phases: Array) -> Floats:
     """The negative sequence over the positive, for voltages [..., 3]."""
     percent: Floats = 100 * np.abs(phases @ TURNS) / np.abs(phases @ TURNS.conj())
     return percent
-
-
-@kernel
-def _load_currents(
-    curves: Floats, curve: Ints, rated: Floats, given: Floats, across: Complexes
-) -> Complexes:
-    currents = np.empty_like(across)
-    for k in range(len(across)):
-        per = 1 / rated[k] ** 2
-        p, q, square = given[2 * k] * per, given[2 * k + 1] * per, squared(across[k]) * per
-        currents[k] = load_admittance(curves, curve[k], p, q, square)[0] * across[k]
-    return currents

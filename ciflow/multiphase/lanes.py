@@ -4,7 +4,7 @@ The grid itself is linear, so a step leaves a mismatch only at the nodes of load
 other nodes are checked once those have none.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -27,20 +27,20 @@ _MOST_STEPS = 30
 class Part(NamedTuple):
     """Some nodes, the terms at them, and for each node whether it is one of them."""
 
-    nodes: Indices
-    terms: Indices
-    has: Bools
+    nodes: Annotated[Indices, "_"]
+    terms: Annotated[Indices, "_"]
+    has: Annotated[Bools, "node+1"]
 
 
 class Lanes(NamedTuple):
-    """The last three are [node, real or imaginary, lane]; `rest` is the mismatch."""
+    """A node has a real and an imaginary part. `rest` is the mismatch."""
 
     loaded: Part
     whole: Part
     factors: Factors
-    voltage: Floats
-    rest: Floats
-    step: Floats
+    voltage: Annotated[Floats, "node+1 2 lane"]
+    rest: Annotated[Floats, "node+1 2 lane"]
+    step: Annotated[Floats, "node+1 2 lane"]
 
 
 def new_lanes(feeder: Feeder, factors: Factors) -> Lanes:
@@ -49,13 +49,19 @@ def new_lanes(feeder: Feeder, factors: Factors) -> Lanes:
     masks[:, feeder.size] = False
     loaded, whole = (
         Part(
-            np.flatnonzero(has).astype(np.uint32), np.flatnonzero(has[rows]).astype(np.uint32), has
+            nodes=np.flatnonzero(has).astype(np.uint32),
+            terms=np.flatnonzero(has[rows]).astype(np.uint32),
+            has=has,
         )
         for has in masks
     )
     room = aligned((3, feeder.size + 1, 2, LANES))
     room[1, feeder.size] = 0
-    return ref(Lanes(loaded, whole, factors, room[0], room[1], room[2]))
+    return ref(
+        Lanes(
+            loaded=loaded, whole=whole, factors=factors, voltage=room[0], rest=room[1], step=room[2]
+        )
+    )
 
 
 @inlined

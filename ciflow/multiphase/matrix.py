@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Indices, Ints
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Indices, Ints
+from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import prefetch
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.sparse.ordering import minimum_degree
@@ -29,9 +29,12 @@ class Layout(NamedTuple):
 
 
 def lay_out(feeder: Feeder) -> Layout:
-    first, _, node = feeder.primitives[:3]
-    ptr, at, *rows = _pattern(first, node, feeder.size)
-    pattern = Pattern(*rows)
+    first, node, size = feeder.primitives.first, feeder.primitives.node, feeder.size
+    ptr, at = np.zeros(size + 3, np.uint32), np.empty(len(node), np.uint32)
+    _sort_by_node(node, ptr, at)
+    indptr = np.zeros(size + 1, np.uint32)
+    indices, rows = _find_entries(first, node, ptr, at, indptr)
+    pattern = Pattern(indptr=indptr, indices=indices[: indptr[-1]], rows=rows[: indptr[-1]])
     order = minimum_degree(pattern)
     if len(held := feeder.holders.nodes):
         # A holder's own pivot is 0 until its three phases are eliminated.
@@ -39,18 +42,32 @@ def lay_out(feeder: Feeder) -> Layout:
         rank[order] = np.arange(len(order))
         rank[held[:, 3]] = rank[held[:, :3]].max(axis=1) + 0.5
         order = np.argsort(rank, kind="stable").astype(np.uint32)
-    return Layout(pattern, analyse(pattern, order), ptr, at)
+    return Layout(pattern=pattern, structure=analyse(pattern, order), ptr=ptr, at=at)
 
 
 def stamp(
     feeder: Feeder, layout: Layout, rows: Bools, y: Complexes, values: Complexes, norms: Floats
 ) -> None:
     """Fill these rows of the matrix's `values`, which have a spare at their end, and their sums."""
-    terms, anchors, (indptr, indices, _) = feeder.terms, feeder.anchors, layout.pattern
-    ends = terms.plus, terms.minus, terms.begin, terms.end
-    _stamp(indptr, indices, layout.ptr, layout.at, *ends, rows, y, values, norms)
+    terms, anchors = feeder.terms, feeder.anchors
+    _stamp(
+        indptr=layout.pattern.indptr,
+        indices=layout.pattern.indices,
+        ptr=layout.ptr,
+        at=layout.at,
+        plus=terms.plus,
+        minus=terms.minus,
+        begin=terms.begin,
+        end=terms.end,
+        rows=rows,
+        y=y,
+        values=values,
+        norms=norms,
+    )
     if len(anchors.row):
-        values[entries_of(layout.pattern, *anchors[:2])] += anchors.value * rows[anchors.row]
+        values[entries_of(layout.pattern, anchors.row, anchors.column)] += (
+            anchors.value * rows[anchors.row]
+        )
 
 
 def entries_of(pattern: Pattern, rows: Ints, columns: Ints) -> Indices:
@@ -58,29 +75,28 @@ def entries_of(pattern: Pattern, rows: Ints, columns: Ints) -> Indices:
     return _entries(pattern.indptr, pattern.indices, rows.ravel(), columns.ravel())
 
 
-@inlined
-def _by_node(node: Ints, size: int) -> tuple[Indices, Indices]:
-    ptr, at = np.zeros(size + 3, np.uint32), np.empty(len(node), np.uint32)
+@kernel
+def _sort_by_node(node: Ints, ptr: Indices, at: Indices) -> None:
     for i in node:
         ptr[i + 2] += 1
-    for i in range(size + 2):
+    for i in range(len(ptr) - 1):
         ptr[i + 1] += ptr[i]
     for c, i in enumerate(node):
         at[ptr[i + 1]] = c
         ptr[i + 1] += 1
-    return ptr, at
 
 
 @kernel
-def _pattern(first: Ints, node: Ints, size: int) -> tuple[Array, ...]:
-    ptr, at = _by_node(node, size)
+def _find_entries(first: Ints, node: Ints, ptr: Indices, at: Indices, indptr: Indices) -> Indices:
+    """Fill `indptr`. Returns the entries' columns and their rows, with room to spare."""
+    size = len(indptr) - 1
     span, room = np.empty((len(node), 2), np.uint32), size + 1
     for e in range(len(first) - 1):
         room += (first[e + 1] - first[e]) ** 2
         for c in range(first[e], first[e + 1]):
             span[c, 0], span[c, 1] = first[e], first[e + 1]
-    indptr, seen_in = np.zeros(size + 1, np.uint32), np.full(size + 1, size, np.uint32)
-    indices, rows, count = np.empty(room, np.uint32), np.empty(room, np.uint32), np.uint64(0)
+    entries, seen_in = np.empty((2, room), np.uint32), np.full(size + 1, size, np.uint32)
+    indices, rows, count = entries[0], entries[1], np.uint64(0)
     for i in range(size):
         indices[count] = rows[count] = seen_in[i] = seen_in[size] = i
         count += np.uint64(1)
@@ -91,7 +107,7 @@ def _pattern(first: Ints, node: Ints, size: int) -> tuple[Array, ...]:
                 count += np.uint64(seen_in[j] != i)
                 seen_in[j] = i
         indptr[i + 1] = count
-    return ptr, at, indptr, indices[:count], rows[:count]
+    return entries
 
 
 @kernel

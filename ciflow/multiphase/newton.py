@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Complexes, Floats, sum_at
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.ref import ref
 from ciflow.methods.iteration import Limits, Record, iterate
 from ciflow.multiphase.controls.panel import Panel, Stances
@@ -33,7 +34,7 @@ class FeederNewton:
         self.given, self.kind = given_of(feeder), feeder.holders.kind.copy()
         self.voltage, self.mismatch = np.zeros((2, feeder.size + 1), np.complex128)
         self.circuit = self._circuit()
-        self._is_filled = False
+        self._is_filled, self._given_count = False, len(self.given)
         self._stale = np.ones(feeder.size + 1, bool)  # The rows that the next stamp renews.
 
     def move(self, stances: Stances) -> None:
@@ -44,6 +45,7 @@ class FeederNewton:
 
     def start(self, voltage: Complexes | None) -> None:
         """By default from the voltages that the loads leave as impedances."""
+        require_shape("the given numbers", self.given, (self._given_count,))
         self.voltage[:] = 0 if voltage is None else voltage
         if voltage is None:
             self.evaluate(0.0, linear=True)
@@ -66,10 +68,16 @@ class FeederNewton:
 
     def factorise(self, linear: bool = False) -> Complexes:
         """The Jacobian at the point that was last evaluated. Returns Newton's step from there."""
-        point = self.circuit, self.given, self.voltage
-        fill_jacobian(*point, self.lu.blocks, linear, not self._is_filled)
+        fill_jacobian(
+            c=self.circuit,
+            given=self.given,
+            voltage=self.voltage,
+            blocks=self.lu.blocks,
+            linear=linear,
+            whole=not self._is_filled,
+        )
         self._is_filled = True
-        return self.lu.factorise(self.mismatch)
+        return self.lu.factorise(self.mismatch[:-1])
 
     def across(self) -> Complexes:
         """The voltage of each load."""
@@ -87,20 +95,20 @@ class FeederNewton:
             feeder.load_nodes,
         )
         circuit = Circuit(
-            terms.row[: terms.live],
-            terms.plus,
-            terms.minus,
-            self.y,
-            sum_at(feeder.primitives.node, feeder.primitives.source, feeder.size + 1),
-            np.zeros(len(pattern.indices) + 1, np.complex128),
-            np.empty(feeder.size),
-            ends.astype(np.uint32),
-            entries_of(pattern, *ends[_CORNERS]),
-            loads.rated**-2,
-            loads.curve.astype(np.uint32),
-            with_latched(loads.curves),
-            held,
-            entries_of(pattern, held.repeat(4, axis=1), held.repeat(4, axis=0)),
-            self.kind,
+            row=terms.row[: terms.live],
+            plus=terms.plus,
+            minus=terms.minus,
+            y=self.y,
+            source=sum_at(feeder.primitives.node, feeder.primitives.source, feeder.size + 1),
+            values=np.zeros(len(pattern.indices) + 1, np.complex128),
+            norms=np.empty(feeder.size),
+            load_nodes=ends.astype(np.uint32),
+            load_entries=entries_of(pattern, *ends[_CORNERS]),
+            per_rated_square=loads.rated**-2,
+            curve=loads.curve.astype(np.uint32),
+            curves=with_latched(loads.curves),
+            holder_nodes=held,
+            holder_entries=entries_of(pattern, held.repeat(4, axis=1), held.repeat(4, axis=0)),
+            kind=self.kind,
         )
         return ref(circuit)

@@ -6,17 +6,20 @@ import numpy as np
 
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
 from ciflow.multiphase.controls.panel import Stances, next_stances
 from ciflow.multiphase.diagnosis import AT_A_JUMP
 from ciflow.multiphase.lanes import new_lanes, solve_lanes
-from ciflow.multiphase.matrix import lay_out
+from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import FeederOptions, is_suspect, past_q_limits, solve_feeder
-from ciflow.studies.batches.chunk import LOW_VOLTAGE, NO_SOLUTION, Chunk, Controlled
+from ciflow.statuses import SOLVED
+from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.rows.description import RowSet
 
 _LONGEST_RUN = 16 * LANES
 
@@ -28,10 +31,19 @@ class FeederInputs(NamedTuple):
     column: Ints
     place: Ints
     weight: Floats
+    width: int  # The number of columns.
 
     def given(self, values: Floats) -> Floats:
+        require_shape("the rows' values", values, (len(values), self.width))
         given = np.empty((len(values), len(self.base)))
-        _spread(*self, values, given)
+        _spread(
+            base=self.base,
+            column=self.column,
+            place=self.place,
+            weight=self.weight,
+            values=values,
+            given=given,
+        )
         return given
 
 
@@ -52,32 +64,43 @@ class FeederBatch:
     Without controls, chunks share nothing. With them, each goes on from the one before.
     """
 
-    def __init__(self, feeder: Feeder, options: FeederOptions) -> None:
-        self.feeder, self.options, self.layout = feeder, options, lay_out(feeder)
-        self.width, self.carries_settings = feeder.size + 1, bool(feeder.controls)
+    least_voltages = 600_000  # In a chunk. A step is cheap beside a chunk's set-up.
+
+    def __init__(self, grid: Feeder, options: FeederOptions, layout: Layout | None = None) -> None:
+        self.grid, self.options, self.layout = grid, options, layout or lay_out(grid)
+        self.width, self.in_order, self.q_limited = (
+            grid.size + 1,
+            bool(grid.controls),
+            options.q_limits,
+        )
         self._carried: tuple[Stances, Complexes | None] | None = None
 
-    def series(
-        self, inputs: FeederInputs, values: Floats, voltage: Complexes | None = None
-    ) -> Chunk:
+    def on(self, grid: Feeder) -> "FeederBatch":
+        """For a variant of the feeder."""
+        mine, its = self.grid.primitives, grid.primitives
+        is_alike = np.array_equal(mine.first, its.first) and np.array_equal(mine.node, its.node)
+        return FeederBatch(grid, self.options, self.layout if is_alike else None)
+
+    def solve(self, rows: RowSet[FeederInputs], voltage: Complexes | None = None) -> Chunk:
         """The voltages have a column for the ground."""
-        run = _Run(self, Chunk.of(len(values), self.width, voltage))
+        inputs, values = rows.inputs, rows.values
+        run = _Run(self, Chunk.of((len(values), self.width), voltage))
         queue = np.arange(len(values))
         if self._carried:
             run.stances, run.start = self._carried
-        elif not self.carries_settings:  # Steps of about the same load can share their factors.
-            is_load = inputs.place < 2 * len(self.feeder.loads.power)
+        elif not self.in_order:  # Steps of about the same load can share their factors.
+            is_load = inputs.place < 2 * len(self.grid.loads.power)
             weight = sum_at(inputs.column, inputs.weight * is_load, values.shape[1])
             queue = np.argsort(np.einsum("ij,j->i", values, weight), kind="stable")
-        done, length = 0, LANES if self.carries_settings else _LONGEST_RUN
+        done, length = 0, LANES if self.in_order else _LONGEST_RUN
         while done < len(queue):
-            rows = queue[done : done + 1 + length]
-            count = run.solve(rows, inputs.given(values[rows]))
+            steps = queue[done : done + 1 + length]
+            count = run.solve(steps, inputs.given(values[steps]))
             done += count
             # Where the controls move at every step, the lanes would work in vain.
-            is_calm = count == len(rows) and (length or not run.has_moved)
+            is_calm = count == len(steps) and (length or not run.has_moved)
             length = min(max(2 * length, LANES), _LONGEST_RUN) if is_calm else LANES * (count > 2)
-        if self.carries_settings:
+        if self.in_order:
             self._carried = run.stances, run.start
         return run.chunk
 
@@ -86,9 +109,9 @@ class _Run:
     """One step by Newton's method, then the next ones on its factors, until one needs more."""
 
     def __init__(self, batch: FeederBatch, chunk: Chunk) -> None:
-        self.chunk, self._options, self._feeder = chunk, batch.options, batch.feeder
-        self._newton = FeederNewton(batch.feeder, batch.layout)
-        self._lanes = new_lanes(batch.feeder, self._newton.lu.factors)
+        self.chunk, self._options, self._feeder = chunk, batch.options, batch.grid
+        self._newton = FeederNewton(batch.grid, batch.layout)
+        self._lanes = new_lanes(batch.grid, self._newton.lu.factors)
         self.has_moved = False
         self.stances = self._newton.stances
         self.start: Complexes | None = None
@@ -97,8 +120,8 @@ class _Run:
         """Returns how many of the rows are done, which is at least one."""
         newton, first = self._newton, int(rows[0])
         outcome = solve_feeder(newton, self._options, given[0], self.stances, self.start)
-        if not outcome.converged or outcome.low_voltage:
-            self.chunk.fail(first, LOW_VOLTAGE if outcome.converged else NO_SOLUTION)
+        if outcome.status != SOLVED:
+            self.chunk.fail(first, outcome.status)
             return 1
         self.chunk.voltage[first] = self.start = outcome.voltage
         if newton.panel:
@@ -109,6 +132,7 @@ class _Run:
             warn("in some steps the controls hunt, and were stopped")
         if is_latched := len(outcome.latched) > 0:
             warn(f"in some steps, loads {AT_A_JUMP}")
+            self.chunk.controlled[first] = Controlled(outcome.settings, latched=outcome.latched)
         is_limited = (outcome.kind != self._feeder.holders.kind).any()
         if len(rows) == 1 or outcome.hunting or is_limited or is_latched:
             return 1

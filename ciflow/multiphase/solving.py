@@ -9,12 +9,14 @@ from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.grid.elements import PQ, PV
 from ciflow.methods.iteration import Limits, Record
+from ciflow.methods.ramp import ramp_up
 from ciflow.methods.table import ALGORITHMS
 from ciflow.multiphase.controls.panel import Stances, next_stances
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import P, Q
 from ciflow.multiphase.model.loads import is_regular, jumps
 from ciflow.multiphase.newton import FeederNewton
+from ciflow.statuses import status_of
 
 # Below this share of its rated voltage, a load that holds on to its power may be past the nose.
 _SUSPECT = 0.6
@@ -22,7 +24,7 @@ _MOST_ROUNDS = 1000
 _SHORTEST_STRIDE = 1e-3
 _MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
 _ONE_ROW = np.zeros(1, np.int64)
-_ROUGH = Limits(1e-6, 12, 3.0)
+_ROUGH = Limits(tolerance=1e-6, max_iterations=12, patience=3.0)
 
 
 class FeederOptions(NamedTuple):
@@ -55,6 +57,10 @@ class Outcome:
     settings: list[Setting] = field(default_factory=list)
     hunting: tuple[str, ...] = ()
 
+    @property
+    def status(self) -> int:
+        return status_of(self.converged, self.low_voltage)
+
 
 def solve_feeder(
     newton: FeederNewton,
@@ -65,7 +71,13 @@ def solve_feeder(
 ) -> Outcome:
     """From `start`; if there is none or it fails, from the estimate, and then from no load."""
     feeder, record = newton.feeder, Record(iterates=[] if options.keep_iterates else None)
-    outcome = Outcome(feeder, options, given, "estimate" if start is None else "given", record)
+    outcome = Outcome(
+        feeder=feeder,
+        options=options,
+        given=given,
+        start="estimate" if start is None else "given",
+        record=record,
+    )
     newton.given, newton.kind[:] = given.copy(), feeder.holders.kind
     newton.circuit.curve[:] = feeder.loads.curve
     newton.move(stances)
@@ -157,16 +169,19 @@ def raise_load(newton: FeederNewton) -> float:
     powers = np.zeros_like(given)
     loads, holders = 2 * len(feeder.loads.power), 4 * len(feeder.holders.kind)
     powers[:loads], powers[loads + P : loads + holders : 4] = 1, 1
-    share, stride, last = 0.0, 0.25, None
-    while share < 1 and stride > _SHORTEST_STRIDE * max(share, 1e-3):
-        trial = min(1.0, share + stride)
-        newton.given = given * (1 + (trial - 1) * powers)
+    last: Complexes | None = None
+
+    def solve_at(share: float) -> bool:
+        nonlocal last
+        newton.given = given * (1 + (share - 1) * powers)
         newton.start(last)
         before = newton.across()
-        if newton.converge(_ROUGH, Record()) and _is_near(before, newton):
-            share, last = trial, newton.voltage.copy()
-        else:
-            stride /= 2
+        if not (newton.converge(_ROUGH, Record()) and _is_near(before, newton)):
+            return False
+        last = newton.voltage.copy()
+        return True
+
+    share = ramp_up(solve_at, lambda reached: _SHORTEST_STRIDE * reached)
     newton.given = given
     newton.start(last)
     return share

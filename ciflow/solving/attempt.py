@@ -1,5 +1,6 @@
 """One solve from one start: the method inside, the controls' checks outside."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
 from ciflow.border.idle import Idle
-from ciflow.border.limit_rules import Watch
 from ciflow.border.protocol import NO_BANDS, Bands, Loop
+from ciflow.border.watch import Watch
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
@@ -23,6 +24,9 @@ from ciflow.solving import one_call
 from ciflow.solving.low_voltage import is_low_voltage
 from ciflow.solving.options import Options
 from ciflow.sparse.workspace import Workspace
+from ciflow.statuses import NO_SOLUTION, SOLVED, SUSPECT, UNFINISHED, status_of
+
+_MOST_REVIEWS = 4
 
 
 class StartAttempt:
@@ -49,9 +53,8 @@ class StartAttempt:
         if algorithm.is_linear:  # It has no voltages to hold.
             idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
         self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
-        for loop, settings in zip(self.loops, options.carried, strict=False):
-            if not np.isnan(settings).all():
-                loop.move(np.where(np.isnan(settings), loop.unknowns, settings))
+        if options.carried:
+            self._move_to(options.carried)
         bordering = [loop for loop in self.loops if len(loop.unknowns)]
         self.q_limits = next((each for each in self.loops if isinstance(each, QLimitLoop)), None)
         self._refuse_unsupported(bordering)
@@ -70,14 +73,33 @@ class StartAttempt:
         self.converged = False
         try:
             outcome = self._run_compiled()
-            self.converged = outcome in (one_call.SOLVED, one_call.SUSPECT)
-            if outcome == one_call.UNFINISHED:
+            self.converged = outcome in (SOLVED, SUSPECT)
+            if outcome == UNFINISHED:
                 # Divergence overflows on its way; the iteration sees that in the mismatch.
                 with np.errstate(all="ignore"):
                     self.converged = self._run_rounds()
         except Infeasible as obstacle:
             self.obstacle = str(obstacle)
         return self
+
+    @property
+    def status(self) -> int:
+        return status_of(self.converged, self.low_voltage)
+
+    def carried(self) -> dict[int, float]:
+        """The settings that the next step of a series starts from, as in Options."""
+        return {
+            place: setting
+            for loop, places in zip(self.loops, self.setting_order, strict=True)
+            for place, setting in zip(places, loop.carried().tolist(), strict=False)
+            if not np.isnan(setting)
+        }
+
+    def _move_to(self, carried: Mapping[int, float]) -> None:
+        for loop, places in zip(self.loops, self.setting_order, strict=True):
+            if len(loop.carried()) and not carried.keys().isdisjoint(places):
+                pairs = zip(places, loop.unknowns, strict=True)
+                loop.move(np.array([carried.get(place, own) for place, own in pairs]))
 
     def is_operating_point(self) -> bool:
         """Call it right after `run`, while the workspace still has this solution's factors."""
@@ -90,8 +112,8 @@ class StartAttempt:
         method = self._method()
         if self.border and self._can_compile and self.border.rests():
             outcome = self._in_one_call(None)[0]
-            if outcome != one_call.UNFINISHED:
-                return outcome != one_call.FAILED
+            if outcome != UNFINISHED:
+                return outcome != NO_SOLUTION
         return iterate(self.state, method, self.limits, self.record)
 
     def run_without_ineffective(self) -> "StartAttempt":
@@ -109,19 +131,25 @@ class StartAttempt:
     def _run_compiled(self) -> int:
         """All that can be done in one call, which is nothing if Python must see each step."""
         if self.border or not self._can_compile:
-            return one_call.UNFINISHED
+            return UNFINISHED
         limits = self.q_limits
         outcome, call = self._in_one_call(limits.watch if limits else None)
         self.rounds += int(call.log[one_call.ROUNDS]) if limits else 0
-        if outcome == one_call.SUSPECT:
+        if outcome == SUSPECT:
             self.take_factors(call)
-        self._looks_ordinary = outcome == one_call.SOLVED
+        self._looks_ordinary = outcome == SOLVED
         return limits.raise_unless_feasible(outcome) if limits else outcome
 
     def prepare_call(self, bands: Bands = NO_BANDS) -> one_call.Call:
         assert self.algorithm.formulation is not None
-        settings = self.algorithm.formulation, self.limits, bands, self.options.timed
-        return one_call.prepare_call(self.state, self._workspace, *settings)
+        return one_call.prepare_call(
+            self.state,
+            self._workspace,
+            formulation=self.algorithm.formulation,
+            limits=self.limits,
+            bands=bands,
+            timed=self.options.timed,
+        )
 
     def _in_one_call(self, watch: Watch | None) -> tuple[int, one_call.Call]:
         call = self.prepare_call()
@@ -136,15 +164,46 @@ class StartAttempt:
             newton.lu, self._workspace.lu.pivoting = self._workspace.lu, None
 
     def _run_rounds(self) -> bool:
+        setters = [loop for loop in self.loops if loop.sets_the_grid]
+        settings = [loop.unknowns.tolist() for loop in setters]
+        solved, limits = self._settle(self.loops), self.q_limits
+        # Without release, a unit would stay at a limit that only an earlier tap drove it to.
+        for left in reversed(
+            range(_MOST_REVIEWS if limits and not limits.watch.rules.release else 0)
+        ):
+            before, settings = settings, [loop.unknowns.tolist() for loop in setters]
+            if not solved or settings == before or not self.state.at_limit.any():
+                break
+            at_limit = self.state.at_limit.copy()
+            solved = self._find_limits_anew(setters)
+            if solved and left and (at_limit != self.state.at_limit).any():
+                for loop in setters:
+                    loop.rearm()
+                solved = self._settle(self.loops)
+        for loop in self.loops if solved else ():
+            loop.finish()
+        return solved
+
+    def _settle(self, loops: list[Loop]) -> bool:
         """Every loop changes its mind only so often, so the rounds end."""
         while self.iterate():
             self.rounds += 1
-            changed = any(loop.check(partial(self.probe, loop)) for loop in self.loops)
-            if not changed and not any(loop.settle() for loop in self.loops):
-                for loop in self.loops:
-                    loop.finish()
+            changed = any(loop.check(partial(self.probe, loop)) for loop in loops)
+            if not changed and not any(loop.settle() for loop in loops):
                 return True
         return False
+
+    def _find_limits_anew(self, setters: list[Loop]) -> bool:
+        """Solve as if the source had these loops' present settings, and they were no controls."""
+        assert self.q_limits is not None
+        were_held = [loop.held for loop in setters]
+        for loop in setters:
+            loop.held = np.ones_like(loop.held)
+        self.q_limits.free_all()
+        solved = self._settle([loop for loop in self.loops if loop not in setters])
+        for loop, held in zip(setters, were_held, strict=True):
+            loop.held = held
+        return solved
 
     def new_newton(self) -> NewtonStep:
         formulation = self.algorithm.formulation
@@ -157,8 +216,8 @@ class StartAttempt:
     def _method(self) -> Method:
         method = self.algorithm.method
         if method is not None:
-            settings = self.limits.tolerance, float(self.options.acceleration)
-            return method(self.state, self._workspace, self.record, *settings)
+            tolerance, acceleration = self.limits.tolerance, float(self.options.acceleration)
+            return method(self.state, self._workspace, self.record, tolerance, acceleration)
         return self.new_newton()
 
     def probe(self, loop: Loop, equation: int) -> float:

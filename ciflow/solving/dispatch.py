@@ -1,65 +1,136 @@
 """What each generator gives at a solution."""
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints, Sides
+from ciflow.compiled.checks import require_shape
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.formulations.state import State
-from ciflow.grid.elements import PQ, SLACK, Generators
+from ciflow.grid.elements import PQ, SLACK
+from ciflow.grid.network import Network
 from ciflow.grid.shares import reactive_shares
 
 
-def generator_outputs(state: State, extra: Complexes) -> Complexes:
-    """The units' schedules plus each bus's `extra` power: P at slacks, Q where |V| is held."""
-    network, gens = state.network, state.network.gens
-    units = gens.bus, network.live_gens, gens.slack_share, gens.q_min, gens.q_max
-    output = _outputs(*units, state.kind, state.gen_power, extra)
-    if state.linear_flows is not None:
-        return output.real.astype(np.complex128)
-    if state.q_limited and not network.matpower_rules:
-        regulating = np.flatnonzero(network.live_gens & (state.kind[gens.bus] != PQ))
-        _pass_excess_to_slacks(gens, regulating, output.imag, len(extra))
+class Dispatch(NamedTuple):
+    """What solutions say of the generators, beyond the voltages."""
+
+    power: Annotated[Complexes, "row gen"]  # As scheduled, after the limits and the controls.
+    # These three are of the unit's bus. `extra` is what all its units add to their schedules.
+    extra: Annotated[Complexes, "row gen"]
+    kind: Annotated[Bytes, "row gen"]
+    at_limit: Annotated[Sides, "row gen"]
+    # The part of a distributed slack that falls to the demand at each of `sharing_buses`.
+    shared: Annotated[Floats, "row sharer"]
+
+    @classmethod
+    def blank(cls, network: Network, count: int) -> "Dispatch":
+        shape = count, len(network.gens.bus)
+        return cls(
+            power=np.zeros(shape, np.complex128),
+            extra=np.zeros(shape, np.complex128),
+            kind=np.zeros(shape, np.uint8),
+            at_limit=np.zeros(shape, np.int8),
+            shared=np.zeros((count, len(sharing_buses(network)))),
+        )
+
+    def take(self, row: int, state: State) -> None:
+        bus = state.network.gens.bus
+        self.power[row], self.extra[row] = state.gen_power, -state.mismatch[bus]
+        self.kind[row], self.at_limit[row] = state.kind[bus], state.at_limit[bus]
+        if self.shared.size and state.shared_demand is not None:
+            self.shared[row] = state.shared_demand[sharing_buses(state.network)]
+
+    def rows(self, span: slice) -> "Dispatch":
+        return Dispatch(
+            power=self.power[span],
+            extra=self.extra[span],
+            kind=self.kind[span],
+            at_limit=self.at_limit[span],
+            shared=self.shared[span],
+        )
+
+
+def sharing_buses(network: Network) -> Ints:
+    return network.buses.slack_weight.nonzero()[0]
+
+
+def generator_outputs(
+    network: Network, dispatch: Dispatch, live: Bools, limited: bool
+) -> Complexes:
+    """[row, unit]: the schedules, plus the buses' extra P at slacks and Q where |V| is held."""
+    gens = network.gens
+    require_shape("the live units", live, (len(dispatch.power), len(gens.bus)))
+    output = _outputs(
+        bus=gens.bus,
+        share=gens.slack_share,
+        q_min=gens.q_min,
+        q_max=gens.q_max,
+        live=live,
+        kind=dispatch.kind,
+        scheduled=dispatch.power,
+        extra=dispatch.extra,
+    )
+    if limited and not network.matpower_rules:
+        _pass_excess_to_slacks(network, live & (dispatch.kind != PQ), output.imag)
     return output
+
+
+@inlined
+def _first_at_bus(bus: Ints) -> Ints:
+    """For each unit the first one at its bus, whose number can then stand for the bus."""
+    size = 0
+    for i in bus:
+        size = max(size, i + 1)
+    first, leader = np.empty(size, np.int64), np.empty(len(bus), np.int64)
+    for k in range(len(bus) - 1, -1, -1):
+        first[bus[k]] = k
+    for k in range(len(bus)):
+        leader[k] = first[bus[k]]
+    return leader
 
 
 @kernel
 def _outputs(
     bus: Ints,
-    live: Bools,
     share: Floats,
     q_min: Floats,
     q_max: Floats,
-    kind: Array,
+    live: Bools,
+    kind: Bytes,
     scheduled: Complexes,
     extra: Complexes,
 ) -> Complexes:
     """At a bus that has taken the slack's role over, its first unit gives all the extra P."""
-    shares, total, q = np.zeros(len(kind)), np.zeros(len(kind)), np.empty(len(bus))
-    regulating, output = np.empty(len(bus), np.bool_), np.empty_like(scheduled)
-    for k in range(len(bus)):
-        regulating[k], q[k] = live[k] and kind[bus[k]] != PQ, scheduled[k].imag
-        if regulating[k]:
-            shares[bus[k]] += share[k]
-            total[bus[k]] += q[k]
-    for i in range(len(kind)):
-        total[i] += extra[i].imag
-    reactive_shares(bus, q_min, q_max, regulating, total, q)
-    for k in range(len(bus)):
-        i, p = bus[k], scheduled[k].real
-        if live[k] and kind[i] == SLACK:
-            p += extra[i].real * (share[k] / shares[i] if shares[i] else 1.0)
-            shares[i] = shares[i] if shares[i] else 1.0
-        output[k] = complex(p, q[k])
+    leader, output = _first_at_bus(bus), np.empty_like(scheduled)
+    shares, total, q = np.empty(len(bus)), np.empty(len(bus)), np.empty(len(bus))
+    regulating = np.empty(len(bus), np.bool_)
+    for row in range(len(live)):
+        for k in range(len(bus)):
+            shares[k], total[k], q[k] = 0.0, extra[row, k].imag, scheduled[row, k].imag
+            regulating[k] = live[row, k] and kind[row, k] != PQ
+            if regulating[k]:
+                shares[leader[k]] += share[k]
+                total[leader[k]] += q[k]
+        reactive_shares(leader, q_min, q_max, regulating, total, q)
+        for k in range(len(bus)):
+            i, p = leader[k], scheduled[row, k].real
+            if live[row, k] and kind[row, k] == SLACK:
+                p += extra[row, k].real * (share[k] / shares[i] if shares[i] else 1.0)
+                shares[i] = shares[i] if shares[i] else 1.0
+            output[row, k] = complex(p, q[k]) if live[row, k] else 0j
     return output
 
 
-def _pass_excess_to_slacks(gens: Generators, units: Ints, q: Floats, size: int) -> None:
+def _pass_excess_to_slacks(network: Network, regulating: Bools, q: Floats) -> None:
     """A slack has no limits, so it takes what the other units at its bus cannot give."""
-    is_slack = gens.slack_share[units] > 0
-    slacks, others = units[is_slack], units[~is_slack]
-    count = np.bincount(gens.bus[slacks], minlength=size)
-    others = others[count[gens.bus[others]] > 0]
-    within = np.clip(q[others], gens.q_min[others], gens.q_max[others])
-    excess = sum_at(gens.bus[others], q[others] - within, size)
-    q[others] = within
-    q[slacks] += (excess / np.maximum(count, 1))[gens.bus[slacks]]
+    gens, is_slack = network.gens, network.gens.slack_share > 0
+    for bus in set(gens.bus[is_slack].tolist()):
+        units = np.flatnonzero(gens.bus == bus)
+        slacks, others = units[is_slack[units]], units[~is_slack[units]]
+        count = regulating[:, slacks].sum(axis=1, keepdims=True)
+        excess = q[:, others] - np.clip(q[:, others], gens.q_min[others], gens.q_max[others])
+        excess *= regulating[:, others] & (count > 0)
+        q[:, others] -= excess
+        q[:, slacks] += regulating[:, slacks] * excess.sum(axis=1, keepdims=True) / count.clip(1)

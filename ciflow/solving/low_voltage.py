@@ -23,11 +23,16 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
     Angles have a nose too: past it, more power across a branch narrows the angle across it.
     """
     branches = state.network.branches
-    ends, tested = (branches.from_bus, branches.to_bus), state.kind == PQ
-    lowest, overturned = extremes(*ends, state.two_ports, state.voltage)
+    tested = state.kind == PQ
+    lowest, overturned = extremes(
+        branches.from_bus, branches.to_bus, state.two_ports, state.voltage
+    )
     if lowest < _DEAD and (grounded := _grounded_by_design(state)).any():
-        ports = np.where((grounded[ends[0]] | grounded[ends[1]])[:, None], 0, state.two_ports)
-        lowest, overturned = extremes(*ends, ports, np.where(grounded, 1, state.voltage))
+        touching = grounded[branches.from_bus] | grounded[branches.to_bus]
+        ports = np.where(touching[:, None], 0, state.two_ports)
+        lowest, overturned = extremes(
+            branches.from_bus, branches.to_bus, ports, np.where(grounded, 1, state.voltage)
+        )
         tested &= ~grounded
     if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0):
         return lowest < _DEAD

@@ -4,13 +4,14 @@ import numpy as np
 
 from ciflow.compiled.arrays import Complexes
 from ciflow.grid.network import Network
+from ciflow.methods.ramp import ramp_up
 from ciflow.methods.table import Algorithm
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.options import Options
 from ciflow.solving.starts import named_start
 from ciflow.sparse.workspace import Workspace
 
-_LONGEST_STEP, _SHORTEST_STEP = 1 / 4, 1 / 100
+_SHORTEST_STRIDE = 1 / 100
 # A step that moves a magnitude further than this may have jumped to another solution.
 _LARGEST_MOVE = 0.25
 _CORRECTOR = Options(tolerance=1e-4, max_iterations=6)
@@ -26,21 +27,22 @@ def raise_from_no_load(
         return attempt.state.voltage if attempt.run().converged else None
 
     start = named_start(empty := _at_share(network, 0.0), workspace, "estimate")
-    voltage = solution(empty, start, Options(tolerance=_CORRECTOR.tolerance))
-    if voltage is None:
+    unloaded = solution(empty, start, Options(tolerance=_CORRECTOR.tolerance))
+    if unloaded is None:
         return 0.0, start
-    share, step, slope = 0.0, _LONGEST_STEP, np.zeros_like(voltage)
-    while share < 1 and step >= _SHORTEST_STEP:
-        step = min(step, 1 - share)
-        found = solution(
-            _at_share(network, share + step), voltage * np.exp(step * slope), _CORRECTOR
-        )
-        if found is None or np.abs(np.abs(found) - np.abs(voltage)).max() > _LARGEST_MOVE:
-            step /= 2
-        else:
-            slope[:] = np.log(found / voltage) / step
-            share, voltage = share + step, found
-    return share, voltage
+    reached, last, slope = 0.0, unloaded, np.zeros_like(unloaded)
+
+    def solve_at(share: float) -> bool:
+        nonlocal reached, last
+        guess = last * np.exp((share - reached) * slope)
+        found = solution(_at_share(network, share), guess, _CORRECTOR)
+        if found is None or np.abs(np.abs(found) - np.abs(last)).max() > _LARGEST_MOVE:
+            return False
+        slope[:] = np.log(found / last) / (share - reached)
+        reached, last = share, found
+        return True
+
+    return ramp_up(solve_at, lambda _: _SHORTEST_STRIDE), last
 
 
 def _at_share(network: Network, share: float) -> Network:

@@ -1,13 +1,14 @@
 """Newton's method without a border, through all rounds of Q limits, in one compiled call."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CHANGED, SETTLED, Watch, check, turn_back
+from ciflow.border.limit_rules import check, turn_back
 from ciflow.border.protocol import Bands
+from ciflow.border.watch import Watch
 from ciflow.compiled import stopwatch
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, copy_into
+from ciflow.compiled.arrays import Bytes, Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.ref import ref
 from ciflow.formulations.by_number import assemble, update
@@ -19,12 +20,8 @@ from ciflow.solving.low_voltage import looks_ordinary
 from ciflow.sparse.block_lu import Factors, factorise_in_order
 from ciflow.sparse.pattern import Pattern
 from ciflow.sparse.workspace import Workspace
+from ciflow.statuses import CHANGED, NO_SOLUTION, OUT_OF_BAND, SOLVED, SUSPECT, UNFINISHED
 
-# How a call ends, if not with a finding of the limit rules. A SUSPECT solution may be a
-# low-voltage one. UNFINISHED leaves the state at the start of a round that needs pivoting or a
-# longer history, and OUT_OF_BAND at the end of one.
-SOLVED = SETTLED
-SUSPECT, FAILED, UNFINISHED, OUT_OF_BAND = range(4, 8)
 # The head of a log, which the mismatches follow.
 LENGTH, ITERATIONS, ROUNDS, LAST_STEPS, ASSEMBLY, FACTORISATION, HEAD = range(7)
 
@@ -33,22 +30,24 @@ class Call(NamedTuple):
     """To the formulations, this is a Point."""
 
     pattern: Pattern
-    admittance: Complexes
-    row_norm: Floats
-    kind: Array
-    v_set: Floats
-    scheduled: Complexes
-    zip_load: Complexes
-    voltage: Complexes
-    power: Complexes
-    mismatch: Complexes
-    from_bus: Ints
-    to_bus: Ints
-    two_ports: Complexes
+    admittance: Annotated[Complexes, "entry"]
+    row_norm: Annotated[Floats, "node"]
+    kind: Annotated[Bytes, "node"]
+    v_set: Annotated[Floats, "node"]
+    scheduled: Annotated[Complexes, "node"]
+    zip_load: Annotated[Complexes, "node? 2"]
+    voltage: Annotated[Complexes, "node"]
+    power: Annotated[Complexes, "node"]
+    mismatch: Annotated[Complexes, "node"]
+    from_bus: Annotated[Ints, "branch"]
+    to_bus: Annotated[Ints, "branch"]
+    two_ports: Annotated[Complexes, "branch 4"]
     factors: Factors
-    tangents: Complexes
-    vectors: Complexes
-    log: Floats
+    tangents: Annotated[Complexes, "node 2"]
+    rhs: Annotated[Complexes, "node"]
+    step: Annotated[Complexes, "node"]
+    round_start: Annotated[Complexes, "node"]
+    log: Annotated[Floats, "_"]
     formulation: int
     limits: Limits
     bands: Bands
@@ -64,15 +63,32 @@ def prepare_call(
     timed: bool,
 ) -> Call:
     """The call works on the state's own arrays."""
-    branches, size = state.network.branches, len(state.voltage)
-    matrix = state.pattern, state.admittance, state.row_norm
-    buses = state.kind, state.v_set, state.scheduled, state.zip_load
-    point = state.voltage, state.power, state.mismatch
-    wires = branches.from_bus, branches.to_bus, state.two_ports
-    room = workspace.lu.factors, workspace.tangents, np.empty((3, size), np.complex128)
-    log = np.empty(HEAD + 64 + 8 * len(state.gen_power) * state.q_limited)
-    rest = log, formulation.number, limits, bands, stopwatch.STOPWATCH * timed
-    return ref(Call._make((*matrix, *buses, *point, *wires, *room, *rest)))
+    call = Call(
+        pattern=state.pattern,
+        admittance=state.admittance,
+        row_norm=state.row_norm,
+        kind=state.kind,
+        v_set=state.v_set,
+        scheduled=state.scheduled,
+        zip_load=state.zip_load,
+        voltage=state.voltage,
+        power=state.power,
+        mismatch=state.mismatch,
+        from_bus=state.network.branches.from_bus,
+        to_bus=state.network.branches.to_bus,
+        two_ports=state.two_ports,
+        factors=workspace.lu.factors,
+        tangents=workspace.tangents,
+        rhs=np.empty_like(state.voltage),
+        step=np.empty_like(state.voltage),
+        round_start=np.empty_like(state.voltage),
+        log=np.empty(HEAD + 64 + 8 * len(state.gen_power) * state.q_limited),
+        formulation=formulation.number,
+        limits=limits,
+        bands=bands,
+        stopwatch=stopwatch.STOPWATCH * timed,
+    )
+    return ref(call)
 
 
 def add_to_record(log: Floats, record: Record) -> None:
@@ -98,10 +114,10 @@ def solve_in_one_call(call: Call, watch: Watch | None) -> int:
         for k in range(len(bands.bus)):
             if not bands.low[k] <= np.sqrt(squared(call.voltage[bands.bus[k]])) <= bands.high[k]:
                 return OUT_OF_BAND
-        finding = SETTLED
+        finding = SOLVED
         if watch is not None:
             finding = check(watch)
-    if finding != SETTLED:
+    if finding != SOLVED:
         return finding
     if watch is not None:
         turn_back(watch, watch.buses, watch.island, call.voltage)
@@ -113,7 +129,7 @@ def solve_in_one_call(call: Call, watch: Watch | None) -> int:
 def _iterate(call: Any) -> int:
     log, course, count = call.log, NEW_COURSE, 0
     first = HEAD + int(log[LENGTH])
-    rhs, step, round_start = call.vectors[0], call.vectors[1], call.vectors[2]
+    rhs, step, round_start = call.rhs, call.step, call.round_start
     copy_into(round_start, call.voltage)
     while first + count < len(log):
         worst, balanced = evaluate_point(call, call.limits.tolerance)
@@ -123,7 +139,7 @@ def _iterate(call: Any) -> int:
             log[LENGTH] += count + 1
             log[ITERATIONS] += count
             log[LAST_STEPS] = count
-            return SOLVED if balanced else FAILED
+            return SOLVED if balanced else NO_SOLUTION
         started = stopwatch.read(call.stopwatch)
         assemble(call.formulation, call, call.tangents, call.factors.blocks, rhs)
         assembled = stopwatch.read(call.stopwatch)

@@ -1,6 +1,6 @@
 """What one solve is asked to do."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Integral
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Complexes
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits
 from ciflow.errors import CaseError, warn
@@ -23,8 +23,9 @@ class Options:
     """The options of `ciflow.solve`, with `start` in the engine's bus order.
 
     `retry` lets a solve that fails from the given start go on as with start="auto". `timed`
-    has compiled code note the time of its phases too. `carried` has each loop's settings from
-    the step before. `after_outage`, a control that cannot work is no error, but joins the `idle`.
+    has compiled code note the time of its phases too. `carried` has the settings from the step
+    before, by the control's place in the list.
+    `after_outage`, a control that cannot work is no error, but joins the `idle`.
     """
 
     start: str | Complexes = "auto"
@@ -35,7 +36,7 @@ class Options:
     keep_iterates: bool = False
     retry: bool = False
     timed: bool = False
-    carried: Sequence[Floats] = ()
+    carried: Mapping[int, float] | None = None
     after_outage: bool = False
     idle: Sequence[Idle] = ()
 

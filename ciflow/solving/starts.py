@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, frozen
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.common import update_polar
 from ciflow.formulations.mismatch import squared
@@ -32,9 +33,8 @@ def pandapowers_start(network: Network, workspace: Workspace) -> Complexes:
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
-    return at_set_points(
-        network, _rectangular(*(frozen(np.array(x, float)) for x in (magnitude, angle)))
-    )
+    voltage = _rectangular(frozen(np.array(magnitude, float)), frozen(np.array(angle, float)))
+    return at_set_points(network, voltage)
 
 
 @kernel
@@ -48,13 +48,15 @@ def _rectangular(magnitude: Floats, angle: Floats) -> Complexes:
 
 def at_set_points(network: Network, voltage: Complexes) -> Complexes:
     """Mend a guess in place: set-points where they are held, and 1 pu where it has no value."""
-    arguments = network.equations.kind, network.equations.v_set, network.buses.va, voltage
+    require_shape("the start", voltage, network.island.shape)
     if network.dc_buses:
         _level_dc_grids(network, network.dc_buses.rows.position, voltage)
-    if not hold_set_points(*arguments):
+    if not hold_set_points(
+        network.equations.kind, network.equations.v_set, network.buses.va, voltage
+    ):
         unusable = ~np.isfinite(voltage) | (voltage == 0)
         voltage[unusable] = np.exp(1j * _flat_angles(network)[unusable])
-        hold_set_points(*arguments)
+        hold_set_points(network.equations.kind, network.equations.v_set, network.buses.va, voltage)
     return voltage
 
 

@@ -1,10 +1,11 @@
 """LU factorisation by 2x2 blocks, in a fixed order, with a pivoting fallback."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from ciflow.compiled.arrays import Complexes, Indices
+from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel, shared
 from ciflow.compiled.simd import element, load_pair, load_quad, prefetch, quad, store
 from ciflow.sparse.blocks import applied, inverse, minus_product, new_blocks, product
@@ -24,12 +25,12 @@ class Factors(NamedTuple):
     """The matrix in `blocks`, its factors, and the room that making them takes."""
 
     structure: Structure
-    blocks: Complexes
-    lower: Complexes
-    pivots: Complexes
-    upper: Complexes
-    row: Complexes
-    vector: Complexes
+    blocks: Annotated[Complexes, "entry 2"]
+    lower: Annotated[Complexes, "fill 2"]
+    pivots: Annotated[Complexes, "node 2"]
+    upper: Annotated[Complexes, "fill 2"]
+    row: Annotated[Complexes, "node 2"]
+    vector: Annotated[Complexes, "node"]
 
 
 class BlockLU:
@@ -48,12 +49,21 @@ class BlockLU:
         lower, upper, room = room[:fill], room[fill : 2 * fill], room[2 * fill :]
         pivots, row, vector = room[:size], room[size : 2 * size], room[2 * size :].ravel()[:size]
         row[:] = 0
-        self.factors = Factors(structure, self.blocks, lower, pivots, upper, row, vector)
+        self.factors = Factors(
+            structure=structure,
+            blocks=self.blocks,
+            lower=lower,
+            pivots=pivots,
+            upper=upper,
+            row=row,
+            vector=vector,
+        )
         self.pivoting: PivotingLU | None = None
 
     def factorise(self, rhs: Complexes) -> Complexes:
         """Factorise `blocks`, and solve for `rhs` on the way. NaN if the matrix is singular."""
         solution = np.empty(len(self.structure.order), np.complex128)
+        require_shape("the right-hand side", rhs, solution.shape)
         is_safe = factorise_in_order(self.factors, rhs, solution)
         self.pivoting = None if is_safe else PivotingLU(self.structure, self.blocks)
         return solution if self.pivoting is None else self.pivoting.solve(rhs)
@@ -64,6 +74,7 @@ class BlockLU:
             return self.pivoting.solve(rhs)
         s, f = self.structure, self.factors
         solution = np.empty(len(s.order), np.complex128)
+        require_shape("the right-hand side", rhs, solution.shape)
         _forward(s.order, s.l_ptr, s.l_column, f.lower, f.pivots, rhs, f.vector)
         _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
         return solution
@@ -73,8 +84,23 @@ class BlockLU:
 def factorise_in_order(f: Factors, rhs: Complexes, solution: Complexes) -> bool:
     """Factorise and solve without pivoting. False if this matrix needs it."""
     s = f.structure
-    matrix = s.order, s.a_ptr, s.a_column, s.a_block, s.l_ptr, s.l_column, s.u_ptr, s.u_column
-    growth = _factorise(*matrix, f.blocks, f.lower, f.pivots, f.upper, f.row, rhs, f.vector)
+    growth = _factorise(
+        order=s.order,
+        a_ptr=s.a_ptr,
+        a_column=s.a_column,
+        a_block=s.a_block,
+        l_ptr=s.l_ptr,
+        l_column=s.l_column,
+        u_ptr=s.u_ptr,
+        u_column=s.u_column,
+        blocks=f.blocks,
+        lower=f.lower,
+        pivots=f.pivots,
+        upper=f.upper,
+        row=f.row,
+        rhs=rhs,
+        vector=f.vector,
+    )
     _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
     return bool(growth < _GROWTH_LIMIT)
 

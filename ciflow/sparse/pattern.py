@@ -1,6 +1,6 @@
 """The pattern of a matrix with a row and a column for each node of a graph."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,15 @@ class Pattern(NamedTuple):
     so short that the end of a loop over each would cost more than its work.
     """
 
-    indptr: Indices
-    indices: Indices
-    rows: Indices
+    indptr: Annotated[Indices, "node+1"]
+    indices: Annotated[Indices, "entry"]
+    rows: Annotated[Indices, "entry"]
 
     def equals(self, other: "Pattern") -> bool:
-        return self is other or all(map(np.array_equal, self[:2], other[:2]))
+        return self is other or (
+            np.array_equal(self.indptr, other.indptr)
+            and np.array_equal(self.indices, other.indices)
+        )
 
 
 def graph_pattern(size: int, tails: Ints, heads: Ints) -> tuple[Pattern, Indices]:
@@ -36,7 +39,9 @@ def graph_pattern(size: int, tails: Ints, heads: Ints) -> tuple[Pattern, Indices
     first = np.full(size, -1, np.int32)
     _compress(rows, columns, first, np.empty(len(rows), np.int32), indptr, indices, entries)
     owners = np.repeat(np.arange(size, dtype=np.uint32), np.diff(indptr))
-    return Pattern(indptr, indices[: indptr[-1]], owners), entries.reshape(2, -1)
+    return Pattern(indptr=indptr, indices=indices[: indptr[-1]], rows=owners), entries.reshape(
+        2, -1
+    )
 
 
 @kernel

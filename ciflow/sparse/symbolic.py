@@ -1,11 +1,12 @@
 """Where the factors have entries, for a given order of elimination."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ciflow.compiled.arrays import Indices
-from ciflow.compiled.jit import inlined, kernel
+from ciflow.compiled.checks import require_shape
+from ciflow.compiled.jit import kernel
 from ciflow.sparse.pattern import Pattern
 
 
@@ -16,28 +17,23 @@ class Structure(NamedTuple):
     and their rows are sorted.
     """
 
-    order: Indices
-    a_ptr: Indices
-    a_column: Indices
-    a_block: Indices
-    l_ptr: Indices
-    l_column: Indices
-    u_ptr: Indices
-    u_column: Indices
+    order: Annotated[Indices, "node"]
+    a_ptr: Annotated[Indices, "node+1"]
+    a_column: Annotated[Indices, "entry"]
+    a_block: Annotated[Indices, "entry"]
+    l_ptr: Annotated[Indices, "node+1"]
+    l_column: Annotated[Indices, "fill"]
+    u_ptr: Annotated[Indices, "node+1"]
+    u_column: Annotated[Indices, "fill"]
 
 
 def analyse(pattern: Pattern, order: Indices, blocks: Indices | None = None) -> Structure:
     """Analyse a pattern whose entry p is kept in block `blocks[p]`, by default block p."""
-    structure = Structure(order, *_analyse(pattern.indptr, pattern.indices, order))
-    return structure if blocks is None else structure._replace(a_block=blocks[structure.a_block])
-
-
-@kernel
-def _analyse(indptr: Indices, indices: Indices, order: Indices) -> tuple[Indices, ...]:
-    size, count = len(order), len(indices)
+    size, count = len(pattern.indptr) - 1, len(pattern.indices)
+    require_shape("the order", order, (size,))
     a_ptr, l_ptr = np.zeros(size + 1, np.uint32), np.zeros(size + 1, np.uint32)
     a_column, a_block = np.empty(count, np.uint32), np.empty(count, np.uint32)
-    _permute(indptr, indices, order, a_ptr, a_column, a_block)
+    _permute(pattern.indptr, pattern.indices, order, a_ptr, a_column, a_block)
     l_column = np.empty(2 * count, np.uint32)
     while not _find_fill(a_ptr, a_column, l_ptr, l_column):
         l_column = np.empty(4 * len(l_column), np.uint32)
@@ -45,10 +41,19 @@ def _analyse(indptr: Indices, indices: Indices, order: Indices) -> tuple[Indices
     u_ptr, u_column = np.zeros(size + 1, np.uint32), np.empty(len(l_column), np.uint32)
     _transpose(l_ptr, l_column, u_ptr, u_column)
     _transpose(u_ptr, u_column, l_ptr, l_column)  # Transposing twice sorts the rows.
-    return a_ptr, a_column, a_block, l_ptr, l_column, u_ptr, u_column
+    return Structure(
+        order=order,
+        a_ptr=a_ptr,
+        a_column=a_column,
+        a_block=a_block if blocks is None else blocks[a_block],
+        l_ptr=l_ptr,
+        l_column=l_column,
+        u_ptr=u_ptr,
+        u_column=u_column,
+    )
 
 
-@inlined
+@kernel
 def _permute(
     indptr: Indices,
     indices: Indices,
@@ -68,7 +73,7 @@ def _permute(
         a_ptr[i + 1] = count
 
 
-@inlined
+@kernel
 def _find_fill(a_ptr: Indices, a_column: Indices, l_ptr: Indices, l_column: Indices) -> bool:
     """Row i of L is all that lies between its entries and i in the elimination tree."""
     size = len(a_ptr) - 1
@@ -92,7 +97,7 @@ def _find_fill(a_ptr: Indices, a_column: Indices, l_ptr: Indices, l_column: Indi
     return True
 
 
-@inlined
+@kernel
 def _transpose(ptr: Indices, column: Indices, new_ptr: Indices, new_column: Indices) -> None:
     size = len(ptr) - 1
     place = np.zeros(size, np.uint32)

@@ -11,6 +11,8 @@ from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern
 from ciflow.sparse.symbolic import Structure, analyse
 
+_MOST_ORDERINGS = 32
+
 
 class Workspace:
     """Serves one solve at a time. Another's `structure` saves ordering the same pattern again."""
@@ -32,9 +34,25 @@ class Workspace:
 
         Outside `first` and `second` their rows are those of the identity.
         """
-        indptr, _, rows = self.pattern
+        indptr, rows = self.pattern.indptr, self.pattern.rows
         _fill_diagonal_blocks(indptr, rows, values, first, second, self.lu.blocks)
         return self.lu.factorise(rhs)
+
+
+class Orderings:
+    """The structures of the last few patterns, for any number of workspaces and threads."""
+
+    def __init__(self, first: Workspace) -> None:
+        self._first = first.pattern, first.lu.structure
+        self._others: list[tuple[Pattern, Structure]] = []
+
+    def new_workspace(self, pattern: Pattern) -> Workspace:
+        for known, structure in (self._first, *self._others):
+            if known.equals(pattern):
+                return Workspace(pattern, structure)
+        workspace = Workspace(pattern)
+        self._others = [(pattern, workspace.lu.structure), *self._others[: _MOST_ORDERINGS - 1]]
+        return workspace
 
 
 @kernel

@@ -109,7 +109,9 @@ class Continuation:
             speed = np.abs(nose.d_voltage.imag)
         weakest = np.argsort(-speed, kind="stable")[: np.count_nonzero(speed > 0.3 * speed.max())]
         scale = np.array([point.scale for point in points])
-        return Curve(scale, np.array([point.voltage for point in points]), weakest)
+        return Curve(
+            scale=scale, voltage=np.array([point.voltage for point in points]), weakest=weakest
+        )
 
     def _climb(self, longest_step: float) -> list[_Point]:
         points, step, is_near = [self._point(None)], longest_step, False
@@ -200,4 +202,10 @@ class Continuation:
                 onward = self._heading
             size = np.copysign(size, onward)
         voltage, at_limit = state.voltage.copy(), state.at_limit.copy()
-        return _Point(voltage, unknowns, at_limit, d_voltage / size, d_unknowns / size)
+        return _Point(
+            voltage=voltage,
+            unknowns=unknowns,
+            at_limit=at_limit,
+            d_voltage=d_voltage / size,
+            d_unknowns=d_unknowns / size,
+        )

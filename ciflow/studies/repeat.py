@@ -1,47 +1,61 @@
 """Solving one grid again and again, with new values and a new start, without a Python step."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import Watch, begin, watch_over
+from ciflow.border.limit_rules import begin
 from ciflow.border.protocol import NO_BANDS, Bands
-from ciflow.compiled.arrays import Array, Complexes, Floats, copy_into
-from ciflow.compiled.jit import kernel
+from ciflow.border.watch import Watch, watch_over
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints, Sides, copy_into
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
 from ciflow.controls.q_limits import limits_among, under_q_limits
 from ciflow.formulations.state import State
-from ciflow.grid.network import Network
-from ciflow.solving.one_call import (
-    FAILED,
-    SOLVED,
-    SUSPECT,
-    Call,
-    solve_in_one_call,
-)
+from ciflow.solving.one_call import Call, solve_in_one_call
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.solving.starts import hold_set_points
-from ciflow.studies.inputs import CURRENT_P, V_SET, Entries, Inputs
+from ciflow.statuses import NO_SOLUTION, SOLVED, SUSPECT
+from ciflow.studies.rows.applying import Applier, schedule_rows
+from ciflow.studies.rows.description import V_SET, Inputs, P, Q
+from ciflow.studies.rows.plan import (
+    CURRENT_P,
+    CURRENT_Q,
+    IMPEDANCE_P,
+    IMPEDANCE_Q,
+    Plan,
+    make_plan,
+    moves_on_curves,
+)
 
-# What Q limits changed: the kinds, the limits, the schedule, and the units' power after and before.
-Limited = tuple[Array, Array, Complexes, Complexes, Complexes]
 
+class Limited(NamedTuple):
+    """The arrays of a state that Q limits change."""
 
-class _Base(NamedTuple):
-    kind: Array
+    kind: Bytes
+    at_limit: Sides
     scheduled: Complexes
-    zip_load: Complexes
     gen_power: Complexes
-    va: Floats
-    entries: Entries
+
+
+class Restart(NamedTuple):
+    """What each run begins with, and one lane to schedule its row in."""
+
+    plan: Plan
+    kind: Annotated[Bytes, "node"]
+    va: Annotated[Floats, "node"]
+    live: Annotated[Bools, "1 gen"]
+    row: Annotated[Ints, "1"]
+    buses: Annotated[Floats, "quantity node 1"]
+    gen_power: Annotated[Complexes, "1 gen"]  # The state's own.
 
 
 def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
     """Whether a Repeater gives what the search would, with all controls but Q limits at rest."""
     if search.algorithm.formulation is None or search.network.devices:
         return False
-    return not (limits_among(options.controls) and inputs.moves_on_curves(search.network))
+    return not (limits_among(options.controls) and moves_on_curves(search.network, inputs))
 
 
 class Repeater:
@@ -53,74 +67,83 @@ class Repeater:
     def __init__(
         self, search: StartSearch, options: Options, inputs: Inputs, bands: Bands = NO_BANDS
     ) -> None:
-        network, entries = inputs.linearised(search.network, bool(limits_among(options.controls)))
-        search = StartSearch(network, search.algorithm.name, search.workspace)
-        start = "given", np.ones(len(network.island), np.complex128)
+        start = "given", np.ones(len(search.network.island), np.complex128)
         self.attempt = attempt = search.attempt(options, start)
         self.state = state = attempt.state
         state.v_set, state.zip_load = state.v_set.copy(), state.zip_load.copy()
-        self._watch = None
+        self.watch = None
         if attempt.q_limits:
-            self._watch = attempt.q_limits.watch = watch_over(state, attempt.q_limits.watch.rules)
-        self._call, self._gen_power = attempt.prepare_call(bands), state.gen_power.copy()
-        self.log, equations = self._call.log, state.network.equations
-        schedule = equations.kind, equations.scheduled, equations.zip_load, self._gen_power
-        self._base = ref(_Base(*schedule, network.buses.va, entries))
+            self.watch = attempt.q_limits.watch = watch_over(state, attempt.q_limits.watch.rules)
+        self.call, network = attempt.prepare_call(bands), state.network
+        self.log, plan = self.call.log, make_plan(network, inputs, state.q_limited)
+        restart = Restart(
+            plan=plan,
+            kind=network.equations.kind,
+            va=network.buses.va,
+            live=network.live_gens[None],
+            row=np.zeros(1, np.int64),
+            buses=np.empty((*plan.base.shape, 1)),
+            gen_power=state.gen_power[None],
+        )
+        self.restart = ref(restart)
 
     def run(self, start: Complexes, values: Floats, is_ready: bool = False) -> int:
         """SOLVED only at an operating point. A start that `is_ready` has the set-points."""
-        if not _restart(self._base, self._call, self._watch, start, values, is_ready):
-            return FAILED
-        outcome = solve_in_one_call(self._call, self._watch)
+        if not begin_row(self.restart, self.call, self.watch, start, values, is_ready):
+            return NO_SOLUTION
+        outcome = solve_in_one_call(self.call, self.watch)
         if outcome != SUSPECT:
             return outcome
-        self.attempt.take_factors(self._call)
+        self.attempt.take_factors(self.call)
         self.attempt.converged = True
-        return SOLVED if self.attempt.is_operating_point() else FAILED
+        return SOLVED if self.attempt.is_operating_point() else NO_SOLUTION
 
     def limited(self) -> Limited:
-        s = self.state
-        changed = s.kind.copy(), s.at_limit.copy(), s.scheduled.copy(), s.gen_power.copy()
-        return *changed, self._gen_power
+        return Limited(
+            kind=self.state.kind.copy(),
+            at_limit=self.state.at_limit.copy(),
+            scheduled=self.state.scheduled.copy(),
+            gen_power=self.state.gen_power.copy(),
+        )
 
 
 def solved_state(
-    network: Network, inputs: Inputs, values: Floats, voltage: Complexes, limited: Limited | None
+    applier: Applier, values: Floats, voltage: Complexes, limited: Limited | None
 ) -> State:
     """The whole state of a solution, from the little that was kept of it."""
-    network = inputs.network_at(network, values) if len(values) else network
+    network = applier.network_at(values)
     state = State(under_q_limits(network) if limited else network, voltage)
     if limited:
-        state.kind, state.at_limit, state.scheduled, after, before = limited
-        state.gen_power = state.gen_power.real + (after - before.real)
-        state.q_limited = True
+        state.kind, state.at_limit, state.q_limited = limited.kind, limited.at_limit, True
+        state.scheduled, state.gen_power = limited.scheduled, limited.gen_power
     state.evaluate()
     return state
 
 
 @kernel
-def _restart(
-    base: _Base, call: Call, watch: Watch | None, start: Complexes, values: Floats, is_ready: bool
+def begin_row(
+    r: Restart, call: Call, watch: Watch | None, start: Complexes, values: Floats, is_ready: bool
 ) -> bool:
     """False if a value or the start is unusable."""
-    copy_into(call.kind, base.kind)
-    copy_into(call.scheduled, base.scheduled)
+    if len(values) != len(r.plan.is_set_point) or len(start) != len(call.voltage):
+        raise TypeError("the values or the start are not of this grid's size")
+    is_usable = True
+    for k in range(len(values)):
+        is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~r.plan.is_set_point[k])
+    schedule_rows(r.plan, values[None, :], r.row, 1, r.live, r.buses, r.gen_power)
+    _take_schedule(r.buses, call)
+    copy_into(call.kind, r.kind)
     copy_into(call.voltage, start)
-    for i in range(len(base.zip_load)):
-        call.zip_load[i, 0], call.zip_load[i, 1] = base.zip_load[i, 0], base.zip_load[i, 1]
     if watch is not None:
-        copy_into(watch.power, base.gen_power)
         begin(watch)
-    e, is_usable = base.entries, True
-    for k in range(len(e.bus)):
-        value, bus, quantity = values[e.column[k]], e.bus[k], e.quantity[k]
-        is_usable &= abs(value) < np.inf and (value > 0 or quantity != V_SET)
-        value = e.weight[k] * min(max(value, e.low[k]), e.high[k])
-        if quantity < V_SET:
-            call.scheduled[bus] += complex(0.0, value) if quantity else complex(value, 0.0)
-        elif quantity == V_SET:
-            call.v_set[bus] = value
-        else:
-            part, is_q = divmod(quantity - CURRENT_P, 2)
-            call.zip_load[bus, part] += complex(0.0, value) if is_q else complex(value, 0.0)
-    return is_usable and (is_ready or hold_set_points(call.kind, call.v_set, base.va, call.voltage))
+    return is_usable and (is_ready or hold_set_points(call.kind, call.v_set, r.va, call.voltage))
+
+
+@inlined
+def _take_schedule(buses: Floats, call: Call) -> None:
+    for i in range(len(call.v_set)):
+        call.scheduled[i] = complex(buses[P, i, 0], buses[Q, i, 0])
+        call.v_set[i] = buses[V_SET, i, 0]
+    for i in range(len(call.zip_load)):
+        call.zip_load[i, 0] = complex(buses[CURRENT_P, i, 0], buses[CURRENT_Q, i, 0])
+        call.zip_load[i, 1] = complex(buses[IMPEDANCE_P, i, 0], buses[IMPEDANCE_Q, i, 0])

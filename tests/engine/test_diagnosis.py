@@ -10,7 +10,7 @@ import pytest
 from pypower.api import ppoption
 
 import ciflow
-from ciflow.adapters.api import solving
+from ciflow.adapters.api.engines import balanced
 from ciflow.adapters.matpower.write import write_case
 from tests.adapters.test_cli import run
 from tests.grids import QUIET, case, make_case, scaled
@@ -127,8 +127,8 @@ def test_a_control_that_asks_too_much():
 
 
 def test_the_diagnosis_is_worked_out_once_and_only_when_read(monkeypatch):
-    calls, diagnose = [], solving.diagnose
-    monkeypatch.setattr(solving, "diagnose", lambda failed: calls.append(1) or diagnose(failed))
+    calls, diagnose = [], balanced.diagnose
+    monkeypatch.setattr(balanced, "diagnose", lambda failed: calls.append(1) or diagnose(failed))
     with pytest.raises(ciflow.ConvergenceError) as caught:
         ciflow.solve(scaled(case("case9"), 3))
     assert not calls

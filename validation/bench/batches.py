@@ -126,7 +126,9 @@ def limits(settings: Settings) -> Iterator[Line]:
 
 
 def _plain(run: Run, share: float = 1.0) -> dict[str, Peer]:
-    return {"ciflow, plain": Peer("ciflow", lambda: run, share, same_answer=False)}
+    return {
+        "ciflow, plain": Peer(module="ciflow", prepare=lambda: run, share=share, same_answer=False)
+    }
 
 
 @kernel

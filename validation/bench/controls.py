@@ -111,7 +111,7 @@ def taps(settings: Settings) -> Iterator[Line]:
 
     first = {name: table[:_SAMPLE] for name, table in year.items()}
     theirs = partial(timeseries_run, net, first, net.trafo.index, NUMBA)
-    rival = Peer("pandapower", theirs, _SAMPLE / _HOURS, same_answer=False)
+    rival = Peer(module="pandapower", prepare=theirs, share=_SAMPLE / _HOURS, same_answer=False)
     table = ours()
     is_in_band = (table["value"] >= low - 1e-8) & (table["value"] <= high + 1e-8)
     outside = int((~(is_in_band | table["at_limit"])).to_numpy().sum())

@@ -159,4 +159,6 @@ def copies(settings: Settings) -> Iterator[Line]:
         yield from race("ten copies", ours, {"ciflow, one copy": peer}, settings)
         for name, path in (("none", made_feeder(folder / "0.dss", 0)), ("one", one), ("ten", ten)):
             seconds, peak = in_new_process(f"import ciflow; ciflow.solve({str(path)!r})")
-            yield Line(f"{name}, read and solved", "", f"{seconds:.3g} s", remark=peak)
+            yield Line(
+                work=f"{name}, read and solved", peer="", ours=f"{seconds:.3g} s", remark=peak
+            )

@@ -61,7 +61,9 @@ def _edited(source: Any, options: dict[str, Any], calls: int = 1) -> Run:
         net.load["p_mw"] = source.load["p_mw"] * factor
         net.line.at[line, "length_km"] = source.line.at[line, "length_km"] * factor
 
-    return Staged(edit, lambda: pp.runpp(net, **options) or partial(net_voltage, net), calls)
+    return Staged(
+        before=edit, run=lambda: pp.runpp(net, **options) or partial(net_voltage, net), calls=calls
+    )
 
 
 def _unseen(source: Any, options: dict[str, Any]) -> Run:
@@ -154,7 +156,11 @@ def timeseries(settings: Settings) -> Iterator[Line]:
         net = net_named(name)
         tables = _daily_tables(net, steps)
         first = {name: table[:sample] for name, table in tables.items()}
-        rival = Peer("pandapower", partial(timeseries_run, net, first, (), NUMBA), sample / steps)
+        rival = Peer(
+            module="pandapower",
+            prepare=partial(timeseries_run, net, first, (), NUMBA),
+            share=sample / steps,
+        )
         yield from race(
             name, partial(_own_series, net, tables), {"run_timeseries, nr": rival}, settings, steps
         )

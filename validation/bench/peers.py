@@ -32,7 +32,7 @@ def matrices(case: dict[str, Any]) -> Matrices:
     vm[regulating[:, c.GEN_BUS].astype(int)] = regulating[:, c.VG]
     y = pypower.makeYbus(base, bus, inner["branch"])[0]
     start = vm * np.exp(1j * np.radians(bus[:, c.VA]))
-    return Matrices(inner, y, pypower.makeSbus(base, bus, gen), start, kinds)
+    return Matrices(inner=inner, y=y, s=pypower.makeSbus(base, bus, gen), start=start, kinds=kinds)
 
 
 def pypower_method(case: dict[str, Any], algorithm: str) -> Run:

@@ -62,7 +62,12 @@ def in_new_process(code: str, **environment: str) -> tuple[float, str]:
 
 def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
     runs = [in_new_process(code, **environment) for _ in range(repeats)]
-    return Line(work, "", f"{median(seconds for seconds, _ in runs):.3g} s", remark=runs[-1][1])
+    return Line(
+        work=work,
+        peer="",
+        ours=f"{median(seconds for seconds, _ in runs):.3g} s",
+        remark=runs[-1][1],
+    )
 
 
 def process(settings: Settings) -> Iterator[Line]:
@@ -86,9 +91,15 @@ def process(settings: Settings) -> Iterator[Line]:
         cold, *warm = (
             float(_printed(_FIRST_RUNPP, {"NUMBA_CACHE_DIR": cache})[0]) for _ in range(6)
         )
-    yield Line("case118", "pandapower", f"{ours:.3g} s", f"{theirs:.3g} s", theirs / ours)
-    yield Line("the first runpp alone, compiling the reader", "", f"{cold:.3g} s")
-    yield Line("the first runpp alone", "", f"{median(warm):.3g} s")
+    yield Line(
+        work="case118",
+        peer="pandapower",
+        ours=f"{ours:.3g} s",
+        theirs=f"{theirs:.3g} s",
+        ratio=theirs / ours,
+    )
+    yield Line(work="the first runpp alone, compiling the reader", peer="", ours=f"{cold:.3g} s")
+    yield Line(work="the first runpp alone", peer="", ours=f"{median(warm):.3g} s")
     in_new_process(_SMALL + "; ciflow.solve_series('case9', gen_p=[[0, 163, 85]])")
     for name in ("case_ACTIVSg70k", "case_SyntheticUSA"):
         yield _line(f"{name}, read and solved", f"import ciflow; ciflow.solve({name!r}).bus")

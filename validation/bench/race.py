@@ -97,13 +97,13 @@ def race(
         error = _difference(answers[""], answers[name]) if peer.same_answer else 0.0
         remark = f"{error:.0e} pu apart" if peer.same_answer else ""
         yield Line(
-            work,
-            name,
-            _duration(mine),
-            _duration(theirs),
-            theirs / mine,
-            remark,
-            error <= _AGREEMENT,
+            work=work,
+            peer=name,
+            ours=_duration(mine),
+            theirs=_duration(theirs),
+            ratio=theirs / mine,
+            remark=remark,
+            agrees=error <= _AGREEMENT,
         )
 
 

@@ -54,7 +54,13 @@ def result_answer(result: Result) -> Answer:
     bus, branch = result.bus, result.branch
     flows = [power(branch, f"p_{end}_mw", f"q_{end}_mvar") for end in ("from", "to")]
     vm, va = bus["vm_pu"].to_numpy(), bus["va_degree"].to_numpy()
-    return Answer(vm, va, power(result.gen, "p_mw", "q_mvar"), np.array(flows), result.losses_mw)
+    return Answer(
+        vm=vm,
+        va=va,
+        generation=power(result.gen, "p_mw", "q_mvar"),
+        flows=np.array(flows),
+        losses=result.losses_mw,
+    )
 
 
 def case_answer(solved: Mapping[str, Any]) -> Answer:
@@ -62,7 +68,13 @@ def case_answer(solved: Mapping[str, Any]) -> Answer:
     bus, gen, branch = solved["bus"], solved["gen"], solved["branch"]
     vm, va = np.where(bus[:, c.BUS_TYPE] == ISOLATED, np.nan, bus[:, (c.VM, c.VA)].T)
     flows = (branch[:, (c.PF, c.PT)] + 1j * branch[:, (c.QF, c.QT)]).T
-    return Answer(vm, va, gen[:, c.PG] + 1j * gen[:, c.QG], flows, float(flows.real.sum()))
+    return Answer(
+        vm=vm,
+        va=va,
+        generation=gen[:, c.PG] + 1j * gen[:, c.QG],
+        flows=flows,
+        losses=float(flows.real.sum()),
+    )
 
 
 def power(table: Any, p_column: str, q_column: str) -> Complexes:
@@ -74,11 +86,11 @@ def differences(ours: Answer, theirs: Answer) -> Errors:
     """A bus that only one of the two supplies makes the error infinite."""
     supplied = ~(np.isnan(ours.vm) & np.isnan(theirs.vm))
     return Errors(
-        largest((ours.vm - theirs.vm)[supplied]),
-        largest_angle((ours.va - theirs.va)[supplied]),
-        largest(ours.generation - theirs.generation),
-        largest(ours.flows - theirs.flows),
-        largest(ours.losses - theirs.losses),
+        vm=largest((ours.vm - theirs.vm)[supplied]),
+        va=largest_angle((ours.va - theirs.va)[supplied]),
+        generation=largest(ours.generation - theirs.generation),
+        flows=largest(ours.flows - theirs.flows),
+        losses=largest(ours.losses - theirs.losses),
     )
 
 

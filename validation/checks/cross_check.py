@@ -77,29 +77,63 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
     failed: dict[bool, dict[str, str]] = {linear: {} for linear in checks}
     outcomes = []
     for algorithm, linear in is_linear.items():
-        subject = case, len(network.labels.bus.position), algorithm
         try:
             result = _solve(network, algorithm)
         except (ConvergenceError, CaseError, NotImplementedError) as error:
-            outcomes.append(Outcome(*subject, {}, {}, str(error).partition("\n")[0]))
+            outcomes.append(
+                Outcome(
+                    case=case,
+                    buses=len(network.labels.bus.position),
+                    algorithm=algorithm,
+                    errors={},
+                    failed_oracles={},
+                    unsolved=str(error).partition("\n")[0],
+                )
+            )
         else:
             errors = _run_checks(checks[linear], result, failed[linear])
-            outcomes.append(Outcome(*subject, errors, failed[linear]))
+            outcomes.append(
+                Outcome(
+                    case=case,
+                    buses=len(network.labels.bus.position),
+                    algorithm=algorithm,
+                    errors=errors,
+                    failed_oracles=failed[linear],
+                )
+            )
     return outcomes
 
 
 def _feeder_outcome(case: str, feeder: Feeder, algorithm: str) -> Outcome:
     from ciflow.validation.checks.feeder_checks import check_feeder
 
-    subject = case, len(feeder.labels.bus.position), algorithm
     try:
         result = solve(feeder, algorithm=algorithm)
         assert isinstance(result, FeederResult)
-        return Outcome(*subject, {"OpenDSS": check_feeder(Path(case), result)}, {})
+        return Outcome(
+            case=case,
+            buses=len(feeder.labels.bus.position),
+            algorithm=algorithm,
+            errors={"OpenDSS": check_feeder(Path(case), result)},
+            failed_oracles={},
+        )
     except (ConvergenceError, NotImplementedError) as error:
-        return Outcome(*subject, {}, {}, str(error).partition("\n")[0])
+        return Outcome(
+            case=case,
+            buses=len(feeder.labels.bus.position),
+            algorithm=algorithm,
+            errors={},
+            failed_oracles={},
+            unsolved=str(error).partition("\n")[0],
+        )
     except OracleFailed as failure:
-        return Outcome(*subject, {}, {"OpenDSS": str(failure)})
+        return Outcome(
+            case=case,
+            buses=len(feeder.labels.bus.position),
+            algorithm=algorithm,
+            errors={},
+            failed_oracles={"OpenDSS": str(failure)},
+        )
 
 
 def _solve(network: Network, algorithm: str) -> Result:

@@ -37,7 +37,9 @@ def find(path: Path) -> Entry | None:
     if f"{key}.sums" not in arrays:
         return None
     limited = _unpack(arrays, f"{key}.limited") if f"{key}.limited.bus" in arrays else None
-    return Entry(arrays[f"{key}.sums"], _unpack(arrays, f"{key}.plain"), limited)
+    return Entry(
+        sums=arrays[f"{key}.sums"], plain=_unpack(arrays, f"{key}.plain"), q_limited=limited
+    )
 
 
 def errors(answer: Answer, stored: Answer) -> Errors:
@@ -46,11 +48,11 @@ def errors(answer: Answer, stored: Answer) -> Errors:
 
 def sample(answer: Answer) -> Answer:
     return Answer(
-        _spread(answer.vm, _BUSES),
-        _spread(answer.va, _BUSES),
-        _spread(answer.generation, _GENS),
-        _spread(answer.flows, _BRANCHES),
-        answer.losses,
+        vm=_spread(answer.vm, _BUSES),
+        va=_spread(answer.va, _BUSES),
+        generation=_spread(answer.generation, _GENS),
+        flows=_spread(answer.flows, _BRANCHES),
+        losses=answer.losses,
     )
 
 
@@ -79,7 +81,9 @@ def pack(path: Path, entry: Entry) -> dict[str, Array]:
 
 def _unpack(arrays: Mapping[str, Array], key: str) -> Answer:
     (vm, va), gen = arrays[f"{key}.bus"], arrays[f"{key}.gen"]
-    return Answer(vm, va, gen[:-1], arrays[f"{key}.branch"], float(gen[-1].real))
+    return Answer(
+        vm=vm, va=va, generation=gen[:-1], flows=arrays[f"{key}.branch"], losses=float(gen[-1].real)
+    )
 
 
 def _spread(values: Array, most: int) -> Array:

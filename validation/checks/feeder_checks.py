@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ciflow.adapters.opendss.controls import put
 from ciflow.adapters.opendss.elements import throw_switches
@@ -54,7 +55,7 @@ def check_feeder(path: Path, result: FeederResult) -> Errors:
     with opendss_circuit(path) as instance:
         throw_switches(instance)
         instance.Text.Command = "set controlmode=off"
-        for control, stance in zip(result._feeder.controls, result._solved.stances, strict=True):
+        for control, stance in zip(result._feeder.controls, result._outcome.stances, strict=True):
             put(instance, control, stance.position)
         opendss_solve(instance)
         theirs, ours = opendss_voltage(instance, result), np.nan_to_num(result.voltage)
@@ -66,14 +67,17 @@ def check_feeder(path: Path, result: FeederResult) -> Errors:
             branch["p_from_mw"] + 1j * branch["q_from_mvar"] - s_from,
             branch["p_to_mw"] + 1j * branch["q_to_mvar"] - s_to,
         )
-    errors = (
-        np.abs(ours) - np.abs(theirs),
-        angles,
-        given,
-        flows,
-        result.losses_mw - whole.real.sum(),
+    return Errors(
+        vm=_largest(np.abs(ours) - np.abs(theirs)),
+        va=_largest(angles),
+        generation=_largest(given),
+        flows=_largest(flows),
+        losses=_largest(result.losses_mw - whole.real.sum()),
     )
-    return Errors(*(float(np.abs(np.array(error)).max(initial=0.0)) for error in errors))
+
+
+def _largest(errors: ArrayLike) -> float:
+    return float(np.abs(np.array(errors)).max(initial=0.0))
 
 
 def _terminal_mva(instance: Instance, elements: list[tuple[str, str]]) -> Complexes:

@@ -68,7 +68,13 @@ def _against_tables(net: Any, network: Network, result: Result, linear: bool) ->
         sum_at(buses, g[known], len(network.island)) for g in (ours.generation, generation)
     )
     flows = np.where(np.isnan(flows), ours.flows, flows)
-    reported = Answer(vm, va, theirs + _zip_excess(network, vm), flows, float(flows.real.sum()))
+    reported = Answer(
+        vm=vm,
+        va=va,
+        generation=theirs + _zip_excess(network, vm),
+        flows=flows,
+        losses=float(flows.real.sum()),
+    )
     return differences(ours._replace(generation=own), reported)
 
 
@@ -129,11 +135,11 @@ def _with_inner_buses(network: Network, result: Result) -> Answer:
     generation = np.zeros(len(network.gens.bus), np.complex128)
     flows = np.zeros((2, len(network.branches.ratio)), np.complex128)
     return Answer(
-        _by_position(labels.bus, ours.vm, vm),
-        _by_position(labels.bus, ours.va, va),
-        _by_position(labels.gen, ours.generation, generation),
-        _by_position(labels.branch, ours.flows, flows),
-        ours.losses,
+        vm=_by_position(labels.bus, ours.vm, vm),
+        va=_by_position(labels.bus, ours.va, va),
+        generation=_by_position(labels.gen, ours.generation, generation),
+        flows=_by_position(labels.branch, ours.flows, flows),
+        losses=ours.losses,
     )
 
 

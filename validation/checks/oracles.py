@@ -54,7 +54,13 @@ def pandapower_answer(grid: Grid) -> Answer:
     for row, end in enumerate(("from", "to")):
         flows[row, grid.closed] = power(net.res_impedance, f"p_{end}_mw", f"q_{end}_mvar")
     flows, (vm, va) = np.nan_to_num(flows), net.res_bus[["vm_pu", "va_degree"]].to_numpy().T
-    return Answer(vm, va, np.nan_to_num(generation), flows, float(flows.real.sum()))
+    return Answer(
+        vm=vm,
+        va=va,
+        generation=np.nan_to_num(generation),
+        flows=flows,
+        losses=float(flows.real.sum()),
+    )
 
 
 def solved_net(source: Any, linear: bool, **start: Any) -> Any:

@@ -50,7 +50,11 @@ def grids(networks: Mapping[str, Network]) -> TextTable:
         counts = len(network.island), network.live_branches.sum()
         megawatts = network.buses.load.real.sum() * network.base_mva
         rows.append((name, *map(str, counts), _pv_share(network), f"{megawatts:.0f}"))
-    return TextTable(("Case", "Buses", "Branches", "PV buses", "Load MW"), rows, "Grids (table 1)")
+    return TextTable(
+        header=("Case", "Buses", "Branches", "PV buses", "Load MW"),
+        rows=rows,
+        title="Grids (table 1)",
+    )
 
 
 def mismatches(networks: Mapping[str, Network]) -> TextTable:
@@ -63,7 +67,7 @@ def mismatches(networks: Mapping[str, Network]) -> TextTable:
         for count, cells in enumerate(zip_longest(*columns, gaps, fillvalue="")):
             rows.append((name if count == 0 else "", str(count), *cells))
     header = "Case", "Iteration", *algorithms, "|V ci_nr - V polar_nr|"
-    return TextTable(header, rows, "Largest mismatch in pu (table 2)")
+    return TextTable(header=header, rows=rows, title="Largest mismatch in pu (table 2)")
 
 
 def total_times(networks: Mapping[str, Network], repeats: int) -> TextTable:
@@ -82,7 +86,9 @@ def total_times(networks: Mapping[str, Network], repeats: int) -> TextTable:
             rows.append((name * (trial is polar), algorithm, _count(trial.attempt), *ratios, share))
     phases = "Assembly", "Factorisation", "Without ordering", "Total", "Assembly's share"
     title = "Time as a ratio to polar_nr, to 0.001 pu (table 3)"
-    return TextTable(("Case", "Algorithm", "Iterations", *phases), rows, title, 2)
+    return TextTable(
+        header=("Case", "Algorithm", "Iterations", *phases), rows=rows, title=title, left=2
+    )
 
 
 def iteration_times(cases: Mapping[str, Mapping[str, Any]], repeats: int) -> TextTable:
@@ -98,7 +104,9 @@ def iteration_times(cases: Mapping[str, Mapping[str, Any]], repeats: int) -> Tex
             ratios = [_ratio(_per_iteration(ours), _per_iteration(t)) for t in (trials[0], polar)]
             rows.append((name * (ours is trials[0]), _pv_share(network), *ratios))
     header = "Case", "PV buses", "To the case as given", "To polar_nr"
-    return TextTable(header, rows, "ci_nr's time per iteration, as a ratio (table 4)")
+    return TextTable(
+        header=header, rows=rows, title="ci_nr's time per iteration, as a ratio (table 4)"
+    )
 
 
 def near_the_limit(networks: Mapping[str, Network]) -> TextTable:
@@ -107,7 +115,7 @@ def near_the_limit(networks: Mapping[str, Network]) -> TextTable:
         for share, cells in zip(_LOADINGS, _loaded(network, _LOADINGS), strict=True):
             rows.append((name * (share == _LOADINGS[0]), f"{100 * share:g}%", *cells))
     header = "Case", "Of the limit", "Loading", *DEFAULT_ALGORITHMS
-    return TextTable(header, rows, "Iterations as the loading nears its limit")
+    return TextTable(header=header, rows=rows, title="Iterations as the loading nears its limit")
 
 
 def resistive(networks: Mapping[str, Network]) -> TextTable:
@@ -121,7 +129,7 @@ def resistive(networks: Mapping[str, Network]) -> TextTable:
             rows.append((name * (factor == _RESISTANCES[0]), str(factor), f"{ratio:.2f}", *cells))
     header = "Case", "R times", "Median R/X", "Loading", *DEFAULT_ALGORITHMS
     title = f"Iterations as R/X grows, at {_RESISTIVE_LOADING:.0%} of each variant's limit"
-    return TextTable(header, rows, title)
+    return TextTable(header=header, rows=rows, title=title)
 
 
 def _pv_share(network: Network) -> str:

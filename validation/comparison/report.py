@@ -68,9 +68,14 @@ class Comparison(NamedTuple):
         found = "Solution", "Iterations", "Lowest |V| pu", "Distance pu"
         phases = "Ordering", "Assembly", "Factorisation", "Other", "Total"
         return [
-            TextTable((*keys, *found), outcomes, "Outcome", 3),
-            TextTable((*keys, *phases), times, "Time in ms", 2),
-            TextTable((*keys, *steps, "Last"), histories, "Largest mismatch in pu by iteration", 2),
+            TextTable(header=(*keys, *found), rows=outcomes, title="Outcome", left=3),
+            TextTable(header=(*keys, *phases), rows=times, title="Time in ms", left=2),
+            TextTable(
+                header=(*keys, *steps, "Last"),
+                rows=histories,
+                title="Largest mismatch in pu by iteration",
+                left=2,
+            ),
         ]
 
     def notes(self) -> list[str]:

@@ -65,7 +65,7 @@ def compare(
 
     names = [find_algorithm(name).name for name in _names("algorithms", algorithms)]
     options = {
-        start: Options(start, tolerance, max_iterations)
+        start: Options(start=start, tolerance=tolerance, max_iterations=max_iterations)
         for start in (["auto"] if starts is None else _names("starts", starts))
     }
     network = load_balanced(source)

@@ -59,12 +59,12 @@ class ExpressionParser:
                 operands.append(self.expression(level + 1, in_matrix=in_matrix))
             steps.append((operator, operands))
         self._depth -= 1
-        return Chain(position, first, steps) if steps else first
+        return Chain(position=position, first=first, steps=steps) if steps else first
 
     def reference(self, *, in_matrix: bool = False) -> Reference:
         """Parse a name with its fields and subscripts."""
         scanner = self._scanner
-        reference = Reference(scanner.start, scanner.name(), [])
+        reference = Reference(position=scanner.start, name=scanner.name(), path=[])
         if reference.name in RUNS_TEXT:
             cause = f"unsupported statement: {reference.name} can change anything in the case"
             raise SourceError(reference.position, cause, is_final=True)
@@ -99,7 +99,7 @@ class ExpressionParser:
             operand = self.expression(sign_binds, in_matrix=in_matrix)
             if operator == "-" and isinstance(operand, float):
                 return -operand
-            return Unary(position, operator, operand)
+            return Unary(position=position, operator=operator, operand=operand)
         if scanner.accept("("):
             inner = self.expression()
             scanner.expect(")")

@@ -53,7 +53,7 @@ class _StatementParser:
         if scanner.token not in (END_OF_FILE, "function"):
             raise self._unsupported(scanner.start)
         local = re.findall(r"\bfunction\b(?:[^=\n(]*=)?\s*(\w+)", scanner.text[scanner.start :])
-        return Program(outputs, body, set(local))
+        return Program(outputs=outputs, body=body, local_functions=set(local))
 
     def _header(self) -> list[str]:
         scanner = self._scanner
@@ -100,7 +100,7 @@ class _StatementParser:
             targets = assigned(self._skipped(position, error), self._variables)
             if targets is None:
                 raise
-            return Opaque(error.position, str(error), targets)
+            return Opaque(position=error.position, cause=str(error), targets=targets)
 
     def _skipped(self, position: int, error: SourceError) -> list[str]:
         self._scanner.seek(position)
@@ -129,7 +129,7 @@ class _StatementParser:
             keyword = scanner.token if scanner.token in _ARMS else ""
         if scanner.advance() not in _ENDS:
             raise SourceError(position, "this block is not closed by 'end'")
-        return Opaque(position, str(error), targets)
+        return Opaque(position=position, cause=str(error), targets=targets)
 
     def _condition(self) -> Expression:
         position = self._scanner.start
@@ -138,7 +138,9 @@ class _StatementParser:
         except SourceError as error:
             if error.is_final or "=" in self._skipped(position, error):
                 raise
-            return Reference(position, "this condition", [])  # No such variable: it is unknown.
+            return Reference(
+                position=position, name="this condition", path=[]
+            )  # No such variable: it is unknown.
 
     def _statement(self, depth: int) -> Statement:
         scanner = self._scanner
@@ -157,7 +159,9 @@ class _StatementParser:
         if scanner.kind == "name" and scanner.token not in KEYWORDS:
             target = self._expressions.reference()
             if scanner.accept("="):
-                return Assignment(position, target, self._expressions.expression())
+                return Assignment(
+                    position=position, target=target, value=self._expressions.expression()
+                )
         raise self._unsupported(position)
 
     def _if(self, position: int, depth: int) -> If:

@@ -7,12 +7,11 @@ from ciflow.adapters.pandapower.internals import IDLE_POWER
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.compiled.arrays import Floats
 from ciflow.grid.network import Network
 
 
 class Bus(Element):
-    """Its results come last, because they add up those of the others."""
-
     name, result_columns = "bus", columns("vm_pu va_degree p_mw q_mvar")
 
     def read(self, draft: Draft) -> None:
@@ -33,9 +32,19 @@ class Bus(Element):
         self.table.refuse_blanks(used)
 
     def results(self, solution: Solution) -> Results:
-        table = np.concatenate(
-            (solution.polar.take(self.bus, axis=1), solution.at_bus[:, : len(self.bus)])
-        )
+        powers = solution.at_buses()[..., : len(self.bus)]
+        table = np.concatenate((self._of_buses(solution.polar), powers))
         if np.count_nonzero(self.on) < len(self.on):
-            table[:2, ~self.on], table[2:, ~self.on] = np.nan, IDLE_POWER
+            table[2:, :, ~self.on] = IDLE_POWER
         return table
+
+    def result(self, solution: Solution, column: str) -> Floats:
+        """The voltages need no other element's results."""
+        voltage = {"vm_pu": solution.vm, "va_degree": solution.va}.get(column)
+        return super().result(solution, column) if voltage is None else self._of_buses(voltage)
+
+    def _of_buses(self, voltage: Floats) -> Floats:
+        own = voltage.take(self.bus, axis=-1)
+        if np.count_nonzero(self.on) < len(self.on):
+            own[..., ~self.on] = np.nan
+        return own

@@ -28,13 +28,13 @@ from ciflow.adapters.pandapower.elements.injections.ward import Ward
 from ciflow.adapters.pandapower.elements.injections.xward import Xward
 from ciflow.adapters.pandapower.reading.element import Element
 
-DC_KINDS = LineDc, SourceDc, LoadDc, Vsc, VscStacked, VscBipolar, BusDc
 # The order is that of the rows of `Result.branch` and `Result.gen`, which users count on.
-KINDS: tuple[type[Element], ...] = (
+AC_KINDS: tuple[type[Element], ...] = (
     *(Line, Trafo, Trafo3w, Impedance),
     *(ExtGrid, Gen, Dcline),
     *(Load, Sgen, Storage, Motor, AsymmetricLoad, AsymmetricSgen, Shunt, Ward, Xward),
     *(Switch, Svc, Tcsc, Ssc),
-    *DC_KINDS,
-    Bus,
 )
+# These are read once the engine has all its buses.
+LATER_KINDS = LineDc, SourceDc, LoadDc, Vsc, VscStacked, VscBipolar, BusDc, Bus
+KINDS: tuple[type[Element], ...] = (*AC_KINDS, *LATER_KINDS)

@@ -1,9 +1,10 @@
 """The private entries of a solved net. Each is made when it is first read, from the solve alone."""
 
 from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.private.internal import Internal
 from ciflow.adapters.pandapower.private.lazy import LazyDict
 from ciflow.adapters.pandapower.private.numbering import InService, Numbering
-from ciflow.adapters.pandapower.private.ppc import Internal, Matrices
+from ciflow.adapters.pandapower.private.ppc import Matrices
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.solving.attempt import StartAttempt
 
@@ -20,7 +21,9 @@ _IN_SERVICE = _names(
 _MATRICES = _names("bus branch gen svc tcsc ssc vsc bus_dc branch_dc source_dc")
 _INTERNAL = _names(
     "bus branch gen svc tcsc ssc vsc branch_is gen_is svc_is tcsc_is ssc_is "
-    "V Sbus ref pv pq ref_gens Ybus Yf Yt J Vm_it Va_it"
+    "V Sbus ref pv pq ref_gens Ybus Yf Yt J Vm_it Va_it Ybus_svc Ybus_tcsc Ybus_ssc Ybus_vsc "
+    "Ybus_hvdc tcsc_fb tcsc_tb ac_slack_buses Bbus Bf Pbusinj Pfinj Cft shift vsc vsc_is "
+    "branch_dc_is source_dc_is DLF buses_ord_bfs_nets"
 )
 
 

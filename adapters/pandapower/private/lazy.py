@@ -1,7 +1,12 @@
 """A dict whose entries are made on first reading."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
+
+
+class Unmakeable(KeyError):
+    """An entry that cannot be made. A copy of the dict goes without it."""
 
 
 class LazyDict(dict[str, Any]):
@@ -30,7 +35,8 @@ class LazyDict(dict[str, Any]):
 
     def _complete(self) -> None:
         for key in sorted(self._waiting):
-            self[key]
+            with suppress(Unmakeable):
+                self[key]
         self._waiting = frozenset()
 
     def __iter__(self) -> Iterator[str]:

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.pandapower.private.lazy import Unmakeable
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.reading.draft import WITH_INNER_BUS
-from ciflow.compiled.arrays import Bools, Ints
+from ciflow.compiled.arrays import Array, Bools, Ints
 from ciflow.compiled.jit import kernel
+
+_HIGHEST_ID = 20_000_000
 
 
 class Numbering:
@@ -23,7 +26,9 @@ class Numbering:
         # DC buses come last in the engine, and are no buses to pandapower.
         self._island = self.network.island[: dc.buses[0]] if dc else self.network.island
         # The places of the unsupplied buses, and the final number of each place and engine bus.
-        self.left_out, self.sorted, self.number = _sort(nodes.kept, len(nodes.node), self._island)
+        self.number = np.empty_like(self._island)
+        self.sorted = np.empty(len(nodes.node) + len(self._island) - len(nodes.kept), np.int64)
+        self.left_out = _sort(nodes.kept, len(nodes.node), self._island, self.sorted, self.number)
 
     @cached_property
     def supplied(self) -> Ints:
@@ -60,7 +65,7 @@ class Numbering:
     def _unit_lookup(self, kind: str) -> Ints:
         if kind not in self.gen_order:
             return np.empty(0, np.int64)
-        ids = next(t.ids for t in self.network.labels.gen.tables if t.kind == kind)
+        ids = next(_numbers(t.ids) for t in self.network.labels.gen.tables if t.kind == kind)
         added = len(self._units[kind]) - len(ids)
         ids = np.concatenate((ids, ids.max(initial=-1) + 1 + np.arange(added)))
         return _by_id(
@@ -88,7 +93,7 @@ class Numbering:
     @cached_property
     def aux(self) -> dict[str, Ints]:
         """The ids that pandapower makes up for inner buses."""
-        found, first = {}, int(self.model.draft.nodes.table.ids.max()) + 1
+        found, first = {}, int(_numbers(self.model.draft.nodes.table.ids).max()) + 1
         for kind in WITH_INNER_BUS:
             if kind in self.elements:
                 found[kind] = first + np.arange(self.elements[kind].table.size)
@@ -97,7 +102,7 @@ class Numbering:
 
     @cached_property
     def _ids(self) -> Ints:
-        return np.concatenate((self.model.draft.nodes.table.ids, *self.aux.values()))
+        return np.concatenate((_numbers(self.model.draft.nodes.table.ids), *self.aux.values()))
 
     @property
     def bus(self) -> Ints:
@@ -107,14 +112,15 @@ class Numbering:
     @property
     def merged_bus(self) -> Bools:
         root = self.model.draft.nodes.root
-        merged = np.zeros(self._ids.max() + 1, bool)
-        merged[self._ids[: len(root)]] = root != np.arange(len(root))
-        return merged
+        merged = np.zeros(len(self._ids), bool)
+        merged[: len(root)] = root != np.arange(len(root))
+        return _by_id(self._ids, merged, blank=False)
 
     @property
     def branch(self) -> dict[str, tuple[int, int]]:
         spans: dict[str, tuple[int, int]] = {}
-        for kind, _, position, _ in self.network.labels.branch.tables:
+        for table in self.network.labels.branch.tables:
+            kind, position = table.kind, table.position
             if len(position) and position[0] < self.branch_count:
                 first = spans.get(kind := kind.split("_")[0], position)[0]
                 spans[kind] = int(first), int(position[-1]) + 1
@@ -137,16 +143,24 @@ class InService:
         return element.table.ids[used] if name.endswith("_is_idx") else used
 
 
-def _by_id(ids: Ints, values: Ints) -> Ints:
-    lookup = np.full(ids.max() + 1, -1)
+def _numbers(ids: Array) -> Ints:
+    """pandapower's lookups are arrays as long as the highest id."""
+    if ids.dtype.kind not in "iu" or (len(ids) and not 0 <= ids.min() <= ids.max() <= _HIGHEST_ID):
+        raise Unmakeable(f"pandapower's lookups need indices from 0 to {_HIGHEST_ID:,}")
+    return ids.astype(np.int64)
+
+
+def _by_id(ids: Array, values: Array, blank: int = -1) -> Array:
+    lookup = np.full(_numbers(ids).max() + 1, blank, values.dtype)
     lookup[ids] = values
     return lookup
 
 
 @kernel
-def _sort(kept: Ints, rows: int, island: Ints) -> tuple[Ints, Ints, Ints]:
-    place, size = np.empty_like(island), rows + len(island) - len(kept)
-    final, count = np.full(size, -1), 0
+def _sort(kept: Ints, rows: int, island: Ints, final: Ints, number: Ints) -> Ints:
+    """Fill `final` and `number`, and return the places that are left out."""
+    place, size, count = np.empty_like(island), len(final), 0
+    final.fill(-1)
     for bus in range(len(island)):
         place[bus] = kept[bus] if bus < len(kept) else rows + bus - len(kept)
         if island[bus] >= 0:
@@ -156,5 +170,5 @@ def _sort(kept: Ints, rows: int, island: Ints) -> tuple[Ints, Ints, Ints]:
         if final[k] < 0:
             left_out[count - supplied], final[k], count = k, count, count + 1
     for bus in range(len(island)):
-        place[bus] = final[place[bus]]
-    return left_out, final, place
+        number[bus] = final[place[bus]]
+    return left_out

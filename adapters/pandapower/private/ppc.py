@@ -1,11 +1,10 @@
-"""A solve as the matrices of net._ppc, and as the variables of its "internal"."""
+"""A solve as the matrices of net._ppc."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pandapower.pypower import idx_brch, idx_bus, idx_gen, idx_ssc, idx_svc, idx_tcsc
-from scipy.sparse import csr_matrix
 
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.pandapower.private.numbering import Numbering
@@ -13,21 +12,23 @@ from ciflow.adapters.pandapower.reading.element import Branch
 from ciflow.adapters.pandapower.reading.solution import (
     I_FROM,
     I_TO,
+    P_FROM,
+    P_TO,
     Q_FROM,
     Q_TO,
+    UNIT_P,
+    UNIT_Q,
     Solution,
     polar_voltages,
 )
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.formulations.polar import POLAR
-from ciflow.formulations.state import Point
-from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
-from ciflow.grid.equations import Equations
+from ciflow.grid.elements import ISOLATED
 from ciflow.solving.attempt import StartAttempt
-from ciflow.studies.matrices import jacobian_matrix
+from ciflow.solving.states import OneState
 
 _BUS_COLUMNS = idx_bus.bus_cols
+_FIRING_ANGLE = "thyristor_firing_angle_degree"
 
 
 def _matrix(rows: int, width: int, columns: dict[int, Any]) -> Floats:
@@ -90,14 +91,27 @@ class Matrices:
     @cached_property
     def _solution(self) -> Solution:
         with np.errstate(all="ignore"):
-            return Solution(self.draft, self.state)
+            return Solution(self.draft, OneState(self.state))
 
     @cached_property
     def bus(self) -> Floats:
         network, number, base = self.network, self.numbering.number, self.network.base_mva
-        buses, kind, polar = network.buses, network.equations.kind, polar_voltages(self.state)
-        columns = number, kind, buses.load, buses.shunt, buses.base_kv, polar, base
-        matrix = _bus_matrix(self.numbering.sorted, self.draft.nodes.kv, *columns)
+        buses, kind, polar = (
+            network.buses,
+            network.equations.kind,
+            polar_voltages(OneState(self.state))[:, 0].copy(),
+        )
+        matrix = _bus_matrix(
+            final=self.numbering.sorted,
+            row_kv=self.draft.nodes.kv,
+            number=number,
+            kind=kind,
+            load=buses.load,
+            shunt=buses.shunt,
+            kv=buses.base_kv,
+            polar=polar,
+            base=base,
+        )
         if svc := self.elements.get("svc"):
             susceptance = base * svc.thyristors.susceptance[svc.on]
             np.subtract.at(matrix[:, c.BS], number[svc.bus[svc.on]], susceptance)
@@ -132,7 +146,7 @@ class Matrices:
             **_parts(idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM, y[1] - y[0]),
         }
         matrix = _matrix(len(table.ratio), idx_brch.branch_cols, columns)
-        matrix[:, c.PF : c.QT + 1] = self._solution.branch[: Q_TO + 1].T
+        matrix[:, c.PF : c.QT + 1] = self._solution.branch[: Q_TO + 1, 0].T
         for name, element in self.elements.items():
             if isinstance(element, Branch) and element.mva is not None:
                 usual = element.mva if name == "impedance" else 100.0
@@ -146,8 +160,8 @@ class Matrices:
         most_p, most_q, delta = options["p_lim_default"], options["q_lim_default"], options["delta"]
         columns = {
             c.GEN_BUS: self.numbering.number.take(gens.bus, mode="clip"),
-            c.PG: self._solution.unit[0],
-            c.QG: self._solution.unit[1],
+            c.PG: self._solution.unit[UNIT_P, 0],
+            c.QG: self._solution.unit[UNIT_Q, 0],
             c.QMAX: np.minimum(gens.q_max * base, most_q),
             c.QMIN: np.maximum(gens.q_min * base, -most_q),
             c.VG: gens.v_set,
@@ -167,120 +181,65 @@ class Matrices:
             matrix[xward.source.units, idx_gen.SL_FAC] = xward.weight
         return matrix[self.numbering.units]
 
-    def _results(self, device: Any) -> Any:
+    def _result(self, device: Any, column: str) -> Floats:
         with np.errstate(all="ignore"):
-            return device.results(self._solution)
+            return np.asarray(device.result(self._solution, column)[0])
 
     @cached_property
     def svc(self) -> Floats:
         if not (svc := self.elements.get("svc")):
             return np.empty((0, idx_svc.svc_cols))
-        degrees, x_ohm, q_mvar, *_ = self._results(svc)
-        parts, bus = svc.thyristors, self.numbering.number[svc.bus]
-        first = (
-            bus,
-            parts.reactor,
-            parts.capacitor,
-            svc.target,
-            np.radians(degrees),
-            svc.on,
-            svc.controlled,
-        )
-        last = {idx_svc.SVC_Q: q_mvar, idx_svc.SVC_X_PU: x_ohm / parts.base_ohm}
-        return _matrix(len(bus), idx_svc.svc_cols, dict(enumerate(first)) | last)
+        columns = {
+            idx_svc.SVC_BUS: self.numbering.number[svc.bus],
+            idx_svc.SVC_X_L: svc.thyristors.reactor,
+            idx_svc.SVC_X_CVAR: svc.thyristors.capacitor,
+            idx_svc.SVC_SET_VM_PU: svc.target,
+            idx_svc.SVC_THYRISTOR_FIRING_ANGLE: np.radians(self._result(svc, _FIRING_ANGLE)),
+            idx_svc.SVC_STATUS: svc.on,
+            idx_svc.SVC_CONTROLLABLE: svc.controlled,
+            idx_svc.SVC_Q: self._result(svc, "q_mvar"),
+            idx_svc.SVC_X_PU: self._result(svc, "x_ohm") / svc.thyristors.base_ohm,
+        }
+        return _matrix(svc.table.size, idx_svc.svc_cols, columns)
 
     @cached_property
     def tcsc(self) -> Floats:
         if not (tcsc := self.elements.get("tcsc")):
             return np.empty((0, idx_tcsc.tcsc_cols))
-        degrees, x_ohm, *_ = self._results(tcsc)
-        parts, flows = tcsc.thyristors, self._solution.branch[:, tcsc.span]
-        target = tcsc.target / self.network.base_mva
-        first = *self.numbering.number[tcsc.ends], parts.reactor, parts.capacitor, target
-        columns = dict(enumerate((*first, np.radians(degrees), tcsc.on, tcsc.controlled)))
-        last = *flows[: Q_TO + 1], *flows[I_FROM : I_TO + 1], x_ohm / parts.base_ohm
-        return _matrix(
-            len(target), idx_tcsc.tcsc_cols, columns | dict(enumerate(last, idx_tcsc.TCSC_PF))
-        )
+        flows = self._solution.branch[:, 0, tcsc.span]
+        columns = {
+            idx_tcsc.TCSC_F_BUS: self.numbering.number[tcsc.ends[0]],
+            idx_tcsc.TCSC_T_BUS: self.numbering.number[tcsc.ends[1]],
+            idx_tcsc.TCSC_X_L: tcsc.thyristors.reactor,
+            idx_tcsc.TCSC_X_CVAR: tcsc.thyristors.capacitor,
+            idx_tcsc.TCSC_SET_P: tcsc.target / self.network.base_mva,
+            idx_tcsc.TCSC_THYRISTOR_FIRING_ANGLE: np.radians(self._result(tcsc, _FIRING_ANGLE)),
+            idx_tcsc.TCSC_STATUS: tcsc.on,
+            idx_tcsc.TCSC_CONTROLLABLE: tcsc.controlled,
+            idx_tcsc.TCSC_PF: flows[P_FROM],
+            idx_tcsc.TCSC_QF: flows[Q_FROM],
+            idx_tcsc.TCSC_PT: flows[P_TO],
+            idx_tcsc.TCSC_QT: flows[Q_TO],
+            idx_tcsc.TCSC_IF: flows[I_FROM],
+            idx_tcsc.TCSC_IT: flows[I_TO],
+            idx_tcsc.TCSC_X_PU: self._result(tcsc, "x_ohm") / tcsc.thyristors.base_ohm,
+        }
+        return _matrix(tcsc.table.size, idx_tcsc.tcsc_cols, columns)
 
     @cached_property
     def ssc(self) -> Floats:
         if not (ssc := self.elements.get("ssc")):
             return np.empty((0, idx_ssc.ssc_cols))
-        number, inner, span = self.numbering.number, ssc.source.buses, ssc.source.branches
-        z, (vm, va) = self.network.branches.impedance[0, span], self._solution.polar[:, inner]
-        first = number[ssc.bus], number[inner], z.real, z.imag, ssc.target, ssc.on, ssc.controlled
-        return np.column_stack((*first, np.radians(va), vm, self._solution.branch[Q_FROM, span]))
-
-
-class Internal:
-    """What is supplied, in its order."""
-
-    def __init__(self, matrices: Matrices) -> None:
-        self._all, self._numbering, self._state = matrices, matrices.numbering, matrices.state
-
-    def _in_use(self, name: str) -> Bools:
-        element = self._all.elements.get(name)
-        return element.used(self._state.network).copy() if element else np.empty(0, bool)
-
-    def _of_kind(self, kinds: Ints, kind: int) -> Ints:
-        return np.flatnonzero(kinds[self._numbering.supplied] == kind)
-
-    def _iterates(self, part: Any) -> Any:
-        iterates = self._all.iterates
-        return None if iterates is None else part(iterates).T[self._numbering.supplied]
-
-    bus = property(lambda self: self._all.bus[: len(self._all.bus) - len(self._numbering.left_out)])
-    branch = property(lambda self: self._all.branch[self.branch_is])
-    gen = property(lambda self: self._all.gen)
-    svc = property(lambda self: self._all.svc[self.svc_is])
-    tcsc = property(lambda self: self._all.tcsc[self.tcsc_is])
-    ssc = property(lambda self: self._all.ssc[self.ssc_is])
-    vsc = Matrices.vsc
-    gen_is = property(lambda self: np.ones(len(self._numbering.units), bool))
-    svc_is = property(lambda self: self._in_use("svc"))
-    tcsc_is = property(lambda self: self._in_use("tcsc"))
-    ssc_is = property(lambda self: self._in_use("ssc"))
-    V = property(lambda self: self._state.voltage[self._numbering.supplied])
-    Sbus = property(lambda self: self._state.scheduled[self._numbering.supplied])
-    ref = property(lambda self: self._of_kind(self._state.network.equations.kind, SLACK))
-    pv = property(lambda self: np.setdiff1d(self._of_kind(self._state.kind, PV), self.ref))
-    pq = property(lambda self: self._of_kind(self._state.kind, PQ))
-    Yf = property(lambda self: self._branch_admittance(0))
-    Yt = property(lambda self: self._branch_admittance(1))
-    Vm_it = property(lambda self: self._iterates(np.abs))
-    Va_it = property(lambda self: self._iterates(np.angle))
-
-    @property
-    def branch_is(self) -> Bools:
-        return self._state.network.live_branches[: self._numbering.branch_count].copy()
-
-    @property
-    def ref_gens(self) -> Ints:
-        return np.flatnonzero(self._state.network.gens.slack_share[self._numbering.units] > 0)
-
-    @property
-    def Ybus(self) -> Any:
-        indptr, indices = (part.astype(np.int32) for part in self._state.pattern[:2])
-        chosen = self._numbering.supplied
-        matrix = csr_matrix((self._state.admittance, indices, indptr))[chosen][:, chosen]
-        matrix.eliminate_zeros()
-        return matrix.sorted_indices()
-
-    def _branch_admittance(self, end: int) -> Any:
-        rows, branches = np.flatnonzero(self.branch_is), self._state.network.branches
-        buses = np.column_stack((branches.from_bus[rows], branches.to_bus[rows])).ravel()
-        values = self._state.two_ports[rows, 2 * end : 2 * end + 2].ravel()
-        places = np.arange(len(rows)).repeat(2), self._numbering.number[buses]
-        return csr_matrix((values, places), (len(rows), len(self._numbering.supplied)))
-
-    @property
-    def J(self) -> Any:
-        """d(P[pv, pq], Q[pq]) / d(θ[pv, pq], |V|[pq]) at the solution, for constant-power loads."""
-        state, (pv, pq) = self._state, (self._numbering.supplied[k] for k in (self.pv, self.pq))
-        matrix = state.pattern, state.admittance, state.row_norm
-        equations = Equations(*matrix, state.kind, state.v_set, state.scheduled, state.zip_load[:0])
-        full = jacobian_matrix(Point(equations, state.voltage), POLAR)
-        chosen = np.concatenate((2 * pv, 2 * pq, 2 * pq + 1))
-        per_magnitude = np.concatenate((np.ones(len(pv) + len(pq)), 1 / state.magnitude(pq)))
-        return full[chosen][:, chosen].multiply(per_magnitude).tocsr()
+        inner, span = ssc.source.buses, ssc.source.branches
+        columns = {
+            idx_ssc.SSC_BUS: self.numbering.number[ssc.bus],
+            idx_ssc.SSC_INTERNAL_BUS: self.numbering.number[inner],
+            **_parts(idx_ssc.SSC_R, idx_ssc.SSC_X, self.network.branches.impedance[0, span]),
+            idx_ssc.SSC_SET_VM_PU: ssc.target,
+            idx_ssc.SSC_STATUS: ssc.on,
+            idx_ssc.SSC_CONTROLLABLE: ssc.controlled,
+            idx_ssc.SSC_X_CONTROL_VA: np.radians(self._solution.va[0, inner]),
+            idx_ssc.SSC_X_CONTROL_VM: self._solution.vm[0, inner],
+            idx_ssc.SSC_Q: self._solution.branch[Q_FROM, 0, span],
+        }
+        return _matrix(ssc.table.size, idx_ssc.ssc_cols, columns)

@@ -1,5 +1,6 @@
 """From a draft that all elements have filled in to a checked Network."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from ciflow.adapters.pandapower.reading.voltages import given_voltages
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, filled, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.controls.vsc import Vscs
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, NoSlack
 from ciflow.grid.admittance import Wiring
 from ciflow.grid.checks import looks_sound
 from ciflow.grid.dc_grid import Converters
@@ -37,23 +38,22 @@ def assemble(draft: Draft, wiring: Wiring | None) -> Model:
     nodes, bus = draft.nodes, draft.elements["bus"]
     demands, exact_zip = _demands(draft)
     labels = Labels(
-        Rows((nodes.table.elements(np.where(nodes.on, nodes.node, -1)),), "bus"),
-        _rows(draft.branches, "line", ("line", "trafo")),
-        _rows(draft.units, "gen", ("ext_grid", "gen")),
+        bus=Rows((nodes.table.elements(np.where(nodes.on, nodes.node, -1)),), "bus"),
+        branch=_rows(draft.branches, "line", ("line", "trafo")),
+        gen=_rows(draft.units, "gen", ("ext_grid", "gen")),
     )
     converters = joined_converters(draft)
-    buses, taps = _buses(draft, demands, converters), draft.branches.taps
     network = Network(
-        draft.base_mva,
-        buses,
-        _branches(draft.branches, draft.base_mva),
-        _generators(draft.units, draft.base_mva),
-        labels,
-        bus.limits,
-        Terminals(draft.branches.rows, draft.units.rows),
-        demands,
-        Taps(np.nan_to_num(taps[0]).astype(np.int64), *taps[1:]) if draft.whole else None,
-        (*draft.devices, Vscs()) if converters else tuple(draft.devices),
+        base_mva=draft.base_mva,
+        buses=_buses(draft, demands, converters),
+        branches=_branches(draft.branches, draft.base_mva),
+        gens=_generators(draft.units, draft.base_mva),
+        labels=labels,
+        voltage_limits=bus.limits,
+        own_terminals=Terminals(branch=draft.branches.rows, gen=draft.units.rows),
+        demands=demands,
+        taps=Taps(**vars(draft.branches.taps)) if draft.whole else None,
+        devices=(*draft.devices, Vscs()) if converters else tuple(draft.devices),
         stored_options=draft.options.get("also_stored", ()),
         known_wiring=wiring,
         explain=partial(_explain, draft),
@@ -63,7 +63,7 @@ def assemble(draft: Draft, wiring: Wiring | None) -> Model:
     if draft.dc:
         check_dc_grids(draft, network)
     _refuse_opposed_units(network, draft.units)
-    return Model(network, draft, draft.elements, exact_zip)
+    return Model(network=network, draft=draft, elements=draft.elements, exact_zip=exact_zip)
 
 
 def reassemble(draft: Draft, last: Model) -> Model | None:
@@ -88,12 +88,12 @@ def reassemble(draft: Draft, last: Model) -> Model | None:
         return None
     network.refuse_opposed_converters()
     _refuse_opposed_units(network, units)
-    return Model(network, draft, draft.elements, exact_zip)
+    return Model(network=network, draft=draft, elements=draft.elements, exact_zip=exact_zip)
 
 
 def _rows(section: Section, default: str, always: tuple[str, ...]) -> Rows:
     """The kinds in `always` come first, and are there even if the net has none of them."""
-    tables = {kind: Elements(kind, _NO_ROWS, _NO_ROWS) for kind in always}
+    tables = {kind: Elements(kind=kind, ids=_NO_ROWS, position=_NO_ROWS) for kind in always}
     for table in section.labels:
         tables[table.kind] = table
     return Rows(tuple(tables.values()), default)
@@ -102,14 +102,22 @@ def _rows(section: Section, default: str, always: tuple[str, ...]) -> Rows:
 def _demands(draft: Draft) -> tuple[Demands, Complexes]:
     """In the chosen ZIP model; and where that is the averaged one, the exact `zip_load`."""
     section = draft.demands
-    rows = _rows(section, "load", ("load", "sgen", "storage"))
-    first = rows, section.bus, section.power, section.factor
-    last = section.q_min, section.q_max, section.generates, section.capability
-    demands = Demands(*first, section.zip_share, *last)
+    demands = Demands(
+        rows=_rows(section, "load", ("load", "sgen", "storage")),
+        bus=section.bus,
+        power=section.power,
+        factor=section.factor,
+        zip_share=section.zip_share,
+        q_min=section.q_min,
+        q_max=section.q_max,
+        generates=section.generates,
+        capability=section.capability,
+        sign=section.sign if draft.whole else None,
+    )
     if not len(section.zip_share) or draft.options["per_load_zip"]:
         return demands, section.zip_share[:0]
     averaged = draft.elements["load"].averaged_shares(draft)[section.bus]
-    return Demands(*first, averaged, *last), demands.at_buses(section.power, len(draft.kv))[1]
+    return replace(demands, zip_share=averaged), demands.at_buses(section.power, len(draft.kv))[1]
 
 
 def _buses(draft: Draft, demands: Demands, converters: Converters | None) -> Buses:
@@ -124,14 +132,24 @@ def _buses(draft: Draft, demands: Demands, converters: Converters | None) -> Bus
     if draft.dc:
         kind[draft.dc.buses[~draft.dc.on]] = ISOLATED
     shunt, weight, area = np.zeros(size, complex), np.zeros(size), filled(size, np.nan)
-    for shunts in draft.shunts:
-        _add_shunts(*shunts, draft.base_mva, shunt)
+    for buses, on, taken_mva in draft.shunts:
+        _add_shunts(buses, on, taken_mva, draft.base_mva, shunt)
     for buses, weights in draft.slack_weights:
         weight += sum_at(buses, weights, size)
     if draft.whole:
         area[nodes.node[nodes.on]] = draft.elements["bus"].zone[nodes.on]
     load, zip_load = demands.at_buses(demands.power, size)
-    return Buses(kind, load, zip_load, shunt, vm, va, draft.kv, area, weight)
+    return Buses(
+        kind=kind,
+        load=load,
+        zip_load=zip_load,
+        shunt=shunt,
+        vm=vm,
+        va=va,
+        base_kv=draft.kv,
+        area=area,
+        slack_weight=weight,
+    )
 
 
 @kernel
@@ -159,33 +177,39 @@ def _add_shunts(bus: Ints, on: Bools, taken_mva: Complexes, base: float, shunt: 
 
 
 def _branches(section: BranchSection, base_mva: float) -> Branches:
-    model = section.impedance, section.charging, section.ratio, section.shift, section.on
-    rated = _ratings(section.rating, section.rated_by_power, section.max_loading, base_mva)
-    return Branches(section.ends[0], section.ends[1], *model, *rated, section.changer)
-
-
-@kernel
-def _ratings(
-    mva: Floats, by_power: Bools, percent: Floats, base_mva: float
-) -> tuple[Floats, Bools, Floats]:
-    rating, by_current, allowed = (
-        np.empty_like(mva),
-        np.empty_like(by_power),
-        np.empty_like(percent),
+    return Branches(
+        from_bus=section.ends[0],
+        to_bus=section.ends[1],
+        impedance=section.impedance,
+        charging=section.charging,
+        ratio=section.ratio,
+        shift=section.shift,
+        in_service=section.on,
+        rating=np.where(section.rating > 0, section.rating / base_mva, np.inf),
+        rated_by_current=~section.rated_by_power,
+        max_loading=np.where(section.max_loading > 0, section.max_loading, 100.0),
+        changer=section.changer,
     )
-    for k in range(len(percent)):
-        for end in range(2):
-            rating[end, k] = mva[end, k] / base_mva if mva[end, k] > 0 else np.inf
-        by_current[k], allowed[k] = not by_power[k], percent[k] if percent[k] > 0 else 100.0
-    return rating, by_current, allowed
 
 
 def _generators(units: UnitSection, base_mva: float) -> Generators:
-    limits = units.q_min, units.q_max, units.p_min, units.p_max
-    _lift_open_limits(units.bus, units.on, *limits[:2], 0.999 * _NO_LIMIT_MVAR / base_mva)
-    share = _slack_shares(units.role, units.slack_weight)
-    rest = share, units.slack_weight, units.scaling, units.capability
-    return Generators(units.bus, units.power, units.v_set, *limits, units.on, *rest)
+    none = 0.999 * _NO_LIMIT_MVAR / base_mva
+    _lift_open_limits(units.bus, units.on, units.q_min, units.q_max, none)
+    return Generators(
+        bus=units.bus,
+        power=units.power,
+        v_set=units.v_set,
+        q_min=units.q_min,
+        q_max=units.q_max,
+        p_min=units.p_min,
+        p_max=units.p_max,
+        in_service=units.on,
+        slack_share=_slack_shares(units.role, units.slack_weight),
+        slack_weight=units.slack_weight,
+        scaling=units.scaling,
+        capability=units.capability,
+        unscaled_p=units.unscaled_p,
+    )
 
 
 @kernel
@@ -217,7 +241,7 @@ def _slack_shares(role: Ints, weight: Floats) -> Floats:
 
 def _explain(draft: Draft, network: Network) -> None:
     if not (network.island >= 0).any():
-        raise CaseError(
+        raise NoSlack(
             "the net has no slack: it needs an ext_grid, or a gen with slack=True, that is in "
             "service at a bus in service"
         ) from None
@@ -226,8 +250,15 @@ def _explain(draft: Draft, network: Network) -> None:
 
 
 def _refuse_opposed_units(network: Network, units: UnitSection) -> None:
-    held = network.equations.v_set, network.buses.va
-    unit = _first_opposed(units.bus, network.live_gens, units.role, units.v_set, units.angle, *held)
+    unit = _first_opposed(
+        bus=units.bus,
+        live=network.live_gens,
+        role=units.role,
+        v_set=units.v_set,
+        angle=units.angle,
+        vm=network.equations.v_set,
+        va=network.buses.va,
+    )
     if unit >= 0:
         bus, describe = units.bus[unit], network.labels.gen.describe
         rivals = np.flatnonzero(network.live_gens & (units.bus == bus)).tolist()

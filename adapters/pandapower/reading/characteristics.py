@@ -45,5 +45,5 @@ def capability_curves(net: Any, table: Table, on: Bools, first: int, margin: flo
                 f"{table.describe(row)}: net.q_capability_characteristic has no curve {ids[row]:g}"
             )
         low, high = (copy.copy(end[ids[row]]) for end in ends)
-        found.append(Curve(first + row, low, high, margin))
+        found.append(Curve(element=first + row, low=low, high=high, margin=margin))
     return found

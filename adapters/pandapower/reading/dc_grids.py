@@ -18,9 +18,9 @@ def joined_converters(draft: Draft) -> Converters | None:
     parts = draft.converters
     if len(parts) < 2:
         return parts[0] if parts else None
-    names = [field.name for field in fields(Converters)[1:]]
-    columns = (np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in names)
-    return Converters(Rows(sum((part.rows.tables for part in parts), ()), "vsc"), *columns)
+    names = [field.name for field in fields(Converters) if field.name != "rows"]
+    columns = {n: np.concatenate([getattr(part, n) for part in parts], axis=-1) for n in names}
+    return Converters(rows=Rows(sum((part.rows.tables for part in parts), ()), "vsc"), **columns)
 
 
 def check_dc_grids(draft: Draft, network: Network) -> None:

@@ -38,6 +38,15 @@ class Section:
         return span
 
 
+class _Taps:
+    """The columns of Taps."""
+
+    def __init__(self, size: int) -> None:
+        self.end, self.ratio = np.zeros(size, np.int64), filled(size, np.nan)
+        self.lowest, self.highest = filled(size, np.nan), filled(size, np.nan)
+        self.step, self.neutral = filled(size, np.nan), filled(size, np.nan)
+
+
 class BranchSection(Section):
     """`rows` are the ends' rows in net.bus, and `ends` their buses in the engine.
 
@@ -52,7 +61,7 @@ class BranchSection(Section):
         self.on, self.rated_by_power = blank(size, bool), np.zeros(size, bool)
         self.rating, self.max_loading = filled((2, size), np.nan), filled(size, np.nan)
         self.changer = np.zeros(size, np.int64)
-        self.taps = filled((6, size if whole else 0), np.nan)  # The columns of Taps.
+        self.taps = _Taps(size) if whole else None
 
 
 class _Injections(Section):
@@ -68,7 +77,9 @@ class _Injections(Section):
         if limits is None and not curves:
             return p_mw
         unlimited = filled(self.size, np.inf)
-        known = self.capability or Capability(np.zeros(self.size), -unlimited, unlimited, ())
+        known = self.capability or Capability(
+            stated_p=np.zeros(self.size), p_min=-unlimited, p_max=unlimited, curves=()
+        )
         self.capability = known._replace(curves=(*known.curves, *curves))
         known.stated_p[span] = p_mw
         if limits is not None:
@@ -84,6 +95,7 @@ class UnitSection(_Injections):
         self.role, self.v_set = blank(size, np.int64), blank(size, float)
         self.angle, self.scaling = filled(size, np.nan), filled(size, 1.0)
         self.p_min, self.p_max = self.q_min.copy(), self.q_max.copy()
+        self.unscaled_p = np.zeros(size)
         self.slack_weight, self.on = np.zeros(size), blank(size, bool)
 
     def place(self, span: slice, rows: Any, buses: Ints, on: Bools, role: Any) -> None:
@@ -92,14 +104,22 @@ class UnitSection(_Injections):
     def set_q_limits(self, span: slice, low: Floats, high: Floats, draft: "Draft") -> None:
         """From Mvar. A blank is pandapower's stand-in for no limit, by which it shares Q."""
         delta, unlimited = draft.options["delta"], draft.options["q_lim_default"]
-        rule = float(delta), float(unlimited), draft.base_mva
-        _q_limits(low, high, *rule, self.q_min[span], self.q_max[span])
+        _q_limits(
+            low=low,
+            high=high,
+            delta=float(delta),
+            none=float(unlimited),
+            base=draft.base_mva,
+            q_min=self.q_min[span],
+            q_max=self.q_max[span],
+        )
 
 
 class DemandSection(_Injections):
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self.factor, self.generates = blank(size, float), np.zeros(size, bool)
+        self.sign = np.zeros(size)
         self.zip_share: Array = np.empty((0, 2), complex)
 
 
@@ -147,13 +167,13 @@ class Draft:
         """One for each row of a table, with its parent's rated voltage."""
         rows = np.arange(len(parents))
         self.kv[buses := self._first_inner[kind] + rows] = self.kv[parents]
-        self.inner.append(Inner(kind, buses, parents, rows, -1))
+        self.inner.append(Inner(kind=kind, buses=buses, parents=parents, rows=rows, sides=-1))
         return buses
 
     def add_open_ends(self, kind: str, parents: Ints, rows: Ints, sides: Ints | None) -> Ints:
         buses = np.arange(len(self.kv), len(self.kv) + len(parents))
         self.kv = np.concatenate((self.kv, self.kv[parents]))
-        self.inner.append(Inner(kind, buses, parents, rows, sides))
+        self.inner.append(Inner(kind=kind, buses=buses, parents=parents, rows=rows, sides=sides))
         return buses
 
     def add_dc_buses(self, table: Table) -> None:

@@ -14,8 +14,11 @@ from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
+from ciflow.solving.states import States
 
 Results = Floats | Sequence[Floats]
+# What says which elements take part: in one network, or in each of some rows.
+Supplying = Network | States
 _DELTA = {"delta": 1, "Delta": 1, "DELTA": 1}
 
 
@@ -32,7 +35,7 @@ class Element:
     name: ClassVar[str]
     result_columns: Any = columns("p_mw q_mvar")
     # How many of the engine's branches, generators and demands a row makes.
-    makes: ClassVar[tuple[int, int, int]] = (0, 0, 0)
+    branches_each = units_each = demands_each = 0
     # Whether it is only generators, or only demands, and so can be read again on its own.
     recyclable = False
 
@@ -45,8 +48,13 @@ class Element:
         raise NotImplementedError
 
     def results(self, solution: Solution) -> Results:
-        """A row for each of the `result_columns`."""
+        """For each of the `result_columns`, its values as [row of the solution, element]."""
         raise NotImplementedError
+
+    def result(self, solution: Solution, column: str) -> Floats:
+        """One of them. A kind may know a shorter way to some."""
+        values: Floats = solution.results_of(self.name)[self.result_columns.get_loc(column)]
+        return values
 
     def locate(self, draft: Draft, column: str = "bus") -> None:
         self.rows = draft.nodes.rows(self.table, column, self.on)
@@ -58,9 +66,9 @@ class Element:
             raise CaseError(f"net.{self.name} has rows, but net.bus_dc has none")
         return draft.dc.locate(self.table, column, self.on)
 
-    def used(self, network: Network) -> Bools:
+    def used(self, network: Supplying) -> Bools:
         """The rows that take part in the power flow."""
-        used: Bools = self.on & (network.island[self.bus] >= 0)
+        used: Bools = self.on & network.supplied[..., self.bus]
         return used
 
     def explain(self, network: Network) -> None:
@@ -69,7 +77,7 @@ class Element:
 
 
 class Branch(Element):
-    makes = (1, 0, 0)
+    branches_each = 1
     span: slice
     # The MVA that a row is rated for, and the percentage of it that is allowed.
     mva: Floats | None = None
@@ -78,9 +86,16 @@ class Branch(Element):
     def connect(self, draft: Draft, first: str, second: str) -> None:
         branches, nodes = draft.branches, draft.nodes
         self.span = span = branches.add(self.table)
-        rows = nodes.rows(self.table, first, self.on), nodes.rows(self.table, second, self.on)
-        section = branches.rows, branches.ends, branches.on
-        self.ends = _connect(*rows, self.on, nodes.node, span.start, *section)
+        self.ends = _connect(
+            first=nodes.rows(self.table, first, self.on),
+            second=nodes.rows(self.table, second, self.on),
+            on=self.on,
+            node=nodes.node,
+            at=span.start,
+            rows=branches.rows,
+            ends=branches.ends,
+            all_on=branches.on,
+        )
 
     def read_max_loading(self, draft: Draft, copies: int = 1) -> None:
         if "max_loading_percent" in self.table:
@@ -88,8 +103,8 @@ class Branch(Element):
             self.allowed = allowed if copies == 1 else np.concatenate([allowed] * copies)
             draft.branches.max_loading[self.span] = self.allowed
 
-    def used(self, network: Network) -> Bools:
-        return network.live_branches[self.span]
+    def used(self, network: Supplying) -> Bools:
+        return network.live_branches[..., self.span]
 
     def zero_sequence(self, draft: Draft, network: Network, f_hz: float) -> Complexes:
         """The two-ports of its branches; those of the positive sequence, unless it knows better."""
@@ -102,7 +117,8 @@ class Branch(Element):
 class Demand(Element):
     """Takes `scaling` times its power at its bus; with a `sign` of -1, gives it."""
 
-    makes, recyclable = (0, 0, 1), True
+    recyclable = True
+    demands_each = 1
     sign: ClassVar[int] = 1
 
     def read(self, draft: Draft) -> None:
@@ -124,14 +140,28 @@ class Demand(Element):
         self.locate(draft)
         demands, self._mva = draft.demands, power_mva
         self.span = span = demands.add(self.table)
-        given = self.rows, self.bus, self.on, power_mva, scaling, self.sign, draft.base_mva
-        _add_demands(*given, span.start, demands.rows, demands.bus, demands.power, demands.factor)
+        _add_demands(
+            rows=self.rows,
+            bus=self.bus,
+            on=self.on,
+            mva=power_mva,
+            scaling=scaling,
+            sign=self.sign,
+            base_mva=draft.base_mva,
+            at=span.start,
+            all_rows=demands.rows,
+            all_buses=demands.bus,
+            power=demands.power,
+            factor=demands.factor,
+        )
+        if draft.whole:
+            demands.sign[span] = self.sign * self.on
         if self.sign < 0:
             demands.generates[span] = True
 
     def results(self, solution: Solution) -> Results:
-        taken = solution.taken[:, self.span]
-        return taken.copy() if self.sign > 0 else 0.0 - taken
+        taken = solution.taken[..., self.span]
+        return taken if self.sign > 0 else 0.0 - taken
 
 
 class InnerSource:

@@ -35,12 +35,17 @@ def _read_from_blocks(frame: Any) -> Reader:
 
 
 def _join_publicly(values: Floats, index: Any, columns: Any) -> Any:
-    return pd.DataFrame(values.T, index, columns.view(), copy=False)
+    return pd.DataFrame(values.T, index, columns.copy(deep=True), copy=False)
+
+
+def _own(columns: Any) -> Any:
+    """A view would share its names with the results of every net."""
+    return pd.Index._simple_new(columns._data.copy())
 
 
 def _join_as_block(values: Floats, index: Any, columns: Any) -> Any:
     block = _NumpyBlock(values, _BlockPlacement(slice(0, len(values))), 2)
-    manager = _BlockManager((block,), [columns._view(), index], False)
+    manager = _BlockManager((block,), [_own(columns), index], False)
     return pd.DataFrame._from_mgr(manager, manager.axes)
 
 

@@ -46,7 +46,8 @@ class Nodes:
             for table in filter(None, map(tables.get, names)):
                 on = table.flags("in_service", True)
                 rank[self.rows(table, "bus", on)[on]] = value
-        self.root, self.node, self.kept = _fused(first, second, joined & ~self.coupling, rank)
+        self.root, self.node = np.arange(len(rank)), np.empty(len(rank), np.int64)
+        self.kept = _fuse(first, second, joined & ~self.coupling, rank, self.root, self.node)
 
 
 class DcNodes:
@@ -82,9 +83,8 @@ def _first_missing(rows: Ints, used: Bools) -> int:
 
 
 @kernel
-def _fused(first: Ints, second: Ints, fuses: Bools, rank: Ints) -> tuple[Ints, Ints, Ints]:
-    """Union-find: each row's root, each row's number among the roots, and the roots."""
-    root = np.arange(len(rank))
+def _fuse(first: Ints, second: Ints, fuses: Bools, rank: Ints, root: Ints, node: Ints) -> Ints:
+    """Union-find: fill each row's root, and that one's number among the roots; return those."""
     for k in range(len(fuses)):
         one, other = first[k], second[k]
         while fuses[k] and (root[one] != one or root[other] != other):
@@ -94,7 +94,7 @@ def _fused(first: Ints, second: Ints, fuses: Bools, rank: Ints) -> tuple[Ints, I
             root[one] = other
         elif fuses[k]:
             root[other] = one
-    node, kept, count = np.empty_like(root), np.empty_like(root), 0
+    kept, count = np.empty_like(root), 0
     for row in range(len(root)):
         if root[row] == row:
             node[row], kept[count], count = count, row, count + 1
@@ -102,4 +102,4 @@ def _fused(first: Ints, second: Ints, fuses: Bools, rank: Ints) -> tuple[Ints, I
         while root[root[row]] != root[row]:
             root[row] = root[root[row]]
         node[row] = node[root[row]]
-    return root, node, kept[:count]
+    return kept[:count]

@@ -21,15 +21,32 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _OPEN_CIRCUIT = 1e30
 
 
+class Snapshot:
+    """A frame's columns as they were, to be read in its place. It notes which ones are."""
+
+    def __init__(self, index: Any, columns: dict[str, Any]) -> None:
+        self.index, self.columns, self.read = index, columns, set[str]()
+
+    @classmethod
+    def of(cls, frame: Any) -> "Snapshot":
+        column = frames.reader(frame)
+        return cls(frame.index, {name: column(name).copy() for name in frame.columns.tolist()})
+
+    def get(self, column: str) -> Any:
+        self.read.add(column)
+        return self.columns.get(column)
+
+
 class Table:
     """Reading checks no value. It notes what is needed, for `refuse_blanks` after a failure."""
 
     def __init__(self, name: str, frame: Any) -> None:
         self.name, self.index = name, frame.index
-        self.raw = frames.reader(frame)
+        self.raw = frame.get if type(frame) is Snapshot else frames.reader(frame)
         self._lookup: Ints | None = None
         self._needed: list[tuple[str, Floats, bool]] = []
-        self.ids: Array = self.index.values
+        ids = self.index.values
+        self.ids: Array = ids if type(ids) is np.ndarray else self.index.to_numpy()
         self.size = len(self.ids)
         names = self.raw("name")
         self._names = None if names is None else np.array(names, object)
@@ -99,8 +116,18 @@ class Table:
         rows: Ints = self.index.get_indexer(ids).astype(np.int64, copy=False)
         return rows
 
+    def with_values(self, column: str, rows: Ints, values: Array) -> Array:
+        """A copy of a column with these in some rows. One that is missing is blank in the rest."""
+        if values.dtype == object:
+            present = self.raw(column)
+            new = np.full(self.size, None) if present is None else np.array(present, object)
+        else:
+            new = self.optional(column)
+        new[rows] = values
+        return new
+
     def elements(self, position: Ints, kind: str | None = None) -> Elements:
-        return Elements(kind or self.name, self.ids, position, self._names)
+        return Elements(kind=kind or self.name, ids=self.ids, position=position, names=self._names)
 
     def describe(self, row: int) -> str:
         return self.elements(self.ids).describe(row)

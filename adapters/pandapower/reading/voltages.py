@@ -23,7 +23,14 @@ def _part(draft: Draft, part: int, option: str) -> Floats:
     if word == "results":
         given = _results(draft, "bus", ("vm_pu", "va_degree")[part])
     values[: len(nodes.kept)] = _by_row(nodes.table, option, given)[nodes.kept]
-    for kind, buses, parents, rows, sides in draft.inner:
+    for inner in draft.inner:
+        kind, buses, parents, rows, sides = (
+            inner.kind,
+            inner.buses,
+            inner.parents,
+            inner.rows,
+            inner.sides,
+        )
         values[buses] = values[parents]
         if word == "results" and sides is not None:
             names, sides = (
@@ -56,6 +63,6 @@ def _by_row(buses: Table, option: str, given: Any) -> Floats:
         return np.broadcast_to(np.asarray(given, float), buses.size)
     except (TypeError, ValueError):
         raise CaseError(
-            f'{option} must be "auto", "flat", "results", a number, or one for each of the '
+            f'{option} must be "auto", "flat", "dc", "results", a number, or one for each of the '
             f"{buses.size} buses"
         ) from None

@@ -15,7 +15,7 @@ from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.three_phase.injections import holders_of, loads_of
 from ciflow.adapters.pandapower.three_phase.sequences import Sequences, sequences_of
 from ciflow.compiled.arrays import Complexes, Ints
-from ciflow.grid.labels import Elements, Labels, Rows
+from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
 from ciflow.grid.ratings import with_default_limits
 from ciflow.multiphase.model.feeder import Feeder, NodeRows
@@ -69,10 +69,20 @@ def _feeder(model: Model, sequences: Sequences) -> Feeder:
     ground, shunted = 3 * buses + len(holders.kind), np.flatnonzero(sequences.shunt)
     returns = np.full((len(demands.bus), 1), ground)
     groups = (
-        _Group(_nodes(ends.T).reshape(-1, 6), 3, _in_phases(sequences.branches)),
-        _Group(_nodes(network.gens.bus), 3, _in_phases(sequences.gens[:, None, None])),
+        _Group(
+            nodes=_nodes(ends.T).reshape(-1, 6), width=3, admittance=_in_phases(sequences.branches)
+        ),
+        _Group(
+            nodes=_nodes(network.gens.bus),
+            width=3,
+            admittance=_in_phases(sequences.gens[:, None, None]),
+        ),
         _Group(np.hstack((_nodes(demands.bus), returns)), 4),
-        _Group(_nodes(shunted), 3, sequences.shunt[shunted, None, None] * np.eye(3)),
+        _Group(
+            nodes=_nodes(shunted),
+            width=3,
+            admittance=sequences.shunt[shunted, None, None] * np.eye(3),
+        ),
         _Group(holders.nodes, 4),
     )
     primitives, starts = _joined(groups), np.cumsum([0, *(len(g.nodes) for g in groups)])
@@ -83,14 +93,14 @@ def _feeder(model: Model, sequences: Sequences) -> Feeder:
     if line := model.elements.get("line"):
         by_element[0, : line.table.size] = line.table.optional("length_km", 0.0)
     return Feeder(
-        network.base_mva / 3,
-        np.append(network.buses.base_kv.repeat(3) / np.sqrt(3), np.ones(len(holders.kind))),
-        primitives,
-        loads_of(model, int(primitives.first[starts[2]])),
-        holders,
+        base_mva=network.base_mva / 3,
+        base_kv=np.append(network.buses.base_kv.repeat(3) / np.sqrt(3), np.ones(len(holders.kind))),
+        primitives=primitives,
+        loads=loads_of(model, int(primitives.first[starts[2]])),
+        holders=holders,
         links=_links(sequences, ends, buses, ground),
         nodes=_node_rows(network),
-        labels=Labels(*network.labels[:2], _shifted(network.labels.gen, starts[1])),
+        labels=network.labels._replace(gen=_shifted(network.labels.gen, starts[1])),
         consumers=_consumers(network, _shifted(demands.rows, starts[2]), shunted, starts[3]),
         length_km=by_element[0],
         voltage_limits=with_default_limits(network.voltage_limits),
@@ -120,12 +130,12 @@ def _joined(groups: tuple[_Group, ...]) -> Primitives:
         for nodes, _, admittance in groups
     ]
     return Primitives(
-        np.append(0, np.cumsum(sizes)),
-        np.repeat([group.width for group in groups], counts),
-        node,
-        np.concatenate(matrices),
-        np.zeros(len(node), complex),
-        np.full(len(node), np.nan),
+        first=np.append(0, np.cumsum(sizes)),
+        width=np.repeat([group.width for group in groups], counts),
+        node=node,
+        admittance=np.concatenate(matrices),
+        source=np.zeros(len(node), complex),
+        rating=np.full(len(node), np.nan),
     )
 
 
@@ -147,7 +157,9 @@ def _node_rows(network: Network) -> NodeRows:
     position = network.labels.bus.position
     nodes = np.where(position[:, None] >= 0, _nodes(position), -1).ravel()
     rows = np.arange(len(position))
-    return NodeRows(rows.repeat(3), np.tile(_PHASES + 1, len(rows)), nodes, lettered=True)
+    return NodeRows(
+        bus=rows.repeat(3), number=np.tile(_PHASES + 1, len(rows)), position=nodes, lettered=True
+    )
 
 
 def _shifted(rows: Rows, first: int) -> Rows:
@@ -160,7 +172,9 @@ def _consumers(network: Network, demands: Rows, shunted: Ints, first: int) -> Ro
     buses = network.labels.bus
     ids = np.full(len(network.island) + 1, -1)
     ids[buses.position[::-1]] = buses.tables[0].ids[::-1]
-    shunts = Elements("shunts at bus", ids[shunted], first + np.arange(len(shunted)))
+    shunts = Elements(
+        kind="shunts at bus", ids=ids[shunted], position=first + np.arange(len(shunted))
+    )
     return Rows((*demands.tables, shunts), demands.default)
 
 

@@ -32,13 +32,13 @@ def loads_of(model: Model, first_conductor: int) -> Loads:
         parts = np.column_stack((shares[:, ::-1], 1 + 1j - shares.sum(axis=1)))
         curves = [zip_curve(tuple(part.real), tuple(part.imag)) for part in np.nan_to_num(parts)]
     return Loads(
-        (first + _PHASES).ravel(),
-        (first + np.where(is_delta[:, None], (_PHASES + 1) % 3, 3)).ravel(),
-        np.where(factor != 0, mva.ravel() * factor, 0),
-        factor,
-        np.where(is_delta, np.sqrt(3), 1.0).repeat(3),
-        curve.repeat(3),
-        np.array(curves),
+        plus=(first + _PHASES).ravel(),
+        minus=(first + np.where(is_delta[:, None], (_PHASES + 1) % 3, 3)).ravel(),
+        power=np.where(factor != 0, mva.ravel() * factor, 0),
+        factor=factor,
+        rated=np.where(is_delta, np.sqrt(3), 1.0).repeat(3),
+        curve=curve.repeat(3),
+        curves=np.array(curves),
     )
 
 
@@ -57,15 +57,15 @@ def holders_of(network: Network, first_element: int) -> Holders:
     has_curve = np.zeros(len(p), bool)
     has_curve[[curve.element for curve in gens.capability.curves] if gens.capability else []] = True
     return Holders(
-        np.column_stack((3 * buses[:, None] + _PHASES, 3 * size + np.arange(len(buses)))),
-        network.equations.kind[buses].astype(np.int64),
-        np.nan_to_num(target),
-        holder,
-        first_element + np.arange(len(p)),
-        p,
-        gens.scaling / network.base_mva,
-        gens.slack_share.copy(),
-        q_min.copy(),
-        q_max.copy(),
-        has_curve,
+        nodes=np.column_stack((3 * buses[:, None] + _PHASES, 3 * size + np.arange(len(buses)))),
+        kind=network.equations.kind[buses].astype(np.int64),
+        target=np.nan_to_num(target),
+        holder=holder,
+        element=first_element + np.arange(len(p)),
+        p=p,
+        scaling=gens.scaling / network.base_mva,
+        slack_share=gens.slack_share.copy(),
+        q_min=q_min.copy(),
+        q_max=q_max.copy(),
+        has_curve=has_curve,
     )

@@ -47,7 +47,11 @@ def _solve(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
     feeder, model = read_three_phase(net, options, whole=False)
     limit = options["max_iteration"]
     limit = None if "max_iteration" in options["left_open"] or limit == inf else int(limit)
-    asked = FeederOptions(options["tolerance_mva"], limit, bool(options["enforce_q_lims"]))
+    asked = FeederOptions(
+        tolerance=options["tolerance_mva"],
+        max_iterations=limit,
+        q_limits=bool(options["enforce_q_lims"]),
+    )
     newton = FeederNewton(feeder)
     outcome = solve_feeder(newton, asked, newton.given, ())
     if not outcome.converged:

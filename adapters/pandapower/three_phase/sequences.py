@@ -48,4 +48,9 @@ def sequences_of(model: Model, f_hz: float) -> Sequences:
         )
     shunt = np.where(network.island >= 0, network.buses.shunt, 0)
     branches = np.stack((zero, positive, negative), axis=-1).reshape(-1, 2, 2, 3)
-    return Sequences(branches, gens, shunt, np.concatenate((*earthed, sources, shunt.nonzero()[0])))
+    return Sequences(
+        branches=branches,
+        gens=gens,
+        shunt=shunt,
+        earthed=np.concatenate((*earthed, sources, shunt.nonzero()[0])),
+    )

@@ -35,7 +35,9 @@ def read_cdf(name: str, text: str) -> GridFile:
     if base is None:
         raise CaseError(f"{name}, line {first}: the title has no MVA base in its columns 32 to 37")
     file = GridFile(name, threshold=0.0)
-    file.sections["caseid"] = Records(["sbase"], [[base[0]]], lambda *_: f"{name}, line {first}")
+    file.sections["caseid"] = Records(
+        fields=["sbase"], rows=[[base[0]]], place=lambda *_: f"{name}, line {first}"
+    )
     rows = [[line[:4], line[5:17], *_cells(line, _BUS[1])] for _, line in cards]
     _add_buses(file, _records(name, f"ibus name {_BUS[0]}", rows, cards))
     rows = [_cells(line, _BRANCH[1]) for _, line in branch_cards]
@@ -66,13 +68,15 @@ def _cells(line: str, edges: tuple[int, ...]) -> list[str | None]:
 
 
 def _records(name: str, fields: str, rows: list[list[str | None]], lines: Lines) -> Records:
-    return Records(fields.split(), rows, lambda row, _: f"{name}, line {lines[row][0]}")
+    return Records(
+        fields=fields.split(), rows=rows, place=lambda row, _: f"{name}, line {lines[row][0]}"
+    )
 
 
 def _some(cards: Records, chosen: Bools, **columns: Array | list[str]) -> Records:
     rows = np.flatnonzero(chosen).tolist()
     cells = [[column[row] for column in columns.values()] for row in rows]
-    return Records(list(columns), cells, lambda row, _: cards.place(rows[row], 0))
+    return Records(fields=list(columns), rows=cells, place=lambda row, _: cards.place(rows[row], 0))
 
 
 def _add_buses(file: GridFile, cards: Records) -> None:

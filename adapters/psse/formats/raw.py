@@ -43,11 +43,15 @@ class _Line(NamedTuple):
 
 def _split(number: int, text: str) -> _Line:
     if _PLAIN.fullmatch(text):  # As PSS/E writes it. This is several times as fast.
-        return _Line(number, [*map(str.strip, text.replace("'", "").split(","))], "")
+        return _Line(
+            number=number, cells=[*map(str.strip, text.replace("'", "").split(","))], comment=""
+        )
     fields = _FIELD.findall(text)
     comment = fields.pop()[3] if fields and fields[-1][3] else ""
     return _Line(
-        number, [quoted if mark else bare or None for mark, quoted, bare, _ in fields], comment
+        number=number,
+        cells=[quoted if mark else bare or None for mark, quoted, bare, _ in fields],
+        comment=comment,
     )
 
 
@@ -57,7 +61,9 @@ def read_raw(name: str, text: str) -> GridFile:
     if start is None:
         raise CaseError(f"{name}: the file is empty")
     header = _split(*numbered[start])
-    caseid = Records(HEADER, [header.cells], lambda *_: f"{name}, line {header.number}")
+    caseid = Records(
+        fields=HEADER, rows=[header.cells], place=lambda *_: f"{name}, line {header.number}"
+    )
     # Two lines of free text follow the header.
     lines = [line for pair in numbered[start + 3 :] if any((line := _split(*pair)).cells)]
     reader = _Reader(GridFile(name, {"caseid": caseid}), _version(caseid, header), lines)
@@ -125,7 +131,9 @@ class _Reader:
                 f"{self._file.name}, line {own[min(owner[column], len(own) - 1)]} ({section} data)"
             )
 
-        self._file.sections[section] = Records([f for line in layout for f in line], rows, place)
+        self._file.sections[section] = Records(
+            fields=[f for line in layout for f in line], rows=rows, place=place
+        )
         while (line := self._next(section)).first not in ("0", "Q"):
             for record in self._records(section, line):
                 rows.append([])

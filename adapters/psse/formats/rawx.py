@@ -43,4 +43,4 @@ def _records(where: str, table: Any) -> Records:
             raise CaseError(f"{where}, record {number}: {len(row)} values for {len(fields)} fields")
     names = [str(name).lower() for name in fields]
     cells = [[None if cell == "" else cell for cell in row] for row in rows]
-    return Records(names, cells, lambda row, _: f"{where}, record {row + 1}")
+    return Records(fields=names, rows=cells, place=lambda row, _: f"{where}, record {row + 1}")

@@ -61,17 +61,27 @@ class CapacitorSwitch(StepControl):
             if seen > self.override.high if position else seen < self.override.low:
                 closes, opens = not position, bool(position)
         if opens and position:
-            return Wish(value, Stance(position - 1, position == 1), self.off_delay)
+            return Wish(
+                value=value, stance=Stance(position - 1, position == 1), delay=self.off_delay
+            )
         if closes and position < steps:
             delay = self.on_delay + self.dead_time * stance.is_turned
-            return Wish(value, Stance(position + 1, stance.is_turned), delay)
-        return Wish(value, stance, 0.0)
+            return Wish(value=value, stance=Stance(position + 1, stance.is_turned), delay=delay)
+        return Wish(value=value, stance=stance, delay=0.0)
 
     def setting(self, stance: Stance, value: float) -> Setting:
         at_limit = stance.position in (0, len(self.basis) - 1)
         details: dict[str, object] = {"band": abs(self.on - self.off)}
         centre = (self.on + self.off) / 2
-        return Setting(self.name, stance.position, "steps", centre, value, at_limit, details)
+        return Setting(
+            control=self.name,
+            setting=stance.position,
+            unit="steps",
+            target=centre,
+            value=value,
+            at_limit=at_limit,
+            details=details,
+        )
 
     def _judge(
         self, volts: Sequence[complex], amps: Sequence[complex], position: float

@@ -43,7 +43,8 @@ class Panel:
     def adjust(self, y: Complexes, k: int, position: float) -> Ints:
         """Write the terms of control k's element at this position, and return its nodes."""
         if k not in self._places:
-            (first, _, node, *_), terms = self._feeder.primitives, self._feeder.terms
+            first, node = self._feeder.primitives.first, self._feeder.primitives.node
+            terms = self._feeder.terms
             element, basis = self.controls[k].element, self.controls[k].basis
             own = slice(first[element], first[element + 1])
             kept = node[own] != self._feeder.size

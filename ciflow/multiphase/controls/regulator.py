@@ -5,13 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ciflow.border.protocol import Setting
-from ciflow.multiphase.controls.protocol import (
-    LARGEST,
-    Stance,
-    StepControl,
-    Wish,
-    terminal_power,
-)
+from ciflow.multiphase.controls.protocol import LARGEST, Stance, StepControl, Wish, terminal_power
 
 # Of the steps that seem needed, this share is taken at once, so that regulators in a row settle.
 _CAUTION = 0.7
@@ -74,7 +68,9 @@ class TapRegulator(StepControl):
             forward = -terminal_power(volts, amps).real
             turns = forward > reversal.watts if stance.is_turned else forward < -reversal.watts
             if turns and (wish.stance == stance or reversal.delay <= wish.delay):
-                return Wish(wish.value, Stance(stance[0], not stance[1]), reversal.delay)
+                return Wish(
+                    value=wish.value, stance=Stance(stance[0], not stance[1]), delay=reversal.delay
+                )
         return wish
 
     def setting(self, stance: Stance, value: float) -> Setting:
@@ -82,7 +78,15 @@ class TapRegulator(StepControl):
         details: dict[str, object] = {"ratio": self.middle + position * self.step}
         details |= {"band": band.width, "reversed": stance.is_turned}
         at_limit = abs(position) > self.most - 1e-6
-        return Setting(self.name, position, "tap position", band.centre, value, at_limit, details)
+        return Setting(
+            control=self.name,
+            setting=position,
+            unit="tap position",
+            target=band.centre,
+            value=value,
+            at_limit=at_limit,
+            details=details,
+        )
 
     def _band(self, stance: Stance) -> Band:
         return self.reversal.band if self.reversal and stance.is_turned else self.band
@@ -100,12 +104,12 @@ class TapRegulator(StepControl):
         else:
             steps = 0
         if not steps or not self.steps_at_once:
-            return Wish(value, stance, 0.0)
+            return Wish(value=value, stance=stance, delay=0.0)
         taken = min(max(int(_CAUTION * abs(steps)), 1), self.steps_at_once)
         position = min(max(position + (taken if steps > 0 else -taken), -self.most), self.most)
         haste = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
         delay = self.delay / max(haste, 1e-9) if self.is_inverse else self.delay
-        return Wish(value, Stance(position, stance.is_turned), delay)
+        return Wish(value=value, stance=Stance(position, stance.is_turned), delay=delay)
 
     def _relay_volts(
         self, volts: Sequence[complex], amps: Sequence[complex], band: Band

@@ -1,5 +1,6 @@
 """An unbalanced grid as arrays, in per unit of one phase and of the voltage to ground."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
@@ -11,16 +12,12 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Labels, Rows, listing
+from ciflow.grid.origin import Origin
 from ciflow.multiphase.controls.protocol import StepControl
 from ciflow.multiphase.model.holders import Holders
 from ciflow.multiphase.model.loads import Loads, holds_on
 from ciflow.multiphase.model.primitives import Primitives, Terms, terms_of
-from ciflow.multiphase.model.sections import (
-    Anchors,
-    anchors_of,
-    floating_sections,
-    supplied_nodes,
-)
+from ciflow.multiphase.model.sections import Anchors, anchors_of, floating_sections, supplied_nodes
 
 # The tolerance counts in this share of the load, where that is less than the base power.
 _SHARE_OF_LOAD, _SMALLEST_SCALE = 0.1, 1e-3
@@ -68,6 +65,7 @@ class Feeder:
     # What a solve of one moment should say of the source.
     remark: str = ""
     stored_options: tuple[str, ...] = ()
+    origin: Origin = field(default_factory=Origin)
 
     terms: Terms = field(init=False)
     live: Bools = field(init=False)  # These two have an entry for the ground too.
@@ -144,6 +142,15 @@ class Feeder:
         position = self.nodes.position
         return bool(self.live[position[position >= 0]].all())
 
+    @property
+    def element_rows(self) -> tuple[Rows, ...]:
+        return self.labels.branch, self.labels.gen, self.consumers
+
+    def with_origin(self, origin: Origin) -> "Feeder":
+        other = copy.copy(self)
+        vars(other)["origin"] = origin
+        return other
+
     def across_loads(self, voltage: Complexes) -> Complexes:
         plus, minus = voltage[self.load_nodes]
         across: Complexes = plus - minus
@@ -168,7 +175,7 @@ class Feeder:
         return "an inner node"
 
     def describe_element(self, element: int) -> str:
-        names = (rows.describe(element) for rows in (*self.labels[1:], self.consumers))
+        names = (rows.describe(element) for rows in self.element_rows)
         return next(filter(None, names), "a source")
 
     def _refuse_non_numbers(self) -> None:

@@ -71,17 +71,17 @@ class Holders(NamedTuple):
 def no_holders() -> Holders:
     ints, floats = np.empty(0, np.int64), np.empty(0)
     return Holders(
-        ints.reshape(0, 4),
-        ints,
-        floats.reshape(0, 4),
-        ints,
-        ints,
-        floats,
-        floats,
-        floats,
-        floats,
-        floats,
-        ints > 0,
+        nodes=ints.reshape(0, 4),
+        kind=ints,
+        target=floats.reshape(0, 4),
+        holder=ints,
+        element=ints,
+        p=floats,
+        scaling=floats,
+        slack_share=floats,
+        q_min=floats,
+        q_max=floats,
+        has_curve=ints > 0,
     )
 
 

@@ -61,15 +61,28 @@ class Terms(NamedTuple):
 
 def terms_of(primitives: Primitives, adjustable: Bools, ground: int) -> Terms:
     """An `adjustable` element has a term for each entry whose column is not at the ground."""
-    first, width, node, admittance = primitives[:4]
+    node, admittance = primitives.node, primitives.admittance
     ends, y = np.empty((3, len(admittance)), np.uint32), np.empty_like(admittance)
     spans, count = np.empty((2, len(node)), np.int64), 0
     for at_ground in (False, True):
         live = count
-        given = first, width, node, admittance, adjustable
-        count = _fill_terms(*given, ground, at_ground, count, ends, y, spans)
+        count = _fill_terms(
+            first=primitives.first,
+            width=primitives.width,
+            node=node,
+            admittance=admittance,
+            adjustable=adjustable,
+            ground=ground,
+            at_ground=at_ground,
+            count=count,
+            ends=ends,
+            y=y,
+            spans=spans,
+        )
     row, plus, minus = (each[:count].copy() for each in ends)
-    return Terms(row, plus, minus, y[:count].copy(), spans[0], spans[1], live)
+    return Terms(
+        row=row, plus=plus, minus=minus, y=y[:count].copy(), begin=spans[0], end=spans[1], live=live
+    )
 
 
 @inlined

@@ -56,7 +56,7 @@ def anchors_of(
             value = np.full(len(nodes) ** 2, max(whole[root] / len(own), 1.0))
             parts.append((np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), value))
     row, column, value = map(np.concatenate, zip(*parts, strict=True))
-    return Anchors(row, column, value)
+    return Anchors(row=row, column=column, value=value)
 
 
 def _ties(terms: Terms, section: Ints) -> tuple[Complexes, Floats]:

@@ -1,11 +1,10 @@
 """Laying a network out for the lanes, and keeping the factors that they share."""
 
-from collections.abc import Sequence
-from itertools import accumulate, chain
+from math import prod
 
 import numpy as np
 
-from ciflow.border.limit_rules import Rules, detached, watch_over
+from ciflow.border.watch import Rules, detached_watch
 from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.ref import ref
@@ -14,72 +13,67 @@ from ciflow.controls.distributed_slack import DistributedSlack, share_slack, sla
 from ciflow.controls.q_limits import limits_among
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.polar import POLAR
-from ciflow.formulations.state import Point, State
+from ciflow.formulations.state import Point
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.grid.topology import find_bridges
+from ciflow.solving.dispatch import sharing_buses
 from ciflow.solving.options import Options
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.batches.groups import Work, solve_groups
 from ciflow.studies.batches.lanes import Grid, Lanes
 from ciflow.studies.batches.rounds import Signals
-from ciflow.studies.batches.scenarios import Rows, Source
+from ciflow.studies.batches.scenarios import Job, Source
 from ciflow.studies.batches.sharing import Sharing
-from ciflow.studies.inputs import V_SET, Entries
-from ciflow.studies.outages import Outage
+from ciflow.studies.rows.description import Inputs
+from ciflow.studies.rows.plan import Plan, make_plan
 
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
 _LAST_STEP = 30
 
 
-def rows_of(values: Floats, outages: Sequence[Outage], voltage: Complexes) -> Rows:
-    spans: list[Ints] = []
-    for part in range(2):
-        lists = [set(outage[part]) for outage in outages]
-        ends = list(accumulate(map(len, lists), initial=0)) if lists else [0] * (len(voltage) + 1)
-        spans += np.array(ends, np.int64), np.fromiter(chain.from_iterable(lists), np.int64)
-    return Rows._make((values, *spans, voltage, np.zeros(len(voltage), bool)))
-
-
 class Chord:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
-    The rows' values add their `entries` to the network. Of the controls, the lanes know Q limits
-    and a distributed slack.
+    Of the controls, the lanes know Q limits and a distributed slack. With Q limits, the network
+    must be under them.
     """
 
     def __init__(
-        self, network: Network, entries: Entries, workspace: Workspace, options: Options
+        self, network: Network, inputs: Inputs, job: Job, workspace: Workspace, options: Options
     ) -> None:
-        self._network, self._workspace, self._entries = network, workspace, entries
+        self._network, self._workspace, self._tolerance = network, workspace, options.tolerance
         self._order = workspace.lu.structure.order.astype(np.int64)
         self._position = np.empty_like(self._order)
         self._position[self._order] = np.arange(len(self._order))
-        self._kind, self._tolerance = network.equations.kind.copy(), options.tolerance
-        self._weights: tuple[Floats, Floats] = np.empty(0), np.empty(0)
-        for control in options.controls:
-            if isinstance(control, DistributedSlack):
-                self._weights = of_gens, of_demands = slack_weights(network, control.weights)
-                weight = sum_at(network.gens.bus, of_gens, len(of_demands)) + of_demands
-                share_slack(network.island, weight, self._kind)
+        self._kind, self._gen_buses = network.equations.kind.copy(), np.unique(network.gens.bus)
         limits = limits_among(options.controls)
-        state = State(network, np.ones(len(self._order), np.complex128))
-        self._watch = watch_over(state, limits.rules() if limits else Rules())
+        rules = limits.rules() if limits else Rules()
+        self._watches = tuple(detached_watch(network, rules) for _ in range(LANES))
+        plan = make_plan(network, inputs, rules.apply).in_order(self._order, self._position)
+        sharing = self._sharing(options)  # It changes the kinds that the others take.
+        work = Work(
+            lanes=self._lanes(len(plan.base)),
+            source=self._source(plan, has_outages=len(job.outages.branches) > 0),
+            sharing=sharing,
+            signals=self._signals(),
+            job=job,
+            anchor=np.empty(len(self._order), np.complex128),
+            follows=not (len(job.outages.branches) or len(job.outages.gens)),
+            last_step=max(_LAST_STEP * self._tolerance, 1e-11),
+            finding=np.empty(LANES, np.int64),
+            errors=np.empty(LANES),
+        )
+        self._work = ref(work)
 
-    def solve(self, rows: Rows, queue: Ints, start: Complexes) -> None:
+    def solve(self, queue: Ints, start: Complexes) -> None:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
-        source, anchor = self._source(len(rows.branches) > 0), start[self._order]
-        last_step, finding = max(_LAST_STEP * self._tolerance, 1e-11), np.empty(LANES, np.int64)
-        count = len(self._watch.buses)
-        shapes = (count, 2), (count, 2), (count,), (3,)
-        signals = Signals._make(aligned((*shape, LANES)) for shape in shapes)
-        parts = self._lanes(len(source.base)), source, self._sharing(), signals, rows
-        work = ref(Work(*parts, anchor, float(last_step), finding, np.empty(LANES)))
-        watches = tuple(detached(self._watch) for _ in range(LANES))
+        anchor = self._work.anchor
+        anchor[:] = start[self._order]
         while len(queue) and self._factorise(anchor[self._position]):
-            queue = queue[solve_groups(work, watches, queue) :]
+            queue = queue[solve_groups(self._work, self._watches, queue) :]
 
     def _factorise(self, voltage: Complexes) -> bool:
         """Every bus keeps its columns, so that a change of its kind changes its row alone."""
@@ -88,61 +82,60 @@ class Chord:
         point.evaluate()
         POLAR.assemble(point, self._workspace.tangents, lu.blocks, np.empty_like(voltage))
         _hold_rows(point.pattern.indptr, self._kind, lu.blocks)
-        lu.factorise(point.mismatch)
+        lu.factorise(np.zeros_like(voltage))
         return lu.pivoting is None
 
     def _lanes(self, quantities: int) -> Lanes:
         equations, factors = self._network.equations, self._workspace.lu.factors
         size, fill, kind = len(self._order), len(factors.lower), self._kind[self._order]
-        admittance = equations.admittance[factors.structure.a_block]
-        free = np.column_stack((kind <= PV, kind == PQ)).astype(float)
-        allowed = allowed_mismatches(self._tolerance, equations.row_norm[self._order])
         grid = Grid(
-            self._position,
-            self._position[self._watch.buses],
-            admittance,
-            free,
-            1 / allowed,
-            factors,
+            position=self._position,
+            held=self._position[self._gen_buses],
+            admittance=equations.admittance[factors.structure.a_block],
+            free=np.column_stack((kind <= PV, kind == PQ)).astype(float),
+            per_allowed=1 / allowed_mismatches(self._tolerance, equations.row_norm[self._order]),
+            factors=factors,
         )
-        point = (quantities, size), (size, 2), (size, 2)
-        own = (len(admittance), 2), (size, 2), (fill, 4), (size, 4), (fill, 4), (size, 4)
-        # One allocation: a large one gets huge pages, which the processor finds faster.
-        edges = list(accumulate(rows * columns for rows, columns in (*point, *own)))
-        parts = np.split(aligned((edges[-1], LANES)), edges[:-1])
-        room = [
-            part.reshape(*shape, LANES) for part, shape in zip(parts, (*point, *own), strict=True)
-        ]
-        return Lanes._make(
-            (grid, *room[:3], np.zeros(size, np.uint8), np.zeros(1, bool), *room[3:])
+        room = _room(
+            data=(quantities, size),
+            voltage=(size, 2),
+            step=(size, 2),
+            admittance=(len(grid.admittance), 2),
+            free=(size, 2),
+            lower=(fill, 4),
+            pivots=(size, 4),
+            upper=(fill, 4),
+            row=(size, 4),
         )
+        return Lanes(grid=grid, marks=np.zeros(size, np.uint8), is_exact=np.zeros(1, bool), **room)
 
-    def _source(self, has_outages: bool) -> Source:
-        network, equations, entries = self._network, self._network.equations, self._entries
-        parts = [equations.scheduled.real, equations.scheduled.imag, equations.v_set]
-        parts += list(equations.zip_load.view(np.float64).T) if len(equations.zip_load) else []
-        base = np.array(parts).take(self._order, axis=1)
-        entries = entries._replace(bus=self._position[entries.bus])
-        base[V_SET, entries.bus[entries.quantity == V_SET]] = 0.0
-        buses, branches, gens = network.buses, network.branches, network.gens
-        ends, live = (branches.from_bus, branches.to_bus), network.live_branches
-        is_bridge, places = live, network.wiring.entries
+    def _source(self, plan: Plan, has_outages: bool) -> Source:
+        network, size = self._network, len(self._order)
+        branches, gens, live = network.branches, network.gens, network.live_branches
+        is_bridge, places = live[:0], network.wiring.entries[:0]
         if has_outages:
-            is_bridge, blocks = find_bridges(len(base[0]), *ends, live), self._places()
-            places = blocks[places]
-        wires = *ends, live, is_bridge, network.two_ports, places
-        units = (
-            self._watch.buses,
-            gens.bus,
-            gens.in_service,
-            gens.power,
-            gens.v_set,
-            gens.slack_share,
-            not network.matpower_rules,
+            is_bridge = find_bridges(size, branches.from_bus, branches.to_bus, live)
+            places = self._places()[network.wiring.entries]
+        return Source(
+            plan=plan,
+            kind=self._kind,
+            stated=network.buses.kind.copy(),
+            from_bus=branches.from_bus,
+            to_bus=branches.to_bus,
+            closed=live,
+            is_bridge=is_bridge,
+            two_ports=network.two_ports,
+            places=places,
+            gen_buses=self._gen_buses,
+            gen_bus=gens.bus,
+            gen_on=gens.in_service,
+            slack_share=gens.slack_share,
+            slack_is_unit=not network.matpower_rules,
+            island=np.empty((LANES, size), np.int64),
+            live_gens=np.empty((LANES, len(gens.bus)), bool),
+            gen_power=np.empty((LANES, len(gens.bus)), np.complex128),
+            is_intact=np.zeros(LANES, bool),
         )
-        head = base, entries, self._kind, buses.kind.copy(), buses.load
-        by_lane = np.empty((LANES, len(network.island)), np.int64), np.zeros(LANES, bool)
-        return Source._make((*head, *wires, *units, *by_lane))
 
     def _places(self) -> Indices:
         blocks = self._workspace.lu.structure.a_block
@@ -150,12 +143,40 @@ class Chord:
         places[blocks] = np.arange(len(blocks))
         return places
 
-    def _sharing(self) -> Sharing:
-        size = len(self._weights[1])
+    def _signals(self) -> Signals:
+        count = len(self._gen_buses)
+        return Signals(
+            **_room(edges=(count, 2), history=(count, 2), is_slack=(count,), outlook=(3,))
+        )
+
+    def _sharing(self, options: Options) -> Sharing:
+        network, of_gens, of_demands = self._network, np.empty(0), np.empty(0)
+        for control in options.controls:
+            if isinstance(control, DistributedSlack):
+                of_gens, of_demands = slack_weights(network, control.weights)
+                weight = sum_at(network.gens.bus, of_gens, len(of_demands)) + of_demands
+                share_slack(network.island, weight, self._kind)
         # No outage makes more islands than there are slacks.
-        islands = np.zeros((2, 1 + np.count_nonzero(self._network.equations.kind == SLACK), LANES))
-        by_bus = aligned((size, LANES)), np.zeros((size, LANES), np.uint32)
-        return Sharing._make((*self._weights, *by_bus, *islands, aligned((size, 2, LANES))))
+        size, islands = len(of_demands), 1 + np.count_nonzero(network.equations.kind == SLACK)
+        return Sharing(
+            gen_weight=of_gens,
+            demand_weight=of_demands,
+            sharers=sharing_buses(network),
+            island=np.zeros((size, LANES), np.uint32),
+            total=np.zeros((islands, LANES)),
+            gap=np.zeros((islands, LANES)),
+            change=np.zeros((islands, LANES)),
+            imbalance=np.zeros((islands, LANES)),
+            **_room(weight=(size,), response=(size, 2)),
+        )
+
+
+def _room(**shapes: tuple[int, ...]) -> dict[str, Floats]:
+    """Arrays with the lanes last. One large allocation gets huge pages, which are found faster."""
+    left, room = aligned((sum(map(prod, shapes.values())), LANES)), {}
+    for name, shape in shapes.items():
+        room[name], left = left[: prod(shape)].reshape(*shape, LANES), left[prod(shape) :]
+    return room
 
 
 @kernel

@@ -6,49 +6,86 @@ import numpy as np
 
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints
+from ciflow.compiled.checks import require_shape
+from ciflow.formulations.state import State
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.dispatch import Dispatch
+from ciflow.statuses import SOLVED
 
-STATUSES = "solved", "split", "no solution", "low voltage", "no slack"
-SOLVED, SPLIT, NO_SOLUTION, LOW_VOLTAGE, NO_SLACK = range(5)
+_NONE = np.empty(0, np.int64)
 
 
 class Controlled(NamedTuple):
-    """Where a row's controls ended, and the branches that they changed, with their two-ports.
-
-    `converted` and `temperature` are the state's.
-    """
+    """Where a row's controls and devices ended, and what they changed of the grid."""
 
     settings: list[Setting]
-    branches: Ints = np.empty(0, np.int64)
-    two_ports: Complexes = np.empty((0, 4), np.complex128)
+    branches: Ints = _NONE
+    two_ports: Complexes = np.empty((0, 4), np.complex128)  # Of those branches.
+    buses: Ints = _NONE
+    added_shunt: Complexes = np.empty(0, np.complex128)  # At those buses.
+    live_converters: Bools | None = None
     converted: Floats | None = None
     temperature: Floats | None = None
+    latched: Ints = _NONE  # Of a feeder's loads.
 
 
 class Chunk(NamedTuple):
+    """`voltage` is NaN at a de-energised bus, and throughout a row that failed."""
+
     voltage: Complexes
-    status: Array
+    status: Bytes
     controlled: dict[int, Controlled]
+    dispatch: Dispatch | None  # None for a feeder.
 
     @classmethod
-    def of(cls, count: int, buses: int, voltage: Complexes | None = None) -> "Chunk":
-        voltage = np.empty((count, buses), np.complex128) if voltage is None else voltage
-        return cls(voltage, np.full(count, SOLVED, np.uint8), {})
+    def of(
+        cls, shape: tuple[int, int], voltage: Complexes | None, dispatch: Dispatch | None = None
+    ) -> "Chunk":
+        """Its solutions go into `voltage`, if that is given."""
+        voltage = np.empty(shape, np.complex128) if voltage is None else voltage
+        require_shape("the room for the voltages", voltage, shape)
+        status = np.full(shape[0], SOLVED, np.uint8)
+        return cls(voltage=voltage, status=status, controlled={}, dispatch=dispatch)
+
+    def rows(self, span: slice) -> "Chunk":
+        own = range(len(self.status))[span] if self.controlled else ()
+        return Chunk(
+            voltage=self.voltage[span],
+            status=self.status[span],
+            controlled={
+                k: self.controlled[row] for k, row in enumerate(own) if row in self.controlled
+            },
+            dispatch=self.dispatch and self.dispatch.rows(span),
+        )
 
     def fail(self, row: int, status: int) -> None:
         self.voltage[row], self.status[row] = np.nan, status
 
+    def take_state(self, row: int, state: State) -> None:
+        assert self.dispatch is not None
+        self.voltage[row] = np.where(state.network.supplied, state.voltage, np.nan)
+        self.dispatch.take(row, state)
+
     def take(self, row: int, attempt: StartAttempt) -> bool:
         """Returns whether the attempt solves the row."""
-        if not attempt.converged or attempt.low_voltage:
-            self.fail(row, LOW_VOLTAGE if attempt.converged else NO_SOLUTION)
+        if attempt.status != SOLVED:
+            self.fail(row, attempt.status)
             return False
         state, network = attempt.state, attempt.state.network
-        self.voltage[row] = np.where(network.island >= 0, state.voltage, np.nan)
+        self.take_state(row, state)
         settings = settings_of(attempt.loops, attempt.setting_order)
         if settings or network.devices:
-            changed = np.flatnonzero((state.two_ports != network.two_ports).any(axis=1))
-            found = state.two_ports[changed], state.converted, state.temperature
-            self.controlled[row] = Controlled(settings, changed, *found)
+            branches = np.flatnonzero((state.two_ports != network.two_ports).any(axis=1))
+            buses = np.flatnonzero(state.added_shunt)
+            self.controlled[row] = Controlled(
+                settings=settings,
+                branches=branches,
+                two_ports=state.two_ports[branches],
+                buses=buses,
+                added_shunt=state.added_shunt[buses],
+                live_converters=network.live_converters,
+                converted=state.converted,
+                temperature=state.temperature,
+            )
         return True

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from ciflow.border.limit_rules import SETTLED, turn_back
-from ciflow.compiled.arrays import Ints
-from ciflow.compiled.jit import kernel
+from ciflow.border.limit_rules import turn_back
+from ciflow.border.watch import Watch
+from ciflow.compiled.arrays import Index, Ints
+from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, fill_lanes, larger, store
+from ciflow.solving.dispatch import Dispatch
 from ciflow.solving.low_voltage import SUSPECT_PU, extremes
+from ciflow.statuses import SOLVED
 from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import Lanes, load_two, power_at, store_two
-from ciflow.studies.batches.scenarios import Rows, Source
-from ciflow.studies.batches.sharing import Watches
+from ciflow.studies.batches.scenarios import Job, Source
+from ciflow.studies.batches.sharing import Sharing, Watches
 
 # With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
 _CLEAR_RESPONSE = 0.3
@@ -18,9 +21,15 @@ _CLEAR_RESPONSE = 0.3
 
 @kernel
 def deliver(
-    lanes: Lanes, source: Source, watches: Watches, rows: Rows, group: Ints, finding: Ints
+    lanes: Lanes,
+    source: Source,
+    sharing: Sharing,
+    watches: Watches,
+    job: Job,
+    group: Ints,
+    finding: Ints,
 ) -> None:
-    voltage, position, result = lanes.voltage, lanes.grid.position, rows.voltage
+    voltage, position, result = lanes.voltage, lanes.grid.position, job.voltage
     for bus in range(len(position)):
         i = np.uint64(position[bus])
         for lane in range(LANES):
@@ -35,17 +44,41 @@ def deliver(
             dead += island[bus] < 0
         for bus in range(len(row) if dead else 0):
             row[bus] = row[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
-        rows.solved[group[lane]] = finding[lane] == SETTLED and dead < len(row)
+        job.solved[group[lane]] = finding[lane] == SOLVED and dead < len(row)
+        _deliver_dispatch(lanes, sharing, w, lane, job.dispatch, np.uint64(group[lane]))
+
+
+@inlined
+def _deliver_dispatch(
+    lanes: Lanes, sharing: Sharing, w: Watch, lane: int, out: Dispatch, row: Index
+) -> None:
+    for k in range(len(w.bus)):
+        j = np.uint64(w.bus[k])
+        i = np.uint64(lanes.grid.held[j])
+        out.power[row, k], out.kind[row, k], out.at_limit[row, k] = (
+            w.power[k],
+            w.kind[j],
+            w.at_limit[j],
+        )
+        out.extra[row, k] = complex(-lanes.step[i, 0, lane], -lanes.step[i, 1, lane])
+    if len(sharing.weight):
+        for k in range(len(w.bus)):
+            imbalance = sharing.imbalance[w.island[w.bus[k]] + 1, lane]
+            out.power[row, k] += sharing.gen_weight[k] * w.live[k] * imbalance
+        for k, bus in enumerate(sharing.sharers):
+            imbalance = sharing.imbalance[sharing.island[lanes.grid.position[bus], lane], lane]
+            out.shared[row, k] = sharing.demand_weight[bus] * imbalance
 
 
 @kernel
-def doubt_low_voltages(lanes: Lanes, source: Source, rows: Rows, group: Ints) -> None:
+def doubt_low_voltages(lanes: Lanes, source: Source, job: Job, group: Ints) -> None:
     """New factors can lead to another solution. One that may be such is left to a single solve."""
     lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
     for lane in range(LANES):
-        wires = source.from_bus, source.to_bus, source.two_ports
-        lowest[lane], overturned = extremes(*wires, rows.voltage[group[lane]])
-        rows.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
+        lowest[lane], overturned = extremes(
+            source.from_bus, source.to_bus, source.two_ports, job.voltage[group[lane]]
+        )
+        job.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
         is_suspect |= lowest[lane] <= SUSPECT_PU
     if is_suspect:
         for i in range(len(lanes.marks)):
@@ -57,4 +90,4 @@ def doubt_low_voltages(lanes: Lanes, source: Source, rows: Rows, group: Ints) ->
             largest = larger(load_two(lanes.step, i)[1], largest)
         store(response, 0, largest)
     for lane in range(LANES):
-        rows.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
+        job.solved[group[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE

@@ -1,22 +1,17 @@
 """The compiled loop over scenarios: groups of lanes, iterated until they meet the tolerance."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CALM_RELEASES, CHANGED, SETTLED
+from ciflow.border.limit_rules import CALM_RELEASES, begin
 from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES
-from ciflow.solving.one_call import FAILED
+from ciflow.statuses import CHANGED, NO_SOLUTION, SOLVED
 from ciflow.studies.batches.delivery import deliver, doubt_low_voltages
 from ciflow.studies.batches.lane_lu import mark_worst_rows, refactorise, substitute
-from ciflow.studies.batches.lanes import (
-    Lanes,
-    apply_step,
-    find_mismatch,
-    start_at,
-)
+from ciflow.studies.batches.lanes import Lanes, apply_step, find_mismatch, start_at
 from ciflow.studies.batches.rounds import (
     CLEARANCE,
     EXCESS,
@@ -27,7 +22,7 @@ from ciflow.studies.batches.rounds import (
     set_edges,
 )
 from ciflow.studies.batches.scenarios import (
-    Rows,
+    Job,
     Source,
     schedule_lanes,
     set_up_lane,
@@ -50,50 +45,45 @@ _STEADY_RATE = 0.35
 
 
 class Work(NamedTuple):
-    """`last_step` is the longest step that may be the last. `finding` is each lane's."""
-
     lanes: Lanes
     source: Source
     sharing: Sharing
     signals: Signals
-    rows: Rows
-    anchor: Complexes
-    last_step: float
-    finding: Ints
-    errors: Floats
+    job: Job
+    anchor: Annotated[Complexes, "node"]  # Where each group starts.
+    follows: bool  # Whether the anchor moves to the mean of the last group's solutions.
+    last_step: float  # The longest step that may be the last.
+    finding: Annotated[Ints, "lane"]  # Each lane's status.
+    errors: Annotated[Floats, "lane"]
 
 
 @kernel
 def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
-    """Return how many rows were tried: fewer than all once the shared factors have grown stale.
-
-    In a series, the anchor follows the solutions: each group starts from the mean of the last.
-    """
+    """Return how many rows were tried: fewer than all once the shared factors have grown stale."""
     group, when_fresh = np.empty(LANES, np.int64), 0
-    is_series = len(work.rows.values) > 0
     for first in range(0, len(queue), LANES):
         for lane in range(LANES):
             group[lane], work.finding[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
         _set_up(work, watches, group)
-        count, is_stale, is_hard = _solve_group(work, watches, is_series)
-        deliver(work.lanes, work.source, watches, work.rows, group, work.finding)
+        count, is_stale, is_hard = _solve_group(work, watches)
+        deliver(work.lanes, work.source, work.sharing, watches, work.job, group, work.finding)
         if is_hard:
-            doubt_low_voltages(work.lanes, work.source, work.rows, group)
+            doubt_low_voltages(work.lanes, work.source, work.job, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
-        if is_series and (is_stale or count > when_fresh + 1):
+        if work.follows and (is_stale or count > when_fresh + 1):
             return first + LANES
     return len(queue)
 
 
 @merged
-def _solve_group(work: Work, watches: Watches, is_series: bool) -> tuple[int, bool, bool]:
+def _solve_group(work: Work, watches: Watches) -> tuple[int, bool, bool]:
     """Returns the first round's steps, whether they were slow, and whether anything was hard."""
     count, rounds, is_slow, goes_on = 0, 0, False, True
     while goes_on:
         steps, renewed = _iterate(work, watches, rounds)
         if rounds == 0:
             count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
-            if is_series:
+            if work.follows:
                 _follow(work)
         goes_on = _check_limits(work, watches)
         rounds += 1
@@ -102,24 +92,29 @@ def _solve_group(work: Work, watches: Watches, is_series: bool) -> tuple[int, bo
 
 @merged
 def _set_up(work: Work, watches: Watches, group: Ints) -> None:
-    lanes, source, rows = work.lanes, work.source, work.rows
-    schedule_lanes(lanes, source, rows, group)
+    lanes, source, out = work.lanes, work.source, work.job.outages
+    lanes.marks.fill(0)
+    work.sharing.imbalance.fill(0.0)
     for lane in range(LANES):
         row = group[lane]
-        branches = rows.branches[rows.branch_ptr[row] : rows.branch_ptr[row + 1]]
-        gens = rows.gens[rows.gen_ptr[row] : rows.gen_ptr[row + 1]]
+        branches = out.branches[out.branch_ptr[row] : out.branch_ptr[row + 1]]
+        gens = out.gens[out.gen_ptr[row] : out.gen_ptr[row + 1]]
         set_up_lane(lanes, source, work.sharing, watches[lane], lane, branches, gens)
+    schedule_lanes(lanes, source, work.job, group)
     start_at(lanes, work.anchor)
     for lane in range(LANES):
+        w = watches[lane]
+        copy_into(w.power, source.gen_power[lane])
         if not source.is_intact[lane]:
-            turn_to_new_slacks(lanes, source, watches[lane], lane)
-        if watches[lane].rules.apply:
-            set_edges(work.signals, lanes, watches[lane], lane)
+            turn_to_new_slacks(lanes, source, w, lane)
+        if w.rules.apply:
+            begin(w)
+            set_edges(work.signals, lanes, w, lane)
 
 
 @merged
 def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
-    """Solve the lanes' equations as they stand; one that does not get there has FAILED.
+    """Solve the lanes' equations as they stand; one that does not get there has failed.
 
     Returns the number of steps, and whether the factors had to be renewed.
     """
@@ -166,7 +161,7 @@ def _judge(
         rate, before[lane] = errors[lane] / before[lane] if age > 2 else 0.0, errors[lane]
         if work.finding[lane] == CHANGED and not errors[lane] <= 1:
             if is_last or (rate > 1 and renewals == _MOST_RENEWALS) or not errors[lane] < np.inf:
-                work.finding[lane] = FAILED
+                work.finding[lane] = NO_SOLUTION
             else:
                 goes_on, is_slow = (
                     True,
@@ -208,12 +203,12 @@ def _check_limits(work: Work, watches: Watches) -> bool:
     finding, goes_on = work.finding, False
     for lane in range(LANES):
         if finding[lane] == CHANGED and not watches[lane].rules.apply:
-            finding[lane] = SETTLED
+            finding[lane] = SOLVED
         elif finding[lane] == CHANGED:
             is_exact = work.errors[lane] <= 1
             if is_exact or work.signals.outlook[EXCESS, lane] > 0:
                 found = next_round(work.signals, work.lanes, watches[lane], lane)
-                finding[lane] = found if is_exact or found != SETTLED else CHANGED
+                finding[lane] = found if is_exact or found != SOLVED else CHANGED
             goes_on |= finding[lane] == CHANGED
     return goes_on
 
@@ -223,11 +218,11 @@ def _follow(work: Work) -> None:
     """Move the anchor to the solved lanes' mean direction and mean magnitude."""
     voltage, anchor, count = work.lanes.voltage, work.anchor, 0
     for lane in range(LANES):
-        count += work.finding[lane] != FAILED
+        count += work.finding[lane] != NO_SOLUTION
     for i in range(len(anchor) if count else 0):
         e = f = square = 0.0
         for lane in range(LANES):
-            if work.finding[lane] != FAILED:
+            if work.finding[lane] != NO_SOLUTION:
                 e, f = e + voltage[i, 0, lane], f + voltage[i, 1, lane]
                 square += voltage[i, 0, lane] ** 2 + voltage[i, 1, lane] ** 2
         anchor[i] = complex(e, f) * np.sqrt(square / (count * (e * e + f * f)))

@@ -34,7 +34,7 @@ from ciflow.studies.batches.lanes import (
     store_two,
     zip_terms,
 )
-from ciflow.studies.inputs import CURRENT_P
+from ciflow.studies.rows.plan import CURRENT_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
 

@@ -8,16 +8,17 @@ Arrays are in the order of elimination, with the lanes last. A bus's two numbers
 and Q) are the vectors 2i and 2i + 1.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Index, Ints
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
 from ciflow.grid.elements import PQ, PV
 from ciflow.sparse.block_lu import Factors
-from ciflow.studies.inputs import CURRENT_P, IMPEDANCE_P, V_SET, P, Q
+from ciflow.studies.rows.description import V_SET, P, Q
+from ciflow.studies.rows.plan import CURRENT_P, IMPEDANCE_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
 # The bits of a row's mark: what the lanes have of their own there, and whether to factorise it.
@@ -27,29 +28,28 @@ OWN_Y, OWN_KIND, OWN_FACTORS, STALE = 1, 2, 4, 8
 class Grid(NamedTuple):
     """What the lanes share. `free` is 1 where a bus has an equation for P, and for Q; else 0."""
 
-    position: Ints
-    held: Ints  # The positions of the generators' buses.
-    admittance: Complexes
-    free: Floats
-    per_allowed: Floats  # 1 / the allowed mismatch
+    position: Annotated[Ints, "node"]
+    held: Annotated[Ints, "held"]  # The positions of the generators' buses.
+    admittance: Annotated[Complexes, "entry"]
+    free: Annotated[Floats, "node 2"]
+    per_allowed: Annotated[Floats, "node"]  # 1 / the allowed mismatch
     factors: Factors
 
 
 class Lanes(NamedTuple):
-    """`data` is [quantity, bus, lane], as in inputs.py. From `admittance` on, see `marks`."""
-
     grid: Grid
-    data: Floats
-    voltage: Floats
-    step: Floats
-    marks: Array
-    is_exact: Bools  # Whether the own factors are in double precision.
-    admittance: Floats
-    free: Floats
-    lower: Floats
-    pivots: Floats
-    upper: Floats
-    row: Floats
+    data: Annotated[Floats, "quantity node lane"]  # The buses' schedules.
+    voltage: Annotated[Floats, "node 2 lane"]
+    step: Annotated[Floats, "node 2 lane"]  # The mismatch, until it is solved for in place.
+    marks: Annotated[Bytes, "node"]
+    is_exact: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
+    # These count only in the rows that are marked as the lanes' own.
+    admittance: Annotated[Floats, "entry 2 lane"]
+    free: Annotated[Floats, "node 2 lane"]
+    lower: Annotated[Floats, "fill 4 lane"]
+    pivots: Annotated[Floats, "node 4 lane"]
+    upper: Annotated[Floats, "fill 4 lane"]
+    row: Annotated[Floats, "node 4 lane"]
 
 
 @inlined

@@ -4,17 +4,19 @@ A round that ends with a unit past its limit is thrown away but for the set of s
 needs no more steps once that set is beyond doubt.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CHANGED, MARGIN_PU, Watch, check
+from ciflow.border.limit_rules import MARGIN_PU, check
+from ciflow.border.watch import Watch
 from ciflow.compiled.arrays import Floats
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
 from ciflow.grid.elements import PQ, SLACK
+from ciflow.statuses import CHANGED
 from ciflow.studies.batches.lanes import Lanes, free_at, load_two, set_kind, store_two
-from ciflow.studies.inputs import V_SET, P, Q
+from ciflow.studies.rows.description import V_SET, P, Q
 
 # A quantity may yet move by this many times its last two changes, the older one shrunk by the
 # rate of convergence; and, lest both be small by chance, by this share of the largest change.
@@ -28,23 +30,22 @@ CLEARANCE, EXCESS, SLACK_EXCESS = range(3)
 class Signals(NamedTuple):
     """For each generator bus and lane, what the rules look at: its Q, or if it is limited |V|."""
 
-    edges: Floats  # Between which the signal changes nothing.
-    history: Floats  # The last signal, and its last change.
-    is_slack: Floats
-    outlook: Floats
+    edges: Annotated[Floats, "held 2 lane"]  # Between which the signal changes nothing.
+    history: Annotated[Floats, "held 2 lane"]  # The last signal, and its last change.
+    is_slack: Annotated[Floats, "held lane"]
+    outlook: Annotated[Floats, "3 lane"]
 
 
 @kernel
 def set_edges(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> None:
     """Here a bus's Q counts from its schedule."""
-    for j in w.buses:
-        w.output[j] = 0.0
+    scheduled = np.zeros(len(w.buses))
     for k in range(len(w.bus)):
-        w.output[w.bus[k]] += w.power[k].imag
+        scheduled[w.bus[k]] += w.power[k].imag
     for j in w.buses:
         low, high, side = -np.inf, np.inf, w.at_limit[j]
         if w.watched[j] and side == 0:
-            low, high = w.low[j] - w.margin - w.output[j], w.high[j] + w.margin - w.output[j]
+            low, high = w.low[j] - w.margin - scheduled[j], w.high[j] + w.margin - scheduled[j]
         elif w.rules.release and side != 0 and w.high[j] > w.low[j]:
             edge = lanes.data[V_SET, lanes.grid.held[j], lane] + side * MARGIN_PU
             low, high = (low, edge) if side > 0 else (edge, high)

@@ -5,25 +5,19 @@ the response z = J⁻¹ weights, the step x becomes x + z Δλ: a Schur compleme
 do not touch each other, so one response serves them all.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import Watch
-from ciflow.compiled.arrays import Array, Bools, Floats, Index, Ints
+from ciflow.border.watch import Watch
+from ciflow.compiled.arrays import Array, Bools, Floats, Index, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, fill_lanes, load_lanes, store
 from ciflow.controls.distributed_slack import share_slack
 from ciflow.grid.elements import SLACK
 from ciflow.studies.batches.lane_lu import substitute
-from ciflow.studies.batches.lanes import (
-    Lanes,
-    admittance_at,
-    flow,
-    load_two,
-    store_two,
-)
-from ciflow.studies.inputs import P
+from ciflow.studies.batches.lanes import Lanes, admittance_at, flow, load_two, store_two
+from ciflow.studies.rows.description import P
 
 Watches = tuple[Watch, ...]
 
@@ -34,13 +28,16 @@ class Sharing(NamedTuple):
     Islands are numbered from 1 here, and 0 holds the de-energised buses.
     """
 
-    gen_weight: Floats
-    demand_weight: Floats
-    weight: Floats  # [bus, lane]
-    island: Array  # [bus, lane]
-    total: Floats  # [island, lane]
-    change: Floats  # Δλ, [island, lane]
-    response: Floats
+    gen_weight: Annotated[Floats, "gen?"]
+    demand_weight: Annotated[Floats, "node?"]
+    sharers: Annotated[Ints, "sharer"]  # The buses whose demands have a weight.
+    weight: Annotated[Floats, "node? lane"]
+    island: Annotated[Indices, "node? lane"]
+    total: Annotated[Floats, "island lane"]  # Of the weights.
+    gap: Annotated[Floats, "island lane"]  # The mismatch at the slack.
+    change: Annotated[Floats, "island lane"]  # Δλ
+    imbalance: Annotated[Floats, "island lane"]  # λ
+    response: Annotated[Floats, "node? 2 lane"]
 
 
 @kernel
@@ -75,14 +72,14 @@ def _is_reference(sharing: Sharing, w: Watch, lane: int, bus: int) -> bool:
 
 @kernel
 def add_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches, errors: Floats) -> None:
-    """Count the slacks' equations in the errors, and leave their mismatches in `change`."""
+    """Count the slacks' equations in the errors, and leave their mismatches in `gap`."""
     for lane in range(LANES):
         w = watches[lane]
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
                 i, island = lanes.grid.held[bus], w.island[bus] + 1
                 gap = lanes.step[i, 0, lane] + 0.0 * sharing.total[island, lane]  # NaN if that is.
-                sharing.change[island, lane] = gap
+                sharing.gap[island, lane] = gap
                 if not abs(gap) * lanes.grid.per_allowed[i] <= errors[lane]:
                     errors[lane] += abs(gap) * lanes.grid.per_allowed[i]
 
@@ -106,9 +103,10 @@ def share_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches) -> None:
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
                 i, island = lanes.grid.held[bus], w.island[bus] + 1
-                left = sharing.change[island, lane] - element(_more_power(lanes, i, step), lane)
+                left = sharing.gap[island, lane] - element(_more_power(lanes, i, step), lane)
                 slope = element(_more_power(lanes, i, response), lane) - sharing.weight[i, lane]
                 sharing.change[island, lane] = left / slope
+                sharing.imbalance[island, lane] += left / slope
     gathered, change = np.empty(LANES), load_lanes(sharing.change, 1)
     for i in range(size):
         # With one slack there is one island; a dead bus has neither weight nor response.

@@ -1,6 +1,7 @@
 """A series in which each step starts from the taps that the last one left."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,78 +9,114 @@ import numpy as np
 from ciflow.border.protocol import Bands
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.errors import CaseError
+from ciflow.grid.network import Network
 from ciflow.methods.iteration import Record
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.one_call import OUT_OF_BAND, SOLVED
+from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
+from ciflow.statuses import OUT_OF_BAND, SOLVED
 from ciflow.studies.batches.batch import Batch
-from ciflow.studies.batches.chunk import NO_SOLUTION, Chunk, Controlled
-from ciflow.studies.inputs import Inputs
+from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.repeat import Repeater, can_repeat
+from ciflow.studies.rows.applying import Applier
+from ciflow.studies.rows.description import Inputs, RowSet
 
 
 class Stepper:
-    """Takes the chunks in order. A step that fails leaves the taps where they were.
+    """A batch that takes its chunks in order. A step that fails leaves the taps where they were.
 
     Where all controls are taps with a band of voltage, one attempt serves step after step, and
     asks them only when a voltage leaves its band.
     """
 
-    def __init__(self, batch: Batch, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._search = StartSearch(batch.network, "ci_nr", batch.new_workspace())
-        self._options, self._last = replace(batch.options, retry=True), batch.start
-        self._can_rest = can_repeat(self._search, batch.options, inputs)
-        self._repeater: Repeater | None = None
+    in_order, least_voltages = True, Batch.least_voltages
 
-    def steps(self, values: Floats, voltage: Complexes | None = None) -> Chunk:
-        chunk = Chunk.of(len(values), len(self._last), voltage)
-        for row, these in enumerate(values):
-            try:
-                if not (self._repeater and self._go_on(self._repeater, chunk, row, these)):
-                    self._begin_anew(chunk, row, these)
-            except CaseError:
-                self._repeater = None
-                chunk.fail(row, NO_SOLUTION)
-        chunk.voltage[:, self._search.network.island < 0] = np.nan
+    def __init__(self, batch: Batch, carried: dict[int, float] | None = None) -> None:
+        self._batch, self.grid, self.width = batch, batch.grid, batch.width
+        self.q_limited = batch.q_limited
+        self._carried = {} if carried is None else carried
+        self._search = StartSearch(batch.grid, batch.algorithm, batch.new_workspace())
+        self._last = batch.start
+        self._resting: _Resting | None = None
+
+    def on(self, grid: Network) -> "Stepper":
+        """For a variant of the network, with the same taps."""
+        self._resting = None
+        return Stepper(self._batch.on(grid), self._carried)
+
+    def solve(self, rows: RowSet[Inputs], voltage: Complexes | None = None) -> Chunk:
+        chunk, applier = self._batch.new_chunk(len(rows), voltage), Applier(self.grid, rows.inputs)
+        can_rest = can_repeat(self._search, self._batch.options, rows.inputs)
+        resting = self._resting if self._resting and self._resting.inputs is rows.inputs else None
+        for row, values in enumerate(rows.values):
+            is_intact = not any(rows.outage(row))
+            if resting and is_intact and self._go_on(resting, chunk, row, values):
+                continue
+            network, resting = applier.network_at(values, rows.outage(row)), None
+            workspace = self._search.workspace
+            if attempt := self._batch.solve_alone(network, self._options(), workspace, chunk, row):
+                self._carry_over(attempt, is_intact)
+                if can_rest and is_intact and (bands := _resting_bands(attempt)):
+                    repeater = Repeater(self._search, self._options(), rows.inputs, bands)
+                    resting = _Resting(
+                        inputs=rows.inputs,
+                        repeater=repeater,
+                        bands=bands,
+                        controlled=chunk.controlled[row],
+                    )
+        self._resting = resting
         return chunk
 
-    def _begin_anew(self, chunk: Chunk, row: int, values: Floats) -> None:
-        network, self._repeater = self._inputs.network_at(self._search.network, values), None
-        search = StartSearch(network, "ci_nr", self._search.workspace)
-        attempt = search.solve(replace(self._options, start=self._last))
-        if chunk.take(row, attempt):
-            self._carry_over(attempt, chunk.controlled[row])
-            if self._can_rest and (bands := _resting_bands(attempt)):
-                self._bands = bands
-                self._repeater = Repeater(self._search, self._options, self._inputs, bands)
+    def _options(self) -> Options:
+        return replace(self._batch.options_from(self._last), carried=self._carried)
 
-    def _go_on(self, repeater: Repeater, chunk: Chunk, row: int, values: Floats) -> bool:
-        outcome, attempt = repeater.run(self._last, values), repeater.attempt
+    def _go_on(self, resting: "_Resting", chunk: Chunk, row: int, values: Floats) -> bool:
+        assert self._last is not None
+        outcome, attempt = resting.repeater.run(self._last, values), resting.repeater.attempt
         if outcome == SOLVED:
-            chunk.voltage[row] = self._last = repeater.state.voltage.copy()
-            pairs = zip(self._resting.settings, np.abs(self._last[self._bands.bus]), strict=True)
-            settings = [setting._replace(value=float(value)) for setting, value in pairs]
-            chunk.controlled[row] = self._resting._replace(settings=settings)
+            chunk.take_state(row, attempt.state)
+            self._last = attempt.state.voltage.copy()
+            reached = np.abs(self._last[resting.bands.bus]).tolist()
+            pairs = zip(resting.controlled.settings, reached, strict=True)
+            settings = [setting._replace(value=value) for setting, value in pairs]
+            chunk.controlled[row] = resting.controlled._replace(settings=settings)
             return True
-        if outcome != OUT_OF_BAND:
-            return False
-        attempt.record = Record()
-        for loop in attempt.loops:
-            loop.rearm()
-        if not attempt.run().is_operating_point() or not (bands := _resting_bands(attempt)):
+        if outcome != OUT_OF_BAND or not (bands := _woken(attempt)):
             return False
         chunk.take(row, attempt)
-        self._carry_over(attempt, chunk.controlled[row])
-        self._bands.low[:], self._bands.high[:] = bands.low, bands.high
+        self._carry_over(attempt, is_intact=True)
+        resting.controlled = chunk.controlled[row]
+        resting.bands.low[:], resting.bands.high[:] = bands.low, bands.high
         return True
 
-    def _carry_over(self, attempt: StartAttempt, controlled: Controlled) -> None:
-        self._options = replace(self._options, carried=[loop.carried() for loop in attempt.loops])
-        self._last, self._resting = attempt.state.voltage.copy(), controlled
+    def _carry_over(self, attempt: StartAttempt, is_intact: bool) -> None:
+        self._carried.update(attempt.carried())
+        if is_intact:
+            self._last = attempt.state.voltage.copy()
+
+
+@dataclass
+class _Resting:
+    inputs: Inputs
+    repeater: Repeater
+    bands: Bands
+    controlled: Controlled
+
+
+def _woken(attempt: StartAttempt) -> Bands | None:
+    """Let the controls act, and give the bands that they then rest in."""
+    attempt.record = Record()
+    for loop in attempt.loops:
+        loop.rearm()
+    with suppress(CaseError):
+        return _resting_bands(attempt) if attempt.run().is_operating_point() else None
+    return None
 
 
 def _resting_bands(attempt: StartAttempt) -> Bands | None:
-    assert attempt.border is not None
+    if attempt.border is None or attempt.options.idle:
+        return None
     loop, *others = attempt.border.loops
-    return None if others else loop.resting_bands(partial(attempt.probe, loop))
+    with suppress(CaseError):
+        return None if others else loop.resting_bands(partial(attempt.probe, loop))
+    return None

@@ -100,8 +100,8 @@ def strained_cases(draw):
 def left_by_the_lanes(monkeypatch):
     left, finish = [], batch.Batch._finish
 
-    def noting(self, chunk, solved, *rest):
-        finish(self, chunk, solved, *rest)
+    def noting(self, rows, applier, workspace, chunk, solved):
+        finish(self, rows, applier, workspace, chunk, solved)
         left.extend(~solved[chunk.status == 0])
 
     monkeypatch.setattr(batch.Batch, "_finish", noting)
@@ -193,7 +193,7 @@ def test_every_step_has_the_units_at_their_limits_that_a_solve_has():
 
 
 def test_tiny_impedances_stay_in_the_lanes(left_by_the_lanes, monkeypatch):
-    monkeypatch.setattr(chunking, "_SMALLEST_CHUNK", 10**6)
+    monkeypatch.setattr(batch.Batch, "least_voltages", 10**6)
     data = case("case118")
     data["branch"][[3, 40, 77, 120], 2:4] = 0, 1e-8
     result = ciflow.solve_contingencies(data, q_limits=True)
@@ -363,7 +363,7 @@ def test_neither_threads_nor_streaming_change_a_bit():
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_stops_a_long_run(workers, monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-    calls, series = [], batch.Batch.series
+    calls, series = [], batch.Batch.solve
 
     def interrupting(*arguments):
         calls.append(1)
@@ -371,7 +371,7 @@ def test_ctrl_c_stops_a_long_run(workers, monkeypatch):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return series(*arguments)
 
-    monkeypatch.setattr(batch.Batch, "series", interrupting)
+    monkeypatch.setattr(batch.Batch, "solve", interrupting)
     with pytest.raises(KeyboardInterrupt):
         ciflow.solve_series("case9", load_p=np.ones((16000, 9)), workers=workers)
     assert len(calls) < 100

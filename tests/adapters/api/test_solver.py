@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from ciflow.adapters.api import solving
+from ciflow.adapters.api.engines import balanced
 from tests.adapters.api.test_batches import (
     OPTIONS,
     at_step,
@@ -83,7 +83,7 @@ def test_rows_of_a_net_keep_to_its_limits_and_curves(seed, q_limits, moves_gens)
 def test_a_repeated_call_runs_no_search_and_gives_the_same(start, q_limits, monkeypatch):
     solver = ciflow.Solver("case118")
     first, _ = (solver.solve(start=start, q_limits=q_limits) for _ in range(2))
-    monkeypatch.setattr(solving, "solution", None)
+    monkeypatch.setattr(balanced.StartSearch, "solve", None)
     again = pickle.loads(pickle.dumps(solver.solve(start=start, q_limits=q_limits)))
     assert repr(again) == repr(first)
     np.testing.assert_array_equal(again.mismatch_history, first.mismatch_history)

@@ -78,10 +78,13 @@ def assert_same_ppc(ours, theirs):
     ]
     np.testing.assert_equal(ours["bus"][:, :2], theirs["bus"][:, :2])
     ours, theirs = ours["internal"], theirs["internal"]
+    assert ours.keys() >= theirs.keys()
     np.testing.assert_allclose(ours["bus"][:, :11], theirs["bus"][:, :11], atol=1e-6)
     for name in ("branch", "gen", "V", "pv", "pq", "ref", "ref_gens", "branch_is", "gen_is"):
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-6, err_msg=name)
-    for name in ("Ybus", "Yf", "Yt"):
+    for name in {"Pbusinj", "Pfinj", "shift"} & theirs.keys():
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-8, err_msg=name)
+    for name in {"Ybus", "Yf", "Yt", "Bbus", "Bf", "Cft", "Ybus_svc"} & theirs.keys():
         np.testing.assert_allclose(ours[name].toarray(), theirs[name].toarray(), atol=1e-8)
 
 
@@ -121,11 +124,12 @@ def runpp_voltage(net):
 
 
 def assert_row_is_runpp(study, row, net, was_supplied):
+    """Returns whether the row has a solution to compare."""
     voltage = runpp_voltage(net)
     if voltage is None or not study.converged[row]:
         assert voltage is None or study.status[row] == "low voltage"
         assert not study.converged[row]
-        return
+        return False
     np.testing.assert_allclose(study.voltage[row], voltage, atol=1e-6)
     loading = pd.Series(study.loading_percent[row], study.branches)
     found = study.violations[study.violations["row"] == row]
@@ -138,6 +142,7 @@ def assert_row_is_runpp(study, row, net, was_supplied):
     outside = (vm < limits.min_vm_pu.fillna(0.9)) | (vm > limits.max_vm_pu.fillna(1.1))
     assert set(found["index"][found.element == "bus"]) == set(vm.index[outside])
     assert study.load_lost_mw[row] == pytest.approx(lost_mw(net, was_supplied))
+    return True
 
 
 def lost_mw(net, before):
@@ -165,12 +170,13 @@ def test_solve_and_a_series_give_what_runpp_does(seed, options):
     shifts = rng.uniform(-0.004, 0.004, (steps, 1))
     profiles |= {f"{name}_vm": net[name].vm_pu.values + shifts for name in ("gen", "ext_grid")}
     net.load.loc[net.load.index[0], "p_mw"] = np.nan  # The profile has it.
-    series = ciflow.solve_series(net, **profiles, **keywords)
+    series, compared = ciflow.solve_series(net, **profiles, **keywords), 0
     for step in range(steps):
         for keyword, values in profiles.items():
             name, _, quantity = keyword.rpartition("_")
             net[name][{"p": "p_mw", "q": "q_mvar", "vm": "vm_pu"}[quantity]] = values[step]
-        assert_row_is_runpp(series, step, net, net)
+        compared += assert_row_is_runpp(series, step, net, net)
+    assume(compared)  # Hypothesis fails a test whose examples are all such.
     if series.converged[-1]:
         result = ciflow.solve(net, **keywords)
         np.testing.assert_allclose(result.voltage, series.voltage[-1], atol=1e-6)
@@ -188,14 +194,15 @@ def test_each_outage_gives_what_runpp_does(seed, options):
     names = "line", "trafo", "trafo3w", "impedance", "gen", "ext_grid", "dcline"
     singles = [[(name, index)] for name in names for index in net[name].index]
     outages = [*singles[::2], singles[0] + singles[7], singles[3] + singles[-3]]
-    study = ciflow.solve_contingencies(net, branches=outages, **keywords)
+    study, compared = ciflow.solve_contingencies(net, branches=outages, **keywords), 0
     for row, outage in enumerate(outages):
         kept = {name: net[name].in_service.copy() for name, _ in outage}
         for name, index in outage:
             net[name].at[index, "in_service"] = False
-        assert_row_is_runpp(study, row, net, before)
+        compared += assert_row_is_runpp(study, row, net, before)
         for name, in_service in kept.items():
             net[name]["in_service"] = in_service
+    assert compared > len(outages) / 2
 
 
 @settings(max_examples=10)

@@ -4,10 +4,7 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
-from ciflow.adapters.pandapower.reading.solution import (
-    I_TO,
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import I_TO, Solution
 from ciflow.compiled.arrays import Array, Complexes
 from ciflow.grid.admittance import two_ports
 from ciflow.grid.network import Network
@@ -36,8 +33,10 @@ class Impedance(Branch):
             table.optional(f"g{at}0_pu", 0.0) + 1j * table.optional(f"b{at}0_pu", 0.0)
             for at in "ft"
         ]
-        plain = np.ones(table.size), np.zeros(table.size)
-        return two_ports(impedance, np.asarray(shunts / scale, complex), *plain, self.used(network))
+        ratio, shift = np.ones(table.size), np.zeros(table.size)
+        return two_ports(
+            impedance, np.asarray(shunts / scale, complex), ratio, shift, self.used(network)
+        )
 
     def results(self, solution: Solution) -> Results:
-        return solution.branch[: I_TO + 1, self.span].copy()
+        return solution.branch[: I_TO + 1, :, self.span]

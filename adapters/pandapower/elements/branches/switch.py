@@ -5,19 +5,12 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
+from ciflow.adapters.pandapower.reading.element import Branch, Results, Supplying, columns
 from ciflow.adapters.pandapower.reading.nodes import BUS, LINE, TRAFO, TRAFO3W
-from ciflow.adapters.pandapower.reading.solution import (
-    I_FROM,
-    I_MAX,
-    Q_TO,
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import I_FROM, I_MAX, Q_TO, Solution
 from ciflow.compiled.arrays import Bools, Floats, Ints, filled
 from ciflow.compiled.jit import kernel
 from ciflow.errors import CaseError
-from ciflow.grid.labels import Elements
-from ciflow.grid.network import Network
 
 _TABLES = {LINE: "line", TRAFO: "trafo", TRAFO3W: "trafo3w"}
 
@@ -25,7 +18,8 @@ _TABLES = {LINE: "line", TRAFO: "trafo", TRAFO3W: "trafo3w"}
 class Switch(Branch):
     """Read after the branches that it can open. `Nodes` has already fused the buses."""
 
-    name, makes = "switch", (0, 0, 0)
+    name = "switch"
+    branches_each = 0
     result_columns = columns("i_ka loading_percent p_from_mw q_from_mvar p_to_mw q_to_mvar")
 
     def read(self, draft: Draft) -> None:
@@ -48,12 +42,9 @@ class Switch(Branch):
 
     def _read_couplings(self, draft: Draft) -> None:
         table, branches, span, chosen = self.table, draft.branches, self.span, self._coupling
-        kind, ids, position, names = table.elements(np.arange(span.start, span.stop))
-        branches.labels.append(
-            Elements(
-                kind, ids[chosen], position, None if names is None else np.asarray(names)[chosen]
-            )
-        )
+        own = table.elements(np.arange(span.start, span.stop))
+        names = None if own.names is None else np.asarray(own.names)[chosen]
+        branches.labels.append(own._replace(ids=own.ids[chosen], names=names))
         rows = np.array([draft.nodes.rows(table, c, chosen)[chosen] for c in ("bus", "element")])
         ends, rx_ratio = draft.nodes.node[rows], draft.options["switch_rx_ratio"]
         branches.rows[:, span], branches.ends[:, span], branches.on[span] = rows, ends, True
@@ -63,9 +54,17 @@ class Switch(Branch):
 
     def _attach(self, draft: Draft, kind: int, owner: Any, rows: Ints) -> None:
         branches = draft.branches
-        switches = kind, self._kind, self._closed, self.rows, rows
         opened = _find_sides(
-            *switches, branches.rows, owner.span.start, owner.table.size, self._branch, self._side
+            kind=kind,
+            kinds=self._kind,
+            closed=self._closed,
+            bus=self.rows,
+            row=rows,
+            terminals=branches.rows,
+            first=owner.span.start,
+            size=owner.table.size,
+            branch=self._branch,
+            side=self._side,
         )
         if not len(opened):
             return
@@ -77,12 +76,20 @@ class Switch(Branch):
             ends = draft.add_open_ends(owner.name, parents, rows[opened], side)
             branches.ends[np.minimum(side, 1), branch] = ends
 
-    def used(self, network: Network) -> Bools:
+    def used(self, network: Supplying) -> Bools:
         return self._coupling
 
     def results(self, solution: Solution) -> Results:
-        switches = self._kind, self._closed, self._coupling, self._branch, self._side, self._in_ka
-        return _results(*switches, solution.branch, self.span.start)
+        return _results(
+            kind=self._kind,
+            closed=self._closed,
+            coupling=self._coupling,
+            branch=self._branch,
+            side=self._side,
+            in_ka=self._in_ka,
+            flows=solution.branch,
+            own=self.span.start,
+        )
 
 
 @kernel
@@ -126,16 +133,18 @@ def _results(
     own: int,
 ) -> Floats:
     """As in pandapower, a line's switch has the larger of its currents, and a trafo3w's none."""
-    table = np.full((6, len(kind)), np.nan)
-    for k in range(len(kind)):
-        if not closed[k]:
-            table[0, k] = 0.0
-        elif coupling[k]:
-            table[0, k] = flows[I_MAX, own]
-            for row in range(Q_TO + 1):
-                table[2 + row, k] = flows[row, own]
-            own += 1
-        elif branch[k] >= 0 and kind[k] != TRAFO3W:
-            table[0, k] = flows[I_MAX if kind[k] == LINE else I_FROM + side[k], branch[k]]
-        table[1, k] = 100 * table[0, k] / in_ka[k]
+    table = np.full((6, flows.shape[1], len(kind)), np.nan)
+    for row in range(flows.shape[1]):
+        ka, loading, coupled = table[0, row], table[1, row], own
+        for k in range(len(kind)):
+            if not closed[k]:
+                ka[k] = 0.0
+            elif coupling[k]:
+                ka[k] = flows[I_MAX, row, coupled]
+                for column in range(Q_TO + 1):
+                    table[2 + column, row, k] = flows[column, row, coupled]
+                coupled += 1
+            elif branch[k] >= 0 and kind[k] != TRAFO3W:
+                ka[k] = flows[I_MAX if kind[k] == LINE else I_FROM + side[k], row, branch[k]]
+            loading[k] = 100 * ka[k] / in_ka[k]
     return table

@@ -10,7 +10,7 @@ from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO
 
 _RATIO, _IDEAL = 0, 1
@@ -29,11 +29,27 @@ class Tap:
         self._table, self._prefix = table, prefix
         self._type = self._types()
         self.side = table.codes(f"{prefix}_side", _SIDES[windings])
-        self._position, self._neutral = self._column("pos"), self._column("neutral")
+        self.position, self._neutral = self._column("pos"), self._column("neutral")
         self._percent, self.degree = self._column("step_percent"), self._column("step_degree")
         self.tabled = table.flags(f"{prefix}_dependency_table", False)
-        numbers = self._position, self._neutral, self._percent, self.degree
-        self.ratio, self.angle, row = _turn(on, self.tabled, self._type, self.side, *numbers)
+        self.ratio, self.angle = np.empty(table.size), np.empty(table.size)
+        row, idle = _turn(
+            on=on,
+            tabled=self.tabled,
+            kind=self._type,
+            side=self.side,
+            position=self.position,
+            neutral=self._neutral,
+            percent=self._percent,
+            degree=self.degree,
+            ratio=self.ratio,
+            angle=self.angle,
+        )
+        if idle >= 0:
+            warn(
+                f"{table.describe(idle)}: as in pandapower, its {prefix}_pos has no effect without "
+                f"a {prefix}_changer_type, a {prefix}_side and a step"
+            )
         if row >= 0:
             raise CaseError(
                 f"{table.describe(row)}: an ideal phase shifter needs a {prefix}_pos, a "
@@ -42,7 +58,7 @@ class Tap:
         self.has_tables = bool(np.count_nonzero(self.tabled))
         if self.has_tables and (chosen := self.tabled & (self.side >= 0)).any():
             found = by_step(
-                net, _STEPS, table, chosen, self._position, ("voltage_ratio", "angle_deg")
+                net, _STEPS, table, chosen, self.position, ("voltage_ratio", "angle_deg")
             )
             self.ratio[chosen], self.angle[chosen] = found[0], np.radians(found[1])
 
@@ -60,7 +76,7 @@ class Tap:
         table = self._table
         values = [table.numbers(name) for name in names]
         if self.has_tables:
-            found = by_step(net, _STEPS, table, self.tabled, self._position, names)
+            found = by_step(net, _STEPS, table, self.tabled, self.position, names)
             for column, entries in zip(values, found, strict=True):
                 column[self.tabled] = entries
         elif "tap_dependency_table" not in table:  # Before pandapower 3, splines.
@@ -69,7 +85,7 @@ class Tap:
                 ids = table.optional(f"{name}_characteristic")
                 for row in np.flatnonzero(depends & ~np.isnan(ids)):
                     spline = net["characteristic"].at[int(ids[row]), "object"]
-                    column[row] = spline(self._position[row])
+                    column[row] = spline(self.position[row])
         return values
 
     def moves_angle(self) -> Bools:
@@ -79,15 +95,31 @@ class Tap:
 
     def offer(self, draft: Draft, branch: Ints, end: Ints, usable: Bools) -> None:
         """Tell the controls of the rows whose tap changes the ratio alone, in equal steps."""
-        steps = self._position - self._neutral
+        steps = self.position - self._neutral
         section, step = draft.branches, self._percent / 100
         section.changer[branch[self.moves_angle()]] |= MOVES_ANGLE
         plain = usable & (self.side >= 0) & ~self.moves_angle() & np.isfinite(steps * step)
         plain &= step != 0
         section.changer[branch[plain]] |= MOVES_RATIO
         ends = [1 + (self._column(name) - self._neutral) * step for name in ("min", "max")]
-        values = end, self.ratio, np.minimum(*ends), np.maximum(*ends), step, self._neutral
-        section.taps[:, branch[plain]] = np.array(values)[:, plain]
+        taps, own = section.taps, branch[plain]
+        assert taps is not None
+        taps.end[own], taps.ratio[own] = end[plain], self.ratio[plain]
+        taps.lowest[own], taps.highest[own] = np.min(ends, 0)[plain], np.max(ends, 0)[plain]
+        taps.step[own], taps.neutral[own] = step[plain], self._neutral[plain]
+
+    def table_steps(self, net: Any, row: int) -> tuple[Floats, Floats]:
+        """The positions that a row's table has within its limits, and their ratios, rising."""
+        steps, own_id = (
+            Table(_STEPS, net[_STEPS]),
+            self._table.optional("id_characteristic_table")[row],
+        )
+        position, ratio = steps.numbers("step"), steps.numbers("voltage_ratio")
+        is_outside = (position < self._column("min")[row]) | (position > self._column("max")[row])
+        is_usable = ~is_outside | (position == self.position[row])
+        own = np.flatnonzero((steps.numbers("id_characteristic") == own_id) & is_usable)
+        own = own[np.argsort(ratio[own])]
+        return position[own], ratio[own]
 
 
 @kernel
@@ -100,26 +132,35 @@ def _turn(
     neutral: Floats,
     percent: Floats,
     degree: Floats,
-) -> tuple[Floats, Floats, int]:
-    """The ratios, the angles, and an ideal phase shifter whose angle is undefined, or -1."""
-    ratio, angle = np.ones(len(kind)), np.zeros(len(kind))
-    for k in range(len(kind)):
+    ratio: Floats,
+    angle: Floats,
+) -> tuple[int, int]:
+    """Fill the ratios and angles.
+
+    Returns an ideal phase shifter whose angle is undefined, and a tap that is off neutral without
+    effect; -1 for none.
+    """
+    idle = -1
+    for k in range(len(kind) - 1, -1, -1):
+        ratio[k], angle[k] = 1.0, 0.0
         turn = np.radians(degree[k]) if degree[k] == degree[k] else 0.0
         steps = position[k] - neutral[k]
         added = steps * percent[k] / 100
         tabled[k] &= on[k]
-        if tabled[k] or side[k] < 0:
+        if tabled[k] and side[k] >= 0:
             continue
-        if kind[k] == _IDEAL:
+        if side[k] >= 0 and kind[k] == _IDEAL:
             angle[k] = steps * turn if turn else 2 * np.arcsin(added / 2)
             if on[k] and (angle[k] != angle[k] or (turn != 0 and abs(percent[k]) > 0)):
-                return ratio, angle, k
-        elif kind[k] != _RATIO:
+                return k, -1
+        elif side[k] < 0 or kind[k] != _RATIO:
             side[k] = -1
         elif added == added:
             along, across = 1 + added * np.cos(turn), added * np.sin(turn)
             ratio[k], angle[k] = np.hypot(along, across), np.arctan(across / along)
-    return ratio, angle, -1
+        if on[k] and abs(steps) > 0 and ratio[k] == 1 and angle[k] == 0:
+            idle = k
+    return -1, idle
 
 
 @kernel

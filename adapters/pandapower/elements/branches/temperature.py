@@ -90,7 +90,9 @@ class Resistances:
         left = self._share_left(options["tdpf_delay_s"])
         heat = self._rise * (1 - left)
         heat[0] += air * (1 - left) + self._stated[rows] * left
-        self._heating = Heating(self._line.span.start + rows, reference, alpha, heat)
+        self._heating = Heating(
+            branches=self._line.span.start + rows, reference=reference, alpha=alpha, heat=heat
+        )
         draft.devices.append(self._heating)
 
     def _cells(self, column: str) -> Floats:
@@ -105,11 +107,14 @@ class Resistances:
         return values[self._is_heated]
 
     def _weather(self) -> Weather:
-        names = "air_temperature_degree_celsius", "conductor_outer_diameter_m"
-        wind = "wind_speed_m_per_s", "wind_angle_degree"
-        weather = Weather(*map(self._cells, (*names, *wind, "emissivity")))
-        rows = np.flatnonzero(self._is_heated)
-        cause = f"its {names[1]} is 0"
+        weather = Weather(
+            air_celsius=self._cells("air_temperature_degree_celsius"),
+            diameter=self._cells("conductor_outer_diameter_m"),
+            wind_speed=self._cells("wind_speed_m_per_s"),
+            wind_degree=self._cells("wind_angle_degree"),
+            emissivity=self._cells("emissivity"),
+        )
+        rows, cause = np.flatnonzero(self._is_heated), "its conductor_outer_diameter_m is 0"
         refuse(weather.diameter == 0, lambda k: self._line.table.describe(int(rows[k])), cause)
         return weather
 
@@ -123,18 +128,22 @@ class Resistances:
 
     def results(self, solution: Solution) -> tuple[Floats, ...]:
         if not self._has_tdpf:
-            return (self._reported,) * self._is_reported
-        table = np.array((self._reported, self._stated * np.nan, self._stated))
-        if (heating := self._heating) and solution.state.temperature is not None:
-            state, branches = solution.state, solution.network.branches
-            found = solution.state.temperature[heating.branches]
-            factor, z = heating.resistance_factor(found), branches.impedance[0, heating.branches]
-            ends = (end[heating.branches] for end in (branches.from_bus, branches.to_bus))
-            across = np.subtract(*(state.voltage[end] for end in ends))
+            return (solution.by_row(self._reported),) if self._is_reported else ()
+        stated = self._reported, self._stated * np.nan, self._stated
+        table, states = np.array([solution.by_row(column) for column in stated]), solution.states
+        if (heating := self._heating) and states.temperature is not None:
+            branches, own = solution.network.branches, heating.branches
+            found, z = states.temperature[:, own], branches.impedance[0, own]
+            factor = heating.resistance_factor(found)
+            across = (
+                states.voltage[:, branches.from_bus[own]] - states.voltage[:, branches.to_bus[own]]
+            )
             square = np.abs(across / (z.real * factor + 1j * z.imag)) ** 2
             rise, loss = self._rise, square * z.real * factor
             steady = rise[0] + square * (rise[1] + square * rise[2])
             r_theta = (steady / np.where(loss == 0, 1e-6, loss) + rise[3]) / solution.base_mva
             solved = np.array((self.ohm_per_km[self._is_heated] * factor, r_theta, found))
-            table[:, self._is_heated] = np.where(np.isnan(found), table[:, self._is_heated], solved)
+            table[..., self._is_heated] = np.where(
+                np.isnan(found), table[..., self._is_heated], solved
+            )
         return tuple(table)

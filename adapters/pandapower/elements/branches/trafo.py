@@ -12,17 +12,13 @@ from ciflow.adapters.pandapower.elements.branches.winding import (
 )
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
-from ciflow.adapters.pandapower.reading.solution import (
-    I_MAX,
-    LOADING,
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import I_MAX, LOADING, Solution
 from ciflow.compiled.arrays import Complexes
 from ciflow.grid.checks import refuse
 from ciflow.grid.network import Network
 
 _VK = "vk_percent", "vkr_percent"
-_ROWS = np.delete(np.arange(LOADING + 1), I_MAX)
+_COLUMNS = np.delete(np.arange(LOADING + 1), I_MAX)
 
 
 class Trafo(Branch):
@@ -39,21 +35,22 @@ class Trafo(Branch):
         taps, turned = [Tap(table, self.on, draft.net, p, 2) for p in prefixes], no_taps(table.size)
         for tap in taps:
             apply_tap(tap.side, tap.ratio, tap.angle, self.on[:0], turned)
+        self.tap = taps[0]
         self._vk, self._vkr = taps[0].short_circuit_voltages(draft.net, _VK)
         has_angles = draft.options["calculate_voltage_angles"]
         windings = Windings(
-            table.numbers("sn_mva", positive=True),
-            table.numbers("vn_hv_kv", positive=True),
-            table.numbers("vn_lv_kv", positive=True),
-            table.numbers("shift_degree", 0.0) if has_angles else np.zeros(table.size),
-            self._vk,
-            self._vkr,
-            table.numbers("pfe_kw"),
-            table.numbers("i0_percent"),
-            table.numbers("parallel", 1.0, positive=True),
-            table.optional("df", 1.0),
-            table.optional("leakage_resistance_ratio_hv", 0.5),
-            table.optional("leakage_reactance_ratio_hv", 0.5),
+            sn_mva=table.numbers("sn_mva", positive=True),
+            hv_kv=table.numbers("vn_hv_kv", positive=True),
+            lv_kv=table.numbers("vn_lv_kv", positive=True),
+            shift_degree=table.numbers("shift_degree", 0.0) if has_angles else np.zeros(table.size),
+            vk_percent=self._vk,
+            vkr_percent=self._vkr,
+            pfe_kw=table.numbers("pfe_kw"),
+            i0_percent=table.numbers("i0_percent"),
+            parallel=table.numbers("parallel", 1.0, positive=True),
+            derating=table.optional("df", 1.0),
+            r_share=table.optional("leakage_resistance_ratio_hv", 0.5),
+            x_share=table.optional("leakage_reactance_ratio_hv", 0.5),
         )
         add_windings(draft, self.span, windings, turned)
         self._windings, self._turned = windings, turned
@@ -64,6 +61,9 @@ class Trafo(Branch):
             branch = np.arange(self.span.start, self.span.stop)
             for tap in taps[::-1]:  # A control moves the first, if that one can do it.
                 tap.offer(draft, branch, tap.side, self.on)
+
+    def tapped_branches(self, row: int) -> list[int]:
+        return [self.span.start + row]
 
     def explain(self, network: Network) -> None:
         super().explain(network)
@@ -78,4 +78,4 @@ class Trafo(Branch):
         )
 
     def results(self, solution: Solution) -> Results:
-        return solution.branch[_ROWS, self.span]
+        return solution.branch[_COLUMNS, :, self.span]

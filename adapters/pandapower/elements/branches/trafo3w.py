@@ -11,7 +11,7 @@ from ciflow.adapters.pandapower.elements.branches.winding import (
     refuse_excess_resistance,
 )
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Branch, Results, columns
+from ciflow.adapters.pandapower.reading.element import Branch, Results, Supplying, columns
 from ciflow.adapters.pandapower.reading.solution import (
     I_FROM,
     LOADING,
@@ -29,13 +29,17 @@ from ciflow.grid.network import Network
 Three = tuple[Array, ...]
 _SIDES = ("hv", "mv", "lv")
 _CORE_AT = {"hv": 0, "mv": 1, "lv": 2}
-_VK = [f"{part}_{side}_percent" for part in ("vk", "vkr") for side in _SIDES]
+_WINDINGS = np.arange(3)[:, None]
+_VK, _VKR = ([f"{part}_{side}_percent" for side in _SIDES] for part in ("vk", "vkr"))
+# Where each group of the result columns begins.
+_POWERS, _LOSSES, _CURRENTS, _VOLTAGES, _INNER_VA, _INNER_VM, _LOADING = 0, 6, 8, 11, 17, 18, 19
 
 
 class Trafo3w(Branch):
     """The branches are all hv windings, which end at the star point, then all mv, then all lv."""
 
-    name, sides, makes = "trafo3w", _SIDES, (3, 0, 0)
+    name, sides = "trafo3w", _SIDES
+    branches_each = 3
     result_columns = columns(
         "p_hv_mw q_hv_mvar p_mv_mw q_mv_mvar p_lv_mw q_lv_mvar pl_mw ql_mvar i_hv_ka i_mv_ka "
         "i_lv_ka vm_hv_pu va_hv_degree vm_mv_pu va_mv_degree vm_lv_pu va_lv_degree "
@@ -49,10 +53,19 @@ class Trafo3w(Branch):
         self.star = draft.add_inner_buses(self.name, self.bus)
         spans = [branches.add(table, f"trafo3w_{side}") for side in _SIDES]
         self.span = slice(spans[0].start, spans[2].stop)
-        section = branches.rows, branches.ends, branches.on
-        _connect(rows, self.star, self.on, nodes.node, self.span.start, *section)
-        tap, turned = self._read_tap(draft)
-        self._vk = tuple(tap.short_circuit_voltages(draft.net, _VK))
+        _connect(
+            outer=rows,
+            star=self.star,
+            on=self.on,
+            node=nodes.node,
+            at=self.span.start,
+            rows=branches.rows,
+            ends=branches.ends,
+            all_on=branches.on,
+        )
+        self.tap, turned = self._read_tap(draft)
+        self._vk = np.array(self.tap.short_circuit_voltages(draft.net, _VK))
+        self._vkr = np.array(self.tap.short_circuit_voltages(draft.net, _VKR))
         windings = self._windings(draft)
         add_windings(draft, self.span, windings, turned)
         # Nothing is measured at the star point.
@@ -81,32 +94,58 @@ class Trafo3w(Branch):
         return tap, turned
 
     def _windings(self, draft: Draft) -> Windings:
+        """Arrays are [winding, row] until they become those of the branches."""
         table, place = self.table, str(draft.options["trafo3w_losses"]).lower()
-        sn_mva = tuple(table.numbers(f"sn_{side}_mva", positive=True) for side in _SIDES)
-        vn_kv = tuple(table.numbers(f"vn_{side}_kv", positive=True) for side in _SIDES)
-        shift = (np.zeros(table.size),) * 3
+        sn_mva = np.array([table.numbers(f"sn_{side}_mva", positive=True) for side in _SIDES])
+        vn_kv = np.array([table.numbers(f"vn_{side}_kv", positive=True) for side in _SIDES])
+        shift = np.zeros_like(sn_mva)
         if draft.options["calculate_voltage_angles"]:
-            shift = (
-                shift[0],
+            shift[1], shift[2] = (
                 table.numbers("shift_mv_degree", 0.0),
                 table.numbers("shift_lv_degree", 0.0),
             )
-        core = table.numbers("pfe_kw"), table.numbers("i0_percent")
+        pfe_kw, i0_percent = table.numbers("pfe_kw"), table.numbers("i0_percent")
         if place == "star":
-            taken = no_load_mva(sn_mva[0], *core) * (draft.kv[self.bus] / vn_kv[0]) ** 2
+            taken = (
+                no_load_mva(sn_mva[0], pfe_kw, i0_percent) * (draft.kv[self.bus] / vn_kv[0]) ** 2
+            )
             draft.add_shunts(self.star, self.on, taken)
         core_at = filled(table.size, _CORE_AT.get(place, -1), np.int64)
         if "loss_side" in table:
             core_at = table.codes("loss_side", _CORE_AT)
-        return Windings._make(_as_pairs(sn_mva, vn_kv, shift, self._vk, *core, core_at))
+        has_core, ones, halves = (
+            core_at == _WINDINGS,
+            filled(sn_mva.size, 1.0),
+            filled(sn_mva.size, 0.5),
+        )
+        vk, vkr = _as_star(sn_mva, self._vk, self._vkr)
+        return Windings(
+            sn_mva=sn_mva.ravel(),
+            hv_kv=np.concatenate([vn_kv[0]] * 3),
+            lv_kv=vn_kv.ravel(),
+            shift_degree=shift.ravel(),
+            vk_percent=vk.ravel(),
+            vkr_percent=vkr.ravel(),
+            pfe_kw=np.where(has_core, pfe_kw, 0.0).ravel(),
+            i0_percent=np.where(has_core, i0_percent, 0.0).ravel(),
+            parallel=ones,
+            derating=ones,
+            r_share=halves,
+            x_share=halves,
+        )
 
-    def used(self, network: Network) -> Bools:
-        used: Bools = network.island[self.star] >= 0
+    def tapped_branches(self, row: int) -> list[int]:
+        """That of the tap first."""
+        windings = np.roll(np.arange(3), -self.tap.side[row])
+        return list(self.span.start + windings * self.table.size + row)
+
+    def used(self, network: Supplying) -> Bools:
+        used: Bools = network.supplied[..., self.star]
         return used
 
     def explain(self, network: Network) -> None:
         super().explain(network)
-        for side, vk, vkr in zip(_SIDES, self._vk[:3], self._vk[3:], strict=True):
+        for side, vk, vkr in zip(_SIDES, self._vk, self._vkr, strict=True):
             refuse_excess_resistance(self.table, self.used(network), vk, vkr, f"_{side}")
 
     def results(self, solution: Solution) -> Results:
@@ -125,40 +164,39 @@ def _connect(
 
 
 @kernel
-def _as_pairs(
-    mva: Three, kv: Three, shift: Three, vk: Three, pfe_kw: Floats, i0: Floats, core_at: Ints
-) -> Floats:
-    """The rows of `Windings`. `vk` has the three vk_percent, then the three vkr_percent.
+def _as_star(mva: Floats, vk: Floats, vkr: Floats) -> Floats:
+    """The vk_percent and the vkr_percent of each winding alone, on its own rating.
 
-    They are measured from hv to mv, from mv to lv and from lv to hv, on the smaller rating.
+    Those given are measured from hv to mv, from mv to lv and from lv to hv, on the smaller rating.
     """
-    table, size = np.empty((12, 3 * len(i0))), len(i0)
-    delta = np.empty(3, np.complex128)
-    for n in range(size):
+    star, delta = np.empty((2, *mva.shape)), np.empty(3, np.complex128)
+    for n in range(mva.shape[1]):
         for side in range(3):
-            smaller, r = min(mva[side][n], mva[(side + 1) % 3][n]), vk[3 + side][n]
-            delta[side] = complex(r / smaller, np.sqrt(vk[side][n] ** 2 - r * r) / smaller)
+            smaller, r = min(mva[side, n], mva[(side + 1) % 3, n]), vkr[side, n]
+            delta[side] = complex(r / smaller, np.sqrt(vk[side, n] ** 2 - r * r) / smaller)
         for side in range(3):
-            z = (delta[side] + delta[(side + 2) % 3] - delta[(side + 1) % 3]) * (mva[side][n] / 2)
-            core = (pfe_kw[n], i0[n]) if core_at[n] == side else (0.0, 0.0)
-            rated = mva[side][n], kv[0][n], kv[side][n], shift[side][n]
-            values = (*rated, np.sign(z.imag) * abs(z), z.real, *core, 1.0, 1.0, 0.5, 0.5)
-            for row in range(12):
-                table[row, side * size + n] = values[row]
-    return table
+            z = (delta[side] + delta[(side + 2) % 3] - delta[(side + 1) % 3]) * (mva[side, n] / 2)
+            star[0, side, n], star[1, side, n] = np.sign(z.imag) * abs(z), z.real
+    return star
 
 
 @kernel
 def _results(branch: Floats, first: int, size: int) -> Floats:
-    table = np.zeros((20, size))
-    for n in range(size):
-        for side in range(3):
-            k, end = first + side * size + n, min(side, 1)
-            for part in range(2):
-                table[2 * side + part, n] = branch[P_FROM + 2 * end + part, k]
-                table[6 + part, n] += table[2 * side + part, n]
-                table[11 + 2 * side + part, n] = branch[VM_FROM + 2 * end + part, k]
-            table[8 + side, n] = branch[I_FROM + end, k]
-            table[19, n] = np.maximum(table[19, n], branch[LOADING, k])
-        table[17, n], table[18, n] = branch[VA_TO, first + n], branch[VM_TO, first + n]
+    table = np.zeros((_LOADING + 1, branch.shape[1], size))
+    for row in range(branch.shape[1]):
+        for n in range(size):
+            for side in range(3):
+                k, end = first + side * size + n, min(side, 1)
+                for part in range(2):
+                    power = branch[P_FROM + 2 * end + part, row, k]
+                    table[_POWERS + 2 * side + part, row, n] = power
+                    table[_LOSSES + part, row, n] += power
+                    voltage = branch[VM_FROM + 2 * end + part, row, k]
+                    table[_VOLTAGES + 2 * side + part, row, n] = voltage
+                table[_CURRENTS + side, row, n] = branch[I_FROM + end, row, k]
+                table[_LOADING, row, n] = np.maximum(
+                    table[_LOADING, row, n], branch[LOADING, row, k]
+                )
+            table[_INNER_VA, row, n] = branch[VA_TO, row, first + n]
+            table[_INNER_VM, row, n] = branch[VM_TO, row, first + n]
     return table

@@ -37,9 +37,20 @@ def add_windings(draft: Draft, span: slice, windings: Windings, taps: Floats) ->
         raise ValueError(f'trafo_loading must be "current" or "power", not {rule!r}')
     if rule == "power":
         out.rated_by_power[span] = True
-    grid = draft.kv, out.ends, span.start, draft.base_mva, model == "t", rule == "power"
     _pi_sections(
-        tuple(windings), taps, *grid, out.ratio, out.shift, out.impedance, out.charging, out.rating
+        w=windings,
+        taps=taps,
+        kv=draft.kv,
+        ends=out.ends,
+        first=span.start,
+        base_mva=draft.base_mva,
+        as_t=model == "t",
+        by_power=rule == "power",
+        ratio=out.ratio,
+        shift=out.shift,
+        impedance=out.impedance,
+        charging=out.charging,
+        rating=out.rating,
     )
 
 
@@ -63,7 +74,7 @@ def refuse_excess_resistance(table: Table, used: Bools, vk: Floats, vkr: Floats,
 
 @kernel
 def _pi_sections(
-    windings: tuple[Floats, ...],
+    w: Windings,
     taps: Floats,
     kv: Floats,
     ends: Ints,
@@ -77,25 +88,25 @@ def _pi_sections(
     charging: Complexes,
     rating: Floats,
 ) -> None:
-    mva, hv_kv, lv_kv, degree, vk, vkr, pfe_kw, i0, parallel, derating, r_share, x_share = windings
+    mva, parallel, vk, vkr = w.sn_mva, w.parallel, w.vk_percent, w.vkr_percent
     for n in range(len(mva)):
         k = first + n
-        hv_pu, lv_pu = hv_kv[n] / kv[ends[0, k]], lv_kv[n] / kv[ends[1, k]]
-        rated = mva[n] * parallel[n] * derating[n]
+        hv_pu, lv_pu = w.hv_kv[n] / kv[ends[0, k]], w.lv_kv[n] / kv[ends[1, k]]
+        rated = mva[n] * parallel[n] * w.derating[n]
         rating[0, k], rating[1, k] = (rated, rated) if by_power else (rated / hv_pu, rated / lv_pu)
         hv_pu, lv_pu = hv_pu * taps[0, n], lv_pu * taps[1, n]
-        ratio[k], shift[k] = hv_pu / lv_pu, np.radians(degree[n]) + taps[2, n]
+        ratio[k], shift[k] = hv_pu / lv_pu, np.radians(w.shift_degree[n]) + taps[2, n]
         # From per unit of the nameplate to that of the low-voltage bus.
         scale = lv_pu * lv_pu * base_mva / (mva[n] * parallel[n])
         r = vkr[n] / 100 * scale
         x = np.sign(vk[n]) * np.sqrt(vk[n] ** 2 - vkr[n] ** 2) / 100 * scale
-        g = pfe_kw[n] / (1000 * mva[n])
-        b = -np.sqrt(np.maximum(i0[n] ** 2 / 1e4 - g * g, 0.0))
+        g = w.pfe_kw[n] / (1000 * mva[n])
+        b = -np.sqrt(np.maximum(w.i0_percent[n] ** 2 / 1e4 - g * g, 0.0))
         z, y = complex(r, x), complex(g / scale, b / scale)
         charging[0, k] = charging[1, k] = y * 0.5
         if as_t and y != 0 and z != 0:
             z, charging[0, k], charging[1, k] = _t_as_pi(
-                complex(r * r_share[n], x * x_share[n]), z, y
+                complex(r * w.r_share[n], x * w.x_share[n]), z, y
             )
         impedance[0, k] = impedance[1, k] = z
 

@@ -20,4 +20,4 @@ class BusDc(Element):
         self.buses = DcBuses(self.table.elements(self.bus), np.array(limits))
 
     def results(self, solution: Solution) -> Results:
-        return solution.dc_voltage(self.bus), solution.at_bus[0, self._first_row :]
+        return solution.dc_voltage(self.bus), solution.at_buses()[0, :, self._first_row :]

@@ -34,11 +34,14 @@ class LineDc(Branch):
             warn(f"{table.describe(row)}: as in pandapower, its g_us_per_km has no effect")
 
     def results(self, solution: Solution) -> Results:
-        flows, vm = solution.branch[:, self.span], solution.dc_voltage(self.ends)
-        vm = np.where(self._is_open, vm[::-1], vm)  # At a bus out of service, that end is open.
-        used = self.used(solution.network)
-        ka = np.where(used, flows[P_FROM] / (vm[0] * self._kv), 0.0)
+        flows, (at_from, at_to) = (
+            solution.branch[..., self.span],
+            map(solution.dc_voltage, self.ends),
+        )
+        # At a bus out of service, that end is open.
+        vm_from = np.where(self._is_open[0], at_to, at_from)
+        vm_to = np.where(self._is_open[1], at_from, at_to)
+        ka = np.where(self.used(solution.states), flows[P_FROM] / (vm_from * self._kv), 0.0)
         loading = np.where(self.mva == 0, np.inf, 100 * np.abs(ka) * self._kv / self.mva)
-        powers = flows[[P_FROM, P_TO, P_LOSS]]
-        table = *powers, ka, 0.0 - ka, np.abs(ka), *vm, loading
-        return np.vstack((*table, *self._resistances.results(solution)))
+        powers, currents = flows[[P_FROM, P_TO, P_LOSS]], (ka, 0.0 - ka, np.abs(ka))
+        return *powers, *currents, vm_from, vm_to, loading, *self._resistances.results(solution)

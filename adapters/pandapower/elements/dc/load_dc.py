@@ -18,4 +18,4 @@ class LoadDc(Demand):
         return self.table.numbers("p_dc_mw").astype(np.complex128)
 
     def results(self, solution: Solution) -> Results:
-        return solution.taken[:1, self.span].copy()
+        return solution.taken[:1, :, self.span]

@@ -4,13 +4,14 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
-from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.adapters.pandapower.reading.solution import UNIT_P, Solution
 from ciflow.grid.checks import refuse
 from ciflow.grid.elements import SLACK
 
 
 class SourceDc(Element):
-    name, makes, recyclable = "source_dc", (0, 1, 0), True
+    name, recyclable = "source_dc", True
+    units_each = 1
     result_columns = columns("p_dc_mw")
 
     def read(self, draft: Draft) -> None:
@@ -24,4 +25,4 @@ class SourceDc(Element):
         units.q_min[span] = units.q_max[span] = 0.0
 
     def results(self, solution: Solution) -> Results:
-        return solution.unit[:1, self.span].copy()
+        return solution.unit[: UNIT_P + 1, :, self.span]

@@ -1,10 +1,12 @@
 """Voltage-source converters."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ciflow.adapters.pandapower.failures import UnknownMode
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Element, Results, columns
+from ciflow.adapters.pandapower.reading.element import Element, Results, Supplying, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.grid.checks import refuse
@@ -18,14 +20,25 @@ _AC_MODES = {"q_mvar": PQ, "vm_pu": PV, "slack": SLACK}
 DC_MODES = {"p_mw": PQ} | dict.fromkeys(("vm_pu", "vm_pu_diff_p", "vm_pu_diff_m"), SLACK)
 
 
+class PoleResults(NamedTuple):
+    """The columns of res_vsc."""
+
+    p_mw: Floats
+    q_mvar: Floats
+    p_dc_mw: Floats
+    vm_internal_pu: Floats
+    va_internal_degree: Floats
+    vm_pu: Floats
+    va_degree: Floats
+    vm_internal_dc_pu: Floats
+    vm_dc_pu: Floats
+
+
 class Vsc(Element):
     """Unless controllable, it is a fixed voltage behind its impedance, and takes no DC power."""
 
     name = "vsc"
-    result_columns = columns(
-        "p_mw q_mvar p_dc_mw vm_internal_pu va_internal_degree vm_pu va_degree "
-        "vm_internal_dc_pu vm_dc_pu"
-    )
+    result_columns = columns(" ".join(PoleResults._fields))
 
     def read(self, draft: Draft) -> None:
         self.locate(draft)
@@ -60,16 +73,17 @@ class Vsc(Element):
         target[role == PQ] /= base
         first = self._first + table.size * len(self._poles)
         pole = Converters(
-            Rows((table.elements(first + np.arange(table.size), kind),), "vsc"),
-            np.array((self.bus, dc_bus)),
-            np.array((self.rows, dc_rows)),
-            role,
-            target,
-            table.impedance("r_ohm", "x_ohm") * np.asarray(share / draft.base_ohm(self.bus)),
-            share * table.numbers("r_dc_ohm") / draft.base_ohm(dc_bus),
-            table.numbers("pl_dc_mw", 0.0) / base,
-            inner_vm,
-            self.on,
+            rows=Rows((table.elements(first + np.arange(table.size), kind),), "vsc"),
+            bus=np.array((self.bus, dc_bus)),
+            terminal=np.array((self.rows, dc_rows)),
+            role=role,
+            target=target,
+            impedance=table.impedance("r_ohm", "x_ohm")
+            * np.asarray(share / draft.base_ohm(self.bus)),
+            resistance=share * table.numbers("r_dc_ohm") / draft.base_ohm(dc_bus),
+            conductance=table.numbers("pl_dc_mw", 0.0) / base,
+            inner_vm=inner_vm,
+            in_service=self.on,
         )
         self._is_fixed = is_fixed
         self._poles.append(pole)
@@ -81,12 +95,16 @@ class Vsc(Element):
             raise UnknownMode(f"{self.table.describe(row)}: {cause}")
         return np.maximum(roles, PQ)
 
-    def _work(self, network: Network) -> Bools:
-        """A row for each pole."""
-        works = network.live_converters[self._first :][: self.table.size * len(self._poles)]
-        return works.reshape(len(self._poles), -1)
+    def _spans(self) -> list[slice]:
+        """Each pole's converters, among the network's."""
+        starts = [self._first + k * self.table.size for k in range(len(self._poles))]
+        return [slice(start, start + self.table.size) for start in starts]
 
-    def used(self, network: Network) -> Bools:
+    def _work(self, network: Supplying) -> Bools:
+        """For each pole."""
+        return np.array([network.live_converters[..., span] for span in self._spans()])
+
+    def used(self, network: Supplying) -> Bools:
         return np.asarray(self._work(network).any(axis=0))
 
     def explain(self, network: Network) -> None:
@@ -107,22 +125,28 @@ class Vsc(Element):
             ):
                 refuse(works & bad, describe, cause)
 
-    def pole_results(self, solution: Solution) -> list[Floats]:
-        """The columns of res_vsc for each pole."""
-        state, tables, size = solution.state, [], self.table.size
-        assert state.converted is not None
-        for k, (pole, works) in enumerate(
-            zip(self._poles, self._work(solution.network), strict=True)
-        ):
-            given = state.converted[:, self._first + k * size :][:, :size]
+    def pole_results(self, solution: Solution) -> list[PoleResults]:
+        states, found = solution.states, []
+        for pole, span, works in zip(self._poles, self._spans(), self._work(states), strict=True):
+            given = states.converted[..., span]
             p_mw, q_mvar, p_dc_mw = 0.0 - given * solution.base_mva
             solution.take(self.rows, p_mw, q_mvar)
-            solution.take(pole.terminal[DC], p_dc_mw, np.zeros(size))
-            ac, dc = pole.inner_voltages(state.voltage, given)
-            inner = np.abs(ac), np.degrees(np.angle(ac))
-            voltages = *inner, *solution.polar[:, self.bus], dc, solution.dc_voltage(pole.bus[DC])
-            tables.append(np.vstack((p_mw, q_mvar, p_dc_mw, np.where(works, voltages, np.nan))))
-        return tables
+            solution.take(pole.terminal[DC], p_dc_mw, 0.0)
+            ac, dc = pole.inner_voltages(states.voltage, given)
+            shown = np.where(works, 1.0, np.nan)
+            results = PoleResults(
+                p_mw=p_mw,
+                q_mvar=q_mvar,
+                p_dc_mw=p_dc_mw,
+                vm_internal_pu=shown * np.abs(ac),
+                va_internal_degree=shown * np.degrees(np.angle(ac)),
+                vm_pu=shown * solution.vm[:, self.bus],
+                va_degree=shown * solution.va[:, self.bus],
+                vm_internal_dc_pu=shown * dc,
+                vm_dc_pu=shown * solution.dc_voltage(pole.bus[DC]),
+            )
+            found.append(results)
+        return found
 
     def results(self, solution: Solution) -> Results:
         return self.pole_results(solution)[0]

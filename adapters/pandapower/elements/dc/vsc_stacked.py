@@ -4,12 +4,11 @@ import numpy as np
 
 from ciflow.adapters.pandapower.elements.dc.vsc import DC_MODES, Vsc
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Element, Results, columns
+from ciflow.adapters.pandapower.reading.element import Element, Results, Supplying, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
-from ciflow.compiled.arrays import Bools
+from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import warn
 from ciflow.grid.elements import SLACK
-from ciflow.grid.network import Network
 
 _COLUMNS = (
     "p_mw q_mvar p_dc_mw_p p_dc_mw_m vm_internal_pu {} vm_pu va_degree "
@@ -31,9 +30,20 @@ class VscStacked(Vsc):
 
     def results(self, solution: Solution) -> Results:
         plus, minus = self.pole_results(solution)
-        mean = np.where(np.isnan(plus), minus, np.where(np.isnan(minus), plus, (plus + minus) / 2))
-        dc_voltages = plus[7], minus[7], plus[8], minus[8]
-        return *(plus + minus)[:2], plus[2], minus[2], *mean[3:7], *dc_voltages
+        return (
+            plus.p_mw + minus.p_mw,
+            plus.q_mvar + minus.q_mvar,
+            plus.p_dc_mw,
+            minus.p_dc_mw,
+            _mean(plus.vm_internal_pu, minus.vm_internal_pu),
+            _mean(plus.va_internal_degree, minus.va_internal_degree),
+            _mean(plus.vm_pu, minus.vm_pu),
+            _mean(plus.va_degree, minus.va_degree),
+            plus.vm_internal_dc_pu,
+            minus.vm_internal_dc_pu,
+            plus.vm_dc_pu,
+            minus.vm_dc_pu,
+        )
 
 
 class VscBipolar(Element):
@@ -46,8 +56,13 @@ class VscBipolar(Element):
             name = self.table.describe(row)
             warn(f"{name}: as in pandapower, a vsc_bipolar has no effect; use a vsc_stacked")
 
-    def used(self, network: Network) -> Bools:
+    def used(self, network: Supplying) -> Bools:
         return np.zeros(self.table.size, bool)
 
     def results(self, solution: Solution) -> Results:
-        return np.full((len(self.result_columns), self.table.size), np.nan)
+        return np.full((len(self.result_columns), len(solution.states), self.table.size), np.nan)
+
+
+def _mean(plus: Floats, minus: Floats) -> Floats:
+    """Of the poles that work."""
+    return np.where(np.isnan(plus), minus, np.where(np.isnan(minus), plus, (plus + minus) / 2))

@@ -22,20 +22,24 @@ class Svc(Element):
         self.controlled = self.on & table.flags("controllable", True)
         self.target = read_targets(table, "set_vm_pu", self.controlled)
         for k in np.flatnonzero(self.controlled).tolist():
-            values = int(self.bus[k]), float(self.target[k]), float(susceptance[k])
-            draft.devices.append(svc.Svc(table.ids[k], *values))
+            draft.devices.append(
+                svc.Svc(
+                    id=table.ids[k],
+                    bus=int(self.bus[k]),
+                    vm_pu=float(self.target[k]),
+                    susceptance=float(susceptance[k]),
+                )
+            )
 
     def results(self, solution: Solution) -> Results:
-        used = self.used(solution.network)
+        used = self.used(solution.states)
         moved = used & self.controlled
-        susceptance = (
-            self.thyristors.susceptance + moved * solution.state.added_shunt[self.bus].imag
-        )
-        vm, va = solution.polar[:, self.bus]
+        added = solution.states.added_shunt()[:, self.bus].imag
+        susceptance = self.thyristors.susceptance + moved * added
+        vm, va = solution.polar[..., self.bus]
         degrees = np.degrees(self.thyristors.angles(susceptance, moved))
         q_mvar = np.where(used, -susceptance * vm**2 * solution.base_mva, 0.0)
-        solution.take(self.rows, np.zeros(len(used)), q_mvar)
+        solution.take(self.rows, 0.0, q_mvar)
         x_ohm = -self.thyristors.base_ohm / susceptance
-        table = np.where(used, (degrees, x_ohm, q_mvar, vm, va), np.nan)
-        table[2] = q_mvar
-        return table
+        degrees, x_ohm, vm, va = np.where(used, (degrees, x_ohm, vm, va), np.nan)
+        return degrees, x_ohm, q_mvar, vm, va

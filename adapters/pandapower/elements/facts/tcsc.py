@@ -5,13 +5,7 @@ import numpy as np
 from ciflow.adapters.pandapower.elements.facts.thyristor import Thyristors
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Branch, Results, columns, read_targets
-from ciflow.adapters.pandapower.reading.solution import (
-    I_MAX,
-    Q_LOSS,
-    VA_TO,
-    VM_FROM,
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import I_MAX, Q_LOSS, VA_TO, VM_FROM, Solution
 from ciflow.controls import tcsc
 
 
@@ -31,12 +25,12 @@ class Tcsc(Branch):
         self.target = read_targets(table, "set_p_to_mw", self.controlled)
         for k in np.flatnonzero(self.controlled).tolist():
             draft.devices.append(
-                tcsc.Tcsc(table.ids[k], self.span.start + k, float(self.target[k]))
+                tcsc.Tcsc(id=table.ids[k], branch=self.span.start + k, p_mw=float(self.target[k]))
             )
 
     def results(self, solution: Solution) -> Results:
-        used, table = self.used(solution.network), solution.branch[:, self.span]
-        susceptance = solution.state.two_ports[self.span, 0].imag
+        used, table = self.used(solution.states), solution.branch[..., self.span]
+        susceptance = solution.states.two_ports(self.span)[..., 0].imag
         degrees = np.degrees(self.thyristors.angles(susceptance, used & self.controlled))
         x_ohm = np.where(used, -self.thyristors.base_ohm / susceptance, 0.0)
         current = np.where(used, table[I_MAX], 0.0)

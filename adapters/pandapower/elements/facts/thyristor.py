@@ -21,9 +21,9 @@ class Thyristors:
 
     def angles(self, susceptance: Floats, moved: Bools) -> Floats:
         """The one angle that gives each; like pandapower, it minds no min_angle or max_angle."""
-        angles = self.angle.copy()
-        for k in np.flatnonzero(moved).tolist():
-            angles[k] = _angle(susceptance[k], self.reactor[k], self.capacitor[k])
+        angles = np.tile(self.angle, (len(moved), 1))
+        for row, k in np.argwhere(moved).tolist():
+            angles[row, k] = _angle(susceptance[row, k], self.reactor[k], self.capacitor[k])
         return angles
 
 

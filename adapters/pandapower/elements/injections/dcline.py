@@ -3,17 +3,17 @@
 import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
-from ciflow.adapters.pandapower.reading.element import Element, Results, columns
-from ciflow.adapters.pandapower.reading.solution import Solution
+from ciflow.adapters.pandapower.reading.element import Element, Results, Supplying, columns
+from ciflow.adapters.pandapower.reading.solution import UNIT_P, UNIT_Q, UNIT_VA, UNIT_VM, Solution
 from ciflow.compiled.arrays import Bools
 from ciflow.grid.elements import PV
-from ciflow.grid.network import Network
 
 
 class Dcline(Element):
     """As in pandapower, a line's power is no part of res_bus."""
 
-    name, makes, recyclable = "dcline", (0, 2, 0), True
+    name, recyclable = "dcline", True
+    units_each = 2
     result_columns = columns(
         "p_from_mw q_from_mvar p_to_mw q_to_mvar pl_mw "
         "vm_from_pu va_from_degree vm_to_pu va_to_degree"
@@ -34,17 +34,16 @@ class Dcline(Element):
             units.p_min[span], units.p_max[span] = limits[0] / base, limits[1] / base
             enforced = limits if draft.options["enforce_p_lims"] else None
             given = units.limited(span, np.where(sends, -sent, received), enforced, [])
-            units.power[span] = given / base
+            units.power[span] = units.unscaled_p[span] = given / base
             low, high = (table.optional(f"{side}_q_{end}_mvar") for side in ("min", "max"))
             units.set_q_limits(span, low, high, draft)
 
-    def used(self, network: Network) -> Bools:
-        used: Bools = network.live_gens[self.spans[0]] | network.live_gens[self.spans[1]]
+    def used(self, network: Supplying) -> Bools:
+        used: Bools = network.live_gens[..., self.spans[0]] | network.live_gens[..., self.spans[1]]
         return used
 
     def results(self, solution: Solution) -> Results:
-        first, second = (solution.unit[:, span] for span in self.spans)
-        at_from, at_to = 0.0 - first[:2], 0.0 - second[:2]
-        return np.concatenate(
-            (at_from, at_to, at_from[:1] + at_to[:1], first[:1:-1], second[:1:-1])
-        )
+        first, second = (solution.unit[..., span] for span in self.spans)
+        p_from, p_to = 0.0 - first[UNIT_P], 0.0 - second[UNIT_P]
+        powers = p_from, 0.0 - first[UNIT_Q], p_to, 0.0 - second[UNIT_Q], p_from + p_to
+        return *powers, first[UNIT_VM], first[UNIT_VA], second[UNIT_VM], second[UNIT_VA]

@@ -4,9 +4,7 @@ import numpy as np
 
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, needed_in_three_phases
-from ciflow.adapters.pandapower.reading.solution import (
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import UNIT_Q, Solution
 from ciflow.compiled.arrays import Complexes
 from ciflow.grid.checks import refuse
 from ciflow.grid.elements import SLACK
@@ -17,7 +15,8 @@ _VOLTAGE_FACTOR = 1.1  # The c of IEC 60909.
 
 
 class ExtGrid(Element):
-    name, makes, recyclable = "ext_grid", (0, 1, 0), True
+    name, recyclable = "ext_grid", True
+    units_each = 1
 
     def read(self, draft: Draft) -> None:
         table, units = self.table, draft.units
@@ -45,6 +44,10 @@ class ExtGrid(Element):
         return np.where(used, 1 / np.array((x * x0x * (r0x0 + 1j), x * (rx + 1j))), 0)
 
     def results(self, solution: Solution) -> Results:
-        given = solution.unit[:2, self.span]
+        """As in pandapower, they are NaN where no ext_grid is in service."""
+        given = solution.unit[: UNIT_Q + 1, :, self.span]
         solution.give(self.rows, self.span)
-        return given.copy() if np.count_nonzero(self.on) else given * np.nan
+        in_service = solution.states.gens_in_service()[:, self.span]
+        if np.count_nonzero(in_service) == in_service.size:
+            return given
+        return np.where(in_service.any(axis=1, keepdims=True), given, np.nan)

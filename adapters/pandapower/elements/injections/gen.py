@@ -5,14 +5,13 @@ import numpy as np
 from ciflow.adapters.pandapower.reading.characteristics import capability_curves
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Element, Results, columns
-from ciflow.adapters.pandapower.reading.solution import (
-    Solution,
-)
+from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.grid.elements import PV
 
 
 class Gen(Element):
-    name, makes, recyclable = "gen", (0, 1, 0), True
+    name, recyclable = "gen", True
+    units_each = 1
     result_columns = columns("p_mw q_mvar va_degree vm_pu")
 
     def read(self, draft: Draft) -> None:
@@ -32,10 +31,11 @@ class Gen(Element):
         p_mw = units.limited(
             span, p_mw, limits if draft.options["enforce_p_lims"] else None, curves
         )
+        units.unscaled_p[span] = p_mw / base
         units.power[span] = p_mw * scaling / base
         units.set_q_limits(span, table.optional("min_q_mvar"), table.optional("max_q_mvar"), draft)
         self.sn_mva = table.optional("sn_mva")
 
     def results(self, solution: Solution) -> Results:
         solution.give(self.rows, self.span)
-        return solution.unit[:, self.span].copy()
+        return solution.unit[..., self.span]

@@ -19,5 +19,5 @@ class Ward(Demand):
 
     def results(self, solution: Solution) -> Floats:
         table = solution.shunts(self.rows, self.bus, self.on, self._at_rated)
-        table[:2] += solution.taken[:, self.span]
+        table[:2] += solution.taken[..., self.span]
         return table

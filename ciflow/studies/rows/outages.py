@@ -1,7 +1,7 @@
 """A grid without some of its elements."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,26 +13,32 @@ from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
-
-
-class Outage(NamedTuple):
-    branches: tuple[int, ...] = ()
-    gens: tuple[int, ...] = ()
-    converters: tuple[int, ...] = ()
+from ciflow.studies.rows.description import Outage
 
 
 def without(network: Network, outage: Outage) -> Network:
     """The network with these elements out of service."""
-    changes = {}
-    for table, rows in outage._asdict().items():
-        if rows:
-            in_service = getattr(network, table).in_service.copy()
-            in_service[list(rows)] = False
-            changes[table] = {"in_service": in_service}
-    if outage.gens and not network.matpower_rules:
-        units = network.gens.bus, changes["gens"]["in_service"], network.gens.slack_share
-        changes["buses"] = {"kind": kinds_left(network.buses.kind, *units)}
-    return network.changed(**changes)
+    if not any(outage):
+        return network
+    gens, buses = _switched_off(network.gens, outage.gens), None
+    if gens and not network.matpower_rules:
+        table = network.gens
+        kind = kinds_left(network.buses.kind, table.bus, gens["in_service"], table.slack_share)
+        buses = {"kind": kind}
+    return network.changed(
+        buses=buses,
+        branches=_switched_off(network.branches, outage.branches),
+        gens=gens,
+        converters=_switched_off(network.converters, outage.converters),
+    )
+
+
+def _switched_off(table: Any, rows: tuple[int, ...]) -> dict[str, Bools] | None:
+    if not rows:
+        return None
+    in_service = table.in_service.copy()
+    in_service[list(rows)] = False
+    return {"in_service": in_service}
 
 
 @kernel
@@ -50,11 +56,10 @@ def kinds_left(kind: Ints, gen_bus: Ints, gen_on: Bools, slack_share: Floats) ->
 def solve_with_what_is_left(search: StartSearch, options: Options) -> StartAttempt:
     """A control goes on with the units that it has left. One that cannot work is idle."""
     network = search.network
-    controls, devices = (
-        tuple(
-            each.without_dead_units(network) if isinstance(each, Control) else each for each in part
-        )
-        for part in (options.controls, network.devices)
+    controls = [control.without_dead_units(network) for control in options.controls]
+    devices = tuple(
+        each.without_dead_units(network) if isinstance(each, Control) else each
+        for each in network.devices
     )
     search = StartSearch(network.with_devices(devices), search.algorithm.name, search.workspace)
-    return search.solve(replace(options, controls=controls, after_outage=True))  # type: ignore[arg-type]
+    return search.solve(replace(options, controls=controls, after_outage=True))

@@ -1,0 +1,1 @@
+"""The balanced and the multiphase engine, behind one interface."""

@@ -1,0 +1,228 @@
+"""The engine of balanced grids."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ciflow.adapters.api.engines.interface import Request, RowSolver
+from ciflow.adapters.api.engines.shortcut import Shortcut
+from ciflow.adapters.api.outages import find_outage
+from ciflow.adapters.profiles.given import Given, gather
+from ciflow.adapters.profiles.injections import Injections
+from ciflow.adapters.profiles.steps import Steps
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.result import KeptAttempt, Result
+from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Complexes
+from ciflow.diagnosis.inquiry import diagnose
+from ciflow.errors import CaseError, ConvergenceError, warn
+from ciflow.grid.network import Network
+from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
+from ciflow.solving.options import Options, all_controls
+from ciflow.solving.search import StartSearch
+from ciflow.sparse.workspace import Orderings
+from ciflow.studies.batches.batch import Batch
+from ciflow.studies.batches.stepping import Stepper
+from ciflow.studies.repeat import can_repeat
+from ciflow.studies.rows.applying import Applier
+from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outage
+from ciflow.studies.rows.outages import solve_with_what_is_left
+from ciflow.studies.rows.variants import Variants, outage_on
+
+# A loop has a few kinds of call. Each shortcut holds some arrays of the grid's size.
+_MOST_SHORTCUTS = 8
+
+
+class BalancedEngine:
+    batch_result: type[BatchResult] = BatchResult
+
+    def __init__(self, network: Network, algorithm: str) -> None:
+        self._network, self._search = network, StartSearch(network, algorithm)
+        self._last: Complexes | None = None
+        self._shortcuts: dict[object, Shortcut] = {}
+        warn_of_dead_islands(network)
+
+    @cached_property
+    def variants(self) -> Variants[Network]:
+        return Variants(self._network)
+
+    @cached_property
+    def _orderings(self) -> Orderings:
+        return Orderings(self._search.workspace)
+
+    def row_solver(self, request: Request) -> RowSolver:
+        options = Options(tolerance=request.tolerance, controls=self._controls(request))
+        batch = Batch(self._search, options)
+        return Stepper(batch) if batch.carries_settings else batch
+
+    def injections(self, request: Request) -> Injections:
+        return Injections(self._network)
+
+    def own_steps(self) -> None:
+        return None
+
+    def outage(self, entry: Any, default: str | None = None) -> tuple[str, Outage]:
+        return find_outage(self._network, entry, default)
+
+    def solve(self, request: Request, profiles: Mapping[str, Any], outage: Any) -> Result:
+        start, key, had_solved = request.start, None, self._last is not None
+        name = start if isinstance(start, str) else None
+        is_plain = request.distributed_slack is False and request.acceleration == 1
+        if is_plain and outage is None and not (request.controls or request.keep_iterates):
+            limit, q_limits = request.max_iterations, (request.q_limits, request.release_q_limits)
+            key = (name, request.tolerance, limit, type(limit), q_limits, *profiles)
+        if shortcut := self._shortcuts.get(key):
+            voltage = self._last if name else engine_voltage(self._network, start)
+            if rerun := shortcut(voltage, profiles):
+                self._last = rerun.voltage
+                return Result(rerun)
+        given = gather(profiles) if profiles else []
+        row = self._row(given, request, outage) if given or outage is not None else None
+        options = self._options(request, row.network if row else self._network)
+        attempt = self._solve_row(row, options) if row else solution(self._search, options)
+        if key and had_solved and not (row and row.is_variant):  # Only a second solve shows a loop.
+            self._prepare_shortcut(key, options, row.inputs if row else NO_INPUTS, profiles, name)
+        self._remember(attempt)
+        result = Result(KeptAttempt(attempt))
+        if name == "last" and result.start == "given":
+            result.start = name
+        return result
+
+    def _controls(self, request: Request) -> tuple[Control, ...]:
+        return all_controls(
+            self._network,
+            request.controls,
+            q_limits=request.q_limits,
+            release_q_limits=request.release_q_limits,
+            distributed_slack=request.distributed_slack,
+        )
+
+    def _options(self, request: Request, network: Network) -> Options:
+        """For the grid, or for a variant that may number its buses otherwise."""
+        if request.acceleration != 1 and (name := self._search.algorithm.name) != "gauss_seidel":
+            raise ValueError(f"acceleration is for gauss_seidel, not {name}")
+        start = (
+            request.start
+            if isinstance(request.start, str)
+            else engine_voltage(network, request.start)
+        )
+        if is_last := isinstance(start, str) and start == "last":
+            start = (
+                "auto" if self._last is None else _renumbered(self._last, self._network, network)
+            )
+        return Options(
+            start=start,
+            tolerance=request.tolerance,
+            max_iterations=request.max_iterations,
+            controls=self._controls(request),
+            acceleration=request.acceleration,
+            keep_iterates=request.keep_iterates,
+            retry=is_last,
+        )
+
+    def _row(self, given: list[Given], request: Request, entry: Any) -> "_Row":
+        steps = Steps(self.injections(request), self.variants, given, outages=1, one_step=True)
+        steps.check()
+        grid = self.variants.with_cells(steps.cells(0))
+        label, outage = self.outage(entry)
+        outage, inputs = outage_on(grid, self._network, outage), steps.inputs_on(grid)
+        network = Applier(grid, inputs).network_at(steps.values(slice(0, 1))[0], outage)
+        if not network.supplied.any():
+            raise CaseError(f"without {label}, no slack is left")
+        if len(network.unsupplied) > len(self._network.unsupplied):
+            warn_of_dead_islands(network)
+        is_variant = grid is not self._network
+        return _Row(
+            network=network, inputs=inputs, is_variant=is_variant, has_outage=entry is not None
+        )
+
+    def _solve_row(self, row: "_Row", options: Options) -> StartAttempt:
+        workspace = self._search.workspace
+        if row.network.wiring is not self._network.wiring:
+            workspace = self._orderings.new_workspace(row.network.wiring.pattern)
+        search = StartSearch(row.network, self._search.algorithm.name, workspace)
+        if not (row.has_outage or row.is_variant):
+            return solution(search, options)
+        if options.controls:  # What is wrong with them in the whole grid is an error.
+            self._search.attempt(options, self._search.start("flat"))
+        return believed(solve_with_what_is_left(search, options))
+
+    def _remember(self, attempt: StartAttempt) -> None:
+        """A bus that is not supplied keeps its voltage from before."""
+        if not attempt.low_voltage:
+            network, voltage = attempt.state.network, attempt.state.voltage
+            if network.wiring is not self._network.wiring:
+                voltage = _renumbered(
+                    np.where(network.supplied, voltage, np.nan), network, self._network
+                )
+            elif not network.is_whole and self._last is not None:
+                voltage = np.where(network.supplied, voltage, self._last)
+            self._last = voltage
+
+    def _prepare_shortcut(
+        self,
+        key: tuple[object, ...],
+        options: Options,
+        inputs: Inputs,
+        profiles: Mapping[str, Any],
+        start: str | None,
+    ) -> None:
+        is_moved = profiles and start in ("estimate", "dc")  # These change with the values.
+        if key in self._shortcuts or is_moved or not can_repeat(self._search, options, inputs):
+            return
+        if len(self._shortcuts) == _MOST_SHORTCUTS:
+            del self._shortcuts[next(iter(self._shortcuts))]
+        self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
+
+
+class _Row(NamedTuple):
+    network: Network
+    inputs: Inputs
+    is_variant: bool
+    has_outage: bool
+
+
+def _renumbered(voltage: Complexes, network: Network, other: Network) -> Complexes:
+    if other.wiring is network.wiring:
+        return voltage
+    return engine_voltage(other, network.labels.bus.gather(voltage, np.nan))
+
+
+def solution(search: StartSearch, options: Options) -> StartAttempt:
+    """Solve, or raise a ConvergenceError."""
+    return believed(search.solve(options))
+
+
+def believed(attempt: StartAttempt) -> StartAttempt:
+    if not attempt.converged:
+        raise ConvergenceError(partial(diagnose, attempt))
+    warn_of_low_voltage(attempt)
+    for idle in attempt.options.idle:
+        warn(f"{idle.reason}, so it is idle")
+    return attempt
+
+
+def engine_voltage(network: Network, voltage: ArrayLike) -> Complexes:
+    """From the source's buses to the engine's. One that it has no row for copies a neighbour."""
+    given, position = np.array(voltage, np.complex128), network.labels.bus.position
+    if given.shape != position.shape:
+        raise CaseError(
+            f"the voltages have shape {given.shape}; the grid has {len(position)} buses"
+        )
+    if network.labels.bus.is_identity(len(network.island)):
+        return given
+    result = np.full(len(network.island), np.nan, np.complex128)
+    result[position[position >= 0]] = given[position >= 0]
+    branches, live = network.branches, network.live_branches
+    turn = branches.ratio * np.exp(1j * branches.shift)
+    for near, far, factor in (
+        (branches.from_bus, branches.to_bus, 1 / turn),
+        (branches.to_bus, branches.from_bus, turn),
+    ):
+        unset = live & np.isnan(result[far])
+        result[far[unset]] = result[near[unset]] * factor[unset]
+    return result

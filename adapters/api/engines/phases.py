@@ -1,0 +1,132 @@
+"""The engine of unbalanced grids."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ciflow.adapters.api.engines.interface import Request
+from ciflow.adapters.profiles.given import Given, gather
+from ciflow.adapters.profiles.phases import PhaseInjections
+from ciflow.adapters.profiles.steps import Steps
+from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.feeder_batch_result import FeederBatchResult
+from ciflow.adapters.results.feeder_result import FeederResult
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.errors import CaseError, ConvergenceError, warn
+from ciflow.methods.table import find_algorithm
+from ciflow.multiphase.diagnosis import diagnose_feeder, warn_of_dead_nodes, warn_of_doubts
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.newton import FeederNewton
+from ciflow.multiphase.series import FeederBatch
+from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
+from ciflow.solving.options import Options, warn_of_stored_options
+from ciflow.studies.rows.description import Outage
+from ciflow.studies.rows.variants import Variants
+
+
+class PhaseEngine:
+    batch_result: type[BatchResult] = FeederBatchResult
+
+    def __init__(self, feeder: Feeder, algorithm: str) -> None:
+        if find_algorithm(algorithm).name != "ci_nr":
+            raise NotImplementedError(f"{algorithm} is for balanced grids; three phases take ci_nr")
+        self._feeder, self._newton, self.variants = feeder, FeederNewton(feeder), Variants(feeder)
+        self._given, self._initial = self._newton.given, self._newton.stances
+        self._last: Outcome | None = None
+        warn_of_dead_nodes(feeder)
+
+    def row_solver(self, request: Request) -> FeederBatch:
+        return FeederBatch(self._feeder, self._options(request), self._newton.layout)
+
+    def injections(self, request: Request) -> PhaseInjections:
+        return PhaseInjections(self._feeder, bool(request.q_limits))
+
+    def own_steps(self) -> Any:
+        return self._feeder.shapes and self._feeder.shapes(self._feeder)
+
+    def outage(self, entry: Any, default: str | None = None) -> tuple[str, Outage]:
+        raise _for_balanced_grids("outage")
+
+    def solve(self, request: Request, profiles: Mapping[str, Any], outage: Any) -> FeederResult:
+        """From "last", the controls go on from where they were too."""
+        options, start, newton, given = (
+            self._options(request),
+            request.start,
+            self._newton,
+            self._given,
+        )
+        if outage is not None:
+            self.outage(outage)
+        if isinstance(start, str) and start not in ("auto", "estimate", "last"):
+            raise ValueError(f"in three phases, the start is auto, estimate or last, not {start!r}")
+        if values := gather(profiles):
+            newton, given = self._row(values, request)
+        elif self._feeder.remark:
+            warn(self._feeder.remark)
+        stances, voltage, last = self._initial, None, self._last
+        if not isinstance(start, str):
+            voltage = _engine_voltage(newton.feeder, start)
+        elif start == "last" and last and len(last.voltage) == len(newton.voltage):
+            voltage, stances = (
+                last.voltage,
+                newton.panel.carried(last.stances) if newton.panel else (),
+            )
+        outcome = solve_feeder(newton, options, given, stances, voltage)
+        if not outcome.converged:
+            raise ConvergenceError(partial(diagnose_feeder, outcome))
+        if outcome.start == "given" and isinstance(start, str):
+            outcome.start = "last"
+        warn_of_doubts(outcome)
+        self._last = last if outcome.low_voltage else outcome
+        return FeederResult(outcome)
+
+    def _row(self, values: list[Given], request: Request) -> tuple[FeederNewton, Floats]:
+        steps = Steps(self.injections(request), self.variants, values, one_step=True)
+        steps.check()
+        feeder = self.variants.with_cells(steps.cells(0))
+        newton = self._newton if feeder is self._feeder else FeederNewton(feeder)
+        return newton, steps.inputs_on(feeder).given(steps.values(slice(0, 1)))[0]
+
+    def _options(self, request: Request) -> FeederOptions:
+        Options(tolerance=request.tolerance, max_iterations=request.max_iterations)
+        for name, is_asked in (
+            ("release_q_limits", request.release_q_limits),
+            (
+                "distributed_slack",
+                request.distributed_slack is not False and np.any(request.distributed_slack),
+            ),
+            ("controls", request.controls),
+            ("acceleration", request.acceleration != 1),
+        ):
+            if is_asked:
+                raise _for_balanced_grids(name)
+        if request.q_limits not in (0, 1):
+            raise ValueError(
+                f"in three phases, q_limits must be False or True, not {request.q_limits!r}"
+            )
+        warn_of_stored_options(self._feeder.stored_options, q_limits=request.q_limits)
+        return FeederOptions(
+            tolerance=float(request.tolerance),
+            max_iterations=request.max_iterations,
+            q_limits=bool(request.q_limits),
+            keep_iterates=request.keep_iterates,
+        )
+
+
+def _for_balanced_grids(name: str) -> NotImplementedError:
+    return NotImplementedError(f"{name} is for balanced grids; a three-phase flow has none")
+
+
+def _engine_voltage(feeder: Feeder, start: ArrayLike) -> Complexes:
+    """A node that the source has no row for starts from 0."""
+    given, position = np.array(start, np.complex128), feeder.nodes.position
+    if given.shape != position.shape:
+        raise CaseError(
+            f"the voltages have shape {given.shape}; the grid has {len(position)} nodes"
+        )
+    voltage = np.zeros(feeder.size + 1, np.complex128)
+    voltage[position] = np.nan_to_num(given)
+    return voltage * feeder.live

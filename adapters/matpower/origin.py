@@ -1,0 +1,119 @@
+"""What a profile can change of a case, beside its injections."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.elements import SLACK
+from ciflow.grid.labels import Elements
+from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells, Origin
+
+# The names of a net's columns, of MATPOWER's, and of the file's.
+STATUS, RATIO, SHIFT = "in_service", "ratio", "shift_degree"
+_COLUMNS = (
+    dict.fromkeys((STATUS, "status", "br_status", "gen_status", "stat"), STATUS)
+    | dict.fromkeys((RATIO, "tap"), RATIO)
+    | dict.fromkeys((SHIFT, "shift", "angle"), SHIFT)
+)
+
+
+class CaseOrigin(Origin):
+    """A branch's status, ratio and shift, and a unit's status. The network itself has those."""
+
+    ignores_dclines = False
+
+    def loaded_with(self, option: str) -> object:
+        return False if option == "dclines" and self.ignores_dclines else NotImplemented
+
+    def elements(self, grid: Network, table: str, column: str) -> Elements:
+        tables = {t.kind: t for t in (*grid.labels.branch.tables, *grid.labels.gen.tables)}
+        if table not in tables:
+            raise CaseError(
+                f"this source takes no profile of {table}.{column}, but of load's p_mw and q_mvar, "
+                f"and of columns of {', '.join(tables)}"
+            )
+        is_unit, meant = _is_unit(grid, table), _COLUMNS.get(column.lower())
+        if meant is None or (is_unit and meant != STATUS):
+            known = f"p_mw, vm_pu and {STATUS}" if is_unit else f"{STATUS}, {RATIO} and {SHIFT}"
+            raise CaseError(
+                f"a {table} of this source takes no profile of {column}, but of {known}"
+            )
+        return tables[table]
+
+    def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
+        branches, on = grid.branches, grid.gens.in_service.copy()
+        closed, ratio, shift = (
+            branches.in_service.copy(),
+            branches.ratio.copy(),
+            branches.shift.copy(),
+        )
+        for each in cells:
+            own, column = (
+                self.elements(grid, each.table, each.column),
+                _COLUMNS[each.column.lower()],
+            )
+            at, values = own.position[each.rows], _numbers(own, each)
+            self.refuse_unfollowed(grid, column, at, values, _is_unit(grid, each.table))
+            if _is_unit(grid, each.table):
+                on[at[at >= 0]] = values[at >= 0] > 0
+            elif column == STATUS:
+                closed[at] = values != 0
+            elif column == RATIO:
+                ratio[at] = self.branch_ratio(grid, at, values)
+            else:
+                shift[at] = np.radians(values)
+        network = grid.changed(
+            buses={"kind": self.kinds(grid, on)},
+            branches={
+                "in_service": closed,
+                "ratio": ratio,
+                "shift": shift,
+                "charging": _charging(grid, ratio),
+            },
+            gens={"in_service": on, "slack_share": self.slack_shares(grid, on)},
+        )
+        network.check()
+        return network
+
+    def branch_ratio(self, grid: Network, branches: Ints, values: Floats) -> Floats:
+        return np.where(values == 0, 1.0, values)
+
+    def kinds(self, grid: Network, on: Bools) -> Ints:
+        return grid.buses.kind
+
+    def slack_shares(self, grid: Network, on: Bools) -> Floats:
+        return slack_shares(grid.gens.bus, on, grid.buses.kind)
+
+    def refuse_unfollowed(
+        self, grid: Network, column: str, elements: Ints, values: Floats, of_units: bool
+    ) -> None:
+        """For a source in which such a change has further effects."""
+
+
+def slack_shares(bus: Ints, on: Bools, kind: Ints) -> Floats:
+    """A slack bus's balance falls to its first unit in service."""
+    at_slack, share = np.flatnonzero(on & (kind[bus] == SLACK)), np.zeros(len(bus))
+    share[at_slack[np.unique(bus[at_slack], return_index=True)[1]]] = 1.0
+    return share
+
+
+def _is_unit(grid: Network, table: str) -> bool:
+    return any(each.kind == table for each in grid.labels.gen.tables)
+
+
+def _numbers(table: Elements, cells: Cells) -> Floats:
+    is_number = np.isfinite(cells.values) if cells.values.dtype != object else cells.rows < 0
+    for row in cells.rows[~is_number][:1].tolist():
+        raise CaseError(f"{table.describe(row)}: its {cells.column} is NaN, or no number")
+    return cells.values
+
+
+def _charging(grid: Network, ratio: Floats) -> Array:
+    """The engine has all of it behind the ratio, also what lies outside the tap."""
+    charging = grid.branches.charging.copy()
+    if grid.taps and grid.taps.magnetising is not None:
+        charging[0] += grid.taps.magnetising * (ratio**2 - grid.branches.ratio**2)
+    return charging

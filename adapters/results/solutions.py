@@ -1,0 +1,38 @@
+"""All that a study keeps of its rows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ciflow.compiled.arrays import Bytes, Complexes, Ints
+from ciflow.grid.origin import Cells
+from ciflow.studies.batches.chunk import Chunk
+from ciflow.studies.rows.description import RowSet
+from ciflow.studies.rows.variants import Variants
+
+
+class Part(NamedTuple):
+    """Rows that were solved together, on the grid with these `cells`."""
+
+    at: Ints  # Their places in the result, rising.
+    cells: tuple[Cells, ...]
+    rows: RowSet[Any]
+    chunk: Chunk
+
+
+class Solutions(NamedTuple):
+    """A row whose grid could not be read has a status, and is in no part."""
+
+    variants: Variants[Any]
+    parts: list[Part]
+    status: Bytes
+    q_limited: bool
+    is_series: bool
+    voltage: Complexes | None = None  # Of all rows, if the parts have views of one array.
+
+    def grids(self) -> Iterator[tuple[Part, Any]]:
+        return ((part, self.variants.with_cells(part.cells)) for part in self.parts)
+
+
+def as_slice(at: Ints) -> slice | Ints:
+    """Rows that follow each other can be written without an index."""
+    return slice(at[0], at[-1] + 1) if len(at) and at[-1] - at[0] == len(at) - 1 else at

@@ -1,0 +1,58 @@
+"""The source that a grid was read from, for all that only the source can tell."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.labels import Elements
+
+
+class Cells(NamedTuple):
+    """New values for some rows of one column, in the source's own terms."""
+
+    table: str
+    column: str
+    rows: Ints
+    values: Array
+
+
+class TapSteps(NamedTuple):
+    """A tap changer that goes by a table, with its steps in the order of their `ratio`."""
+
+    position: Floats
+    ratio: Floats
+    branches: Ints  # All that it changes, with the tapped one first.
+    two_ports: Complexes  # [step, branch, corner]
+    present: int  # The step that it stands at.
+
+
+class Origin:
+    """Each kind of source has its own. This one knows nothing but the grid."""
+
+    def loaded_with(self, option: str) -> object:
+        """The value that an option of `load` had; NotImplemented if it has no effect here."""
+        return NotImplemented
+
+    def elements(self, grid: Any, table: str, column: str) -> Elements:
+        """The rows of a table, if a profile can change this column of it."""
+        raise CaseError(f"this source takes no profile of {table}.{column}")
+
+    def varied(self, grid: Any, cells: Sequence[Cells]) -> Any:
+        """The grid as it would be read from the source with these cells."""
+        raise NotImplementedError
+
+    def check_effect(self, grid: Any, cells: Sequence[Cells]) -> None:
+        """Refuse, or warn of, cells that the grid would not follow."""
+
+    def result_index(self, table: str, column: str) -> Any:
+        """The index of one of the source's own result tables, if it has this column."""
+        raise CaseError(f"the table {table} is for pandapower nets")
+
+    def results(self, solved: Any, wanted: Sequence[tuple[str, str]]) -> list[Array]:
+        """These columns of those tables, each as [row of `solved`, element]."""
+        raise NotImplementedError
+
+    def tap_steps(self, branch: int) -> TapSteps | None:
+        """None unless the tap at this branch goes by a table."""
+        return None
