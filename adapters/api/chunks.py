@@ -8,9 +8,10 @@ import numpy as np
 from ciflow.adapters.api.engines.interface import RowSolver
 from ciflow.adapters.profiles.steps import GridSteps
 from ciflow.adapters.results.solutions import Part
-from ciflow.compiled.arrays import Bytes, Complexes
+from ciflow.compiled.arrays import Bytes
 from ciflow.errors import CaseError, NoSlack
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
+from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
 from ciflow.studies.rows.variants import Variants, outage_on
 
@@ -26,7 +27,7 @@ class Task(NamedTuple):
     rows: RowSet[Any]  # On the source's own grid.
     changes: GridSteps | None
     inputs_on: Callable[[Any], Any] | None  # For a variant of that.
-    voltage: Complexes | None  # Room for the solutions, if there are no changes.
+    room: Chunk | None  # For the solutions, if there are no changes.
 
 
 class Done(NamedTuple):
@@ -38,7 +39,7 @@ class Done(NamedTuple):
 def solve_chunk(shared: Shared, task: Task) -> Done:
     rows, solver = task.rows, shared.solver
     if task.changes is None:
-        chunk = solver.solve(rows, task.voltage)
+        solver.solve(rows, chunk := task.room or solver.new_chunk(len(rows)))
         part = Part(at=np.arange(len(rows)), cells=(), rows=rows, chunk=chunk)
         return Done(parts=[part], status=chunk.status, unreadable={})
     done = Done(parts=[], status=np.empty(len(rows), np.uint8), unreadable={})
@@ -52,8 +53,10 @@ def solve_chunk(shared: Shared, task: Task) -> Done:
             done.status[at], done.unreadable[int(at[0])] = NO_SOLUTION, str(error)
         else:
             own = _rows_on(grid, solver.grid, rows.take(at), task)
-            done.parts.append(Part(at=at, cells=cells, rows=own, chunk=solver.on(grid).solve(own)))
-            done.status[at] = done.parts[-1].chunk.status
+            its = solver.on(grid)
+            its.solve(own, chunk := its.new_chunk(len(own)))
+            done.parts.append(Part(at=at, cells=cells, rows=own, chunk=chunk))
+            done.status[at] = chunk.status
     return done
 
 

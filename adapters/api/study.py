@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -17,7 +18,7 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.solutions import Part, Solutions
-from ciflow.compiled.arrays import Bytes, Complexes
+from ciflow.compiled.arrays import Bytes
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
 from ciflow.studies.rows.description import Outage, RowSet
@@ -71,27 +72,32 @@ class Study:
 
     def whole(self) -> BatchResult:
         solver, count = self.studies.solver, len(self.labels)
-        refuse_unless_it_fits("voltages", count, 16 * solver.width, self.is_series)
-        voltage = None if self.steps.varies_grid else np.empty((count, solver.width), np.complex128)
-        in_place = not is_cluster(self.studies.workers)
-        parts, status = [], np.empty(count, np.uint8)
-        for span, done in self._chunks(voltage if in_place else None):
-            status[span] = done.status
-            for part in done.parts:
-                if voltage is not None and not in_place:
-                    voltage[span] = part.chunk.voltage
-                    part = part._replace(chunk=part.chunk._replace(voltage=voltage[span]))
-                parts.append(part._replace(at=part.at + span.start))
-        return self._result(slice(0, count), parts, status, voltage)
+        refuse_unless_it_fits(
+            "voltages", count, 16 * solver.width + 8 * self._inputs.width, self.is_series
+        )
+        if self.steps.varies_grid:
+            parts, status = [], np.empty(count, np.uint8)
+            for span, done in self._chunks():
+                status[span] = done.status
+                parts += [part._replace(at=part.at + span.start) for part in done.parts]
+            return self._result(slice(0, count), parts, status)
+        # Large arrays get huge pages. Those of each chunk would cost a tenth of the time in faults.
+        rows = RowSet(
+            inputs=self._inputs, values=np.empty((count, self._inputs.width)), outages=self.outages
+        )
+        whole = Part(at=np.arange(count), cells=(), rows=rows, chunk=solver.new_chunk(count))
+        for span, done in self._chunks(whole):
+            whole.chunk.put(span, done.parts[0].chunk)
+        return self._result(slice(0, count), [whole], whole.chunk.status)
 
     def stream(self) -> Iterator[BatchResult]:
-        for span, done in self._chunks(None):
-            voltage = None if self.steps.varies_grid else done.parts[0].chunk.voltage
-            yield self._result(span, done.parts, done.status, voltage)
+        return (self._result(span, done.parts, done.status) for span, done in self._chunks())
 
-    def _result(
-        self, span: slice, parts: list[Part], status: Bytes, voltage: Complexes | None
-    ) -> BatchResult:
+    @cached_property
+    def _inputs(self) -> Any:
+        return self.steps.inputs_on(self.studies.solver.grid)
+
+    def _result(self, span: slice, parts: list[Part], status: Bytes) -> BatchResult:
         engine = self.studies.engine
         solutions = Solutions(
             variants=engine.variants,
@@ -99,17 +105,13 @@ class Study:
             status=status,
             q_limited=self.studies.solver.q_limited,
             is_series=self.is_series,
-            voltage=voltage,
         )
         return engine.batch_result(solutions, range(span.start, span.stop), self.labels[span])
 
-    def _chunks(self, voltage: Complexes | None) -> Iterator[tuple[slice, Done]]:
+    def _chunks(self, whole: Part | None = None) -> Iterator[tuple[slice, Done]]:
         studies, spans = self.studies, self._spans()
         shared = Shared(solver=studies.solver, variants=studies.engine.variants)
-        inputs = self.steps.inputs_on(studies.solver.grid)
-        tasks = (
-            self._task(span, inputs, None if voltage is None else voltage[span]) for span in spans
-        )
+        tasks = (self._task(span, whole) for span in spans)
         name, is_shown = (
             "steps" if self.is_series else "outages",
             studies.progress and len(spans) > 1,
@@ -130,14 +132,16 @@ class Study:
         height = max(2, -(-min(max(-(-count // 8), least), most, 4096) // LANES)) * LANES
         return [slice(start, min(start + height, count)) for start in range(0, count, height)]
 
-    def _task(self, span: slice, inputs: Any, voltage: Complexes | None) -> Task:
-        outages = None if self.outages is None else self.outages[span]
-        rows = RowSet(inputs=inputs, values=self.steps.values(span), outages=outages)
-        if not self.steps.varies_grid:
-            return Task(rows=rows, changes=None, inputs_on=None, voltage=voltage)
+    def _task(self, span: slice, whole: Part | None) -> Task:
+        steps, shape = self.steps, (span.stop - span.start, self._inputs.width)
+        values = steps.values(span, np.empty(shape) if whole is None else whole.rows.values[span])
+        rows = RowSet(
+            inputs=self._inputs, values=values, outages=self.outages and self.outages[span]
+        )
+        is_in_place = whole is not None and not is_cluster(self.studies.workers)
         return Task(
             rows=rows,
-            changes=self.steps.of_grid(span),
-            inputs_on=self.steps.inputs_on,
-            voltage=None,
+            changes=steps.of_grid(span) if steps.varies_grid else None,
+            inputs_on=steps.inputs_on if steps.varies_grid else None,
+            room=whole.chunk.rows(span)._replace(controlled={}) if whole and is_in_place else None,
         )

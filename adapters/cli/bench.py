@@ -12,8 +12,8 @@ from ciflow.errors import CaseError
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
     f"By default {', '.join(_DEFAULT)}. Also changing, warm, unseen, loops, dc, series, "
-    "outages, limits, timeseries, threads, controls, taps, phases, feeders, copies, process, "
-    "reading and psse, or all."
+    "outages, limits, extras, timeseries, threads, controls, taps, phases, feeders, "
+    "copies, process, reading and psse, or all."
 )
 
 

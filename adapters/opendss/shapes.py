@@ -92,7 +92,7 @@ class ShapeRows:
         self.labels = pd.Index(self._hours, name="hour")
         self.varies_grid = False
 
-    def values(self, span: slice) -> Floats:
+    def values(self, span: slice, out: Floats) -> Floats:
         hours, shapes = self._hours[span], self._shapes.shapes
         parts = [shapes[name].at(hours + late) for name, late in self._names]
         for k, follower in enumerate(self._inverters):
@@ -105,7 +105,8 @@ class ShapeRows:
                 len(hours), sun, heat, self._are_on[k]
             )
             parts.append(output)
-        return np.vstack(parts).T.copy()
+        out[:] = np.vstack(parts).T
+        return out
 
     def inputs_on(self, feeder: Feeder) -> FeederInputs:
         base, loads, entries = given_of(feeder), feeder.loads, []

@@ -107,10 +107,11 @@ def step_labels(profiles: Sequence[Profile], outages: int | None = None) -> Sequ
     return labels
 
 
-def side_by_side(profiles: Sequence[Profile], span: slice) -> Floats:
-    """These steps of all profiles, as one new array."""
+def side_by_side(profiles: Sequence[Profile], span: slice, out: Floats | None = None) -> Floats:
+    """These steps of all profiles, as one array."""
     parts = [each.values[span] for each in profiles]
-    values = np.empty((span.stop - span.start, sum(part.shape[1] for part in parts)))
+    shape = span.stop - span.start, sum(part.shape[1] for part in parts)
+    values = np.empty(shape) if out is None else out
     if parts:
         np.concatenate(parts, axis=1, out=values)
     return values

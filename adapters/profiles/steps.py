@@ -107,10 +107,14 @@ class Steps:
         with ThreadPoolExecutor(threads) as pool:
             list((pool.map if threads > 1 else map)(self._check, self._injections))
 
-    def values(self, span: slice) -> Floats:
+    def values(self, span: slice, out: Floats | None = None) -> Floats:
         """Of the injections."""
-        values = side_by_side(self._injections, span)
-        return np.where(np.isfinite(values), values, 1.0) if self._has_blanks else values
+        values = side_by_side(self._injections, span, out)
+        return (
+            np.nan_to_num(values, copy=False, nan=1.0, posinf=1.0, neginf=1.0)
+            if self._has_blanks
+            else values
+        )
 
     def of_grid(self, span: slice) -> GridSteps | None:
         return (

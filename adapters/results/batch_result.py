@@ -66,8 +66,8 @@ class BatchResult:
     @cached_property
     def voltage(self) -> Complexes:
         """Complex pu, [row, bus]; NaN at a de-energised bus."""
-        if self._solutions.voltage is not None:
-            return self._in_source_order(self._grid, self._solutions.voltage)
+        if part := self._solutions.only_part:
+            return self._in_source_order(self._grid, part.chunk.voltage)
         voltage = np.full((len(self), len(self._source_positions())), np.nan, np.complex128)
         for part, grid in self._solutions.grids():
             voltage[part.at] = self._in_source_order(grid, part.chunk.voltage)
@@ -156,7 +156,7 @@ class BatchResult:
         """
         grid, judge = self._grid, self._judge(self._grid)
         found = [judge.nothing()]
-        known = vars(self).get("loading_percent") if self._solutions.voltage is not None else None
+        known = vars(self).get("loading_percent") if self._solutions.only_part else None
         for part, its in self._solutions.grids():
             if its is not grid:
                 grid, judge = its, self._judge(its)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ciflow.compiled.arrays import Bytes, Complexes, Ints
+from ciflow.compiled.arrays import Bytes, Ints
 from ciflow.grid.origin import Cells
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
@@ -27,7 +27,11 @@ class Solutions(NamedTuple):
     status: Bytes
     q_limited: bool
     is_series: bool
-    voltage: Complexes | None = None  # Of all rows, if the parts have views of one array.
+
+    @property
+    def only_part(self) -> Part | None:
+        """If all rows are in one, on the source's own grid."""
+        return self.parts[0] if len(self.parts) == 1 and not self.parts[0].cells else None
 
     def grids(self) -> Iterator[tuple[Part, Any]]:
         return ((part, self.variants.with_cells(part.cells)) for part in self.parts)

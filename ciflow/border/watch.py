@@ -69,7 +69,7 @@ def watch_over(state: State, rules: Rules) -> Watch:
 
 def detached_watch(network: Network, rules: Rules) -> Watch:
     """It has only the generators' buses, numbered from 0, and belongs to no state."""
-    return ref(_blank_watch(network, rules, np.unique(network.gens.bus)))
+    return ref(_blank_watch(network, rules, network.gens.buses()))
 
 
 def _blank_watch(network: Network, rules: Rules, nodes: Ints) -> Watch:

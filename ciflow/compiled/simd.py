@@ -196,6 +196,51 @@ def _larger(_: Any, first: Any, second: Any) -> Any:
     return first(first, second), emit
 
 
+def _where_above(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where the first is above the second. The first is a vector; the others may be."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        a, b, x, y = (_as_vector(context, builder, *pair, first.width) for pair in pairs)
+        return builder.select(builder.fcmp_ordered(">", a, b), x, y)
+
+    return first(first, second, then, otherwise), emit
+
+
+def _gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
+    """One column of a table at a tuple of rows. The tuple's length is the vector's."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        vector = ir.VectorType(_DOUBLE, rows.count)(None)
+        for lane, row in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            at = row, context.cast(builder, arguments[2], column, types.intp)
+            place = cgutils.get_item_pointer(
+                context, builder, table, array, at, boundscheck=context.enable_boundscheck
+            )
+            vector = builder.insert_element(vector, builder.load(place), _INT32(lane))
+        return vector
+
+    return _Vector(rows.count)(table, rows, column), emit
+
+
+def _load_for(_: Any, rows: Any, array: Any, index: Any) -> Any:
+    """A vector with a lane for each of a tuple of rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, own = ir.VectorType(_DOUBLE, rows.count), types.void(array, index)
+        return builder.load(_address(context, builder, own, arguments[1:], vector), align=8)
+
+    return _Vector(rows.count)(rows, array, index), emit
+
+
+def _fill_for(_: Any, rows: Any, number: Any) -> Any:
+    def emit(context: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return _as_vector(context, builder, arguments[1], number, rows.count)
+
+    return _Vector(rows.count)(rows, number), emit
+
+
 def _reinterpreter(source: Any, target: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(target))
@@ -217,3 +262,6 @@ element = intrinsic(_element)
 quad = intrinsic(_quad)
 sqrt = intrinsic(_sqrt)
 larger = intrinsic(_larger)
+where_above = intrinsic(_where_above)
+# With these, one piece of code serves any number of lanes.
+gather, load_for, fill_for = intrinsic(_gather), intrinsic(_load_for), intrinsic(_fill_for)

@@ -12,6 +12,7 @@ from ciflow.border.watch import Rules, watch_over
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
+from ciflow.grid.capability import within
 from ciflow.grid.elements import PV, SLACK, Demands
 from ciflow.grid.network import Network
 from ciflow.statuses import CHANGED, NO_HEIR, STUCK
@@ -67,7 +68,7 @@ def under_q_limits(network: Network) -> Network:
     if (demands := network.demands) is None:
         return network
     power = demands.power.copy()
-    power.imag = np.clip(power.imag, *demand_q_limits(demands, network.base_mva))
+    power.imag = within(power.imag, *demand_q_limits(demands, network.base_mva))
     load, zip_load = demands.at_buses(power - demands.power, len(network.island))
     buses = {"load": network.buses.load + load, "zip_load": network.buses.zip_load + zip_load}
     q_min, q_max = unit_q_limits(network)

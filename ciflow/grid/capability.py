@@ -8,6 +8,11 @@ import numpy as np
 from ciflow.compiled.arrays import Floats, Ints
 
 
+def within(values: Floats, low: Floats, high: Floats) -> Floats:
+    """Where the limits are swapped, this is what pandapower's clipping gives."""
+    return np.where(values > high, high, np.where(values < low, low, values))
+
+
 class Curve(NamedTuple):
     """An element's Q limits in Mvar by its stated P in MW, each widened by `margin`."""
 
@@ -26,7 +31,7 @@ class Capability(NamedTuple):
     curves: tuple[Curve, ...]
 
     def allowed_p(self, elements: Ints, p_mw: Floats) -> Floats:
-        return np.clip(p_mw, self.p_min[elements], self.p_max[elements])
+        return within(p_mw, self.p_min[elements], self.p_max[elements])
 
     def restated(self, elements: Ints, p_mw: Floats) -> "Capability":
         stated = self.stated_p.copy()

@@ -94,6 +94,10 @@ class Generators(Table):
     capability: Capability | None = None
     unscaled_p: Floats | None = None  # Where the source has a scaling.
 
+    def buses(self) -> Ints:
+        """Those that have a unit, once each."""
+        return np.bincount(self.bus).nonzero()[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Taps(Table):

@@ -81,10 +81,14 @@ class FeederBatch:
         is_alike = np.array_equal(mine.first, its.first) and np.array_equal(mine.node, its.node)
         return FeederBatch(grid, self.options, self.layout if is_alike else None)
 
-    def solve(self, rows: RowSet[FeederInputs], voltage: Complexes | None = None) -> Chunk:
+    def new_chunk(self, count: int) -> Chunk:
         """The voltages have a column for the ground."""
+        return Chunk.of((count, self.width))
+
+    def solve(self, rows: RowSet[FeederInputs], chunk: Chunk) -> None:
+        require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
         inputs, values = rows.inputs, rows.values
-        run = _Run(self, Chunk.of((len(values), self.width), voltage))
+        run = _Run(self, chunk)
         queue = np.arange(len(values))
         if self._carried:
             run.stances, run.start = self._carried
@@ -102,7 +106,6 @@ class FeederBatch:
             length = min(max(2 * length, LANES), _LONGEST_RUN) if is_calm else LANES * (count > 2)
         if self.in_order:
             self._carried = run.stances, run.start
-        return run.chunk
 
 
 class _Run:

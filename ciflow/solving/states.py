@@ -38,6 +38,9 @@ class States:
         """In percent at each branch's worse end; NaN without a rating."""
         raise NotImplementedError
 
+    def branches_in_service(self) -> Bools:
+        raise NotImplementedError
+
     def gens_in_service(self) -> Bools:
         """Whether or not they are supplied."""
         raise NotImplementedError
@@ -90,6 +93,9 @@ class OneState(States):
         else:
             rating = np.where(np.isfinite(branches.rating), branches.rating, np.nan)
             out[:] = 100 * np.fmax.reduce(np.abs(linear) / rating)
+
+    def branches_in_service(self) -> Bools:
+        return self.network.branches.in_service[None]
 
     def gens_in_service(self) -> Bools:
         return self.network.gens.in_service[None]

@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.border.limit_rules import begin
 from ciflow.border.protocol import NO_BANDS, Bands
 from ciflow.border.watch import Watch, watch_over
-from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints, Sides, copy_into
+from ciflow.compiled.arrays import Bytes, Complexes, Floats, Sides, copy_into
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
 from ciflow.controls.q_limits import limits_among, under_q_limits
@@ -45,8 +45,7 @@ class Restart(NamedTuple):
     plan: Plan
     kind: Annotated[Bytes, "node"]
     va: Annotated[Floats, "node"]
-    live: Annotated[Bools, "1 gen"]
-    row: Annotated[Ints, "1"]
+    live: Annotated[Floats, "gen"]
     buses: Annotated[Floats, "quantity node 1"]
     gen_power: Annotated[Complexes, "1 gen"]  # The state's own.
 
@@ -80,8 +79,7 @@ class Repeater:
             plan=plan,
             kind=network.equations.kind,
             va=network.buses.va,
-            live=network.live_gens[None],
-            row=np.zeros(1, np.int64),
+            live=network.live_gens.astype(float),
             buses=np.empty((*plan.base.shape, 1)),
             gen_power=state.gen_power[None],
         )
@@ -130,7 +128,7 @@ def begin_row(
     is_usable = True
     for k in range(len(values)):
         is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~r.plan.is_set_point[k])
-    schedule_rows(r.plan, values[None, :], r.row, 1, r.live, r.buses, r.gen_power)
+    schedule_rows(r.plan, values[None, :], (np.int64(0),), r.live, r.buses, r.gen_power)
     _take_schedule(r.buses, call)
     copy_into(call.kind, r.kind)
     copy_into(call.voltage, start)

@@ -1,7 +1,7 @@
 """Time series and outages, as the time for one row."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -87,6 +87,50 @@ def outages(settings: Settings) -> Iterator[Line]:
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
 
 
+def extras(settings: Settings) -> Iterator[Line]:
+    """What a row costs with more in it, or more made of it, beside a plain one"""
+    for name in settings.cases or _GRIDS[::2]:
+        case = case_named(name)
+        network, count = load_balanced(case), len(case["branch"])
+        sample = _solvable(network, "branches", count, progress=False)
+        plain = partial(_outages, network, sample)
+        for shape in ("smooth", "random"):
+            given = profiles(case, len(sample), shape == "smooth")
+            ours, work = (
+                partial(_series, network, given, outages=sample),
+                f"{name}, {shape} step with an outage",
+            )
+            yield from race(work, ours, _plain(plain), settings, len(sample))
+        given = profiles(case, len(sample), smooth=False)
+        for kind, study in (
+            ("step", partial(ciflow.solve_series, network, progress=False, **given)),
+            (
+                "outage",
+                partial(ciflow.solve_contingencies, network, branches=sample, progress=False),
+            ),
+        ):
+            work = f"{name}, {kind} with loadings and violations"
+            yield from race(
+                work,
+                partial(_judged, study),
+                _plain(partial(_voltage, study)),
+                settings,
+                len(sample),
+            )
+        every = _sample(count)
+        ours, work = partial(_outages, network, every), f"{name}, outage with none left out"
+        yield from race(work, ours, _plain(plain, len(sample) / len(every)), settings, len(every))
+
+
+def _voltage(study: Callable[[], ciflow.BatchResult]) -> object:
+    return study().voltage
+
+
+def _judged(study: Callable[[], ciflow.BatchResult]) -> object:
+    result = study()
+    return result.loading_percent.shape + result.violations.shape
+
+
 def _plain_newton_solves(network: ciflow.Network, rows: Ints, start: Any) -> list[bool]:
     """After a few outages, the peers end on the low-voltage branch, and ciflow searches on."""
     solver, found = ciflow.Solver(network), []
@@ -99,10 +143,13 @@ def _plain_newton_solves(network: ciflow.Network, rows: Ints, start: Any) -> lis
     return found
 
 
+def _sample(count: int) -> Ints:
+    return np.sort(np.random.default_rng(0).permutation(count)[: _ROWS + 160])
+
+
 def _solvable(network: ciflow.Network, kind: str, count: int, **options: Any) -> Ints:
     """The peers give up on an outage that splits the grid, which would be less work."""
-    sample = np.sort(np.random.default_rng(0).permutation(count)[: _ROWS + 160])
-    options[kind] = sample
+    sample = options[kind] = _sample(count)
     rows: Ints = sample[ciflow.solve_contingencies(network, **options).status == "solved"]
     return rows
 

@@ -62,7 +62,10 @@ def _edited(source: Any, options: dict[str, Any], calls: int = 1) -> Run:
         net.line.at[line, "length_km"] = source.line.at[line, "length_km"] * factor
 
     return Staged(
-        before=edit, run=lambda: pp.runpp(net, **options) or partial(net_voltage, net), calls=calls
+        before=edit,
+        run=lambda: pp.runpp(net, **options) or partial(net_voltage, net),
+        calls=calls,
+        cycle=3,
     )
 
 
@@ -151,19 +154,14 @@ def loops(settings: Settings) -> Iterator[Line]:
 
 def timeseries(settings: Settings) -> Iterator[Line]:
     """A step of solve_series on a net, conversion included, beside run_timeseries"""
-    steps, sample = 2000, 48
+    steps, sample = 2000, 200
     for name in settings.cases or ("case1354pegase", "case9241pegase"):
         net = net_named(name)
         tables = _daily_tables(net, steps)
         first = {name: table[:sample] for name, table in tables.items()}
-        rival = Peer(
-            module="pandapower",
-            prepare=partial(timeseries_run, net, first, (), NUMBA),
-            share=sample / steps,
-        )
-        yield from race(
-            name, partial(_own_series, net, tables), {"run_timeseries, nr": rival}, settings, steps
-        )
+        rivals = _rivals(partial(timeseries_run, net, first, ()), net)
+        rivals = {peer: rival._replace(share=sample / steps) for peer, rival in rivals.items()}
+        yield from race(name, partial(_own_series, net, tables), rivals, settings, steps)
 
 
 def _own_series(net: Any, tables: dict[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """Timing ciflow beside its peers: the same work, interleaved runs, answers checked."""
 
 import gc
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -53,6 +54,7 @@ class Staged:
     before: Callable[[], object]
     run: Run
     calls: int = 1
+    cycle: int = 1  # After so many calls, it is at the same inputs again.
 
     def __call__(self) -> Any:
         self.before()
@@ -82,19 +84,35 @@ def case_named(name: str) -> dict[str, Any]:
 
 
 def race(
-    work: str, ours: Run, peers: Mapping[str, Peer], settings: Settings, count: int = 1
+    work: str,
+    ours: Run,
+    peers: Mapping[str, Peer],
+    settings: Settings,
+    count: int = 1,
+    cycle: int = 1,
 ) -> Iterator[Line]:
-    """A line for each peer, with the median times for one of the work's `count` solves."""
+    """A line for each peer, with the median times for one of the work's `count` solves.
+
+    `cycle` is as for a Staged run, for all the others.
+    """
     present = {name: peer for name, peer in peers.items() if find_spec(peer.module)}
     runs = {"": ours} | {name: peer.prepare() for name, peer in present.items()}
-    answers = {name: _fetched(run()) for name, run in runs.items()}  # This also warms up.
-    times = _interleaved(runs, settings.seconds)
+    first = {name: _fetched(run()) for name, run in runs.items()}  # This also warms up.
+    times, calls = _interleaved(runs, settings.seconds)
+    # A loop may take another way than a first call does, so that is compared too. A run that
+    # goes through a cycle of inputs is first brought to its start.
+    last = {}
+    for name, run in runs.items():
+        for _ in range(-(calls[name] + 1) % (run.cycle if isinstance(run, Staged) else cycle)):
+            run()
+        last[name] = _fetched(run())
     for name, peer in peers.items():
         if name not in present:
             yield Line(work, name, remark=f"skipped: {peer.module} is not installed")
             continue
         mine, theirs = times[""] / count, times[name] / (count * peer.share)
-        error = _difference(answers[""], answers[name]) if peer.same_answer else 0.0
+        pairs = (first[""], first[name]), (last[""], last[name])
+        error = max(_difference(*pair) for pair in pairs) if peer.same_answer else 0.0
         remark = f"{error:.0e} pu apart" if peer.same_answer else ""
         yield Line(
             work=work,
@@ -107,10 +125,10 @@ def race(
         )
 
 
-def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
-    """A run of microseconds is timed in a loop, as it is used."""
+def _interleaved(runs: Mapping[str, Run], seconds: float) -> tuple[dict[str, float], Counter[str]]:
+    """The median times, and the calls made. A run of microseconds is timed in a loop."""
     times: dict[str, list[float]] = {name: [] for name in runs}
-    deadline = perf_counter() + seconds
+    deadline, made = perf_counter() + seconds, Counter[str]()
     gc.collect()
     for done in range(_MOST_ROUNDS):
         if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
@@ -118,13 +136,15 @@ def _interleaved(runs: Mapping[str, Run], seconds: float) -> dict[str, float]:
         for name, run in runs.items():
             if isinstance(run, Staged):
                 times[name].append(sum(map(_staged_seconds, [run] * run.calls)) / run.calls)
+                made[name] += run.calls
                 continue
             calls = 1 + int(_SHORTEST_TIMING / min(times[name], default=1.0))
             started = perf_counter()
             for _ in range(calls):
                 run()
             times[name].append((perf_counter() - started) / calls)
-    return {name: median(values) for name, values in times.items()}
+            made[name] += calls
+    return {name: median(values) for name, values in times.items()}, made
 
 
 def _staged_seconds(staged: Staged) -> float:

@@ -97,7 +97,7 @@ def changing(settings: Settings) -> Iterator[Line]:
                 ("p3s", matrix_peers.p3s_loop),
             )
         }
-        yield from race(name, _own_loop(case, cycle(loads)), rivals, settings)
+        yield from race(name, _own_loop(case, cycle(loads)), rivals, settings, cycle=len(loads))
 
 
 def methods(settings: Settings) -> Iterator[Line]:

@@ -20,6 +20,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         batches.series,
         batches.outages,
         batches.limits,
+        batches.extras,
         hosted.timeseries,
         batches.threads,
         controls.controls,

@@ -10,7 +10,6 @@ from ciflow.adapters.profiles.steps import InjectionReader
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.result import Result
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Complexes
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import Outage, RowSet
 from ciflow.studies.rows.variants import Variants
@@ -47,7 +46,10 @@ class RowSolver(Protocol):
     def on(self, grid: Any) -> Self:
         """For a variant of the grid."""
 
-    def solve(self, rows: RowSet[Any], voltage: Complexes | None = None) -> Chunk: ...
+    def new_chunk(self, count: int) -> Chunk: ...
+
+    def solve(self, rows: RowSet[Any], chunk: Chunk) -> None:
+        """Fill a new chunk, or the rows of one."""
 
 
 class Engine(Protocol):

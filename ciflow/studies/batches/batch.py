@@ -7,11 +7,12 @@ controls or devices.
 import copy
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
-from ciflow.compiled.simd import LANES
+from ciflow.compiled.arrays import Bools, Complexes, Floats, sum_at
+from ciflow.compiled.checks import require_shape
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.errors import CaseError
@@ -27,14 +28,14 @@ from ciflow.studies.batches.chord import Chord
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
-from ciflow.studies.rows.description import V_SET, Inputs, Outages, RowSet
+from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
 from ciflow.studies.rows.outages import solve_with_what_is_left
-from ciflow.studies.rows.plan import demands_of, moves_on_curves
+from ciflow.studies.rows.plan import Plan, make_plan, moves_on_curves
 
 # Fewer rows of a grid are solved sooner one by one than the lanes are laid out.
 _FEWEST_IN_LANES = 4
-# So many rows of like loading, with any outages, share a start and its factors.
-_BAND = 128
+# Among rows whose loading differs by less than this share, the outages count for more.
+_ALIKE = 0.02
 
 
 class Batch:
@@ -46,11 +47,13 @@ class Batch:
     def __init__(self, search: StartSearch, options: Options) -> None:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
         self._orderings = Orderings(search.workspace)
+        self._prepared: _Prepared | None = None
         others = [control for control in options.controls if not isinstance(control, QLimits)]
         self.q_limited = limits_among(options.controls) is not None
         self._unlimited = replace(options, controls=others)
         self._is_plain = all(isinstance(control, DistributedSlack) for control in others)
-        search = StartSearch(self._as_solved(), self.algorithm, search.workspace)
+        if self.q_limited:
+            search = StartSearch(under_q_limits(self.grid), self.algorithm, search.workspace)
         # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
         base = search.attempt(self._unlimited, search.start("estimate"))
         self.start: Complexes | None = base.state.voltage
@@ -67,7 +70,7 @@ class Batch:
     def on(self, grid: Network) -> "Batch":
         """For a variant of the network. Wiring that has been seen is not ordered again."""
         other = copy.copy(self)
-        other.grid, other._is_solved = grid, False
+        other.grid, other._is_solved, other._prepared = grid, False, None
         is_alike = grid.wiring is self.grid.wiring and (grid.supplied <= self.grid.supplied).all()
         other.start = self.start if is_alike else None
         return other
@@ -75,17 +78,15 @@ class Batch:
     def new_workspace(self) -> Workspace:
         return self._orderings.new_workspace(self.grid.wiring.pattern)
 
-    def new_chunk(self, count: int, voltage: Complexes | None) -> Chunk:
-        return Chunk.of((count, self.width), voltage, Dispatch.blank(self.grid, count))
+    def new_chunk(self, count: int) -> Chunk:
+        return Chunk.of((count, self.width), Dispatch.blank(self.grid, count))
 
-    def solve(self, rows: RowSet[Inputs], voltage: Complexes | None = None) -> Chunk:
-        """The solutions go into `voltage`, if that is given."""
-        chunk, solved = self.new_chunk(len(rows), voltage), np.zeros(len(rows), bool)
-        workspace, applier = self.new_workspace(), Applier(self.grid, rows.inputs)
+    def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
+        require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
+        workspace, solved = self.new_workspace(), np.zeros(len(rows), bool)
         if self._fits_lanes(rows):
-            self._solve_in_lanes(rows, applier, workspace, chunk, solved)
-        self._finish(rows, applier, workspace, chunk, solved)
-        return chunk
+            self._solve_in_lanes(rows, workspace, chunk, solved)
+        self._finish(rows, workspace, chunk, solved)
 
     def solve_alone(
         self, network: Network, options: Options, workspace: Workspace, chunk: Chunk, row: int
@@ -105,9 +106,6 @@ class Batch:
     def options_from(self, start: Complexes | None) -> Options:
         return replace(self.options, start="estimate" if start is None else start, retry=True)
 
-    def _as_solved(self) -> Network:
-        return under_q_limits(self.grid) if self.q_limited else self.grid
-
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
         if not self._is_plain or self.grid.devices or len(rows) < _FEWEST_IN_LANES:
             return False
@@ -116,73 +114,98 @@ class Batch:
     def _finish(
         self,
         rows: RowSet[Inputs],
-        applier: Applier,
         workspace: Workspace,
         chunk: Chunk,
         solved: Bools,
     ) -> None:
-        options = self.options_from(self.start)
+        options, applier = self.options_from(self.start), self._prepared_for(rows.inputs).applier
         for row in np.flatnonzero(~solved).tolist():
             network = applier.network_at(rows.values[row], rows.outage(row))
             self.solve_alone(network, options, workspace, chunk, row)
 
     def _solve_in_lanes(
-        self,
-        rows: RowSet[Inputs],
-        applier: Applier,
-        workspace: Workspace,
-        chunk: Chunk,
-        solved: Bools,
+        self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
         assert chunk.dispatch is not None
-        network, start = self._as_solved(), self.start
+        prepared, start = self._prepared_for(rows.inputs), self.start
+        network, level = prepared.as_solved, prepared.level(rows.values)
         outages = rows.packed_outages(len(network.two_ports), len(network.gens.bus))
-        job = Job(
-            values=rows.values,
-            outages=outages,
-            voltage=chunk.voltage,
-            dispatch=chunk.dispatch,
-            solved=solved,
-        )
-        chord = Chord(network, rows.inputs, job, workspace, self.options)
         has_outages = len(outages.branches) + len(outages.gens) > 0
-        for queue in _bands(network, rows, _BAND if has_outages else len(rows)):
-            if rows.inputs.width or not self._is_solved:
-                typical = rows.values[queue[len(queue) // 2 if has_outages else 0]]
-                start = self._rough_solution(applier.network_at(typical), workspace, start)
-            if start is not None:
-                if has_outages:  # Those that lose about the same power take about as many steps.
-                    lost = _lost_power(network, outages, start)[queue]
-                    queue = queue[np.argsort(lost, kind="stable")]
-                chord.solve(queue, start)
+        level *= 1 if abs(level.min()) < abs(level.max()) else -1  # From near the grid's own.
+        if not self._is_solved or abs(level.min()) > _ALIKE:
+            first = prepared.applier.network_at(rows.values[level.argmin()])
+            start = self._rough_solution(first, workspace)
+        if has_outages:
+            level = np.floor((level - level.min()) / _ALIKE)
+        follows = not has_outages or bool(level.any())
+        if start is not None:
+            # Outages that lose about the same power take about as many steps.
+            lost = _lost_power(network, outages, start) if has_outages else level
+            job = Job(
+                values=rows.values,
+                outages=outages,
+                voltage=chunk.voltage,
+                dispatch=chunk.dispatch,
+                solved=solved,
+            )
+            chord = Chord(network, prepared.plan, job, workspace, self.options, follows)
+            chord.solve(np.lexsort((np.where(level % 2, -lost, lost), level)), start)
 
-    def _rough_solution(
-        self, network: Network, workspace: Workspace, start: Complexes | None
-    ) -> Complexes | None:
+    def _prepared_for(self, inputs: Inputs) -> "_Prepared":
+        """A study's chunks all have the same inputs."""
+        prepared = self._prepared
+        if prepared is None or prepared.applier.inputs is not inputs:
+            prepared = self._prepared = _Prepared(self.grid, inputs, self.q_limited)
+        return prepared
+
+    def _rough_solution(self, network: Network, workspace: Workspace) -> Complexes | None:
         """Or else the grid's own, if that is known."""
         search, rough = (
             StartSearch(network, "ci_nr", workspace),
             replace(self._unlimited, tolerance=1e-3),
         )
         with suppress(CaseError):
-            attempt = search.attempt(rough, search.start("estimate" if start is None else start))
+            attempt = search.attempt(
+                rough, search.start("estimate" if self.start is None else self.start)
+            )
             if attempt.run().is_operating_point():
                 return attempt.state.voltage
         return self.start if self._is_solved else None
 
 
-def _bands(network: Network, rows: RowSet[Inputs], height: int) -> list[Ints]:
-    """The rows by their loading, in groups of about this height."""
-    inputs, demands = rows.inputs, demands_of(network)
-    if not inputs.width:
-        return [np.arange(len(rows))]
-    weight, own = np.ones(inputs.width), inputs.element[~inputs.is_gen]
-    # Load counts double, so that generation which follows it does not cancel it.
-    weight[~inputs.is_gen] = np.where(demands.factor[own] > 0, 2, -1) * demands.factor[own]
-    weight[inputs.quantity == V_SET] = 0
-    queue = np.argsort(np.einsum("ij,j->i", rows.values, weight), kind="stable")
-    height = -(-len(queue) // (LANES * max(1, len(queue) // height))) * LANES
-    return [queue[first : first + height] for first in range(0, len(queue), height)]
+class _Prepared:
+    """What follows from a grid and its inputs, whatever the values."""
+
+    def __init__(self, grid: Network, inputs: Inputs, q_limited: bool) -> None:
+        self.applier, self._q_limited = Applier(grid, inputs), q_limited
+
+    @cached_property
+    def as_solved(self) -> Network:
+        return under_q_limits(self.applier.network) if self._q_limited else self.applier.network
+
+    @cached_property
+    def plan(self) -> Plan:
+        return make_plan(self.as_solved, self.applier.inputs, self._q_limited)
+
+    @cached_property
+    def _weight(self) -> Floats:
+        """Load counts double, so that generation which follows it does not cancel it."""
+        inputs, plan = self.applier.inputs, self.plan
+        other = np.nan_to_num(plan.stated[:, [SCALING, SCALING, V_SET, P]])
+        weight = other * plan.scale * [1, 1, 0, 1]
+        weight[: plan.demands] *= np.where(plan.stated[: plan.demands, SCALING, None] < 0, -1, 2)
+        return sum_at(plan.column[plan.column >= 0], weight[plan.column >= 0], inputs.width)
+
+    @cached_property
+    def _own_level(self) -> float:
+        plan, given = self.plan, self.plan.column >= 0
+        own = np.nan_to_num(plan.stated[given] / plan.scale[given])
+        return float(np.sum(self._weight[plan.column[given]] * own))
+
+    def level(self, values: Floats) -> Floats:
+        """How far each row's loading is from the grid's own, as a share of the highest."""
+        level: Floats = np.einsum("ij,j->i", values, self._weight)
+        return (level - self._own_level) / max(np.abs(level).max(), abs(self._own_level), 1e-300)
 
 
 def _lost_power(network: Network, outages: Outages, voltage: Complexes) -> Floats:

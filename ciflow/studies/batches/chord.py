@@ -26,8 +26,7 @@ from ciflow.studies.batches.lanes import Grid, Lanes
 from ciflow.studies.batches.rounds import Signals
 from ciflow.studies.batches.scenarios import Job, Source
 from ciflow.studies.batches.sharing import Sharing
-from ciflow.studies.rows.description import Inputs
-from ciflow.studies.rows.plan import Plan, make_plan
+from ciflow.studies.rows.plan import Plan
 
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
@@ -38,21 +37,27 @@ class Chord:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
     Of the controls, the lanes know Q limits and a distributed slack. With Q limits, the network
-    must be under them.
+    must be under them. If the start `follows` the solutions, rows should change little by little.
     """
 
     def __init__(
-        self, network: Network, inputs: Inputs, job: Job, workspace: Workspace, options: Options
+        self,
+        network: Network,
+        plan: Plan,
+        job: Job,
+        workspace: Workspace,
+        options: Options,
+        follows: bool,
     ) -> None:
         self._network, self._workspace, self._tolerance = network, workspace, options.tolerance
         self._order = workspace.lu.structure.order.astype(np.int64)
         self._position = np.empty_like(self._order)
         self._position[self._order] = np.arange(len(self._order))
-        self._kind, self._gen_buses = network.equations.kind.copy(), np.unique(network.gens.bus)
+        self._kind, self._gen_buses = network.equations.kind.copy(), network.gens.buses()
         limits = limits_among(options.controls)
         rules = limits.rules() if limits else Rules()
         self._watches = tuple(detached_watch(network, rules) for _ in range(LANES))
-        plan = make_plan(network, inputs, rules.apply).in_order(self._order, self._position)
+        plan = plan.in_order(self._order, self._position)
         sharing = self._sharing(options)  # It changes the kinds that the others take.
         work = Work(
             lanes=self._lanes(len(plan.base)),
@@ -61,7 +66,7 @@ class Chord:
             signals=self._signals(),
             job=job,
             anchor=np.empty(len(self._order), np.complex128),
-            follows=not (len(job.outages.branches) or len(job.outages.gens)),
+            follows=follows,
             last_step=max(_LAST_STEP * self._tolerance, 1e-11),
             finding=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
@@ -132,7 +137,7 @@ class Chord:
             slack_share=gens.slack_share,
             slack_is_unit=not network.matpower_rules,
             island=np.empty((LANES, size), np.int64),
-            live_gens=np.empty((LANES, len(gens.bus)), bool),
+            live_gens=np.empty((len(gens.bus), LANES)),
             gen_power=np.empty((LANES, len(gens.bus)), np.complex128),
             is_intact=np.zeros(LANES, bool),
         )

@@ -7,7 +7,6 @@ import numpy as np
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints
-from ciflow.compiled.checks import require_shape
 from ciflow.formulations.state import State
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import Dispatch
@@ -39,14 +38,17 @@ class Chunk(NamedTuple):
     dispatch: Dispatch | None  # None for a feeder.
 
     @classmethod
-    def of(
-        cls, shape: tuple[int, int], voltage: Complexes | None, dispatch: Dispatch | None = None
-    ) -> "Chunk":
-        """Its solutions go into `voltage`, if that is given."""
-        voltage = np.empty(shape, np.complex128) if voltage is None else voltage
-        require_shape("the room for the voltages", voltage, shape)
-        status = np.full(shape[0], SOLVED, np.uint8)
+    def of(cls, shape: tuple[int, int], dispatch: Dispatch | None = None) -> "Chunk":
+        voltage, status = np.empty(shape, np.complex128), np.full(shape[0], SOLVED, np.uint8)
         return cls(voltage=voltage, status=status, controlled={}, dispatch=dispatch)
+
+    def put(self, span: slice, part: "Chunk") -> None:
+        """Take in some rows, unless they were solved in these very arrays."""
+        self.controlled.update({span.start + row: own for row, own in part.controlled.items()})
+        if part.voltage.base is not self.voltage:
+            self.voltage[span], self.status[span] = part.voltage, part.status
+            for whole, own in zip(self.dispatch or (), part.dispatch or (), strict=True):
+                whole[span] = own
 
     def rows(self, span: slice) -> "Chunk":
         own = range(len(self.status))[span] if self.controlled else ()

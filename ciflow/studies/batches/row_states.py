@@ -109,6 +109,11 @@ class RowStates(States):
             fill_loadings(table, ports, self.voltage[span], out[span])
         out[self._branches_out] *= 0
 
+    def branches_in_service(self) -> Bools:
+        in_service = np.repeat(self.network.branches.in_service[None], len(self), axis=0)
+        in_service[self._branches_out] = False
+        return in_service
+
     def gens_in_service(self) -> Bools:
         in_service = np.repeat(self.network.gens.in_service[None], len(self), axis=0)
         in_service[_owners(self._outages.gen_ptr), self._outages.gens] = False

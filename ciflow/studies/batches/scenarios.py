@@ -3,6 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ciflow.border.limit_rules import turn_to
 from ciflow.border.watch import Watch
@@ -48,16 +49,15 @@ class Source(NamedTuple):
     slack_share: Annotated[Floats, "gen"]
     slack_is_unit: bool
     island: Annotated[Ints, "lane node"]
-    live_gens: Annotated[Bools, "lane gen"]
+    live_gens: Annotated[Floats, "gen lane"]  # 1 or 0
     gen_power: Annotated[Complexes, "lane gen"]
     is_intact: Annotated[Bools, "lane"]  # Whether it has the intact grid's islands and generators.
 
 
 @kernel
 def schedule_lanes(lanes: Lanes, source: Source, job: Job, group: Ints) -> None:
-    schedule_rows(
-        source.plan, job.values, group, LANES, source.live_gens, lanes.data, source.gen_power
-    )
+    rows = to_fixed_tuple(group, LANES)
+    schedule_rows(source.plan, job.values, rows, source.live_gens, lanes.data, source.gen_power)
 
 
 @kernel
@@ -83,7 +83,7 @@ def set_up_lane(
 def _energise(
     lanes: Lanes, source: Source, sharing: Sharing, w: Watch, lane: int, branches: Ints, gens: Ints
 ) -> None:
-    closed, gen_bus, live = source.closed.copy(), source.gen_bus, source.live_gens[lane]
+    closed, gen_bus, live = source.closed.copy(), source.gen_bus, w.live
     copy_into(live, source.gen_on)
     for k in branches:
         closed[k] = False
@@ -94,7 +94,8 @@ def _energise(
         stated = kinds_left(stated, gen_bus, live, source.slack_share)
     island, kind = source.island[lane], np.empty(len(position), np.uint8)
     energise(stated, source.from_bus, source.to_bus, gen_bus, closed, live, island, kind)
-    copy_into(w.live, live)
+    for k in range(len(live)):
+        source.live_gens[k, lane] = live[k]
     for j, bus in enumerate(source.gen_buses):
         w.island[j], w.stated[j] = island[bus], kind[bus]
     if len(sharing.weight):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ciflow.border.protocol import Bands
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.methods.iteration import Record
@@ -44,8 +44,11 @@ class Stepper:
         self._resting = None
         return Stepper(self._batch.on(grid), self._carried)
 
-    def solve(self, rows: RowSet[Inputs], voltage: Complexes | None = None) -> Chunk:
-        chunk, applier = self._batch.new_chunk(len(rows), voltage), Applier(self.grid, rows.inputs)
+    def new_chunk(self, count: int) -> Chunk:
+        return self._batch.new_chunk(count)
+
+    def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
+        applier = Applier(self.grid, rows.inputs)
         can_rest = can_repeat(self._search, self._batch.options, rows.inputs)
         resting = self._resting if self._resting and self._resting.inputs is rows.inputs else None
         for row, values in enumerate(rows.values):
@@ -65,7 +68,6 @@ class Stepper:
                         controlled=chunk.controlled[row],
                     )
         self._resting = resting
-        return chunk
 
     def _options(self) -> Options:
         return replace(self._batch.options_from(self._last), carried=self._carried)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
+from ciflow.compiled.simd import element, fill_for, gather, load_for, store, where_above
 from ciflow.grid.elements import Demands, Generators
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import NO_OUTAGE, SCALING, V_SET, Inputs, Outage, P, Q
@@ -26,102 +27,97 @@ from ciflow.studies.rows.plan import (
 
 
 @inlined
-def _cell(plan: Plan, k: int, quantity: int) -> Any:
-    """Read once for all lanes: the compiler cannot know that no store changes the plan."""
-    limits = plan.low[k, quantity], plan.high[k, quantity]
-    return plan.column[k, quantity], limits, plan.scale[k, quantity], plan.stated[k, quantity]
+def _value(plan: Plan, k: int, quantity: int, values: Floats, rows: Any) -> Any:
+    """A vector, with a lane for each of a tuple of rows."""
+    column = plan.column[k, quantity]
+    if column < 0:
+        return fill_for(rows, plan.stated[k, quantity])
+    value, low, high = gather(values, rows, column), plan.low[k, quantity], plan.high[k, quantity]
+    # In the order of `within`, which matters where the limits are swapped.
+    within = where_above(value, high, high, where_above(0.0 - value, -low, low, value))
+    return within * plan.scale[k, quantity]
 
 
 @inlined
-def _value(cell: Any, values: Floats, row: int) -> Any:
-    column, (low, high), scale, stated = cell
-    if column < 0:
-        return stated
-    value = values[np.uint64(row), np.uint64(column)]
-    value = low if value < low else value
-    return scale * (high if value > high else value)
+def _add(rows: Any, buses: Floats, quantity: int, bus: int, more: Any) -> None:
+    place = quantity * buses.shape[1] + bus
+    store(buses, place, load_for(rows, buses, place) + more)
 
 
 @inlined
 def schedule_rows(
-    plan: Plan, values: Floats, rows: Ints, lanes: int, live: Bools, buses: Floats, gens: Complexes
+    plan: Plan, values: Floats, rows: Any, live: Floats, buses: Floats, gens: Complexes
 ) -> None:
-    """Fill `buses` [quantity, bus, lane] and `gens` [lane, unit] for a row in each lane.
+    """Fill `buses` [quantity, bus, lane] and `gens` [lane, unit] for a tuple of rows.
 
-    `live` says which units each lane has. With a constant number of `lanes`, the loops unroll.
+    `live` [unit, lane] is 1 for the units that a lane has, and else 0.
     """
+    size = plan.base.shape[1]
     for quantity in range(len(plan.base)):
-        for bus in range(plan.base.shape[1]):
-            without = plan.base[quantity, bus]
-            for lane in range(lanes):
-                buses[quantity, bus, lane] = without
+        for bus in range(size):
+            store(buses, quantity * size + bus, fill_for(rows, plan.base[quantity, bus]))
     for k in range(plan.demands):
-        _schedule_demand(plan, k, values, rows, lanes, buses)
+        _schedule_demand(plan, k, values, rows, buses)
     for k in range(plan.demands, len(plan.bus)):
-        unit, i, holds = np.uint64(plan.number[k]), np.uint64(plan.bus[k]), plan.holds[k]
-        of_p, of_v, scaling = _cell(plan, k, P), _cell(plan, k, V_SET), _cell(plan, k, SCALING)
-        for lane in range(lanes):
-            p = q = 0.0
-            if live[lane, unit]:
-                p = _value(of_p, values, rows[lane]) * _value(scaling, values, rows[lane])
-                q = plan.stated[k, Q]
-                if holds:
-                    buses[V_SET, i, lane] = _value(of_v, values, rows[lane])
-            gens[lane, unit] = complex(p, q)
-            buses[P, i, lane] += p
-            buses[Q, i, lane] += q
+        unit, bus = plan.number[k], plan.bus[k]
+        is_live = load_for(rows, live, unit)
+        p = _value(plan, k, P, values, rows) * _value(plan, k, SCALING, values, rows)
+        p, q = where_above(is_live, 0.0, p, 0.0), where_above(is_live, 0.0, plan.stated[k, Q], 0.0)
+        _add(rows, buses, P, bus, p)
+        _add(rows, buses, Q, bus, q)
+        for lane in range(len(rows)):
+            gens[lane, np.uint64(unit)] = complex(element(p, lane), element(q, lane))
+        if plan.holds[k]:
+            own, place = _value(plan, k, V_SET, values, rows), V_SET * size + bus
+            store(buses, place, where_above(is_live, 0.0, own, load_for(rows, buses, place)))
 
 
 @inlined
-def _schedule_demand(
-    plan: Plan, k: int, values: Floats, rows: Ints, lanes: int, buses: Floats
-) -> None:
-    of_p, of_q, scaling = _cell(plan, k, P), _cell(plan, k, Q), _cell(plan, k, SCALING)
-    i, has_zip = np.uint64(plan.bus[k]), len(plan.zip_share) > 0
-    for lane in range(lanes):
-        factor = _value(scaling, values, rows[lane])
-        p, q = factor * _value(of_p, values, rows[lane]), factor * _value(of_q, values, rows[lane])
-        buses[P, i, lane] -= p
-        buses[Q, i, lane] -= q
-        if has_zip:
-            current, impedance = plan.zip_share[k, 0], plan.zip_share[k, 1]
-            buses[CURRENT_P, i, lane] += p * current.real
-            buses[CURRENT_Q, i, lane] += q * current.imag
-            buses[IMPEDANCE_P, i, lane] += p * impedance.real
-            buses[IMPEDANCE_Q, i, lane] += q * impedance.imag
+def _schedule_demand(plan: Plan, k: int, values: Floats, rows: Any, buses: Floats) -> None:
+    bus, factor = plan.bus[k], _value(plan, k, SCALING, values, rows)
+    p, q = factor * _value(plan, k, P, values, rows), factor * _value(plan, k, Q, values, rows)
+    _add(rows, buses, P, bus, 0.0 - p)
+    _add(rows, buses, Q, bus, 0.0 - q)
+    if len(plan.zip_share):
+        current, impedance = plan.zip_share[k, 0], plan.zip_share[k, 1]
+        _add(rows, buses, CURRENT_P, bus, p * current.real)
+        _add(rows, buses, CURRENT_Q, bus, q * current.imag)
+        _add(rows, buses, IMPEDANCE_P, bus, p * impedance.real)
+        _add(rows, buses, IMPEDANCE_Q, bus, q * impedance.imag)
 
 
 @kernel
 def _fill_demands(plan: Plan, values: Floats, power: Complexes) -> None:
     for row in range(len(values)):
         for k in range(plan.demands):
-            p, q = _value(_cell(plan, k, P), values, row), _value(_cell(plan, k, Q), values, row)
-            factor = _value(_cell(plan, k, SCALING), values, row)
-            power[row, np.uint64(plan.number[k])] = complex(factor * p, factor * q)
+            factor = _value(plan, k, SCALING, values, (row,))
+            p, q = _value(plan, k, P, values, (row,)), _value(plan, k, Q, values, (row,))
+            taken = complex(element(factor * p, 0), element(factor * q, 0))
+            power[row, np.uint64(plan.number[k])] = taken
 
 
 @kernel
 def _fill_cells(plan: Plan, values: Floats, cells: Floats) -> None:
     for k in range(len(cells)):
         for quantity in range(4):
-            cells[k, quantity] = _value(_cell(plan, k, quantity), values, 0)
+            cells[k, quantity] = element(_value(plan, k, quantity, values, (np.int64(0),)), 0)
 
 
 class Applier:
     """Rows of one network, for callers in Python. If `q_limited`, it is under its Q limits."""
 
     def __init__(self, network: Network, inputs: Inputs, q_limited: bool = False) -> None:
-        self.network, self._inputs = network, inputs
+        self.network, self.inputs = network, inputs
         self._q_limited = q_limited
 
     @cached_property
     def _plan(self) -> Plan | None:
-        inputs = self._inputs
+        inputs = self.inputs
         return ref(make_plan(self.network, inputs, self._q_limited)) if inputs.width else None
 
     def demand_power(self, values: Floats) -> Complexes:
         """What each demand takes at 1 pu, [row, demand]."""
-        require_shape("the rows' values", values, (len(values), self._inputs.width))
+        require_shape("the rows' values", values, (len(values), self.inputs.width))
         power = np.repeat(demands_of(self.network).taken()[None], len(values), axis=0)
         if self._plan:
             _fill_demands(self._plan, values, power)
@@ -129,7 +125,7 @@ class Applier:
 
     def network_at(self, row: Floats, outage: Outage = NO_OUTAGE) -> Network:
         """The network as its source would give it with this row's values and outage."""
-        require_shape("the row's values", row, (self._inputs.width,))
+        require_shape("the row's values", row, (self.inputs.width,))
         network = without(self.network, outage)
         if (plan := self._plan) is None:
             return network
@@ -151,7 +147,7 @@ class Applier:
         """Capability curves go by the P as it is stated."""
         if table.capability is None:
             return {}
-        inputs = self._inputs
+        inputs = self.inputs
         own = (inputs.is_gen == isinstance(table, Generators)) & (inputs.quantity == P)
         return {"capability": table.capability.restated(inputs.element[own], row[own])}
 

@@ -100,8 +100,8 @@ def strained_cases(draw):
 def left_by_the_lanes(monkeypatch):
     left, finish = [], batch.Batch._finish
 
-    def noting(self, rows, applier, workspace, chunk, solved):
-        finish(self, rows, applier, workspace, chunk, solved)
+    def noting(self, rows, workspace, chunk, solved):
+        finish(self, rows, workspace, chunk, solved)
         left.extend(~solved[chunk.status == 0])
 
     monkeypatch.setattr(batch.Batch, "_finish", noting)

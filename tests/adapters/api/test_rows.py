@@ -237,9 +237,9 @@ def test_a_bad_profile_is_named(profiles, message):
 
 
 def test_what_else_is_wrong_with_a_row_is_said():
-    with pytest.warns(ciflow.CaseWarning, match="line.type has no effect"):
+    with pytest.warns(ciflow.CaseWarning, match=r"line\.type has no effect"):
         ciflow.solve_series(ring(), profiles={("line", "type"): [["ol"] * 5]})
-    with pytest.warns(ciflow.CaseWarning, match="step 1 has no solution: line 2.*zero impedance"):
+    with pytest.warns(ciflow.CaseWarning, match=r"step 1 has no solution: line 2.*zero impedance"):
         series = ciflow.solve_series(
             ring(), profiles={("line", "length_km"): pd.DataFrame({2: [1, 0]})}
         )
@@ -252,5 +252,5 @@ def test_what_else_is_wrong_with_a_row_is_said():
             series.table(name, column)
     with pytest.raises(ciflow.CaseError, match="outages has 1 steps, but load_p has 2"):
         ciflow.solve_series(ring(), load_p=np.ones((2, 4)), outages=[None])
-    with pytest.raises(ciflow.CaseError, match="takes no profile of bus.gs"):
+    with pytest.raises(ciflow.CaseError, match=r"takes no profile of bus\.gs"):
         ciflow.solve_series(case("case9"), profiles={("bus", "gs"): np.ones((1, 9))})

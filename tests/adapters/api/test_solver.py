@@ -109,7 +109,7 @@ def test_the_last_solution_is_the_start_and_survives_failures_and_the_users_edit
         result.voltage[:] = 0
         with pytest.raises(ciflow.ConvergenceError, match="bus 8"):
             solver.solve(start="last", load_p={8: 3000})
-    solver._last = np.exp(3j * np.arange(30))
+    solver._engine._last = np.exp(3j * np.arange(30))
     assert solver.solve(start="last").start == "estimate"
 
 

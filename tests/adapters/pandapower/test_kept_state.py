@@ -141,7 +141,7 @@ def net_with(net, position):
 def test_a_tap_without_effect_is_warned_of(cell):
     net = net_with(pn.simple_four_bus_system(), 2)
     net.trafo = net.trafo.assign(**cell)
-    with pytest.warns(ciflow.CaseWarning, match="trafo 0.*tap_pos has no effect"):
+    with pytest.warns(ciflow.CaseWarning, match=r"trafo 0.*tap_pos has no effect"):
         pp.runpp(net, algorithm="ci_nr")
 
 

@@ -8,7 +8,7 @@ from ciflow.adapters.pandapower.elements.branches.weather import Weather
 from ciflow.adapters.pandapower.reading.draft import Draft
 from ciflow.adapters.pandapower.reading.element import Branch, columns
 from ciflow.adapters.pandapower.reading.solution import Solution
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Bools, Floats
 from ciflow.controls.heating import Heating
 from ciflow.errors import CaseError, warn
 from ciflow.grid.checks import refuse
@@ -40,7 +40,7 @@ class Resistances:
         self._line, table, options = line, line.table, draft.options
         self._has_tdpf = bool(options["tdpf"])
         self._heating: Heating | None = None
-        self.ohm_per_km = self._reported = table.numbers("r_ohm_per_km")
+        self.ohm_per_km = self._reported = self._when_out = table.numbers("r_ohm_per_km")
         self._is_reported = self._has_tdpf or bool(options["consider_line_temperature"])
         if self._is_reported:
             names += " r_ohm_per_km" + f" {_R_THETA} {_TEMPERATURE}" * self._has_tdpf
@@ -51,18 +51,19 @@ class Resistances:
                 table.name == "line" and not self._is_heated.all()
             )
             if options["consider_line_temperature"] and is_stated:
-                self._reported = self.ohm_per_km * self._stated_factor()
+                if not ("alpha" in table or self._has_tdpf):
+                    warn(f"net.{table.name} has no column alpha; {_ALPHA} per kelvin is assumed")
+                self._reported = self.ohm_per_km * self._stated_factor(self._is_heated)
+                self._when_out = self.ohm_per_km * self._stated_factor(np.zeros_like(line.on))
                 self.ohm_per_km = np.where(self._is_heated, self.ohm_per_km, self._reported)
         line.result_columns = _columns(names)
 
-    def _stated_factor(self) -> Floats:
+    def _stated_factor(self, is_heated: Bools) -> Floats:
         table = self._line.table
         is_known = "alpha" in table or self._has_tdpf
-        if not is_known:
-            warn(f"net.{table.name} has no column alpha; {_ALPHA} per kelvin is assumed")
         temperature, alpha = table.numbers(_TEMPERATURE), table.optional("alpha")
-        temperature[self._is_heated & np.isnan(temperature)] = _DEFAULTS[_TEMPERATURE]
-        blank = np.where(self._is_heated, _DEFAULTS["alpha"], 0.0 if is_known else _ALPHA)
+        temperature[is_heated & np.isnan(temperature)] = _DEFAULTS[_TEMPERATURE]
+        blank = np.where(is_heated, _DEFAULTS["alpha"], 0.0 if is_known else _ALPHA)
         return 1 + np.where(np.isnan(alpha), blank, alpha) * (temperature - 20)
 
     def heat(self, draft: Draft, base_ka: Floats) -> None:
@@ -70,7 +71,10 @@ class Resistances:
         if not self._has_tdpf:
             return
         table, options, rows = self._line.table, draft.options, np.flatnonzero(self._is_heated)
-        self._stated = table.optional(_TEMPERATURE)
+        self._stated, self._own_temperature = (
+            table.optional(_TEMPERATURE),
+            table.optional(_TEMPERATURE),
+        )
         if not len(rows):
             return
         refuse(
@@ -129,8 +133,13 @@ class Resistances:
     def results(self, solution: Solution) -> tuple[Floats, ...]:
         if not self._has_tdpf:
             return (solution.by_row(self._reported),) if self._is_reported else ()
-        stated = self._reported, self._stated * np.nan, self._stated
-        table, states = np.array([solution.by_row(column) for column in stated]), solution.states
+        # A line that is out of service in a row gets none of the defaults of TDPF.
+        states, blank = solution.states, self._stated * np.nan
+        table = np.where(
+            states.branches_in_service()[:, self._line.span],
+            np.array((self._reported, blank, self._stated))[:, None],
+            np.array((self._when_out, blank, self._own_temperature))[:, None],
+        )
         if (heating := self._heating) and states.temperature is not None:
             branches, own = solution.network.branches, heating.branches
             found, z = states.temperature[:, own], branches.impedance[0, own]
