@@ -1,8 +1,11 @@
-"""Random profiles of any column of a net, random outages, and the net of each step."""
+"""Random profiles of any column of a net, random outages, and each step's net and tables."""
 
 import copy
 
+import numpy as np
 import pandas as pd
+
+from tests.nets import tolerance_of
 
 _PHASES = [f"{p}_{phase}_{unit}" for phase in "abc" for p, unit in (("p", "mw"), ("q", "mvar"))]
 INJECTIONS = {
@@ -97,3 +100,32 @@ def net_at(net, profiles, step, outage=None):
     for table, id_ in outage or ():
         net[table].at[id_, "in_service"] = False
     return net
+
+
+def assert_close(got, wanted, column, place):
+    if wanted.dtype == object:
+        assert list(got) == list(wanted), place
+        return
+    got, wanted = np.asarray(got, float), np.asarray(wanted, float)
+    if column.startswith("va_"):
+        got = wanted + (got - wanted + 180) % 360 - 180
+    assert (np.isnan(got) == np.isnan(wanted)).all(), place
+    allowed = 10 * tolerance_of(column) + 1e-5 * np.abs(wanted) * (
+        column in ("x_ohm", "r_theta_kelvin_per_mw")
+    )
+    assert not (np.abs(got - wanted) > allowed).any(), f"{place}: {got} {wanted}"
+
+
+class Tables:
+    """A study's tables, each made once."""
+
+    def __init__(self, study):
+        self.study, self.made = study, {}
+
+    def assert_row(self, row, name, wanted):
+        for column, values in wanted.items():
+            if (name, column) not in self.made:
+                self.made[name, column] = self.study.table(name, column)
+            got = self.made[name, column].iloc[row]
+            got = got if got.index.equals(wanted.index) else got.reindex(wanted.index)
+            assert_close(got, values, column, f"row {row}, {name}.{column}")

@@ -27,7 +27,7 @@ Violations = Annotated[
     Path | None, typer.Option(help="Write a .csv file with all violations, row by row.")
 ]
 _PROFILES_HELP = (
-    "A CSV file: a row a step, and columns such as load_p:5, load_q:5, gen_p:0, gen_vm:0. In "
+    "A CSV file: a row a step, and columns such as load_p:5, gen_vm:0 or trafo.tap_pos:3. In "
     "three phases also load_p:5.a; without it, a .dss file follows its load shapes."
 )
 

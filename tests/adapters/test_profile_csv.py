@@ -37,6 +37,19 @@ def test_files_as_spreadsheets_save_them(tmp_path, content):
     }
 
 
+def test_any_column_goes_by_its_table_and_its_name(tmp_path):
+    (tmp_path / "p.csv").write_text(
+        "t;Trafo.tap_pos:3;switch.closed:0;load.p_mw:1;load_q:1\n;-;;kW;kvar\na;-2;TRUE;1,5;2\nb;1;false;3;4\n"
+    )
+    (found,) = read_profiles(tmp_path / "p.csv")
+    assert found["load_q"].to_dict("list") == {1: [0.002, 0.004]}
+    assert {key: frame.to_dict("list") for key, frame in found["profiles"].items()} == {
+        ("trafo", "tap_pos"): {3: [-2, 1]},
+        ("switch", "closed"): {0: [1, 0]},
+        ("load", "p_mw"): {1: [0.0015, 0.003]},
+    }
+
+
 def test_remarks_and_a_row_of_totals_are_left_out_with_a_warning(tmp_path):
     with pytest.warns(ciflow.CaseWarning) as caught:
         found = read(tmp_path, "t,load_p:5,Remarks\na,1,cold\nb,2,\nTotal,3,\n")

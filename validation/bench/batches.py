@@ -101,9 +101,9 @@ def extras(settings: Settings) -> Iterator[Line]:
                 f"{name}, {shape} step with an outage",
             )
             yield from race(work, ours, _plain(plain), settings, len(sample))
-        given = profiles(case, len(sample), smooth=False)
+        rough: dict[str, Any] = profiles(case, len(sample), smooth=False)
         for kind, study in (
-            ("step", partial(ciflow.solve_series, network, progress=False, **given)),
+            ("step", partial(ciflow.solve_series, network, progress=False, **rough)),
             (
                 "outage",
                 partial(ciflow.solve_contingencies, network, branches=sample, progress=False),

@@ -80,11 +80,7 @@ class Internal:
 
     @property
     def Ybus(self) -> Any:
-        """As in pandapower, the FACTS devices have matrices of their own."""
-        whole = self._of_supplied(self._state.admittance)
-        if self._all.elements.keys() & {"svc", "tcsc", "ssc"}:
-            whole = whole - self.Ybus_svc - self.Ybus_tcsc - self.Ybus_ssc
-        return whole.sorted_indices()
+        return self._of_supplied(self._state.admittance).sorted_indices()
 
     @property
     def Ybus_svc(self) -> Any:

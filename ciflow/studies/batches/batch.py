@@ -205,7 +205,8 @@ class _Prepared:
     def level(self, values: Floats) -> Floats:
         """How far each row's loading is from the grid's own, as a share of the highest."""
         level: Floats = np.einsum("ij,j->i", values, self._weight)
-        return (level - self._own_level) / max(np.abs(level).max(), abs(self._own_level), 1e-300)
+        highest = max(float(np.abs(level).max()), abs(self._own_level), 1e-300)
+        return (level - self._own_level) / highest
 
 
 def _lost_power(network: Network, outages: Outages, voltage: Complexes) -> Floats:

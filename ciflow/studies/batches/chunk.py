@@ -1,6 +1,6 @@
 """The solutions of some rows of a study."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,8 @@ class Chunk(NamedTuple):
         self.controlled.update({span.start + row: own for row, own in part.controlled.items()})
         if part.voltage.base is not self.voltage:
             self.voltage[span], self.status[span] = part.voltage, part.status
-            for whole, own in zip(self.dispatch or (), part.dispatch or (), strict=True):
+            pairs: Any = zip(self.dispatch or (), part.dispatch or (), strict=True)
+            for whole, own in pairs:
                 whole[span] = own
 
     def rows(self, span: slice) -> "Chunk":

@@ -17,43 +17,14 @@ from ciflow.studies.batches import batch
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import case, cases, seeds
-from tests.nets import ring, tolerance_of
-from tests.profiles import net_at, random_outages, random_profiles
+from tests.nets import ring
+from tests.profiles import Tables, net_at, random_outages, random_profiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 KEYWORDS = {"enforce_q_lims": "q_limits", "distributed_slack": "distributed_slack"}
 
 
-def assert_close(got, wanted, column, place):
-    if wanted.dtype == object:
-        assert list(got) == list(wanted), place
-        return
-    got, wanted = np.asarray(got, float), np.asarray(wanted, float)
-    if column.startswith("va_"):
-        got = wanted + (got - wanted + 180) % 360 - 180
-    assert (np.isnan(got) == np.isnan(wanted)).all(), place
-    allowed = 10 * tolerance_of(column) + 1e-5 * np.abs(wanted) * (
-        column in ("x_ohm", "r_theta_kelvin_per_mw")
-    )
-    assert not (np.abs(got - wanted) > allowed).any(), f"{place}: {got} {wanted}"
-
-
-class Tables:
-    """A study's tables, each made once."""
-
-    def __init__(self, study):
-        self.study, self.made = study, {}
-
-    def assert_row(self, row, name, wanted):
-        for column, values in wanted.items():
-            if (name, column) not in self.made:
-                self.made[name, column] = self.study.table(name, column)
-            got = self.made[name, column].iloc[row]
-            got = got if got.index.equals(wanted.index) else got.reindex(wanted.index)
-            assert_close(got, values, column, f"row {row}, {name}.{column}")
-
-
-def assert_series_is_runpp(net, seed, options, loading=None):
+def assert_series_is_runpp(net, seed, options):
     pp.set_user_pf_options(net, algorithm="ci_nr", **options)
     keywords = {ours: options.get(theirs, False) for theirs, ours in KEYWORDS.items()}
     rng, steps, compared = np.random.default_rng(seed), 14, 0

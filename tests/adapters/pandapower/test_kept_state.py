@@ -195,7 +195,7 @@ def test_a_word_for_the_start_is_taken_in_any_case_or_refused_as_init():
         solved(ring(), "ci_nr", init="ac")
 
 
-def test_a_nets_bus_is_found_in_the_jacobian_by_pandapowers_lookup():
+def test_a_nets_bus_is_found_in_the_jacobian_as_the_manual_says():
     net = solved(full_net(3, facts=False), "ci_nr")
     kept = net.bus.index[~net._pd2ppc_lookups["merged_bus"][net.bus.index]]
     matrix = ciflow.jacobian(net, algorithm="polar_nr")
@@ -205,3 +205,15 @@ def test_a_nets_bus_is_found_in_the_jacobian_by_pandapowers_lookup():
         *net.gen.bus[net.gen.slack & net.gen.in_service],
     ]
     assert is_held == (kept.isin(slacks) | net.res_bus.vm_pu[kept].isna()).tolist()
+
+
+def test_the_facts_devices_have_their_own_parts_of_the_admittance_matrix():
+    net = full_net(5, facts=True)
+    for name in ("svc", "tcsc", "ssc"):
+        net[name]["in_service"], net[name]["controllable"] = True, name == "svc"
+    ours, theirs = (solved(net, name)._ppc["internal"] for name in ("ci_nr", "nr"))
+    for name in ("Ybus", "Ybus_svc", "Ybus_tcsc", "Ybus_ssc"):
+        assert theirs[name].count_nonzero()
+        np.testing.assert_allclose(
+            ours[name].toarray(), theirs[name].toarray(), atol=1e-5, err_msg=name
+        )

@@ -16,6 +16,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import ciflow
 from tests.grids import seeds
 from tests.phase_nets import CABLE, SOURCE, TABLES, bus_voltage, by_phase, phase_net, small_net
+from tests.profiles import Tables, net_at, random_profiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:no s(ource|lack)")
 TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -99,6 +100,31 @@ def test_each_phase_balances_and_every_route_has_the_same_answer(seed, q_limits)
             loading = solved[f"res_{name}_3ph"].loading_percent.fillna(0)
             np.testing.assert_allclose(result.branch.loading_percent[name], loading, atol=1e-4)
         assert_balanced(result)
+
+
+@settings(max_examples=6)
+@given(seeds)
+def test_every_table_of_a_series_with_any_columns_is_that_of_runpp_3ph(seed):
+    net, rng = phase_net(seed), np.random.default_rng(seed)
+    profiles = random_profiles(net, rng, 6)
+    for column in ("p_a_mw", "p_c_mw", "q_b_mvar")[: 3 * bool(len(net.asymmetric_load))]:
+        profiles["asymmetric_load", column] = pd.DataFrame(
+            rng.uniform(0, 0.02, (6, len(net.asymmetric_load))), columns=net.asymmetric_load.index
+        )
+    assume(profiles)
+    series = ciflow.solve_series(net, three_phase=True, profiles=profiles)
+    assume(series.converged[4])
+    tables, solved = Tables(series), ours(own := net_at(net, profiles, 4))
+    for name in ("bus", "line", "trafo", "ext_grid", "gen", "load", "sgen", "asymmetric_load"):
+        tables.assert_row(4, f"res_{name}_3ph", solved[f"res_{name}_3ph"])
+    values = {key: frame.iloc[4] for key, frame in profiles.items()}
+    result = ciflow.Solver(net, three_phase=True).solve(profiles=values)
+    np.testing.assert_allclose(
+        result.voltage, ciflow.solve(own, three_phase=True).voltage, atol=1e-7
+    )
+    for name in ("node", "bus", "gen", "branch"):
+        tables.assert_row(4, name, getattr(result, name))
+    tables.assert_row(4, "conductor", result.conductor.drop(columns="i_degree"))
 
 
 @given(seeds, st.booleans())

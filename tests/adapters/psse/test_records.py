@@ -3,10 +3,11 @@
 from math import acos, cos, pi, radians, sqrt, tan
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ciflow
-from tests.adapters.psse.files import SLACK, SOURCE, V1, at_the_end_of, raw, solved
+from tests.adapters.psse.files import SLACK, SOURCE, V1, at_the_end_of, raw, saved, solved
 
 pytestmark = pytest.mark.filterwarnings("error:(?!no slack supplies):ciflow.CaseWarning")
 approx = pytest.approx
@@ -239,3 +240,38 @@ def test_one_device_holds_each_voltage(tmp_path):
     text = raw(trafo=trafo, switched=["2,1,0,1,1.0,0.9,0,100,'',0,3,-20"])
     with pytest.warns(ciflow.CaseWarning, match="shunt at bus 2: another device holds that"):
         assert 1.03 < solved(tmp_path, text, file_controls=True).bus.vm_pu[2] < 1.05
+
+
+def test_a_profile_of_a_status_a_tap_or_a_shift_is_the_file_with_that_field(tmp_path):
+    def text(ratio=1.02, angle=0.0, line=1, machine=0, table=0):
+        return raw(
+            bus=[SLACK, "2,'LV',115.0,2", "3,'FAR',115.0,1"],
+            load=["3,'1',1,1,1,40,15"],
+            gen=[SOURCE, f"2,'G',10,0,99,-99,1.01,0,100,0,1,0,0,1,{machine}"],
+            line=["2,3,'A',0.02,0.1", f"2,3,'B',0.02,0.1,0,0,0,0,0,0,0,0,{line}"],
+            trafo=[
+                "1,2,0,'T',1,1,1,0.01,-0.02",
+                "0.01,0.1",
+                f"{ratio},0,{angle},,,,,,,,,,,{table}",
+                "0.98",
+            ],
+            correction=["1,0.9,0.8,1.1,1.2"],
+        )
+
+    fields = {"ratio": [0.97, 1.05], "angle": [4.0, 0.0], "line": [0, 1], "machine": [0, 1]}
+    cells = {
+        ("trafo", "ratio"): ("1-2-T", "ratio"),
+        ("trafo", "shift_degree"): ("1-2-T", "angle"),
+        ("line", "in_service"): ("2-3-B", "line"),
+        ("gen", "in_service"): ("2-G", "machine"),
+    }
+    profiles = {key: pd.DataFrame({id_: fields[name]}) for key, (id_, name) in cells.items()}
+    series = ciflow.solve_series(saved(tmp_path, text()), profiles=profiles)
+    for step in range(2):
+        wanted = solved(tmp_path, text(**{name: values[step] for name, values in fields.items()}))
+        assert series.voltage[step] == approx(wanted.voltage)
+        assert series.table("gen", "q_mvar").iloc[step].tolist() == approx(
+            wanted.gen.q_mvar.tolist()
+        )
+    with pytest.raises(NotImplementedError, match=r"trafo 1-2-T.*impedance correction"):
+        ciflow.solve_series(saved(tmp_path, text(table=1)), profiles=profiles)
