@@ -109,7 +109,7 @@ def stream_blocks(
 
 def _series(source: Source, options: dict[str, Any]) -> Study:
     given, outages = gather(_taken(options, ProfileOptions)), options.pop("outages", None)
-    grid = _load_for(source, given, _taken(options, LoadOptions))
+    grid = load_for(source, given, _taken(options, LoadOptions))
     return _studies(grid, options).series(given, outages)
 
 
@@ -134,7 +134,7 @@ def _studies(grid: Network | Feeder, options: dict[str, Any]) -> Studies:
     return Studies(engine_for(grid), Request(**options), workers, progress)
 
 
-def _load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:
+def load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:
     """A net may be blank in the cells that the profiles fill."""
     data = source if isinstance(source, Network | Feeder) else open_source(source)
     try:

@@ -34,7 +34,7 @@ class Studies:
         self, engine: Engine, request: Request, workers: Any = 1, progress: bool = True
     ) -> None:
         self.engine, self.solver = engine, engine.row_solver(request)
-        self._injections, self.progress = engine.injections(request), progress
+        self.injections, self.progress = engine.injections(request), progress
         self._threads = 1 if is_cluster(workers) else workers
         self.workers = 1 if self.solver.in_order else workers
 
@@ -45,7 +45,7 @@ class Studies:
         steps = None if given or outages is not None else self.engine.own_steps()
         if steps is None:
             count = None if outages is None else len(outages)
-            steps = Steps(self._injections, self.engine.variants, given, count)
+            steps = Steps(self.injections, self.engine.variants, given, count)
             steps.check(self._threads)
         return Study(
             studies=self, steps=steps, labels=steps.labels, outages=outages, is_series=True
@@ -55,7 +55,7 @@ class Studies:
         found = [self.engine.outage(entry, default) for entry, default in entries]
         return Study(
             studies=self,
-            steps=Steps(self._injections, self.engine.variants, [], len(found)),
+            steps=Steps(self.injections, self.engine.variants, [], len(found)),
             labels=[label for label, _ in found],
             outages=[outage for _, outage in found],
             is_series=False,

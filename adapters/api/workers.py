@@ -22,6 +22,11 @@ def is_cluster(workers: Any) -> bool:
     return False
 
 
+def width_of(workers: Any) -> int:
+    """How many chunks can run at once."""
+    return max(1, sum(workers.nthreads().values())) if is_cluster(workers) else int(workers)
+
+
 def run_chunks(
     work: Callable[[_Common, _Own], _Made], shared: _Common, tasks: Iterable[_Own], workers: Any
 ) -> Iterator[_Made]:
@@ -29,7 +34,7 @@ def run_chunks(
     if is_cluster(workers):
         # A task's result, unlike scattered data, is made again if its worker is lost.
         there = workers.submit(_Sealed(shared), pure=False)
-        ahead = 2 * max(1, sum(workers.nthreads().values()))
+        ahead = 2 * width_of(workers)
         submit = partial(workers.submit, _on_cluster, work, there, pure=False)
         yield from _in_order(submit, map(_Sealed, tasks), ahead)
     elif workers == 1:

@@ -34,6 +34,7 @@ def run_every_kernel() -> None:
         warnings.simplefilter("ignore")
         _run_case()
         _run_net()
+        _run_loops()
         _run_feeder()
         chain = np.arange(FITS_IN_CACHE + 1)
         minimum_degree(graph_pattern(len(chain), chain[:-1], chain[1:])[0])
@@ -70,6 +71,19 @@ def _run_net() -> None:
     ciflow.Solver(net).solve(outage=("gen", 0))
     series = ciflow.solve_series(net, load_p=np.outer([0.5, 1.0], net.load["p_mw"]))
     series.table("res_bus", "p_mw")
+
+
+def _run_loops() -> None:
+    from pandapower.contingency import run_contingency
+    from pandapower.control import DiscreteTapControl
+    from pandapower.timeseries import OutputWriter, run_timeseries
+
+    net = open_source("case14")
+    run_contingency(net, {"line": {"index": net.line.index}}, algorithm="ci_nr")
+    net.trafo = net.trafo.assign(tap_min=-9, tap_max=9)
+    DiscreteTapControl(net, 0, 0.9, 1.1)
+    OutputWriter(net, output_path=None)
+    run_timeseries(net, range(8), verbose=False, algorithm="ci_nr")
 
 
 def _run_feeder() -> None:

@@ -1,5 +1,8 @@
 """ciflow series, contingencies and pv-curve"""
 
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,15 +10,17 @@ import numpy as np
 import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
-from ciflow.adapters.api.batches import stream_blocks, stream_contingencies
-from ciflow.adapters.api.sources import load, load_balanced
+from ciflow.adapters.api.batches import load_for, stream_blocks, stream_contingencies
+from ciflow.adapters.api.sources import is_net, load, load_balanced, open_source
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.profiles.csv_file import read_profiles
+from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.results import export, plots
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
+from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 
 Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
@@ -28,7 +33,8 @@ Violations = Annotated[
 ]
 _PROFILES_HELP = (
     "A CSV file: a row a step, and columns such as load_p:5, gen_vm:0 or trafo.tap_pos:3. In "
-    "three phases also load_p:5.a; without it, a .dss file follows its load shapes."
+    "three phases also load_p:5.a. Without it, a net follows its ConstControls or SimBench "
+    "profiles, and a .dss file its load shapes."
 )
 
 
@@ -50,25 +56,47 @@ def series(
     workers: Workers = 1,
     output: Output = None,
     violations: Violations = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw voltages and loading over time: .png, .svg or .pdf.")
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Solve a power flow for each time step of a profile."""
     with reporting(as_json):
-        common.refuse_overwriting([case, profiles or case], [output, violations])
-        grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
-        is_feeder = isinstance(grid, Feeder)
-        if not (profiles or is_feeder):
-            raise CaseError("name a CSV file of profiles after the case")
+        common.refuse_overwriting([case, profiles or case], [output, violations, plot])
+        if plot:
+            plots.check_can_draw(plot)
+        options = {"dclines": dclines, "file_controls": file_controls, "three_phase": three_phase}
+        grid, blocks = _grid_and_blocks(case, profiles, decimal, options)
         chunks = stream_blocks(
             grid,
-            read_profiles(profiles, decimal, named=is_feeder) if profiles else [{}],
+            blocks,
             tolerance=tolerance,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
             workers=workers,
         )
-        report("step", chunks, output, violations, as_json)
+        draw = partial(plots.plot_series, plot, Path(case).name, grid) if plot else None
+        report("step", chunks, output, violations, as_json, draw)
+
+
+def _grid_and_blocks(
+    case: str, profiles: Path | None, decimal: str | None, options: dict[str, Any]
+) -> tuple[Network | Feeder, Iterable[dict[str, Any]]]:
+    source = open_source(case)
+    if is_net(source) and not profiles:
+        from ciflow.adapters.loops.own_profiles import own_profiles
+
+        blocks = ({"profiles": block} for block in own_profiles(source))
+        first = next(blocks, {})
+        return load_for(source, gather(first), options), chain([first], blocks)
+    grid = load(source, **options)
+    if profiles:
+        return grid, read_profiles(profiles, decimal, named=isinstance(grid, Feeder))
+    if not isinstance(grid, Feeder):
+        raise CaseError("name a CSV file of profiles after the case")
+    return grid, [{}]
 
 
 def contingencies(

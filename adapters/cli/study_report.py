@@ -3,7 +3,7 @@
 import shutil
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
@@ -63,8 +63,10 @@ def report(
     output: Path | None,
     violations: Path | None,
     as_json: bool,
+    draw: Callable[[list[Any]], None] | None = None,
 ) -> None:
-    started, tally = clock(), _Tally(noun)
+    """`draw` gets the overview of each chunk, which only then is kept."""
+    started, tally, overviews = clock(), _Tally(noun), []
     # The JSON rows wait on disk, so that an error on the way leaves no half of an answer.
     with SpooledTemporaryFile(_JSON_IN_MEMORY, "w+", encoding="utf-8") as spool:
         with ExitStack() as stack:
@@ -84,12 +86,16 @@ def report(
                         ", " * bool(tally.rows) + export.dumps(export.records(overview))[1:-1]
                     )
                 tally.add(overview, chunk.violations)
+                overviews += [overview] if draw else []
             if not tally.rows:
                 raise CaseError(f"there is no {noun} to solve")
+            seconds = clock() - started
+            if draw:
+                draw(overviews)
         if as_json:
             _print_json(tally, spool)
         else:
-            tally.say(clock() - started)
+            tally.say(seconds)
 
 
 def _print_json(tally: _Tally, rows: IO[str]) -> None:

@@ -1,12 +1,16 @@
-"""Puts ciflow's algorithms behind `pp.runpp` and `pp.runpp_3ph`, whenever those are imported.
+"""Puts ciflow's algorithms behind pandapower's power flows and loops, whenever those are imported.
 
-pandapower looks each of these functions up in its module at every call, so they can be replaced.
+A function that pandapower looks up in its module at every call is wrapped. One that users hold by
+name stays the same object, and gets other code.
 """
 
 import sys
 from collections.abc import Callable
 from functools import cache, partial, wraps
 from importlib import import_module
+from inspect import signature
+from logging import INFO
+from pkgutil import resolve_name
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -17,14 +21,34 @@ from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
 
 Function = Callable[..., Any]
+_SERIES = "pandapower.timeseries.run_time_series"
+_PARALLEL = "pandapower.contingency.contingency_parallel"
+_OF_OUTAGE_LOOPS = {
+    "net",
+    "nminus1_cases",
+    "pf_options",
+    "pf_options_nminus1",
+    "write_to_net",
+    "contingency_evaluation_function",
+    "kwargs",
+}
+# What the batches call of pandapower's, besides what they wrap.
+_NEEDED = {
+    _SERIES: ("run_time_step", "logger"),
+    "pandapower.timeseries.output_writer.OutputWriter": (
+        "save_to_parameters",
+        "get_batch_outputs",
+        "_get_np_name",
+    ),
+}
 
 
 def register() -> None:
     for module, wrappers in _WRAPPERS.items():
         wrapt.register_post_import_hook(partial(_install, wrappers), module)
-    wrapt.register_post_import_hook(_take_over_3ph, "pandapower.pf.runpp_3ph")
-    parallel = "pandapower.contingency.contingency_parallel"
-    wrapt.register_post_import_hook(_reach_workers, parallel)
+    for module, (name, wrapper) in _TAKEN_OVER.items():
+        wrapt.register_post_import_hook(partial(_take_over, name, wrapper), module)
+    wrapt.register_post_import_hook(_reach_workers, _PARALLEL)
 
 
 def _install(wrappers: dict[str, Function], imported: ModuleType) -> None:
@@ -50,6 +74,11 @@ def _runpp() -> ModuleType:
 
 def _is_ours(algorithm: object) -> bool:
     return isinstance(algorithm, str) and algorithm in ALGORITHMS
+
+
+def _is_asked_for(stored: dict[str, Any], passed: dict[str, Any]) -> bool:
+    asked = passed.get("algorithm", "nr")  # runpp takes its default for "not given".
+    return _is_ours(stored.get("algorithm") if asked == "nr" else asked)
 
 
 def _last_algorithm(net: Any) -> object:
@@ -89,16 +118,50 @@ def _check_index(original: Function, net: Any, *arguments: Any, **keywords: Any)
     return None if _is_ours(_last_algorithm(net)) else original(net, *arguments, **keywords)
 
 
-def _recycle_settings(original: Function, net: Any, **keywords: Any) -> Any:
-    """The OutputWriter would work out every step's flows with the last step's taps and heat."""
-    given = net.get("user_pf_options", {}) | keywords
+def _asks_for_ours(net: Any, keywords: dict[str, Any]) -> bool:
+    """Whether a time series does, and this pandapower has all that a batch calls."""
+    stored, passed = net.get("user_pf_options", {}), (keywords.get("pf_options") or {}) | keywords
     if (
-        given.get("algorithm") == "ci_nr"
-        and getattr(given.get("run"), "__name__", "") == "runpp_3ph"
+        not _is_asked_for(stored, passed)
+        or getattr(keywords.get("run"), "__name__", "") == "rundcpp"
     ):
         return False
-    is_heated = given.get("tdpf") and _is_ours(given.get("algorithm"))
-    return False if given.get("controls") or is_heated else original(net, **keywords)
+    return all(hasattr(resolve_name(at), name) for at, names in _NEEDED.items() for name in names)
+
+
+def _recycle_settings(original: Function, net: Any, **keywords: Any) -> Any:
+    if not _asks_for_ours(net, keywords):
+        return original(net, **keywords)
+    given = net.get("user_pf_options", {}) | keywords
+    # In pandapower's own loop, the writer would give each step the last one's taps and heat.
+    is_changing = given.get("controls") or given.get("tdpf")
+    is_3ph = getattr(given.get("run"), "__name__", "") == "runpp_3ph"
+    recycle = False if is_changing or is_3ph else original(net, **keywords)
+    if isinstance(recycle, dict):
+        recycle["only_v_results"] = False  # The writer takes all from the tables.
+    _loops("series").size_default_writer(net, keywords)
+    return recycle
+
+
+def _run_loop(original: Function, net: Any, *arguments: Any, **keywords: Any) -> Any:
+    if len(arguments) != 1 or not _asks_for_ours(net, keywords):
+        return original(net, *arguments, **keywords)
+    return _loops("series").run_loop(original, net, arguments[0], keywords)
+
+
+def _diagnose_controllers(original: Function, net: Any, *arguments: Any, **keywords: Any) -> Any:
+    """It compares every pair of controllers, for the sake of lines at INFO alone."""
+    caller, logger = sys._getframe(1), getattr(original, "__globals__", {}).get("logger")
+    is_unheard = (
+        caller.f_code.co_name == "run_timeseries" and logger and not logger.isEnabledFor(INFO)
+    )
+    if is_unheard and _asks_for_ours(net, caller.f_locals.get("kwargs", {})):
+        return None
+    return original(net, *arguments, **keywords)
+
+
+def _loops(name: str) -> ModuleType:
+    return import_module(f"ciflow.adapters.loops.{name}")
 
 
 _WRAPPERS: dict[str, dict[str, Function]] = {
@@ -109,24 +172,25 @@ _WRAPPERS: dict[str, dict[str, Function]] = {
         "_check_bus_index_and_print_warning_if_high": _check_index,
         "_check_gen_index_and_print_warning_if_high": _check_index,
     },
-    "pandapower.timeseries.run_time_series": {"get_recycle_settings": _recycle_settings},
+    _SERIES: {
+        "get_recycle_settings": _recycle_settings,
+        "run_loop": _run_loop,
+        "control_diagnostic": _diagnose_controllers,
+    },
 }
 
 
-def _take_over_3ph(module: Any) -> None:
-    """runpp_3ph calls nothing that could stand for it, and users may already hold it by name.
-
-    So the function stays the same object, and gets other code.
-    """
-    function = getattr(module, "runpp_3ph", None)
+def _take_over(name: str, wrapper: Function, module: Any) -> None:
+    function = getattr(module, name, None)
     if isinstance(function, FunctionType) and not hasattr(function, "__wrapped__"):
         original = FunctionType(function.__code__, vars(module), None, function.__defaults__)
-        module._ciflow_runpp_3ph = partial(_runpp_3ph, original)
+        original.__annotations__ = function.__annotations__
+        module._ciflow_instead = partial(wrapper, original)
         vars(function)["__wrapped__"], function.__code__ = original, _forward.__code__
 
 
-def _forward(net: Any, *arguments: Any, **keywords: Any) -> Any:
-    return globals()["_ciflow_runpp_3ph"](net, *arguments, **keywords)
+def _forward(*arguments: Any, **keywords: Any) -> Any:
+    return globals()["_ciflow_instead"](*arguments, **keywords)
 
 
 def _runpp_3ph(original: FunctionType, net: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -142,6 +206,29 @@ def _runpp_3ph(original: FunctionType, net: Any, *arguments: Any, **keywords: An
     overruled = {name for name in passed if name not in defaults or passed[name] != defaults[name]}
     stored = {name: value for name, value in stored.items() if name not in overruled}
     return import_module("ciflow.adapters.pandapower.three_phase.runpp").run(net, passed, stored)
+
+
+def _run_contingency(original: FunctionType, *arguments: Any, **keywords: Any) -> Any:
+    bound = signature(original).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    given, found = bound.arguments, None
+    if given.keys() - {"n_procs"} == _OF_OUTAGE_LOOPS and _has_outages_for_ours(given):
+        module = sys.modules[original.__globals__["__name__"]]
+        found = _loops("outages").run_outages(module, original.__name__, given)
+    return original(*arguments, **keywords) if found is None else found
+
+
+def _has_outages_for_ours(given: dict[str, Any]) -> bool:
+    stored, own = given["net"].user_pf_options, given["pf_options_nminus1"]
+    own = stored.get("pf_options_nminus1", stored) if own is None else own
+    return _is_asked_for(stored, {**own, **given["kwargs"]})
+
+
+_TAKEN_OVER: dict[str, tuple[str, Function]] = {
+    "pandapower.pf.runpp_3ph": ("runpp_3ph", _runpp_3ph),
+    "pandapower.contingency.contingency": ("run_contingency", _run_contingency),
+    _PARALLEL: ("run_contingency_parallel", _run_contingency),
+}
 
 
 def _reach_workers(module: Any) -> None:

@@ -53,6 +53,22 @@ def set_solved(
     net.update(_isolated_buses=isolated, _impedance_bb_switches=couplings)
 
 
+def set_bus_count(net: Net, count: int) -> None:
+    """As much of a ppc as an OutputWriter reads before the first step."""
+    net["_ppc"] = {"bus": np.ones((count, 2))}
+
+
+def logged_array(writer: Any, call: Any) -> Any:
+    """Of an entry in an OutputWriter's output_list."""
+    return writer.np_results[writer._get_np_name(call.args)]
+
+
+def contingency_update(module: Any) -> Any:
+    """The function with which one of the two outage loops takes in a solve, or None."""
+    name = "_update_contingency_results"
+    return getattr(module, f"{name}_parallel", None) or getattr(module, name, None)
+
+
 def empty_solver_input(size: int) -> tuple[Ppc, dict[str, Any]]:
     """The ppci and options with which pandapower's Newton solves bare matrices, for benchmarks."""
     net = pandapower.create_empty_network()

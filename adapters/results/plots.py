@@ -138,3 +138,36 @@ def plot_pv_curve(path: Path, title: str, network: Network, curve: PVCurve) -> N
         )
         axes.set(title=title, xlabel="loading (1 is the case as given)", ylabel="voltage (pu)")
         axes.legend(frameon=False)
+
+
+def plot_series(path: Path, title: str, grid: Any, overviews: list[Any]) -> None:
+    """From the lowest voltage to the highest, and the highest loading, step by step."""
+    import pandas as pd
+
+    table = pd.concat(overviews, ignore_index=True)
+    steps, labels = table.index.to_numpy(), table["step"]
+    low, high, loading = table["min_vm_pu"], table["max_vm_pu"], table["max_loading_percent"]
+    is_rated, failed = loading.notna().any(), steps[low.isna()]
+    style = {"linewidth": 1.2 if len(steps) < 2000 else 0.4, "marker": "." * (len(steps) < 60)}
+    with figure(path, (10, 6.5)) as drawing:
+        drawing.suptitle(title)
+        top, bottom = drawing.subplots(2, sharex=True)
+        band = "lowest to highest voltage"
+        top.fill_between(steps, low, high, color=_BLUE, alpha=0.25, linewidth=0, label=band)
+        top.plot(steps, low, steps, high, color=_BLUE, **style)
+        for limits, name in zip(grid.voltage_limits, ("usual limits", None), strict=True):
+            if 0.5 < (usual := np.median(limits)) < 1.5:
+                top.axhline(usual, color=_GREY, linestyle="--", linewidth=1, label=name)
+        if len(failed):
+            at_foot = {"transform": top.get_xaxis_transform(), "color": _RED}
+            top.plot(failed, 0.02 + 0.0 * failed, "x", label="not solved", **at_foot)
+        top.set(ylabel="voltage (pu)")
+        top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        bottom.plot(steps, loading if is_rated else table["losses_mw"], color=_BLUE, **style)
+        if is_rated:
+            bottom.fill_between(steps, 100, loading.clip(lower=100), color=_RED, linewidth=0)
+            bottom.axhline(100, color=_GREY, linestyle="--", linewidth=1)
+        name = "highest loading (%)" if is_rated else "losses (MW); no branch has a rating"
+        bottom.set(xlabel="step", ylabel=name, ylim=(0, None))
+        bottom.xaxis.get_major_locator().set_params(integer=True, nbins=6)
+        bottom.xaxis.set_major_formatter(lambda x, _: str(labels.get(int(x), "")))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.contingency import run_contingency
 from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
@@ -46,11 +45,11 @@ def net_voltage(net: Any) -> Any:
     return net.res_bus["vm_pu"] * np.exp(1j * np.radians(net.res_bus["va_degree"]))
 
 
-def _rivals(prepare: Callable[[dict[str, Any]], Run], net: Any) -> dict[str, Peer]:
-    rivals = {"nr with numba": Peer("pandapower", partial(prepare, NUMBA))}
+def rivals(prepare: Callable[[dict[str, Any]], Run], net: Any) -> dict[str, Peer]:
+    peers = {"nr with numba": Peer("pandapower", partial(prepare, NUMBA))}
     if len(net.ext_grid) == 1:  # pandapower hands no other net to lightsim2grid.
-        rivals["nr with lightsim2grid"] = Peer("lightsim2grid", partial(prepare, _LIGHTSIM))
-    return rivals
+        peers["nr with lightsim2grid"] = Peer("lightsim2grid", partial(prepare, _LIGHTSIM))
+    return peers
 
 
 def _edited(source: Any, options: dict[str, Any], calls: int = 1) -> Run:
@@ -85,7 +84,7 @@ def _whole_calls(prepare: Callable[..., Run], settings: Settings) -> Iterator[Li
             yield Line(name, "", remark="skipped: simbench is not installed")
             continue
         net = net_named(name)
-        yield from race(name, prepare(net, OURS), _rivals(partial(prepare, net), net), settings)
+        yield from race(name, prepare(net, OURS), rivals(partial(prepare, net), net), settings)
 
 
 def runpp(settings: Settings) -> Iterator[Line]:
@@ -132,26 +131,6 @@ def _daily_tables(net: Any, steps: int) -> dict[str, Any]:
     }
 
 
-def _contingency(source: Any, count: int, options: dict[str, Any]) -> Run:
-    net = copy.deepcopy(source)
-    outages = {"line": {"index": net.line.index[:count]}}
-    return lambda: run_contingency(net, outages, write_to_net=False, **options)["bus"]["min_vm_pu"]
-
-
-def loops(settings: Settings) -> Iterator[Line]:
-    """A step of pandapower's run_timeseries, and an outage of its run_contingency"""
-    net = net_named("mv_oberrhein")
-    prepare = partial(timeseries_run, net, _daily_tables(net, 24), net.trafo.index[:1])
-    rivals = _rivals(prepare, net)
-    yield from race("mv_oberrhein, series with a tap", prepare(OURS), rivals, settings, 24)
-    for name in settings.cases or ("case118", "mv_oberrhein", "case1354pegase"):
-        net = net_named(name)
-        prepare = partial(timeseries_run, net, _daily_tables(net, 192), ())
-        yield from race(f"{name}, series", prepare(OURS), _rivals(prepare, net), settings, 192)
-        prepare = partial(_contingency, net, 40)
-        yield from race(f"{name}, N-1", prepare(OURS), _rivals(prepare, net), settings, 41)
-
-
 def timeseries(settings: Settings) -> Iterator[Line]:
     """A step of solve_series on a net, conversion included, beside run_timeseries"""
     steps, sample = 2000, 200
@@ -159,9 +138,9 @@ def timeseries(settings: Settings) -> Iterator[Line]:
         net = net_named(name)
         tables = _daily_tables(net, steps)
         first = {name: table[:sample] for name, table in tables.items()}
-        rivals = _rivals(partial(timeseries_run, net, first, ()), net)
-        rivals = {peer: rival._replace(share=sample / steps) for peer, rival in rivals.items()}
-        yield from race(name, partial(_own_series, net, tables), rivals, settings, steps)
+        peers = rivals(partial(timeseries_run, net, first, ()), net)
+        peers = {peer: rival._replace(share=sample / steps) for peer, rival in peers.items()}
+        yield from race(name, partial(_own_series, net, tables), peers, settings, steps)
 
 
 def _own_series(net: Any, tables: dict[str, Any]) -> Any:

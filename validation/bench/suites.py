@@ -2,7 +2,16 @@
 
 from collections.abc import Callable, Iterator
 
-from ciflow.validation.bench import batches, controls, feeders, hosted, phases, process, solves
+from ciflow.validation.bench import (
+    batches,
+    controls,
+    feeders,
+    hosted,
+    phases,
+    process,
+    scripts,
+    solves,
+)
 from ciflow.validation.bench.race import Line, Settings
 
 SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
@@ -15,7 +24,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         hosted.runpp,
         hosted.warm,
         hosted.unseen,
-        hosted.loops,
+        scripts.loops,
         hosted.dc,
         batches.series,
         batches.outages,

@@ -57,7 +57,7 @@ class BalancedEngine:
     def row_solver(self, request: Request) -> RowSolver:
         options = Options(tolerance=request.tolerance, controls=self._controls(request))
         batch = Batch(self._search, options)
-        return Stepper(batch) if batch.carries_settings else batch
+        return Stepper(batch) if batch.carries_settings and request.carries_taps else batch
 
     def injections(self, request: Request) -> Injections:
         return Injections(self._network)

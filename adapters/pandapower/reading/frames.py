@@ -34,6 +34,14 @@ def _read_from_blocks(frame: Any) -> Reader:
     return column
 
 
+def write(frame: Any, name: str, values: Any) -> None:
+    """A whole column of the same dtype; in place wherever `.loc` would be."""
+    if IS_DIRECT and pd.__version__.startswith("2.") and pd.options.mode.copy_on_write is False:
+        _read_from_blocks(frame)(name)[:] = values
+    else:
+        frame.loc[:, name] = values
+
+
 def _join_publicly(values: Floats, index: Any, columns: Any) -> Any:
     return pd.DataFrame(values.T, index, columns.copy(deep=True), copy=False)
 

@@ -33,7 +33,7 @@ def logged(net, algorithm, factors, variables, **options):
 
 @pytest.mark.parametrize("algorithm", BOTH)
 @pytest.mark.parametrize("variables", [BATCH_READ, [*TABLE_READ, ("trafo", "tap_pos")]])
-def test_time_series_log_the_same_and_order_once(algorithm, variables, monkeypatch):
+def test_time_series_log_the_same_and_keep_their_ordering(algorithm, variables, monkeypatch):
     net = pn.create_cigre_network_mv()
     net.switch.closed = True
     net.trafo[["tap_neutral", "tap_min", "tap_max", "tap_pos", "tap_step_percent"]] = (
@@ -54,7 +54,7 @@ def test_time_series_log_the_same_and_order_once(algorithm, variables, monkeypat
     for name, table in logged(net, algorithm, factors, variables).items():
         np.testing.assert_allclose(table, theirs[name], atol=1e-5)
         assert table.nunique().max() > 1
-    assert len(orderings) == 1
+    assert len(orderings) == 2  # For runpp's steps, and for the batch.
 
 
 @pytest.mark.parametrize("variables", [BATCH_READ, TABLE_READ])

@@ -1,0 +1,98 @@
+"""The rows of an outage study, reduced as `run_contingency` reduces them one by one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.jit import kernel
+
+Case = tuple[str, Any]  # The table and the id of an outage.
+Results = dict[str, dict[str, Any]]
+BRANCHES = "line", "trafo", "trafo3w"
+LOADING = "loading_percent"
+
+
+def blank_results(net: Net) -> Results:
+    results = {}
+    for name in ("bus", *BRANCHES):
+        if len(ids := net[name].index.to_numpy()):
+            results[name] = {"index": ids}
+            if name != "bus":
+                results[name]["causes_overloading"] = np.zeros(len(ids), bool)
+                results[name]["cause_element"] = np.full(len(ids), None, object)
+                results[name]["cause_index"] = np.full(len(ids), -1)
+    return results
+
+
+def limit_column(frame: Any) -> str:
+    special = "max_loading_percent_nminus1"
+    return special if special in frame else "max_loading_percent"
+
+
+class Extremes:
+    """Goes on with `results` that have had an outage already."""
+
+    def __init__(self, net: Net, results: Results, counts_the_outage: bool) -> None:
+        """With `counts_the_outage`, an element out of service counts wherever it is not NaN."""
+        self._results, self._counts_the_outage = results, counts_the_outage
+        self._tables = {name: Table(name, net[name]) for name in results}
+        self._limits = {
+            name: self._tables[name].optional(limit_column(net[name]))
+            for name in results
+            if name != "bus"
+        }
+
+    def overloads(self, tables: Mapping[tuple[str, str], Floats], count: int) -> Bools:
+        found = np.zeros(count, bool)
+        for name, limit in self._limits.items():
+            found |= (tables[name, LOADING] > limit).any(axis=1)
+        return found
+
+    def take(
+        self, cases: Sequence[Case], tables: Mapping[tuple[str, str], Floats], overloads: Bools
+    ) -> None:
+        kinds, ids = np.array([kind for kind, _ in cases], object), np.array([i for _, i in cases])
+        rows = {
+            name: np.where(kinds == name, table.rows_of(ids.astype(np.int64)), -1)
+            for name, table in self._tables.items()
+        }
+        for name in self._limits:
+            own = rows[name][overloads]
+            self._results[name]["causes_overloading"][own[own >= 0]] = True
+        for (name, variable), values in tables.items():
+            found, counts = self._results[name], self._tables[name].flags("in_service", True)
+            cause = _take_rows(
+                values=values,
+                counts=counts | self._counts_the_outage,
+                left_out=np.full(len(cases), -1) if self._counts_the_outage else rows[name],
+                highest=found[f"max_{variable}"],
+                lowest=found[f"min_{variable}"],
+            )
+            if variable == LOADING:
+                is_new = cause >= 0
+                found["cause_index"][is_new] = ids[cause[is_new]]
+                found["cause_element"][is_new] = kinds[cause[is_new]]
+
+
+@kernel
+def _take_rows(
+    values: Floats, counts: Bools, left_out: Ints, highest: Floats, lowest: Floats
+) -> Ints:
+    """Returns for each element the last row that was above its highest so far, or -1."""
+    width = values.shape[1]
+    if not (len(counts) == len(highest) == len(lowest) == width) or len(left_out) != len(values):
+        raise TypeError("the rows and their extremes differ in size")
+    cause = np.full(width, -1)
+    for row in range(len(values)):
+        out = left_out[row]
+        for k in range(width):
+            value, high, low = values[row, k], highest[k], lowest[k]
+            cause[k] = row if value > high else cause[k]
+            is_counted = counts[k] & (k != out) & (value == value)
+            highest[k] = value if is_counted & (not value <= high) else high
+            lowest[k] = value if is_counted & (not value >= low) else low
+    return cause

@@ -1,0 +1,171 @@
+"""ConstControls as profiles: which column of which frame goes into which cell of the net."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower.timeseries import DFData
+
+from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.reading import frames
+from ciflow.compiled.arrays import Array, Floats, Ints
+
+Key = tuple[str, str]
+_LISTS = list, range, np.ndarray, pd.Index, pd.Series
+
+
+class Feed(NamedTuple):
+    """The `rows` of a column of the net get the `columns` of a frame, as `dtype`, times `scale`."""
+
+    controller: Any
+    key: Key
+    rows: Ints
+    frame: Any
+    columns: Ints
+    is_single: bool  # The source gives a number, not an array.
+    dtype: Any
+    scale: Any
+
+
+class Written(NamedTuple):
+    """`values` [step, k] stand in the `rows` of a column."""
+
+    rows: Ints
+    values: Floats
+
+
+class FeedReader:
+    """Looks through each frame and index once, for any number of controllers."""
+
+    def __init__(self, net: Net) -> None:
+        self._net = net
+        self._places: dict[int, dict[Any, int]] = {}
+        self._dtypes: dict[int, list[Any]] = {}
+
+    def read(self, controller: Any) -> Feed:
+        """Of a ConstControl with a data source."""
+        try:
+            return self._read(controller)
+        except NoBatch as cause:
+            raise NoBatch(f"{describe(controller)} {cause}") from None
+
+    def _read(self, controller: Any) -> Feed:
+        source, names = controller.data_source, controller.profile_name
+        if not is_stock(source, DFData) or type(source.df) is not pd.DataFrame:
+            raise NoBatch(f"has a data source of its own ({type(source).__name__})")
+        table = self._net.get(controller.element)
+        if controller.write_flag == "object" or not isinstance(table, pd.DataFrame):
+            raise NoBatch("writes to an object")
+        if controller.variable not in table.columns:
+            raise NoBatch(f"adds the column {controller.variable}")
+        rows = self._find(table.index, controller.element_index)
+        columns = self._find(source.df.columns, names)
+        is_single = not isinstance(names, _LISTS)
+        if not is_single and len(columns) != len(rows):
+            raise NoBatch("has not one profile for each element")
+        dtype = self._dtype(source.df, columns, is_single)
+        return Feed(
+            controller=controller,
+            key=(controller.element, controller.variable),
+            rows=rows,
+            frame=source.df,
+            columns=columns,
+            is_single=is_single,
+            dtype=dtype,
+            scale=_scale(controller.scale_factor, dtype, len(rows)),
+        )
+
+    def _find(self, index: Any, labels: Any) -> Ints:
+        if id(index) not in self._places:
+            is_plain = index.is_unique and index.nlevels == 1
+            self._places[id(index)] = {x: k for k, x in enumerate(index)} if is_plain else {}
+        places, listed = self._places[id(index)], labels if isinstance(labels, _LISTS) else [labels]
+        try:
+            if not any(isinstance(label, bool | np.bool_) for label in listed):
+                return np.array([places[label] for label in listed], np.int64)
+        except (KeyError, TypeError):
+            pass
+        raise NoBatch("names an element or a profile that is not there exactly once")
+
+    def _dtype(self, frame: Any, columns: Ints, is_single: bool) -> Any:
+        """pandas takes several names out of a whole row, which has one dtype for all columns."""
+        if id(frame) not in self._dtypes:
+            of_row = frame.iloc[0].dtype if len(frame.index) else None
+            self._dtypes[id(frame)] = [*frame.dtypes, of_row]
+        *own, of_row = self._dtypes[id(frame)]
+        if not all(_is_numeric(own[column]) for column in columns.tolist()):
+            raise NoBatch("has a profile that is not of plain numbers")
+        dtype = own[columns[0]] if is_single else of_row
+        if not isinstance(dtype, np.dtype):
+            raise NoBatch("has a frame that is not of plain numbers")
+        return dtype
+
+
+def _is_numeric(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+
+
+def _scale(factor: Any, dtype: Any, count: int) -> Any:
+    """None where DFData leaves the factor out."""
+    if dtype.kind in "bO":
+        return None
+    if isinstance(factor, Real):
+        return factor
+    if isinstance(factor, list | np.ndarray) and np.shape(factor) == (count,):
+        return np.array(factor, float)
+    raise NoBatch("has a scale_factor that is no number")
+
+
+class _Source(NamedTuple):
+    """Of one cell."""
+
+    column: Array
+    at: Ints  # The column's row for each step.
+    dtype: Any
+    scale: Any
+
+
+class Profiles:
+    """The values that the feeds, in this order, leave in the net at each step."""
+
+    def __init__(self, feeds: Iterable[Feed], steps: Sequence[Any]) -> None:
+        self._sources: dict[Key, dict[int, _Source]] = {}
+        labels, columns_of, rows_of = pd.Index(steps), {}, {}
+        for feed in feeds:
+            frame = feed.frame
+            if id(frame) not in columns_of:
+                columns_of[id(frame)] = list(map(frames.reader(frame), frame.columns.tolist()))
+            if id(frame.index) not in rows_of:
+                rows_of[id(frame.index)] = _rows_of_steps(feed, labels)
+            own = np.broadcast_to(feed.columns, feed.rows.shape).tolist()
+            for k, row in enumerate(feed.rows.tolist()):
+                self._sources.setdefault(feed.key, {})[row] = _Source(
+                    column=columns_of[id(frame)][own[k]],
+                    at=rows_of[id(frame.index)],
+                    dtype=float if feed.dtype.kind == "O" else feed.dtype,
+                    scale=feed.scale[k] if isinstance(feed.scale, np.ndarray) else feed.scale,
+                )
+
+    @property
+    def keys(self) -> list[Key]:
+        return list(self._sources)
+
+    def at(self, span: slice) -> dict[Key, Written]:
+        found = {}
+        for key, sources in self._sources.items():
+            values = np.empty((len(sources), span.stop - span.start))
+            for out, source in zip(values, sources.values(), strict=True):
+                taken = source.column[source.at[span]].astype(source.dtype, copy=False)
+                out[:] = taken if source.scale is None else taken * source.scale
+            found[key] = Written(rows=np.fromiter(sources, np.int64), values=values.T)
+        return found
+
+
+def _rows_of_steps(feed: Feed, labels: Any) -> Ints:
+    index = feed.frame.index
+    if index.is_unique and index.nlevels == 1 and (rows := index.get_indexer(labels)).min() >= 0:
+        return np.asarray(rows, np.int64)
+    raise NoBatch(f"{describe(feed.controller)} has not exactly one row for each step")

@@ -1,0 +1,58 @@
+"""Studies of a net with the very options that pandapower's last call solved it with."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ciflow.adapters.api.engines.choice import engine_for
+from ciflow.adapters.api.engines.interface import Request
+from ciflow.adapters.api.study import Studies
+from ciflow.adapters.loops.ways import NoBatch
+from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.options import recycled_options
+from ciflow.adapters.pandapower.origin import NetOrigin
+from ciflow.adapters.pandapower.reader import read_net
+from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
+from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
+from ciflow.border.protocol import Control
+from ciflow.methods.table import ALGORITHMS
+
+# A batch takes other steps than runpp, so it cannot tell which rows a tighter limit would fail.
+_AMPLE_ITERATIONS = 10
+
+
+class SolvedNet:
+    """The net as it is now. `options` are those of its last solve."""
+
+    def __init__(self, net: Net) -> None:
+        self.options = options = recycled_options(internals.options(net), {})
+        algorithm = ALGORITHMS.get(options["algorithm"])
+        if algorithm is None or algorithm.formulation is None:
+            raise NoBatch(f"{options['algorithm']} is none of ciflow's Newton methods")
+        is_limited = "max_iteration" not in options["left_open"]
+        if is_limited and options["max_iteration"] < _AMPLE_ITERATIONS:
+            raise NoBatch(f"max_iteration is below {_AMPLE_ITERATIONS}")
+        self.is_balanced = options["mode"] != "pf_3ph"
+        self.grid: Any
+        if self.is_balanced:
+            self.model = read_net(net, options, whole=True)
+            self.grid = self.model.network.with_origin(NetOrigin.of(net, self.model))
+        else:
+            feeder, self.model = read_three_phase(net, options, whole=True)
+            self.grid = feeder.with_origin(PhaseOrigin.of(net, self.model))
+
+    def studies(self, workers: Any, taps: Sequence[Control] = ()) -> Studies:
+        """Only `taps` carry their positions from row to row, as runpp's own controls do not."""
+        options, limited = self.options, self.options["enforce_q_lims"]
+        if self.is_balanced:
+            request = Request(
+                tolerance=options["tolerance_mva"],
+                q_limits=2 if limited == 2 else bool(limited),
+                release_q_limits=bool(options["release_q_limits"]),
+                distributed_slack=bool(options["distributed_slack"]),
+                controls=(*taps, *options["controls"]),
+                carries_taps=bool(taps),
+            )
+        else:
+            request = Request(tolerance=options["tolerance_mva"], q_limits=bool(limited))
+        return Studies(engine_for(self.grid, options["algorithm"]), request, workers, False)

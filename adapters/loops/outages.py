@@ -1,0 +1,183 @@
+"""pandapower's `run_contingency` and `run_contingency_parallel`, with the outages as a batch.
+
+The first outage, any that fails and the whole net go through `runpp`, as in the loop.
+"""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandas as pd
+
+from ciflow.adapters.api.study import Studies
+from ciflow.adapters.api.workers import is_cluster, width_of
+from ciflow.adapters.loops.extremes import (
+    BRANCHES,
+    LOADING,
+    Case,
+    Extremes,
+    Results,
+    blank_results,
+    limit_column,
+)
+from ciflow.adapters.loops.net_studies import SolvedNet
+from ciflow.adapters.loops.ways import NoBatch, logger
+from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.reading.table import Table
+from ciflow.errors import CaseError
+
+_IN_BATCHES = *BRANCHES, "impedance", "gen"
+# What one worker is given at a time.
+_VOLTAGES, _FEWEST_OUTAGES = 2_000_000, 128
+
+
+def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Results | None:
+    """`given` has all arguments of the function by name. None leaves the work to that."""
+    try:
+        loop = _Loop(module, name, given)
+    except NoBatch as cause:
+        _tell_of_single_outages(name, cause)
+        return None
+    return loop.run()
+
+
+def _options(given: Mapping[str, Any], name: str) -> dict[str, Any]:
+    stored, passed = given["net"].user_pf_options, given["kwargs"]
+    own = stored.get(name, stored) if given[name] is None else given[name]
+    return {**own, **passed} | ({"recycle": False} if "recycle" in passed else {})
+
+
+def _tell_of_single_outages(name: str, cause: Exception) -> None:
+    logger.info("%s goes outage by outage: %s", name, cause)
+
+
+class _Loop:
+    def __init__(self, module: ModuleType, name: str, given: Mapping[str, Any]) -> None:
+        self._module, self._name, self._given, self._net = module, name, given, given["net"]
+        self._options, net = _options(given, "pf_options_nminus1"), given["net"]
+        if given["contingency_evaluation_function"] is not pandapower.runpp:
+            raise NoBatch("contingency_evaluation_function is a function of the user's")
+        for option in ("run_control", "recycle", "controls"):
+            if (net.user_pf_options | self._options).get(option):
+                raise NoBatch(f"{option} is given")
+        if not self._options.get("batch", True):
+            raise NoBatch("batch=False")
+        if (update := internals.contingency_update(module)) is None:
+            raise NoBatch("this pandapower keeps its results in another way")
+        self._update, self._results = update, blank_results(net)
+        for table in self._results.keys() - {"bus"}:
+            if limit_column(net[table]) not in net[table]:
+                raise NoBatch(f"net.{table} has no max_loading_percent")
+        self._variables = {t: ["vm_pu" if t == "bus" else LOADING] for t in self._results}
+        sets = internals.options(net), self._options, _options(given, "pf_options")
+        if "line" in self._results and any(each.get("tdpf") for each in sets):
+            self._variables["line"].append("temperature_degree_celsius")
+        self._cases = list(_in_service(net, given["nminus1_cases"]))
+        processes = given.get("n_procs", 1) or os.cpu_count() or 1
+        self._is_parallel, self._workers = processes > 1, self._options.get("workers", processes)
+        is_cluster(self._workers)
+
+    def run(self) -> Results:
+        net, at = self._net, 0
+        for at, case in enumerate(self._cases, 1):  # noqa: B007
+            if self._solve_alone(case):
+                break
+        for case in self._cases_left(self._cases[at:]):
+            self._solve_alone(case)
+        pandapower.runpp(net, **_options(self._given, "pf_options"))
+        self._update(net, self._results, self._variables, nminus1=False)
+        if self._given["write_to_net"]:
+            for table, found in self._results.items():
+                _add_columns(net, f"res_{table}", found)
+        return self._results
+
+    def _solve_alone(self, case: Case) -> bool:
+        net, (table, id_) = self._net, case
+        net[table].at[id_, "in_service"] = False
+        try:
+            pandapower.runpp(net, **self._options)
+            more = {"parallel_results": self._present()} if self._is_parallel else {}
+            cause = {"cause_element": table, "cause_index": id_}
+            self._update(net, self._results, self._variables, nminus1=True, **cause, **more)
+        except Exception as error:
+            self._module.logger.error(f"{table} {id_} causes {error}")
+            if self._options.get("raise_errors"):
+                raise
+            return False
+        finally:
+            net[table].at[id_, "in_service"] = True
+        return True
+
+    def _present(self) -> Results:
+        return {
+            table: {name: self._net[f"res_{table}"][name].to_numpy() for name in names}
+            for table, names in self._variables.items()
+        }
+
+    def _cases_left(self, cases: list[Case]) -> Iterator[Case]:
+        """Take these in, in order. One that is yielded is the caller's to solve, there and then."""
+        try:
+            if not cases:
+                raise NoBatch("no outage is left after the first that is solved")
+            with warnings.catch_warnings(action="ignore"):
+                solved = SolvedNet(self._net)
+                if not solved.options["check_connectivity"]:
+                    raise NoBatch("check_connectivity is off")
+                studies = solved.studies(self._workers)
+        except (NoBatch, CaseError) as cause:
+            _tell_of_single_outages(self._name, cause)
+            yield from cases
+            return
+        logger.info("%s solves its %d outages as a batch", self._name, len(self._cases))
+        extremes = Extremes(self._net, self._results, counts_the_outage=self._is_parallel)
+        height = max(_VOLTAGES // studies.solver.width, _FEWEST_OUTAGES) * width_of(self._workers)
+        for first in range(0, len(cases), height):
+            yield from self._take(cases[first : first + height], studies, extremes)
+
+    def _take(self, cases: list[Case], studies: Studies, extremes: Extremes) -> Iterator[Case]:
+        kinds = np.array([table for table, _ in cases])
+        keys = [(table, name) for table, names in self._variables.items() for name in names]
+        entries = [(case if case[0] in _IN_BATCHES else None, None) for case in cases]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = studies.contingencies(entries).whole()
+                found = result._tables([(f"res_{table}", name) for table, name in keys])
+        except CaseError:
+            yield from cases
+            return
+        tables = {k: each.values(result.converged) for k, each in zip(keys, found, strict=True)}
+        overloads = extremes.overloads(tables, len(cases))
+        # pandapower has no place to note that any other kind of outage overloads, and says so.
+        is_good = np.isin(kinds, BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
+        at = 0
+        for stop in (*np.flatnonzero(~(is_good & result.converged)).tolist(), len(cases)):
+            if at < stop:
+                own = {key: values[at:stop] for key, values in tables.items()}
+                extremes.take(cases[at:stop], own, overloads[at:stop])
+            yield from cases[stop : stop + 1]
+            at = stop + 1
+
+
+def _in_service(net: Net, cases: Mapping[str, Any]) -> Iterator[Case]:
+    for name, chosen in cases.items():
+        ids, frame = chosen["index"], net.get(name)
+        is_plain = hasattr(ids, "__len__") and isinstance(frame, pd.DataFrame)
+        if not (is_plain and "in_service" in frame and frame.index.is_unique):
+            raise NoBatch(f"the outages of {name} are no list of rows with an in_service")
+        rows = frame.index.get_indexer(ids := list(ids))
+        if rows.min(initial=0) < 0 or frame.index.dtype.kind not in "iu":
+            raise NoBatch(f"an outage of {name} has no whole number of its index")
+        is_on = Table(name, frame).flags("in_service", True)[rows].tolist()
+        yield from ((name, id_) for id_, on in zip(ids, is_on, strict=True) if on)
+
+
+def _add_columns(net: Net, name: str, found: Mapping[str, Any]) -> None:
+    frame = net[name]
+    for column, values in found.items():
+        if column != "index" and column not in frame:
+            frame.loc[found["index"], column] = values

@@ -1,0 +1,149 @@
+"""pandapower's `run_loop`, by the fastest way that gives what it would.
+
+The first and the last step, and any that fails, go through its own `run_time_step`. So the errors,
+the last dump and the net afterwards are its own.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import pandapower
+from pandapower.contingency import run_contingency
+from pandapower.control import run_control
+from pandapower.pf.runpp_3ph import runpp_3ph
+from pandapower.timeseries import run_time_series
+
+from ciflow.adapters.api.workers import is_cluster
+from ciflow.adapters.loops.cast import Cast
+from ciflow.adapters.loops.feeds import Profiles
+from ciflow.adapters.loops.log import Log
+from ciflow.adapters.loops.merging import merged_order
+from ciflow.adapters.loops.series_batch import Plan, SeriesBatch
+from ciflow.adapters.loops.ways import NoBatch, logger
+from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.options import net_options
+from ciflow.adapters.pandapower.private.numbering import Numbering
+from ciflow.adapters.pandapower.reader import read_net
+from ciflow.errors import CaseError
+
+Keywords = dict[str, Any]
+_MOST_ROUNDS = 30  # run_control's default.
+# Keywords that put a function of the user's into each step, or a loop of controllers into runpp.
+_IN_EACH_STEP = "output_writer_fct", "progress_function", "evaluate_net_fct", "run_control"
+
+
+def size_default_writer(net: Net, keywords: Keywords) -> None:
+    """It would count the buses in pandapower's conversion, which is slow and numbers otherwise."""
+    writer = net["output_writer"].iat[0, 0]
+    if any("ppc" in entry[0] for entry in writer.log_variables):
+        given = net.get("user_pf_options", {}) | keywords | {"algorithm": "ci_nr"}
+        # What is wrong with the net is for its first step to say.
+        with suppress(ValueError, NotImplementedError), warnings.catch_warnings(action="ignore"):
+            model = read_net(net, net_options(net, given, {}), whole=False)
+            internals.set_bus_count(net, len(Numbering(model).supplied))
+
+
+def run_loop(
+    original: Callable[..., None], net: Net, variables: Keywords, keywords: Keywords
+) -> None:
+    """`variables` are pandapower's "ts_variables"."""
+    is_cluster(keywords.get("workers", 1))
+    is_wanted = bool(keywords.get("batch", True))
+    log = Log(net, variables["recycle_options"], is_own=is_wanted)
+    plan, cause = None, "batch=False"
+    if is_wanted:
+        try:
+            plan = _plan(net, variables, keywords, log)
+        except NoBatch as found:
+            cause = str(found)
+    with log.in_place(), _merging(net, variables, keywords, is_wanted):
+        if plan is None:
+            _tell_of_single_steps(cause)
+            original(net, variables, **keywords)
+        else:
+            for at in _steps_left(net, plan, log, variables):
+                _advance(variables, 1)
+                run_time_series.run_time_step(net, plan.steps[at], variables, **keywords)
+
+
+def _plan(net: Net, variables: Keywords, keywords: Keywords, log: Log) -> Plan:
+    if keywords.get("run_control_fct", run_control) is run_contingency:
+        raise NoBatch("each step is an outage study, which is a batch itself")
+    if cause := _foreign_code(variables, keywords, _IN_EACH_STEP):
+        raise NoBatch(cause)
+    if not log.is_own:
+        raise NoBatch("the OutputWriter has methods of the user's")
+    if variables["verbose"] and run_time_series.logger.level == logging.DEBUG:
+        raise NoBatch("pandapower's logger reports each step")
+    steps = variables["time_steps"]
+    steps = steps.tolist() if isinstance(steps, np.ndarray) else list(steps)
+    if len(set(steps)) < len(steps):
+        raise NoBatch("a step comes twice")
+    cast = Cast(net, variables["controller_order"], variables["initial_run"])
+    return Plan(
+        steps=steps,
+        cast=cast,
+        profiles=Profiles(cast.feeds, steps),
+        most_rounds=keywords.get("max_iter", _MOST_ROUNDS),
+        workers=keywords.get("workers", 1),
+    )
+
+
+def _foreign_code(variables: Keywords, keywords: Keywords, names: tuple[str, ...]) -> str | None:
+    """What makes a step other than run_control's rounds around runpp, or is one of `names`."""
+    if variables["run"] not in (pandapower.runpp, runpp_3ph):
+        return "run is a function of the user's"
+    if keywords.get("run_control_fct", run_control) is not run_control:
+        return "run_control_fct is a function of the user's"
+    if keywords.get("max_iter", _MOST_ROUNDS) < 1:
+        return "max_iter allows no round"
+    return next((f"{name} is given" for name in names if keywords.get(name)), None)
+
+
+@contextmanager
+def _merging(net: Net, variables: Keywords, keywords: Keywords, is_wanted: bool) -> Iterator[None]:
+    order = variables["controller_order"]
+    is_known = keywords.get("run_control_fct", run_control) in (run_control, run_contingency)
+    if is_wanted and is_known and "evaluate_net_fct" not in keywords:
+        is_plain = not _foreign_code(variables, keywords, ("run_control",))
+        variables["controller_order"] = merged_order(
+            net, order, is_plain and variables["initial_run"]
+        )
+    try:
+        yield
+    finally:
+        variables["controller_order"] = order
+
+
+def _steps_left(net: Net, plan: Plan, log: Log, variables: Keywords) -> Iterator[int]:
+    """Those for pandapower to run. A batch needs the options of a step that it has solved."""
+    at, last = 0, len(plan.steps) - 1
+    while at < last and not (at and net["converged"]):
+        yield at
+        at += 1
+    try:
+        if at >= last:
+            raise NoBatch("no step is left between the first that is solved and the last")
+        with warnings.catch_warnings(action="ignore"):
+            batch = SeriesBatch(net, plan, log, lambda count: _advance(variables, count))
+    except (NoBatch, CaseError) as cause:
+        _tell_of_single_steps(str(cause))
+        yield from range(at, last)
+    else:
+        logger.info("run_timeseries solves its %d steps as a batch", last + 1)
+        yield from batch.steps_left(at, last)
+    yield last
+
+
+def _tell_of_single_steps(cause: str) -> None:
+    logger.info("run_timeseries goes step by step: %s", cause)
+
+
+def _advance(variables: Keywords, count: int) -> None:
+    if variables["verbose"] and "progress_bar" in variables:
+        variables["progress_bar"].update(count)

@@ -1,0 +1,176 @@
+"""The steps of a time series between its first and its last, as studies."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ciflow.adapters.api.workers import width_of
+from ciflow.adapters.loops.cast import Cast
+from ciflow.adapters.loops.continuous import ContinuousControls
+from ciflow.adapters.loops.discrete import DiscreteControls
+from ciflow.adapters.loops.feeds import Key, Profiles, Written
+from ciflow.adapters.loops.log import Log
+from ciflow.adapters.loops.net_studies import SolvedNet
+from ciflow.adapters.loops.tables import LoggedTables
+from ciflow.adapters.loops.ways import NoBatch, describe
+from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.profiles.given import Given
+from ciflow.adapters.profiles.steps import Steps
+from ciflow.compiled.arrays import Bools, Floats
+from ciflow.errors import CaseError
+from ciflow.studies.batches.batch import Batch
+
+# What one worker is given at a time.
+_VOLTAGES, _FEWEST_STEPS = 600_000, 64
+
+
+class Plan(NamedTuple):
+    """What is known before any step."""
+
+    steps: list[Any]
+    cast: Cast
+    profiles: Profiles
+    most_rounds: int
+    workers: Any
+
+
+class _Solved(NamedTuple):
+    is_good: Bools
+    logged: list[Floats]
+    positions: Floats | None
+
+
+class SeriesBatch:
+    """For a net that has just been solved. It leaves to pandapower each step that is in doubt."""
+
+    def __init__(self, net: Net, plan: Plan, log: Log, advance: Callable[[int], None]) -> None:
+        self._net, self._plan, self._log, self._advance = net, plan, log, advance
+        solved, cast = SolvedNet(net), plan.cast
+        if cast.movers:
+            _refuse_other_controls(solved, cast)
+        self._tables = LoggedTables(net, solved, log.entries)
+        self._discrete = self._continuous = None
+        if any(cast.discrete):
+            self._discrete = DiscreteControls(net, cast.discrete, plan.most_rounds)
+        elif cast.continuous:
+            self._continuous = ContinuousControls(net, solved, cast.continuous)
+        taps = self._continuous.controls if self._continuous else ()
+        self._studies = solved.studies(plan.workers, taps)
+        steps = self._steps(plan.profiles.at(slice(0, 1)), 1)
+        if steps.varies_grid and not solved.options["check_connectivity"]:
+            raise NoBatch("check_connectivity is off, and the profiles change the grid")
+        width = self._studies.solver.width
+        self._height = max(_VOLTAGES // width, _FEWEST_STEPS) * width_of(plan.workers)
+
+    def steps_left(self, start: int, stop: int) -> Iterator[int]:
+        """Log these steps in order. One that is yielded is the caller's to run, there and then."""
+        for first in range(start, stop, self._height):
+            count = min(self._height, stop - first)
+            written = self._plan.profiles.at(slice(first, first + count))
+            if self._discrete:
+                yield from self._follow(self._discrete, first, count, written)
+            else:
+                yield from self._save(first, self._solve(written, count, None))
+
+    def _follow(
+        self, discrete: DiscreteControls, first: int, count: int, written: Mapping[Key, Written]
+    ) -> Iterator[int]:
+        steps, at, batch = self._steps(written, count), 0, self._studies.solver
+        assert isinstance(batch, Batch)
+        while at < count:
+            with warnings.catch_warnings(action="ignore"):
+                ended = discrete.follow(
+                    batch, self._studies.engine.variants, steps, slice(at, count)
+                )
+            span = slice(at, at + len(ended))
+            if len(ended):
+                own = _of_steps(written, span) | discrete.slots.written(ended)
+                yield from self._save(first + at, self._solve(own, len(ended), ended))
+            if span.stop < count:
+                yield first + span.stop
+            at = span.stop + 1
+
+    def _solve(self, written: Mapping[Key, Written], count: int, positions: Any) -> _Solved:
+        written, is_usable = _without_gaps(written, count)
+        try:
+            # The warnings are those that runpp gives at the steps that it solves.
+            with warnings.catch_warnings(action="ignore"):
+                given = self._given(written)
+                result = self._studies.series(given, None if given else [None] * count).whole()
+                is_good = is_usable & result.converged
+                if self._continuous:
+                    positions = self._continuous.positions(result)
+                    is_good &= np.isfinite(positions).all(axis=1)
+                    written |= self._continuous.slots.written(positions)
+                logged = self._tables.values(result, written)
+        except CaseError:
+            return _Solved(is_good=np.zeros(count, bool), logged=[], positions=None)
+        return _Solved(is_good=is_good, logged=logged, positions=positions)
+
+    def _save(self, first: int, solved: _Solved) -> Iterator[int]:
+        at, count = 0, len(solved.is_good)
+        for stop in (*np.flatnonzero(~solved.is_good).tolist(), count):
+            while at <= stop:
+                rows = [values[at:stop] for values in solved.logged]
+                if done := at < stop and self._log.save_rows(first + at, rows, stop - at):
+                    at += done
+                    self._advance(done)
+                    if (moved := self._discrete or self._continuous) and len(moved.slots):
+                        assert solved.positions is not None
+                        moved.put_into_net(solved.positions[at - 1])
+                    self._log.dump_if_due(self._plan.steps[first + at - 1])
+                if at < count:
+                    yield first + at
+                at += 1
+
+    def _given(self, written: Mapping[Key, Written]) -> list[Given]:
+        return [
+            Given(
+                name=f"{table}.{column}",
+                table=table,
+                column=column,
+                values=pd.DataFrame(
+                    each.values, None, self._net[table].index[each.rows], copy=False
+                ),
+            )
+            for (table, column), each in written.items()
+        ]
+
+    def _steps(self, written: Mapping[Key, Written], count: int) -> Steps:
+        studies = self._studies
+        return Steps(studies.injections, studies.engine.variants, self._given(written), count)
+
+
+def _refuse_other_controls(solved: SolvedNet, cast: Cast) -> None:
+    options, first = solved.options, describe(cast.movers[0])
+    if not solved.is_balanced:
+        raise NoBatch(f"{first} reads results that runpp_3ph does not write")
+    if options["controls"]:
+        raise NoBatch(f"{first} acts beside ciflow's controls")
+    if any(cast.discrete) and (options["distributed_slack"] or solved.grid.devices):
+        raise NoBatch(f"{first} acts beside a distributed slack, FACTS, converters or TDPF")
+
+
+def _of_steps(written: Mapping[Key, Written], span: slice) -> dict[Key, Written]:
+    return {key: each._replace(values=each.values[span]) for key, each in written.items()}
+
+
+def _without_gaps(written: Mapping[Key, Written], count: int) -> tuple[dict[Key, Written], Bools]:
+    """A study refuses a gap, where the loop fails one step. So a whole step stands in for it.
+
+    A cell that is blank at every step is left to the study, which knows whether it is in use.
+    """
+    is_whole = np.ones(count, bool)
+    for (_, column), each in written.items():
+        good = np.isfinite(each.values) & (each.values > 0 if column == "vm_pu" else True)
+        if not good.all():
+            is_whole &= good[:, good.any(axis=0)].all(axis=1)
+    if is_whole.all():
+        return dict(written), is_whole
+    steps = np.where(is_whole, np.arange(count), is_whole.argmax())
+    return {
+        key: each._replace(values=each.values[steps]) for key, each in written.items()
+    }, is_whole

@@ -1,0 +1,344 @@
+"""run_timeseries leaves the same behind as a batch, as a loop, and with "nr"."""
+
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
+from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_series
+
+import ciflow
+from ciflow.adapters.loops import series_batch
+from ciflow.adapters.pandapower import hook
+from tests.dc_nets import dc_net, link, with_weather
+from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
+from tests.grids import seeds
+from tests.nets import random_net, ring
+from tests.phase_nets import phase_net
+from tests.scripts import Follower, Script, assert_same_net, assert_same_output, random_script, run
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::RuntimeWarning", "ignore::FutureWarning"
+)
+KINDS = "default", "any", "movers", "own"
+VOLTAGES = [("res_bus", "vm_pu"), ("res_ext_grid", "p_mw")]
+FACTORS = [0.5, 1.0, 1.6, 0.2, 1.9, 0.7, 1.1]
+
+
+def daily(net=None, logs=VOLTAGES, factors=FACTORS, **options):
+    net = ring() if net is None else net
+    frame = pd.DataFrame(np.outer(factors, net.load.p_mw), columns=net.load.index)
+    ConstControl(net, "load", "p_mw", net.load.index, net.load.index, DFData(frame))
+    return Script(net, range(len(factors)), logs, options)
+
+
+def assert_is_the_loop(script, way="as a batch", **options):
+    ours, loop = run(script, **options), run(script, batch=False)
+    assert_same_output(ours, loop)
+    assert_same_net(ours, loop)
+    (line,) = ours.lines or [way]  # An error in the first step comes before the choice.
+    assert way in line
+    return ours
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(seeds)
+def test_random_scripts_give_what_nr_does(kind, seed):
+    net = random_net(seed)
+    net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
+    net.dcline = net.dcline.iloc[:0]  # With one, "nr" changes net.gen, and cannot recycle.
+    # For its default writer, "nr" takes no notice if a step after the first fails.
+    script = random_script(net, seed, 7, kind, fails_first=kind == "default")
+    ours = assert_is_the_loop(script, "Follower" if kind == "own" else "as a batch")
+    theirs = run(script, algorithm="nr", lightsim2grid=False, numba=False, init="dc")
+    assert_same_output(ours, theirs)
+    # For its default writer, "nr" leaves the voltages of the first step, and no flows.
+    assert_same_net(ours, theirs, with_results=kind != "default")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=6)
+@given(seeds, options_of(MODEL_OPTIONS, SOLVE_OPTIONS), st.sampled_from(["ci_nr", "rect_nr"]))
+def test_random_scripts_with_any_option_give_what_the_loop_does(kind, seed, options, algorithm):
+    net = random_net(seed) if kind == "movers" else full_net(seed)
+    net.tcsc["controllable"] = False  # Its target can have two solutions.
+    script = random_script(net, seed, 20, kind)
+    pp.set_user_pf_options(net, algorithm=algorithm, **options)
+    script.options["algorithm"] = "nr"  # runpp takes that for "not given".
+    is_shared = kind == "movers" and options.get("distributed_slack")
+    way = "Follower" if kind == "own" else "distributed slack" if is_shared else "as a batch"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(series_batch, "_VOLTAGES", 0)
+        patch.setattr(series_batch, "_FEWEST_STEPS", 11)
+        assert_is_the_loop(script, way, workers=1 + seed % 2)
+
+
+@pytest.mark.parametrize("heated", [False, True])
+def test_so_do_converters_and_weather(heated):
+    net = with_weather(dc_net(3), 3) if heated else dc_net(3)
+    script = random_script(net, 3, 8, "any")
+    script.options["tdpf"] = heated
+    assert assert_is_the_loop(script).is_batch
+
+
+def tapped():
+    net = pn.create_cigre_network_mv()
+    taps = {"tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_pos": 0, "tap_step_percent": 1.5}
+    net.trafo = net.trafo.assign(**taps, tap_side=["hv", "lv"], tap_changer_type="Ratio")
+    return net
+
+
+def test_a_batch_leaves_only_two_steps_to_the_loop(monkeypatch):
+    script = daily(tapped(), [("trafo", "tap_pos")], np.tile(FACTORS, 5))
+    DiscreteTapControl(script.net, [0, 1], 1.0, 1.02)
+    taps = assert_is_the_loop(script).writer.output["trafo.tap_pos"]
+    assert (taps.diff().abs().sum() > 1).all()
+    steps, own = [], run_time_series.run_time_step
+    monkeypatch.setattr(
+        run_time_series, "run_time_step", lambda *a, **k: steps.append(a[1]) or own(*a, **k)
+    )
+    run(script)
+    assert steps == [0, 34]
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_tap_that_hunts_fails_its_step_as_in_the_loop(goes_on):
+    script = daily(tapped(), [("trafo", "tap_pos")], [0.5, 0.5, 0.5, 0.9, 0.5, 0.5])
+    script.options = {"continue_on_divergence": goes_on, "max_iter": 4}
+    vm_pu = run(daily(tapped(), factors=[0.5])).net.res_bus.vm_pu[1]
+    DiscreteTapControl(script.net, 0, vm_pu - 1e-3, vm_pu + 1e-3)
+    ours = assert_is_the_loop(script)
+    assert ours.writer.output["Parameters"].controller_unstable[3] if goes_on else ours.error
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_continuous_tap_ends_within_its_tolerance_or_at_its_limit(parallel):
+    net = tapped()
+    if parallel:
+        net.trafo.loc[1, ["lv_bus", "tap_side"]] = 1, "hv"
+    net.trafo["tap_min"] = lowest = -2.4 if parallel else -3
+    script = daily(net, [("res_bus", "vm_pu"), ("trafo", "tap_pos")], [*FACTORS, 0.3])
+    ContinuousTapControl(net, [0, 1], 1.05, tol=1e-4)
+    ours, loop = run(script), run(script, batch=False)
+    assert ours.is_batch
+    vm, taps = (ours.writer.output[name] for name in ("res_bus.vm_pu", "trafo.tap_pos"))
+    at_limit = taps[0] == lowest
+    assert 0 < at_limit.sum() < len(taps)
+    assert (abs(1 - 1.05 / vm[1][~at_limit]) < 1e-4).all()
+    np.testing.assert_allclose(vm, loop.writer.output["res_bus.vm_pu"], atol=3e-4)
+    for step in (2, 3):  # The taps that are logged give the voltages that are.
+        net.load["p_mw"] = net.controller.object[0].data_source.df.loc[step]
+        net.trafo["tap_pos"] = taps.loc[step]
+        pp.runpp(net, numba=False)
+        np.testing.assert_allclose(net.res_bus.vm_pu, vm.loc[step], atol=1e-7)
+
+
+def test_ciflows_own_taps_start_each_step_from_the_net():
+    controls = [ciflow.TapChanger(0, vm_pu=1.0, discrete=True, deadband=0.02)]
+    assert_is_the_loop(daily(tapped(), controls=controls))
+
+
+def test_three_phases():
+    net = phase_net(4)
+    logs = [("res_bus_3ph", "vm_b_pu"), ("res_line_3ph", "loading_percent")]
+    script, loads = daily(net, logs, run=pp.runpp_3ph), net.asymmetric_load
+    frame = pd.DataFrame(np.outer(FACTORS[::-1], loads.p_b_mw), columns=loads.index)
+    ConstControl(net, "asymmetric_load", "p_b_mw", loads.index, loads.index, DFData(frame))
+    ours = run(script)
+    assert ours.is_batch
+    assert ours.writer.output["res_bus_3ph.vm_b_pu"].nunique().max() == 7
+    assert_same_output(ours, run(script, batch=False))
+
+
+@pytest.mark.parametrize("logs", [[("res_bus", "vm_pu"), ("res_line", "i_ka")], VOLTAGES])
+@pytest.mark.parametrize("suffix", [".csv", ".json", ".p"])
+def test_the_files_are_the_loops(tmp_path, logs, suffix):
+    read = {".csv": lambda p: pd.read_csv(p, sep=";"), ".json": pd.read_json, ".p": pd.read_pickle}
+    for name in ("ci_nr", "nr"):
+        options = {"output_path": str(tmp_path / name), "output_file_type": suffix}
+        run(daily(logs=logs, factors=FACTORS[:4]), options, algorithm=name)
+    ours, theirs = (sorted((tmp_path / name).glob("*/*")) for name in ("ci_nr", "nr"))
+    assert [path.parts[-2:] for path in ours] == [path.parts[-2:] for path in theirs] != []
+    for own, other in zip(ours, theirs, strict=True):
+        pd.testing.assert_frame_equal(read[suffix](own), read[suffix](other), atol=1e-6)
+
+
+def test_write_time_dumps_on_the_way(tmp_path):
+    run(daily(), {"output_path": str(tmp_path), "write_time": 0})
+    assert len(list(tmp_path.glob("res_bus/vm_pu_*.p"))) > 1
+
+
+def test_the_progress_bar_counts_every_step(monkeypatch):
+    bars, make = [], run_time_series.tqdm.tqdm
+    monkeypatch.setattr(run_time_series.tqdm, "tqdm", lambda **k: bars.append(make(**k)) or bars[0])
+    assert run(daily(), verbose=True).is_batch
+    assert bars[0].n == bars[0].total == 7
+
+
+@pytest.mark.parametrize("batch", [True, False])
+@pytest.mark.parametrize("nullable", [True, False])
+def test_the_default_writer_needs_nothing_of_pandapowers_solver(monkeypatch, batch, nullable):
+    net = ring() if nullable else link()
+    if nullable:
+        net.load, net.line = net.load.convert_dtypes(), net.line.convert_dtypes()
+        net.load["p_mw"] = net.load["p_mw"].astype("Float64")
+    monkeypatch.setattr(output_writer, "_pd2ppc", None)
+    monkeypatch.setattr(output_writer, "v_to_i_s", None)
+    logs = [("res_bus", "vm_pu"), ("res_line", "loading_percent"), ("res_line", "i_ka")]
+    ours = run(daily(net, logs, [0.5, 0.8, 1.0, 0.9]), batch=batch)
+    pp.runpp(net, algorithm="ci_nr")
+    assert ours.is_batch == batch
+    for table, column in logs:
+        got = ours.writer.output[f"{table}.{column}"].loc[2]
+        np.testing.assert_allclose(got, net[table][column], atol=1e-6)
+
+
+class Doubling(DFData):
+    def get_time_step_value(self, time_step, profile_name, scale_factor=1.0):
+        return 2 * super().get_time_step_value(time_step, profile_name, scale_factor)
+
+
+class Late(ConstControl):
+    def time_step(self, net, time):
+        super().time_step(net, max(time - 1, 0))
+
+
+class Meddler(Follower):
+    """It changes a ConstControl, its frame and its list of names, as the steps go by."""
+
+    def finalize_step(self, net, time):
+        first = net.controller.object[0]
+        if time == 1:
+            first.scale_factor = 0.5
+        if time == 2:
+            first.data_source.df.iloc[4] *= 0.1
+        if time == 3:
+            first.profile_name = list(first.profile_name)
+        if time == 4:
+            first.profile_name.reverse()
+
+    def control_step(self, net):
+        self.has_acted = True
+
+
+def _with_own_source(script):
+    script.net.controller.object[0].data_source.__class__ = Doubling
+
+
+def _with_subclass(script):
+    script.net.controller.object[0].__class__ = Late
+
+
+def _with_meddler(script):
+    script.net.controller.object[0].data_source.df.iloc[:, 0] *= 2
+    Meddler(script.net)
+
+
+def _with_missing_row(script):
+    script.logs = [*VOLTAGES, ("res_line", "i_ka", [0, 99], None, None)]
+
+
+def _with_a_step_twice(script):
+    script.steps = [0, 1, 2, 1, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("change", "way"),
+    [
+        (_with_own_source, "controller 0 (ConstControl) has a data source of its own (Doubling)"),
+        (_with_subclass, "controller 0 (Late) runs code"),
+        (_with_meddler, "controller 1 (Meddler) runs code"),
+        (_with_missing_row, "res_line.i_ka"),
+        (_with_a_step_twice, "twice"),
+        (lambda script: script.options.update(max_iteration=4), "max_iteration"),
+        (lambda script: script.options.update(run=lambda n, **k: pp.runpp(n, **k)), "run is"),
+    ],
+)
+def test_what_a_batch_cannot_know_goes_step_by_step_and_is_named(change, way):
+    script = daily()
+    change(script)
+    assert_is_the_loop(script, way)
+
+
+def test_a_progress_function_sees_each_step_after_the_last_ones_results():
+    seen = []
+
+    def note(i, step, steps, ts_variables, **_):
+        seen.append((i, step))
+
+    assert_is_the_loop(daily(progress_function=note), "progress_function")
+    assert seen == [(k, k) for k in range(7)] * 2
+
+
+def test_an_eval_function_that_reads_the_net_sees_each_step():
+    net = daily().net
+    writer = OutputWriter(net, log_variables=[])
+    writer.log_variable("res_bus", "vm_pu", eval_function=lambda _: net.load.p_mw[0], eval_name="p")
+    run_time_series.run_timeseries(net, range(7), verbose=False, algorithm="ci_nr")
+    np.testing.assert_allclose(writer.output["res_bus.vm_pu"]["p"], 10 * np.array(FACTORS))
+
+
+def _fails_when_high(values):
+    return 1 / int(values[0] < 60)
+
+
+def test_an_eval_functions_error_is_logged_as_in_the_loop(caplog):
+    script = daily(logs=[*VOLTAGES, ("res_ext_grid", "p_mw", None, _fails_when_high, "own")])
+    own = assert_is_the_loop(script).writer.np_results["own"]
+    assert 0 < (failures := np.count_nonzero(own == 0)) < 7
+    assert caplog.text.count("division by zero") == 2 * failures
+
+
+@pytest.mark.parametrize("names", ["a", ["a"]])
+def test_a_frame_with_a_column_of_text_and_timestamps_for_steps(names):
+    net, index = ring(), pd.date_range("2030-01-01", periods=7, freq="h")
+    frame = pd.DataFrame({"note": "x", "a": np.float32(FACTORS) * 9}, index)
+    ConstControl(net, "load", "p_mw", [0, 1] if names == "a" else [0], names, DFData(frame), 1.1)
+    assert_is_the_loop(Script(net, list(index), VOLTAGES, {}))
+
+
+def test_a_step_that_the_frame_lacks_raises_there():
+    script = daily()
+    script.steps = range(9)
+    with pytest.raises(KeyError, match="7"):
+        run(script)
+
+
+def test_a_pandapower_that_lacks_a_name_gets_its_own_loop(monkeypatch):
+    wanted = run(daily())
+    monkeypatch.setitem(hook._NEEDED, "pandapower.timeseries.run_time_series", ("not_there",))
+    ours = run(daily())
+    assert not ours.lines
+    assert_same_output(ours, wanted)
+
+
+def test_the_net_can_be_saved_and_run_again():
+    first = run(daily())
+    again = Script(
+        pp.from_json_string(pp.to_json(copy.deepcopy(first.net))), range(7), VOLTAGES, {}
+    )
+    assert_same_output(run(again), first)
+
+
+@pytest.mark.slow
+def test_the_hooks_are_set_whichever_is_imported_first():
+    code = """
+import logging, pandapower.networks as pn
+from pandapower.timeseries import OutputWriter, run_timeseries
+from pandapower.contingency import run_contingency
+import ciflow
+logging.basicConfig(level="INFO")
+OutputWriter(net := pn.case9())
+run_timeseries(net, range(5), algorithm="ci_nr")
+run_contingency(net, {"line": {"index": [1, 2, 4]}}, algorithm="ci_nr")
+"""
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert done.stderr.count("as a batch") == 2
