@@ -59,8 +59,9 @@ def test_every_folder_is_a_package_and_so_gets_into_the_wheel():
 
 
 def test_pandapowers_private_names_are_used_in_two_files():
-    for path in (ROOT / "adapters" / "pandapower").rglob("*.py"):
-        private = r'net(\[f?|\.get\()"_|(pd2ppc|auxiliary|parallel|module)\._'
+    adapters = ROOT / "adapters"
+    for path in (*adapters.glob("pandapower/**/*.py"), *adapters.glob("loops/*.py")):
+        private = r'net(\[f?|\.get\()"_|(pd2ppc|auxiliary|parallel|module|writer)\._'
         is_user = bool(re.search(private, path.read_text(encoding="utf-8")))
         assert is_user == (path.name in ("internals.py", "hook.py")), path
 

@@ -16,6 +16,10 @@ from ciflow.controls.tap_changer import ParallelTaps
 _UNBOUNDED = 0.2, 5.0
 
 
+class _KeptTaps(ParallelTaps):
+    is_kept = True
+
+
 class _Aim(NamedTuple):
     """Taps with the same one move together."""
 
@@ -46,7 +50,7 @@ class ContinuousControls:
         self._group = [list(groups).index(tap.aim) for tap in self._taps]
         key_at = solved.grid.labels.branch.key_at
         self.controls = [
-            ParallelTaps(
+            _KeptTaps(
                 key_at(first.branch),
                 others=tuple(key_at(other.branch) for other in others),
                 bus=first.bus,

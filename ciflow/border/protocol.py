@@ -173,6 +173,8 @@ class Control:
 
     # Loops start in this order, so one that changes bus kinds comes before one that reads them.
     rank: ClassVar[int] = 1
+    # Whether a series keeps its setting from step to step even though that is continuous.
+    is_kept: ClassVar[bool] = False
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:

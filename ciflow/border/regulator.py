@@ -112,11 +112,12 @@ class Regulator(Loop):
         return True
 
     def carried(self) -> Floats:
-        return np.where(np.isnan(self.rounded()), np.nan, self.unknowns)
+        is_kept = ~np.isnan(self.rounded()) | [control.is_kept for control in self.controls]
+        return np.where(is_kept, self.unknowns, np.nan)
 
     def resting_bands(self, probe: Probe) -> Bands | None:
         targets = self.targets
-        if len(targets.bus) < len(self.controls) or np.isnan(self.rounded()).any():
+        if len(targets.bus) < len(self.controls) or np.isnan(self.carried()).any():
             return None
         width = np.maximum(self.deadband, _MET)
         low, high, side = targets.wanted - width, targets.wanted + width, self._side()

@@ -3,7 +3,12 @@ import json
 import tracemalloc
 
 import numpy as np
+import pandapower as pp
+import pandas as pd
 import pytest
+from pandapower.control import ConstControl
+from pandapower.control.basic_controller import Controller
+from pandapower.timeseries import DFData
 from typer.testing import CliRunner
 
 import ciflow
@@ -12,6 +17,7 @@ from ciflow.adapters.cli.app import app
 from ciflow.adapters.matpower.write import write_case
 from ciflow.adapters.profiles import csv_file
 from tests.grids import case, pypower_solution, scaled
+from tests.nets import ring
 
 
 def run(*arguments, code=0):
@@ -170,3 +176,40 @@ def test_a_profile_read_in_parts_gives_one_report(tmp_path, monkeypatch):
     assert parts["violations"] == whole["violations"] > 10
     for name in ("rows", "worst_violations"):
         assert parts[name] == [pytest.approx(row, abs=1e-4) for row in whole[name]]
+
+
+def net_with_profiles(kind):
+    net, factors = ring(), np.array([0.5, 1.0, 1e3, 2.0])
+    if kind == "simbench":
+        net.load["profile"] = ["H", None, "H", "H"]
+        times = [f"01.01.2016 0{hour}:00" for hour in range(4)]
+        net["profiles"] = {
+            "load": pd.DataFrame({"time": times, "H_pload": factors, "H_qload": 1.0})
+        }
+    else:
+        net.load.loc[[0, 2, 3], "p_mw"] = np.nan
+        source = DFData(pd.DataFrame({"H": factors}))
+        ConstControl(net, "load", "p_mw", [0, 2, 3], "H", source, scale_factor=10.0)
+        Controller(net)
+    return net, pd.DataFrame(dict.fromkeys([0, 2, 3], 10 * factors))
+
+
+@pytest.mark.parametrize("kind", ["simbench", "controllers"])
+def test_a_net_follows_its_own_profiles(tmp_path, kind):
+    net, load_p = net_with_profiles(kind)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    done = run("series", tmp_path / "net.json", "--json", "--plot", tmp_path / "day.svg")
+    rows, wanted = json.loads(done.stdout)["rows"], ciflow.solve_series(ring(), load_p=load_p)
+    assert [row["status"] for row in rows] == ["solved", "solved", "no solution", "solved"]
+    lowest = np.array([row["min_vm_pu"] for row in rows], float)
+    np.testing.assert_allclose(lowest, np.abs(wanted.voltage).min(axis=1))
+    assert ("only run_timeseries runs controller 1" in done.stderr) == (kind == "controllers")
+    assert "not solved" in (tmp_path / "day.svg").read_text(encoding="utf-8")
+
+
+def test_profiles_that_a_net_lacks_are_named(tmp_path):
+    net = net_with_profiles("simbench")[0]
+    net.load.loc[2, "profile"] = "G"
+    for source, text in ((net, "load 2 has the profile G_pload"), (ring(), "name a CSV file")):
+        pp.to_json(source, str(tmp_path / "net.json"))
+        assert text in run("series", tmp_path / "net.json", code=2).stderr

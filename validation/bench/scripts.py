@@ -25,7 +25,8 @@ _LOGGED = (
     ("res_load", "p_mw"),
     ("res_ext_grid", "q_mvar"),
 )
-_PEERS_STEPS, _PEERS_OUTAGES = 100, 60
+_PEERS_STEPS, _PEERS_OUTAGES = 80, 40
+_FEWER_STEPS = {"continuous": 2000, "volt-var": 8}
 
 
 @cache
@@ -98,8 +99,8 @@ def loops(settings: Settings) -> Iterator[Line]:
 
 def _series(names: list[str], settings: Settings) -> Iterator[Line]:
     for name in names:
-        steps = _STEPS[: 2 * _PEERS_STEPS] if name == "volt-var" else _STEPS
-        sample = steps[: _PEERS_STEPS // (5 if name in ("volt-var", "continuous") else 1)]
+        steps = _STEPS[: _FEWER_STEPS.get(name)]
+        sample = steps[: _PEERS_STEPS if name in ("plain", "each", "taps") else _PEERS_STEPS // 4]
         peers = {
             peer: rival._replace(share=len(sample) / len(steps), same_answer=name != "continuous")
             for peer, rival in rivals(partial(_script, name, sample), _simbench()[0]).items()

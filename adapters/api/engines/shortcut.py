@@ -18,7 +18,7 @@ from ciflow.studies.repeat import Repeater, solved_state
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs
 
-_NO_VALUES = np.empty(0)
+_NO_VALUES, _FLOAT = np.empty(0), np.dtype(float)
 
 
 class Rerun:
@@ -102,6 +102,11 @@ class Shortcut:
 
     def _values(self, profiles: Mapping[str, Any]) -> Floats | None:
         """None if they are laid out otherwise than at first."""
+        if len(self._layouts) == 1 and self._keywords:  # The usual loop, in a third of the time.
+            given = profiles[self._keywords[0]]
+            is_alone = len(profiles) == 1 and type(given) is np.ndarray and given.dtype is _FLOAT
+            if is_alone and given.shape == self._layouts[0]:
+                return np.ndarray.flatten(given)
         arrays = [_NO_VALUES]
         try:
             if "profiles" in profiles and list(profiles["profiles"] or ()) != self._keys:
