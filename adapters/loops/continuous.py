@@ -95,5 +95,5 @@ class ContinuousControls:
         """[step, slot]"""
         taps, branches = self._solved.grid.taps, [tap.branch for tap in self._taps]
         ratio = result.table("controls", "setting").reindex(columns=self._group).to_numpy(float)
-        # pandapower knows a tap at its limit by equality.
-        return np.round(taps.neutral[branches] + (ratio - 1) / taps.step[branches], 11)
+        positions: Floats = taps.neutral[branches] + (ratio - 1) / taps.step[branches]
+        return positions.round(11)  # pandapower knows a tap at its limit by equality.

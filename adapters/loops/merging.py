@@ -97,7 +97,8 @@ class Merged(BasicCtrl):  # type: ignore[misc]
         return columns
 
     def _follow_changes(self, net: Net) -> None:
-        found, listed, seen = [], [], set()
+        found: list[Any] = []
+        listed, seen = [], set()
         for member in self._members:
             source = member.data_source
             own = member.profile_name, member.element_index, member.scale_factor

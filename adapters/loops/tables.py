@@ -16,7 +16,7 @@ from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.errors import CaseError
 
-_OF_VOLTAGES = {"vm": np.abs, "va": lambda voltage: np.angle(voltage, deg=True)}
+_OF_VOLTAGES: dict[str, Any] = {"vm": np.abs, "va": lambda voltage: np.angle(voltage, deg=True)}
 
 
 class LoggedTables:
