@@ -152,7 +152,7 @@ def random_script(net, seed, count, kind, fails_first=False):
     every = range(first, first + count)
     steps = [
         every,
-        (first, every[-1]),
+        tuple(every) if pp.__version__.startswith("3.4") else (first, every[-1]),
         [every[0], *rng.permutation(every[1:-1]).tolist(), every[-1]],
     ]
     # What "nr" recycles misses the changes of lines, and of the start of a failed step.
