@@ -17,6 +17,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 from tests.nets import assert_same_results
 from tests.profiles import assert_close, random_profiles
 
+IS_OLD = pp.__version__.startswith("3.4")
 RESULTS = {
     "res_bus": "vm_pu va_degree p_mw",
     "res_line": "loading_percent i_ka pl_mw",
@@ -131,7 +132,7 @@ class Script:
     options: dict
 
 
-def random_script(net, seed, count, kind, fails_first=False):
+def random_script(net, seed, count, kind, may_fail=None):
     """`kind` is "default" for the default writer's path, "any", "movers" or "own"."""
     rng, first = np.random.default_rng(seed), 5
     profiles = random_profiles(net, rng, count, others=2 * (kind == "any"))
@@ -139,8 +140,9 @@ def random_script(net, seed, count, kind, fails_first=False):
         recycled = "load", "sgen", "storage", "gen", "ext_grid"
         profiles = {key: frame for key, frame in profiles.items() if key[0] in recycled}
     factors = rng.uniform(0.2, 2.5 if kind == "movers" else 1.2, count)
-    if rng.random() < 0.5:
-        factors[0 if fails_first else rng.integers(1, count - 1)] = 1e4
+    may_fail = range(1, count - 1) if may_fail is None else may_fail
+    if rng.random() < 0.5 and may_fail:
+        factors[rng.choice(may_fail)] = 1e4
     profiles["load", "p_mw"] = pd.DataFrame(
         np.outer(factors, net.load.p_mw), columns=net.load.index
     )
@@ -152,7 +154,7 @@ def random_script(net, seed, count, kind, fails_first=False):
     every = range(first, first + count)
     steps = [
         every,
-        tuple(every) if pp.__version__.startswith("3.4") else (first, every[-1]),
+        tuple(every) if IS_OLD else (first, every[-1]),
         [every[0], *rng.permutation(every[1:-1]).tolist(), every[-1]],
     ]
     # What "nr" recycles misses the changes of lines, and of the start of a failed step.

@@ -77,7 +77,7 @@ def print_table(
     for number, name in enumerate(header):
         table.add_column(Text(name), justify="left" if number < left else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*(Text(printable(cell).replace("\n", " ")) for cell in row))
     say(f"\n{title}" if title else "")
     # In a pipe, no row is folded to fit an imagined screen.
     Console(width=None if sys.stdout.isatty() else 1000, highlight=False).print(table)

@@ -134,12 +134,15 @@ class FileControls:
             self._buses.find(records, "isw", optional=True),
             records.numbers("pdes", 0.0),
         )
-        for area, bus, p_mw in zip(
-            records.codes("iarea").tolist(), swing, export.tolist(), strict=True
+        bands = np.abs(records.numbers("ptol", 10.0)).tolist()
+        for area, bus, p_mw, band in zip(
+            records.codes("iarea").tolist(), swing, export.tolist(), bands, strict=True
         ):
             if bus >= 0 and area not in area_of[kind == SLACK]:
-                if gens := machines.ids[machines.on & (machines.bus == bus)].tolist():
-                    self._controls.append(AreaInterchange(gens, area=area, p_mw=p_mw))
+                if gens := machines.listed_at(bus):
+                    self._controls.append(
+                        AreaInterchange(gens, area=area, p_mw=p_mw, deadband=band)
+                    )
                 else:
                     self._note(
                         f"area {area}",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.psse.buses import BusTable, pairs
-from ciflow.adapters.psse.records import GridFile
+from ciflow.adapters.psse.records import GridFile, Records
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 
 # The reactance that stands for none, in pu. The branch then keeps its flow, and can be an outage.
@@ -50,6 +50,13 @@ def lines(file: GridFile, buses: BusTable, section: str) -> BranchTable:
         charging=records.numbers("bpu", 0.0),
         ground=np.array((pairs(records, "gi", "bi"), pairs(records, "gj", "bj"))),
         in_service=records.codes("stat", 1, (0, 1) if kind == "line" else (0, 1, 2)) > 0,
-        rating_mva=records.numbers("rate1", 0.0),
+        rating_mva=records.numbers("rate1", _of_rating_sets(file, records)),
         rated_by_current=bool(file["caseid"].numbers("nxfrat", 0.0)[0] > 0),
     )
+
+
+def _of_rating_sets(file: GridFile, records: Records) -> Floats:
+    """From version 36 on, a switching device names its ratings."""
+    sets = file["swdratset"]
+    rating = dict(zip(sets.texts("rsetnam"), sets.numbers("rate1", 0.0).tolist(), strict=True))
+    return np.array([rating.get(name, 0.0) for name in records.texts("rsetnam")], float)

@@ -1,16 +1,19 @@
 """A file's records as a Network."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ciflow.adapters.matpower.case import with_a_slack
 from ciflow.adapters.psse.buses import BusTable, loads, shunts
+from ciflow.adapters.psse.converters import is_shunt_device
 from ciflow.adapters.psse.dc_lines import dc_links
 from ciflow.adapters.psse.file_controls import FileControls
 from ciflow.adapters.psse.generators import Machines
 from ciflow.adapters.psse.lines import NO_IMPEDANCE, BranchTable, lines
 from ciflow.adapters.psse.records import GridFile
+from ciflow.adapters.psse.substations import refuse_split_buses
 from ciflow.adapters.psse.transformers import Transformers
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Array, Ints
@@ -23,9 +26,8 @@ from ciflow.grid.topology import roots_of
 
 # What is not modelled: its section, the field that says whether it is in service, and its name.
 _LEFT_OUT = (
-    ("vscdc", "mdc", "VSC DC line"),
     ("ntermdc", "mdc", "multi-terminal DC line"),
-    ("facts", "mode", "FACTS device"),
+    ("facts", "mode", "series FACTS device"),
     ("gne", "stat", "GNE device"),
     ("indmach", "stat", "induction machine"),
 )
@@ -33,6 +35,7 @@ _LEFT_OUT = (
 
 def file_network(file: GridFile, file_controls: bool = False) -> Network:
     buses, base = BusTable(file), file.base_mva
+    refuse_split_buses(file)
     transformers, machines = Transformers(file, buses), Machines(file, buses)
     tables = [lines(file, buses, "acline"), *transformers.tables(), lines(file, buses, "sysswd")]
     branches, demands = _branches(tables, base), loads(file, buses)
@@ -187,7 +190,15 @@ def _warn_of_the_rest(file: GridFile) -> None:
             else records.texts("name")
         )
         is_on = records.numbers(status, 0.0 if section == "ntermdc" else 1.0) != 0
+        is_on &= ~is_shunt_device(records) if section == "facts" else True
         if found := [repr(name) for name, on in zip(names, is_on, strict=True) if on]:
             warn(f"{title} {listing(found, len(found), 20)}: in service, but not modelled")
-    if len(file["sub"]):
-        warn("the substations' nodes and switches are not modelled: each bus is taken whole")
+    units, branches, droops = file["generator"], file["acline"], file["voltagedroop"]
+    acting = set(compress(droops.texts("name"), droops.numbers("status", 1.0) != 0))
+    follows = np.isin(units.texts("droopname"), list(acting)) & units.in_service()
+    if found := list(compress(units.texts("ibus"), follows)):
+        place = listing(found, len(found), 20)
+        warn(f"the machine at bus {place}: its voltage droop is not modelled, so it holds its VS")
+    ends = map("-".join, zip(branches.texts("ibus"), branches.texts("jbus"), strict=True))
+    if found := list(compress(ends, branches.numbers("bp", 0.0) != 0)):
+        warn(f"line {listing(found, len(found), 20)}: its bypass is not modelled")

@@ -14,6 +14,8 @@ from ciflow.grid.network import Network
 class FileOrigin(CaseOrigin):
     """A ratio is that of the tapped winding, in per unit of its bus's base voltage."""
 
+    keeps_q_limits = True
+
     stated_kind: Ints  # Of each machine's bus, in the file.
     holds: Bools  # Whether a machine can hold a voltage.
     is_remote: Bools  # Whether that is another bus's.

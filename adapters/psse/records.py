@@ -33,6 +33,19 @@ class Records:
         column = self.fields.index(name) if name in self.fields else len(self._columns)
         return self._columns[column] if column < len(self._columns) else [None] * len(self)
 
+    def followed_by(self, other: "Records") -> "Records":
+        if not len(other):
+            return self
+        fields = list(dict.fromkeys((*self.fields, *other.fields)))
+        rows = [
+            row for each in (self, other) for row in zip(*map(each._cells, fields), strict=True)
+        ]
+
+        def place(row: int, column: int) -> str:
+            return self.place(row, 0) if row < len(self) else other.place(row - len(self), 0)
+
+        return Records(fields=fields, rows=rows, place=place)
+
     def texts(self, name: str, default: str = "") -> list[str]:
         return [
             ("" if cell is None else str(cell).strip()) or default for cell in self._cells(name)
@@ -105,6 +118,7 @@ class GridFile:
     name: str
     sections: dict[str, Records] = field(default_factory=dict)
     threshold: float = 1e-4
+    fixes_q: bool = True  # Whether a machine with equal Q limits is a fixed injection.
 
     def __getitem__(self, section: str) -> Records:
         return self.sections.get(section, Records())

@@ -188,7 +188,7 @@ class BatchResult:
         columns: dict[tuple[str, int], dict[int, object]] = {}
         for part in self._solutions.parts:
             for row, controlled in part.chunk.controlled.items():
-                for k, setting in enumerate(controlled.settings):
+                for k, setting in enumerate(controlled.each_setting()):
                     for name, cell in setting_cells(setting).items():
                         columns.setdefault((name, k), {})[int(part.at[row])] = cell
         return columns

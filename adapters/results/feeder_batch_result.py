@@ -83,4 +83,4 @@ class FeederBatchResult(BatchResult):
 
 
 def _standing(controlled: Controlled) -> tuple[list[float], list[int]]:
-    return [setting.setting for setting in controlled.settings], controlled.latched.tolist()
+    return [setting.setting for setting in controlled.each_setting()], controlled.latched.tolist()

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control, Loop, Setting
 from ciflow.errors import CaseError
@@ -34,13 +36,14 @@ def start_loops(
 
 def _refuse_conflicts(state: State, loops: Sequence[Loop]) -> None:
     owners: dict[tuple[str, int], tuple[Loop, int]] = {}
+    held = set(np.flatnonzero(state.kind != PQ).tolist())
     for loop in loops:
         for quantity, index, control in loop.claims():
             rival = None
             if (quantity, index) in owners:
                 other, number = owners[quantity, index]
                 rival = other.name(number)
-            elif quantity == VOLTAGE and state.kind[index] != PQ:
+            elif quantity == VOLTAGE and index in held:
                 rival = state.network.describe_holder(index)
             if rival:
                 raise CaseError(f"{rival} and {loop.name(control)} both control {quantity} there")

@@ -2,19 +2,22 @@
 
 Two unknowns make one more node, eliminated after all buses. What is left of those nodes by then
 is the Schur complement, so the one block LU forms and solves it, sparsely and with its guard
-against bad pivots. A local unknown has a node to itself, which is ordered with the buses.
+against bad pivots. An unknown that touches few buses has a node to itself, which is ordered among
+them.
 """
 
 from collections.abc import Sequence
+from functools import cache, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ciflow.border.chain_rule import ChainRule, Linearisation
 from ciflow.border.protocol import Loop
-from ciflow.compiled.arrays import Complexes, Floats, Indices, Ints
+from ciflow.compiled.arrays import Complexes, Floats, Indices, Ints, sum_at
 from ciflow.formulations.common import Formulation
 from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.joining import with_joining_nodes
 from ciflow.sparse.ordering import minimum_degree
 from ciflow.sparse.pattern import Pattern, graph_pattern
 from ciflow.sparse.symbolic import Structure, analyse
@@ -31,11 +34,14 @@ class Border:
         self.size = edges[-1]
         self._workspace = workspace
         is_local = np.repeat([loop.is_local for loop in loops], np.diff(edges))
-        self._locals = int(np.count_nonzero(is_local))
+        joins = np.repeat([loop.joins_buses for loop in loops], np.diff(edges))
+        self._locals, self._joining = (int(np.count_nonzero(each)) for each in (is_local, joins))
+        alone = self._locals + self._joining
         # Each unknown's place among the numbers of the border's nodes.
-        self.slots: Ints = np.cumsum(~is_local) - 1 + 2 * self._locals
+        self.slots: Ints = np.cumsum(~(is_local | joins)) - 1 + 2 * alone
         self.slots[is_local] = 2 * np.arange(self._locals)
-        self.nodes = (self.size + self._locals + 1) // 2
+        self.slots[joins] = 2 * np.arange(self._locals, alone)
+        self.nodes = (self.size + alone + 1) // 2
         self._rule: ChainRule | None = None
 
     def residual(self) -> Floats:
@@ -58,9 +64,17 @@ class Border:
         for loop, span in zip(self.loops, self.spans, strict=True):
             loop.move(unknowns[span])
 
-    def veto(self, step: Floats) -> bool:
-        vetoes = [loop.veto(step[span]) for loop, span in zip(self.loops, self.spans, strict=True)]
+    def veto(self, step: Complexes, is_first: bool) -> bool:
+        """`step` is the whole one, as last assembled."""
+        own, changes = self._own_part(step), cache(partial(self.changes, step))
+        vetoes = [
+            loop.veto(own[span], lambda span=span: changes()[span], is_first)  # type: ignore[misc]
+            for loop, span in zip(self.loops, self.spans, strict=True)
+        ]
         return any(vetoes)
+
+    def _own_part(self, step: Complexes) -> Floats:
+        return step[len(self._workspace.tangents) :].view(np.float64)[self.slots]
 
     def assemble(self, formulation: Formulation, rhs: Complexes) -> BlockLU:
         """Fill the bordered Jacobian and its right-hand side, whose padding stays as it is."""
@@ -87,23 +101,19 @@ class Border:
         numbers[:] = np.bincount(self._targets, np.concatenate(values), len(numbers))
         return self._lu
 
-    def slope(self, equation: int, step: Complexes) -> float:
-        """How much a step changes an equation, held or not, as last assembled."""
+    def changes(self, step: Complexes) -> Floats:
+        """How much a step changes each equation, held or not, as last assembled."""
         _, rows, corner = self._linearisation
-        mine, tangents = rows.own == equation, self._workspace.tangents
-        buses = rows.at[mine]
-        change = tangents[buses, 0] * step[buses].real + tangents[buses, 1] * step[buses].imag
-        direct, unknowns = (
-            corner.own == equation,
-            step[len(tangents) :].view(np.float64)[self.slots],
-        )
-        through_voltages = np.vdot(rows.value[mine], change).real
-        return float(through_voltages + corner.value[direct] @ unknowns[corner.at[direct]])
+        tangents, moved = self._workspace.tangents[rows.at], step[rows.at]
+        change = tangents[:, 0] * moved.real + tangents[:, 1] * moved.imag
+        through_voltages = sum_at(rows.own, (rows.value.conj() * change).real, self.size)
+        direct = sum_at(corner.own, corner.value * self._own_part(step)[corner.at], self.size)
+        return np.asarray(through_voltages + direct, float)
 
     def _take_layout(self) -> None:
         """The workspace keeps the last, since the next solve mostly has the same controls."""
         places = self.slots, *(index for part in self._linearisation for index in part[:2])
-        key = [self.nodes, *(index.tobytes() for index in places)]
+        key = [self.nodes, self._locals, self._joining, *(index.tobytes() for index in places)]
         if self._workspace.bordered is None or self._workspace.bordered[0] != key:
             self._workspace.bordered = key, *self._lay_out(self._linearisation)
         _, self._targets, structure = self._workspace.bordered
@@ -143,6 +153,9 @@ class Border:
         return targets, analyse(merged, self._order(merged, buses), blocks)
 
     def _order(self, merged: Pattern, buses: int) -> Indices:
-        last = np.arange(buses + self._locals, buses + self.nodes, dtype=np.uint32)
+        first, stop = buses + self._locals, buses + self._locals + self._joining
         order = minimum_degree(merged) if self._locals else self._workspace.lu.structure.order
-        return np.concatenate((order[order < buses + self._locals], last))
+        order = order[order < first]
+        if self._joining:
+            order = with_joining_nodes(merged, order, np.arange(first, stop))
+        return np.concatenate((order, np.arange(stop, buses + self.nodes, dtype=np.uint32)))

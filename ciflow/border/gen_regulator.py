@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import accumulate, chain, compress, repeat
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import numpy as np
 from ciflow.border.lookup import require
 from ciflow.border.protocol import Control, Terms
 from ciflow.border.regulator import Regulator
+from ciflow.border.spreading import spread_all
 from ciflow.border.targets import Targets
-from ciflow.compiled.arrays import Floats, Ints, sum_at
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
 
 
 class GenRegulator(Regulator):
-    """Each unit gives `base + share * unknown`, within its own limits.
+    """An unknown is what a group of units gives beyond their `base`, which they share.
 
     A unit at its limit drops out and the others go on; the control is at its limit when all are.
     """
@@ -25,53 +26,59 @@ class GenRegulator(Regulator):
     direction: complex  # 1 to move P, 1j to move Q
 
     def __init__(
-        self, state: State, controls: Sequence[Control], targets: Targets, groups: Sequence[Ints]
+        self, state: State, controls: Sequence[Control], targets: Targets, groups: Sequence[Any]
     ) -> None:
         super().__init__(state, controls, targets)
         self.scale = state.network.base_mva
-        self.gens = np.concatenate(groups)
-        self.owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        self._buses = state.network.gens.bus[self.gens]
-        self._output = (state.gen_power[self.gens] / self.direction).real
+        self.ptr = np.fromiter(accumulate(map(len, groups), initial=0), np.int64)
+        self.gens = np.fromiter(chain.from_iterable(groups), np.int64)
+        self.owner = np.repeat(np.arange(len(groups)), np.diff(self.ptr))
+        self.buses = state.network.gens.bus[self.gens]
+        self.output = (state.gen_power[self.gens] / self.direction).real
+        self.slope = np.empty(len(self.gens))
 
     def share_out(
         self, given: Sequence[Sequence[float] | None], base: Floats, low: Floats, high: Floats
     ) -> None:
         """Begin with the `given` shares, else with shares by the units' ranges, else equal ones."""
-        self._base, self._low, self._high = base, low, high
-        self._share = np.empty(len(self.gens))
-        for k, shares in enumerate(given):
-            mine = self.owner == k
-            weights = (high - low)[mine] if shares is None else np.array(shares, float)
-            usable = bool(np.isfinite(weights).all() and (weights > 0).all())
-            fits = shares is None or (usable and weights.shape == (mine.sum(),))
-            require(fits, self.controls[k], "shares must be one number above 0 for each generator")
-            self._share[mine] = weights / weights.sum() if usable else 1 / mine.sum()
-            self.lower[k] = ((low - base)[mine] / self._share[mine]).min()
-            self.upper[k] = ((high - base)[mine] / self._share[mine]).max()
-        self.begin(sum_at(self.owner, self._output - base, len(self.controls)))
+        self._base, self.limits = base, np.column_stack((low - base, high - base))
+        sizes, is_given = np.diff(self.ptr), np.array([each is not None for each in given])
+        is_bad = np.array([-1 if each is None else len(each) for each in given]) != sizes
+        self._refuse_shares(is_bad & is_given)
+        self.share = high - low
+        self.share[is_given[self.owner]] = list(chain.from_iterable(compress(given, is_given)))
+        is_bad = self._in_groups(~(np.isfinite(self.share) & (self.share > 0))) > 0
+        self._refuse_shares(is_bad & is_given)
+        self.share[is_bad[self.owner]] = 1.0
+        self.lower, self.upper = (self._in_groups(ends) for ends in self.limits.T)
+        self.begin(self._in_groups(self.output - base))
+
+    def _in_groups(self, values: Array) -> Floats:
+        return np.bincount(self.owner, values, len(self.controls))
+
+    def _refuse_shares(self, is_bad: Bools) -> None:
+        for k in np.flatnonzero(is_bad)[:1].tolist():
+            require(False, self.controls[k], "shares must be one number above 0 for each generator")
 
     def act(self, new: Floats) -> None:
-        output = np.clip(self._base + self._share * new[self.owner], self._low, self._high)
-        self.state.add_generation(self.gens, (output - self._output) * self.direction)
-        self._output = output
+        output = np.empty(len(self.gens))
+        spread_all(self.ptr, self.share, self.limits, np.array(new, float), output, self.slope)
+        output += self._base
+        self.state.add_generation(self.gens, (output - self.output) * self.direction)
+        self.output = output
 
     def effect(self) -> Terms:
-        wanted = self._base + self._share * self.unknowns[self.owner]
-        moving = np.abs(wanted - self._output) < 1e-10
-        # Between ranges that do not overlap no unit moves; Newton must still find its way across.
-        moving |= sum_at(self.owner, 1.0 * moving, len(self.controls))[self.owner] == 0
-        return Terms(
-            own=self.owner, at=self._buses, value=-self._share * moving * complex(self.direction)
-        )
+        return Terms(own=self.owner, at=self.buses, value=-self.slope * complex(self.direction))
 
     def reported(self) -> Floats:
-        return sum_at(self.owner, self._output, len(self.controls)) * self.scale
+        return self._in_groups(self.output) * self.scale
 
     def claims(self) -> list[tuple[str, int, int]]:
-        quantity = f"a generator's {self.unit}"
-        pairs = zip(self.gens.tolist(), self.owner.tolist(), strict=True)
-        return [(quantity, gen, k) for gen, k in pairs] + super().claims()
+        quantity = repeat(f"a generator's {self.unit}")
+        return [
+            *zip(quantity, self.gens.tolist(), self.owner.tolist(), strict=False),
+            *super().claims(),
+        ]
 
 
 def with_live_units(control: Any, network: Network) -> Any:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import nan
 from typing import Self
 
 from ciflow.border.protocol import Control, Loop, Setting
@@ -27,14 +26,4 @@ class _IdleLoop(Loop):
         self._controls = controls
 
     def settings(self) -> list[Setting]:
-        return [
-            Setting(
-                control=str(idle.control),
-                setting=nan,
-                unit="",
-                target=nan,
-                value=nan,
-                at_limit=False,
-            )
-            for idle in self._controls
-        ]
+        return [Setting.idle(str(idle.control)) for idle in self._controls]

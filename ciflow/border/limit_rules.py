@@ -52,12 +52,18 @@ def find_wanted(w: Watch) -> tuple[int, int]:
             side = -1 if w.output[i] < w.low[i] - w.margin else side
             limited += side != 0
         elif w.rules.release and side != 0:
-            has_crossed = side * (np.sqrt(squared(w.voltage[i])) - w.v_set[i]) > MARGIN_PU
+            has_crossed = is_past_set_point(side, w.voltage[i], w.v_set[i])
             # A unit with no range is at both limits, so it is right on either side.
             if has_crossed and w.high[i] > w.low[i]:
                 side, released = 0, released + 1
         w.wanted[i] = side
     return limited, released
+
+
+@inlined
+def is_past_set_point(side: int, voltage: complex, v_set: float) -> bool:
+    """Less Q raises a voltage on the lower branch, so a limit that leaves it so is suspect."""
+    return bool(side * (np.sqrt(squared(voltage)) - v_set) > MARGIN_PU)
 
 
 @kernel

@@ -5,6 +5,7 @@ kinds of buses. After each converged solve it checks its limits, and may ask for
 """
 
 from collections.abc import Callable, Sequence
+from math import nan
 from typing import Annotated, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -74,6 +75,10 @@ class Setting(NamedTuple):
     at_limit: bool
     details: dict[str, object] | None = None
 
+    @classmethod
+    def idle(cls, control: str) -> "Setting":
+        return cls(control=control, setting=nan, unit="", target=nan, value=nan, at_limit=False)
+
 
 class Bands(NamedTuple):
     """Magnitudes between which some buses must stay."""
@@ -95,6 +100,10 @@ class Loop:
     # Whether each equation pins its own unknown, and touches only a few buses. Such unknowns are
     # eliminated among the buses, so that there can be as many of them.
     is_local = False
+    # Whether each has no pivot until the buses that it touches are eliminated, and follows those.
+    joins_buses = False
+    # Whether each unknown stands for a plant that holds a voltage, and so raises what it holds.
+    holds_voltage = False
     # Whether the unknowns are held only for the first round, to get near the solution.
     warms_up = False
     # Whether the unknowns are settings that users can write into the source, such as taps.
@@ -121,8 +130,11 @@ class Loop:
         """Take new values for the unknowns, and change the state to match."""
         self.unknowns = unknowns
 
-    def veto(self, step: Floats) -> bool:
-        """See a Newton step before it is taken. True: the loop changed, so find the step anew."""
+    def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
+        """See a Newton step before it is taken. True: the loop changed, so find the step anew.
+
+        `change` gives what the step does to the equations, held or not.
+        """
         return False
 
     def check(self, probe: Probe) -> bool:

@@ -1,12 +1,12 @@
 """What most controls share: one setting, within limits, that holds one quantity at a target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ciflow.border.protocol import Bands, Control, Derivatives, Loop, Probe, Setting, Terms
 from ciflow.border.targets import Targets
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import ControlError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
@@ -26,6 +26,7 @@ class Regulator(Loop):
 
     unit = ""
     scale = 1.0  # From the unknown to that unit.
+    joins_buses = True
 
     def __init__(self, state: State, controls: Sequence[Control], targets: Targets) -> None:
         size = len(controls)
@@ -35,6 +36,7 @@ class Regulator(Loop):
         self.deadband = np.zeros(size)
         self._releases = np.zeros(size, int)
         self._settled = np.zeros(size, bool)
+        self._freed_in_step = np.zeros(size, bool)
 
     def effect(self) -> Terms:
         raise NotImplementedError
@@ -56,7 +58,7 @@ class Regulator(Loop):
     def begin(self, settings: Floats) -> None:
         """Start from the source's settings. One with a deadband rests until a check wakes it."""
         self.unknowns = settings
-        self.held = self.deadband > 0
+        self.held = (self.deadband > 0) | (self.lower >= self.upper)
         self.move(np.clip(settings, self.lower, self.upper))
 
     def rearm(self) -> None:
@@ -81,22 +83,36 @@ class Regulator(Loop):
             by_voltage=self.targets.by_voltage(self.state),
         )
 
-    def veto(self, step: Floats) -> bool:
+    def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
+        """A plant that only another's excess drove to a limit comes back within the same step."""
         new = self.unknowns + step
         outside = ~self.held & ((new < self.lower) | (new > self.upper))
-        if not outside.any():
+        if is_first:
+            self._freed_in_step[:] = False
+        if outside.any():
+            self.held |= outside
+            self.move(np.where(outside, np.clip(new, self.lower, self.upper), self.unknowns))
+            return True
+        if not (self.holds_voltage and (waiting := self._waiting() & ~self._freed_in_step).any()):
             return False
-        self.held |= outside
-        self.move(np.where(outside, np.clip(new, self.lower, self.upper), self.unknowns))
-        return True
+        freed = waiting & (self.side() * (self.residual() + change()) > _MET)
+        self.held &= ~freed
+        self._freed_in_step |= freed
+        return bool(freed.any())
+
+    def _waiting(self) -> Bools:
+        """Those that are held, and may yet be freed."""
+        waiting: Bools = self.held & ~self._settled & (self._releases < _MOST_RELEASES)
+        return waiting & (self.lower < self.upper)
 
     def check(self, probe: Probe) -> bool:
-        error = self.residual()
-        waiting = self.held & ~self._settled & (self._releases < _MOST_RELEASES)
-        freed, side = False, self._side()
-        for k in np.flatnonzero(waiting & (np.abs(error) > np.maximum(self.deadband, _MET))):
+        error, side, freed = self.residual(), self.side(), False
+        is_off = self._waiting() & (np.abs(error) > np.maximum(self.deadband, _MET))
+        if self.holds_voltage:  # Thousands may rest at a limit, and a probe takes a solve.
+            is_off &= side * error >= 0
+        for k in np.flatnonzero(is_off):
             rises = error[k] * self._slope(probe, int(k)) < 0
-            if side[k] != (1 if rises else -1) and self.lower[k] < self.upper[k]:
+            if side[k] != (1 if rises else -1):
                 self.held[k], freed = False, True
                 self._releases[k] += 1
         return freed
@@ -120,7 +136,7 @@ class Regulator(Loop):
         if len(targets.bus) < len(self.controls) or np.isnan(self.carried()).any():
             return None
         width = np.maximum(self.deadband, _MET)
-        low, high, side = targets.wanted - width, targets.wanted + width, self._side()
+        low, high, side = targets.wanted - width, targets.wanted + width, self.side()
         for k in np.flatnonzero(side).tolist():  # A limit stops it from answering one way.
             if side[k] * probe(k) > 0:
                 low[k] = -np.inf
@@ -136,7 +152,7 @@ class Regulator(Loop):
                 self._slope(probe, k)
 
     def resume(self) -> None:
-        self.held = self._settled | (self.deadband > 0)
+        self.held = self._settled | (self.deadband > 0) | (self.lower >= self.upper)
 
     def _slope(self, probe: Probe, control: int) -> float:
         slope = probe(control)
@@ -145,7 +161,7 @@ class Regulator(Loop):
             raise ControlError(text).of(self.controls[control])
         return slope
 
-    def _side(self) -> Floats:
+    def side(self) -> Floats:
         """+1 at the upper limit, -1 at the lower."""
         at_upper = np.where(self.unknowns >= self.upper - 1e-12, 1.0, 0.0)
         return at_upper - (self.unknowns <= self.lower + 1e-12)
@@ -154,7 +170,7 @@ class Regulator(Loop):
         return self.targets.claims
 
     def settings(self) -> list[Setting]:
-        targets, at_limit = self.targets, self.held & (self._side() != 0)
+        targets, at_limit = self.targets, self.held & (self.side() != 0)
         wanted, reached = targets.wanted * targets.scale, targets.read(self.state) * targets.scale
         return [
             Setting(

@@ -1,6 +1,7 @@
 """The quantities that controls hold: a bus's voltage, or a sum of branch flows."""
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,19 @@ class Targets:
         places = terminals(state, self._branch, self._end)
         self.by_power = Terms(own=owner, at=places, value=np.where(reactive, 1j, 1.0))
         self.norm = sum_at(owner, np.abs(state.two_ports[self._branch]).sum(axis=1), self._size)
+
+    @classmethod
+    def of_voltages(cls, state: State, bus: Ints, vm_pu: Floats) -> "Targets":
+        """For thousands of controls, without a loop over them."""
+        targets, count = cls(state, ()), len(bus)
+        targets.bus, targets.wanted, targets.scale = bus, vm_pu, np.ones(count)
+        targets._size, targets._voltage_owner, targets.norm = (
+            count,
+            np.arange(count),
+            np.zeros(count),
+        )
+        targets.claims = list(zip(repeat(VOLTAGE), bus.tolist(), range(count)))
+        return targets
 
     def read(self, state: State) -> Floats:
         values = np.zeros(self._size)

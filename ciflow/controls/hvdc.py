@@ -8,6 +8,7 @@ takes the reactive power Id √(Vd0² - Vd²).
 
 import cmath
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from math import acos, cos, degrees, pi, radians, sqrt
 from typing import NamedTuple, Self
@@ -17,8 +18,9 @@ import numpy as np
 from ciflow.border.lookup import find_bus, require, require_finite
 from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Setting, Terms
 from ciflow.compiled.arrays import Floats
-from ciflow.errors import Infeasible
+from ciflow.errors import CaseError, Infeasible
 from ciflow.formulations.state import State
+from ciflow.grid.network import Network
 
 # In order of falling rectifier voltage.
 _MODES = ("normal", "both at minimum angle", "inverter holds the current")
@@ -252,3 +254,16 @@ class _Links(Loop):
 
     def name(self, control: int) -> str:
         return str(self._links[control])
+
+
+def with_links_as_loads(network: Network) -> Network:
+    """The grid's own DC lines as the P that they take and give at 1 pu."""
+    links = [device for device in network.devices if isinstance(device, HvdcLink)]
+    if not links:
+        return network
+    state = State(network, np.ones(len(network.island), np.complex128))
+    for link in links:
+        with suppress(CaseError), np.errstate(all="ignore"):
+            link.start([link], state)
+    given = np.nan_to_num((state.scheduled - network.equations.scheduled).real)
+    return network.changed(buses={"load": network.buses.load - given})

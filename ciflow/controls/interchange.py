@@ -60,10 +60,16 @@ class LineFlow(_Redispatch):
 class AreaInterchange(_Redispatch):
     """Like LineFlow, but `p_mw` is the net export of `area`, measured at its ends of the ties.
 
-    `area` is a list of buses, or a number: of a case's area, or of a pandapower net's zone.
+    `area` is a list of buses, or a number: of a case's area, or of a pandapower net's zone. The
+    units rest while the export is within ± `deadband` MW of `p_mw`.
     """
 
     area: float | Sequence[Hashable]
+    deadband: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_finite(self, p_mw=self.p_mw, deadband=self.deadband)
+        require(self.deadband >= 0, self, "deadband must not be below 0")
 
     def __str__(self) -> str:
         return f"AreaInterchange of area {self.area} by gens {self.gens}"
@@ -102,4 +108,5 @@ class _Redispatches(GenRegulator):
         base = gens.power.real[self.gens]
         # A unit that is scheduled outside its limits may stay there, but goes no further.
         low, high = np.fmin(gens.p_min[self.gens], base), np.fmax(gens.p_max[self.gens], base)
+        self.deadband = np.array([getattr(c, "deadband", 0.0) for c in controls]) / targets.scale
         self.share_out([c.shares for c in controls], base, low, high)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import sum_at
+from ciflow.controls.hvdc import with_links_as_loads
 from ciflow.grid.elements import SLACK
 from ciflow.grid.network import Network
 
@@ -29,7 +30,7 @@ def find_imbalance(network: Network) -> Imbalance | None:
     is_slack = live & (network.equations.kind[gens.bus] == SLACK)
     taken = network.consumption() + network.buses.shunt.real
     load = sum_at(island[supplied], taken[supplied], count) * base
-    short = network.buses.shunt.real - network.equations.scheduled.real
+    short = network.buses.shunt.real - with_links_as_loads(network).equations.scheduled.real
     gap = sum_at(island[supplied], short[supplied], count) * base
     can_share = np.bincount(island[gens.bus[live & ~is_slack]], minlength=count) > 0
     is_off = can_share & (np.abs(gap) > _LARGEST_GAP * np.maximum(load, load - gap))

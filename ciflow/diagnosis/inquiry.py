@@ -180,7 +180,9 @@ class _Inquiry:
         names = tuple(
             "the distributed slack" if isinstance(c, DistributedSlack) else str(c) for c in guilty
         )
-        reason = self.failed.obstacle or "no operating point meets the targets"
+        reason = (
+            self.failed.obstacle or "the search found no operating point that meets the targets"
+        )
         text = f"{reason}. Without {listing(names, len(names))} the grid solves."
         remedy = self._keywords_without(guilty)
         return Diagnosis(
@@ -253,8 +255,8 @@ class _Inquiry:
             return Diagnosis("controls", f"{self.failed.obstacle}.")
         limited = np.flatnonzero(self.failed.state.at_limit)
         text = (
-            f"none is left once the units at {self.network.describe_buses(limited)} are held at "
-            "their Q limits."
+            f"the search finds none once the units at {self.network.describe_buses(limited)} are "
+            "held at their Q limits."
         )
         return Diagnosis(
             cause="controls",

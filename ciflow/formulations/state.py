@@ -88,6 +88,11 @@ class State(Point):
         self.two_ports[branches] = ports
 
     @cached_property
+    def unit_at_limit(self) -> Array:
+        """Like `at_limit`, for each unit that holds the voltage of another bus."""
+        return np.zeros(len(self.gen_power), np.int8)
+
+    @cached_property
     def added_shunt(self) -> Complexes:
         return np.zeros_like(self.voltage)
 

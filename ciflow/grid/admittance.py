@@ -15,9 +15,12 @@ class Wiring:
     Branches that are out of service keep their entries, so switching needs no new ordering.
     """
 
-    def __init__(self, size: int, from_bus: Ints, to_bus: Ints) -> None:
+    def __init__(self, size: int, from_bus: Ints, to_bus: Ints, links: Ints | None = None) -> None:
+        """`links` [2, link] are further pairs of buses that get an entry, in `link_entries`."""
         self._ends = size, from_bus.tobytes(), to_bus.tobytes()
-        self.pattern, mutual = graph_pattern(size, from_bus, to_bus)
+        tails, heads = (from_bus, to_bus) if links is None else np.c_[[from_bus, to_bus], links]
+        self.pattern, mutual = graph_pattern(size, tails, heads)
+        mutual, self.link_entries = mutual[:, : len(from_bus)], mutual[0, len(from_bus) :]
         self.diagonal = self.pattern.indptr[:-1]
         self.entries: Indices = np.empty((len(from_bus), 4), np.uint32)
         self.entries[:, 0], self.entries[:, 3] = self.diagonal[from_bus], self.diagonal[to_bus]

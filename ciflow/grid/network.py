@@ -145,6 +145,13 @@ class Network(Tables):
         count = self.file_controls if file_controls is None else file_controls
         return _replaced(self, {"devices": devices, "file_controls": count})
 
+    def with_links(self, links: Ints) -> "Network":
+        """Its pattern has entries for these pairs of buses too."""
+        wiring = Wiring(len(self.island), self.branches.from_bus, self.branches.to_bus, links)
+        other = _replaced(self, {"wiring": wiring})
+        other._derive()
+        return other
+
     def with_origin(self, origin: Origin) -> "Network":
         return _replaced(self, {"origin": origin})
 

@@ -30,6 +30,8 @@ class TapSteps(NamedTuple):
 class Origin:
     """Each kind of source has its own. This one knows nothing but the grid."""
 
+    keeps_q_limits = False  # Whether the source's own program does, unless told otherwise.
+
     def loaded_with(self, option: str) -> object:
         """The value that an option of `load` had; NotImplemented if it has no effect here."""
         return NotImplemented

@@ -54,7 +54,8 @@ class Tables:
         return f"{self.labels.branch.describe(branch)} ({route})"
 
     def describe_gen(self, gen: int) -> str:
-        return f"{self.labels.gen.describe(gen)} (at {self._describe_row(self.terminals.gen[gen])})"
+        name = self.labels.gen.describe(gen) or "a converter"
+        return f"{name} (at {self._describe_row(self.terminals.gen[gen])})"
 
     def _describe_row(self, row: int) -> str:
         for table in self.all_buses.tables:

@@ -41,10 +41,10 @@ class NewtonStep:
         return self.border is None or self.border.is_met(tolerance)
 
     def step(self) -> bool:
-        step = self.factorise()
-        while self.border and self.border.veto(self._border_part(step)):
+        step, is_first = self.factorise(), True
+        while self.border and self.border.veto(step, is_first):
             self.point.evaluate()
-            step = self.factorise()
+            step, is_first = self.factorise(), False
         if self._damped:
             return self._search(step)
         self.take(step, 1.0)

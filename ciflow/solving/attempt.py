@@ -224,7 +224,7 @@ class StartAttempt:
         assert self.newton is not None
         assert self.border is not None
         equation += self.border.spans[self.border.loops.index(loop)].start
-        return self.border.slope(equation, self.newton.response(equation=equation))
+        return float(self.border.changes(self.newton.response(equation=equation))[equation])
 
     def _refuse_unsupported(self, bordering: list[Loop]) -> None:
         is_linear = self.algorithm.is_linear

@@ -3,8 +3,12 @@
 import numpy as np
 
 from ciflow.errors import warn
+from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.states import OneState
+
+_NOTABLE_MVAR = 0.1
 
 
 def warn_of_low_voltage(attempt: StartAttempt) -> None:
@@ -23,4 +27,20 @@ def warn_of_dead_islands(network: Network) -> None:
         warn(
             f"no slack supplies {network.describe_buses(dead)}: "
             f"de-energised, with {lost:.4g} MW of load"
+        )
+
+
+def warn_of_units_past_limits(attempt: StartAttempt) -> None:
+    """Where the source's own program would have kept them."""
+    state, network = attempt.state, attempt.state.network
+    if state.q_limited or attempt.algorithm.is_linear or not network.origin.keeps_q_limits:
+        return
+    q, gens = OneState(state).outputs()[0].imag, network.gens
+    is_watched = network.live_gens & (gens.slack_share == 0)
+    excess = np.maximum(q - gens.q_max, gens.q_min - q) * is_watched * network.base_mva
+    if count := int(np.count_nonzero(excess > _NOTABLE_MVAR)):
+        names = map(network.describe_gen, np.argsort(-excess)[:count].tolist())
+        warn(
+            f"{listing(names, count, 3)}: past the Q limits, by up to {excess.max():.4g} Mvar. For "
+            "PSS/E's answer, pass release_q_limits=True (--release-q-limits)"
         )

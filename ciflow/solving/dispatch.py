@@ -38,7 +38,10 @@ class Dispatch(NamedTuple):
     def take(self, row: int, state: State) -> None:
         bus = state.network.gens.bus
         self.power[row], self.extra[row] = state.gen_power, -state.mismatch[bus]
-        self.kind[row], self.at_limit[row] = state.kind[bus], state.at_limit[bus]
+        self.kind[row], self.at_limit[row] = (
+            state.kind[bus],
+            state.at_limit[bus] | state.unit_at_limit,
+        )
         if self.shared.size and state.shared_demand is not None:
             self.shared[row] = state.shared_demand[sharing_buses(state.network)]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ciflow.border.limit_rules import MARGIN_PU
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
 from ciflow.compiled.jit import kernel, merged
 from ciflow.formulations.current_injection import CALCULATED
@@ -11,7 +12,8 @@ from ciflow.methods.iteration import Record
 from ciflow.methods.newton import NewtonStep
 from ciflow.sparse.workspace import Workspace
 
-# Only a solution with a bus below this is tested further; one with a bus below _DEAD is wrong.
+# A solution is tested further if it has a bus below this, or a limited one past its set-point.
+# One with a bus below _DEAD is wrong.
 SUSPECT_PU, _DEAD = 0.8, 0.1
 
 
@@ -34,9 +36,12 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
             branches.from_bus, branches.to_bus, ports, np.where(grounded, 1, state.voltage)
         )
         tested &= ~grounded
-    if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0):
+    is_past = (state.at_limit * (np.abs(state.voltage) - state.v_set) > MARGIN_PU).any()
+    if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0 and not is_past):
         return lowest < _DEAD
-    if newton is None or newton.border:
+    # Plants have set-points too. Any other control would only hide what the voltages do.
+    loops = newton.border.loops if newton and newton.border else ()
+    if newton is None or not all(loop.holds_voltage for loop in loops):
         newton = NewtonStep(CALCULATED, state, workspace, Record())
     if overturned >= 0:
         transfer = np.zeros_like(state.voltage)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import check, turn_back
+from ciflow.border.limit_rules import check, is_past_set_point, turn_back
 from ciflow.border.protocol import Bands
 from ciflow.border.watch import Watch
 from ciflow.compiled import stopwatch
@@ -119,9 +119,11 @@ def solve_in_one_call(call: Call, watch: Watch | None) -> int:
             finding = check(watch)
     if finding != SOLVED:
         return finding
+    is_ordinary = looks_ordinary(call.from_bus, call.to_bus, call.two_ports, call.voltage)
     if watch is not None:
         turn_back(watch, watch.buses, watch.island, call.voltage)
-    is_ordinary = looks_ordinary(call.from_bus, call.to_bus, call.two_ports, call.voltage)
+        for i in watch.buses:
+            is_ordinary &= not is_past_set_point(watch.at_limit[i], call.voltage[i], call.v_set[i])
     return SOLVED if is_ordinary else SUSPECT
 
 

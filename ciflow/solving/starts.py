@@ -5,6 +5,7 @@ import numpy as np
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, frozen
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
+from ciflow.controls.hvdc import with_links_as_loads
 from ciflow.formulations.common import update_polar
 from ciflow.formulations.mismatch import squared
 from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
@@ -20,7 +21,9 @@ def named_start(network: Network, workspace: Workspace, name: str) -> Complexes:
         return at_set_points(network, _rectangular(network.buses.vm, network.buses.va))
     if name == "flat":
         return from_polar(network, np.ones(len(network.island)), _flat_angles(network))
-    magnitude, angle = linear_flow(network, workspace, improved=name == "estimate")
+    magnitude, angle = linear_flow(
+        with_links_as_loads(network), workspace, improved=name == "estimate"
+    )
     return from_polar(network, magnitude, angle)
 
 

@@ -21,7 +21,11 @@ from ciflow.diagnosis.inquiry import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.cautions import warn_of_dead_islands, warn_of_low_voltage
+from ciflow.solving.cautions import (
+    warn_of_dead_islands,
+    warn_of_low_voltage,
+    warn_of_units_past_limits,
+)
 from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings
@@ -201,6 +205,7 @@ def believed(attempt: StartAttempt) -> StartAttempt:
     if not attempt.converged:
         raise ConvergenceError(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
+    warn_of_units_past_limits(attempt)
     for idle in attempt.options.idle:
         warn(f"{idle.reason}, so it is idle")
     return attempt

@@ -1,6 +1,7 @@
 """The IEEE common data format of 1973, as the PSS/E records that say the same."""
 
 import re
+from bisect import bisect
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +22,8 @@ _BRANCH = (
 )
 _NUMBER = re.compile(r"-?(?:[eE]-|[^\s-])+")
 
+_PLAIN = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
+
 Lines = list[tuple[int, str]]
 
 
@@ -34,7 +37,7 @@ def read_cdf(name: str, text: str) -> GridFile:
     )
     if base is None:
         raise CaseError(f"{name}, line {first}: the title has no MVA base in its columns 32 to 37")
-    file = GridFile(name, threshold=0.0)
+    file = GridFile(name, threshold=0.0, fixes_q=False)
     file.sections["caseid"] = Records(
         fields=["sbase"], rows=[[base[0]]], place=lambda *_: f"{name}, line {first}"
     )
@@ -43,8 +46,8 @@ def read_cdf(name: str, text: str) -> GridFile:
     rows = [_cells(line, _BRANCH[1]) for _, line in branch_cards]
     _add_branches(file, _records(name, _BRANCH[0], rows, branch_cards))
     areas = _section(name, lines, "INTERCHANGE", needed=False)
-    rows = [[line[:2], line[3:7].strip() or None, *line[20:].split()[:1]] for _, line in areas]
-    file.sections["area"] = _records(name, "iarea isw pdes", rows, areas)
+    rows = [[line[:2], line[3:7].strip() or None, *line[20:].split()[:2]] for _, line in areas]
+    file.sections["area"] = _records(name, "iarea isw pdes ptol", rows, areas)
     return file
 
 
@@ -60,10 +63,14 @@ def _section(name: str, lines: Lines, title: str, needed: bool = True) -> Lines:
 
 
 def _cells(line: str, edges: tuple[int, ...]) -> list[str | None]:
-    """By blanks where that gives each field, since published files stray from their columns."""
-    words: list[str | None] = _NUMBER.findall(line[edges[0] :])
-    if len(words) == len(edges) - 1:
-        return words
+    """By its columns; by blanks only if it strays from those, as published files do."""
+    found, count = list(_NUMBER.finditer(line, edges[0])), len(edges) - 1
+    words: list[str | None] = [word[0] for word in found]
+    if len(found) in (count, count + 1) and all(_PLAIN.fullmatch(word[0]) for word in found):
+        # A card may end in a sequence number.
+        columns = [(bisect(edges, word.start()), bisect(edges, word.end() - 1)) for word in found]
+        if len(set(columns)) < len(columns) or any(first != last for first, last in columns):
+            return words[:count]
     return [line[start:stop].strip() or None for start, stop in pairwise(edges)]
 
 

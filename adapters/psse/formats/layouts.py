@@ -3,17 +3,19 @@
 Fields that no power flow reads are "-", and are left off at the end of a line.
 """
 
-VERSIONS = 30, 32, 33, 34, 35
+VERSIONS = range(29, 37)
 HEADER = ["ic", "sbase", "rev", "xfrrat", "nxfrat"]
 
 
 def sections(version: int) -> list[str]:
-    if version == 30:
+    if version <= 30:
         names = "bus load generator acline transformer area twotermdc vscdc swshunt impcor "
         return f"{names} ntermdc msline zone iatrans owner facts".split()
-    first = "bus load fixshunt generator acline" + " sysswd" * (version >= 34)
+    units = "voltagedroop generator swdratset" if version >= 36 else "generator"
+    first = f"bus load fixshunt {units} acline" + " sysswd" * (version >= 34)
     middle = "transformer area twotermdc vscdc impcor ntermdc msline zone iatrans owner facts"
-    last = "swshunt gne" + " indmach" * (version >= 33) + " sub" * (version >= 34)
+    last = "swshunt" + " gne" * (version >= 32) + " indmach" * (version >= 33)
+    last += " loadtype interface itfelmt" * (version >= 36) + " sub" * (version >= 34)
     return f"{first} {middle} {last}".split()
 
 
@@ -38,18 +40,21 @@ def lines_of(section: str, version: int) -> list[list[str]]:
             *(converter.replace("#", e) for e in "ri"),
         ]
     elif section == "vscdc":
-        lines = ["name mdc", "-", "-"]
+        converter = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# - - - maxq# minq# "
+        converter += f"vsreg# {node} rmpct#"
+        lines = ["name mdc rdc", *(converter.replace("#", n) for n in "12")]
     else:
         lines = [_one_line(section, version)]
     return [line.split() for line in lines]
 
 
 def _one_line(section: str, version: int) -> str:
-    is_new, is_old = version >= 35, version == 30
+    is_new, is_old, is_36 = version >= 35, version <= 30, version >= 36
     node, owners = "-" * is_new, "- " * 8
     rates = "name rate1" + " -" * 11 if version >= 34 else "rate1 - -"
+    of_switch = "rsetnam" if is_36 else "rate1" + " -" * 11
     blocks = " ".join(f"{f's{k}' * is_new} n{k} b{k}" for k in range(1, 9))
-    switching = "modsw" if is_old else "shntid " * is_new + "modsw adjm stat"
+    switching = "modsw" if version <= 31 else "shntid " * is_new + "modsw adjm stat"
     return {
         "bus": "ibus name baskv ide "
         + ("gl bl area - vm va" if is_old else "area - - vm va nvhi nvlo"),
@@ -57,15 +62,23 @@ def _one_line(section: str, version: int) -> str:
         + " - - - dgenp dgenq dgenm" * (version >= 34),
         "fixshunt": "ibus shntid stat gl bl",
         "generator": f"ibus machid pg qg qt qb vs ireg {node} mbase - - - - - stat rmpct pt pb "
-        + f"{owners} {node} wmod wpf",
-        "acline": f"ibus jbus ckt rpu xpu bpu {rates} gi bi gj bj stat",
-        "sysswd": "ibus jbus ckt xpu rate1" + " -" * 11 + " stat - - - name",
-        "area": "iarea isw pdes",
+        + f"{owners} {node} wmod wpf"
+        + " droopname" * is_36,
+        "acline": f"ibus jbus ckt rpu xpu bpu {rates} gi bi gj bj stat" + " bp" * is_36,
+        "sysswd": f"ibus jbus ckt xpu {of_switch} stat - - - name",
+        "voltagedroop": "name status",
+        "swdratset": "rsetnam - rate1",
+        "area": "iarea isw pdes ptol",
         "impcor": "itable tap refact imfact",
         "ntermdc": "name nconv ndcbs ndcln mdc",
-        "facts": "name - - mode",
-        "swshunt": f"ibus {switching} vswhi vswlo swreg {node} - - binit {blocks}",
+        "facts": "name ibus jbus mode - - vset shmx"
+        + " - - - - - - rmpct - - - - fcreg" * (version > 30),
+        "swshunt": f"ibus {switching} vswhi vswlo swreg {node} - - binit {'-' * is_36} {blocks}",
         "gne": "name stat",
         "indmach": "ibus imid stat",
         "sub": "isub name",
+        # The three parts of a substation, each with its number put first.
+        "subnode": "isub inode name ibus stat",
+        "subswd": "isub inode jnode swdid name type stat",
+        "subterm": "isub ibus inode",
     }.get(section, "-")

@@ -1,7 +1,7 @@
 """Many rows of one network, a chunk at a time.
 
 The SIMD lanes solve nearly all rows. Single solves take those that they leave, and those with
-controls or devices.
+controls or devices that the lanes do not know.
 """
 
 import copy
@@ -15,17 +15,20 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
+from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.cautions import warn_of_units_past_limits
 from ciflow.solving.dispatch import Dispatch
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
-from ciflow.studies.batches.chord import Chord
-from ciflow.studies.batches.chunk import Chunk
+from ciflow.studies.batches.chord import Chord, as_the_lanes_have
+from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.batches.reference import LaneSettings, Reference
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
@@ -49,19 +52,36 @@ class Batch:
         self._orderings = Orderings(search.workspace)
         self._prepared: _Prepared | None = None
         others = [control for control in options.controls if not isinstance(control, QLimits)]
-        self.q_limited = limits_among(options.controls) is not None
-        self._unlimited = replace(options, controls=others)
-        self._is_plain = all(isinstance(control, DistributedSlack) for control in others)
+        limits = limits_among(options.controls)
+        self.q_limited = limits is not None
+        self._is_plain = all(isinstance(c, DistributedSlack | RemoteVoltage) for c in others)
+        # With release, the limits that a row ends at do not depend on those that it begins at,
+        # unless the slack can lose its role on the way.
+        self._keeps_limits = limits is not None and limits.release and not limits.worst_first
+        self._keeps_limits &= not self.grid.matpower_rules
+        has_plants = any(isinstance(c, RemoteVoltage) for c in (*others, *self.grid.devices))
+        is_limited = self._keeps_limits or has_plants
+        self._of_reference = options if is_limited else replace(options, controls=others)
         if self.q_limited:
             search = StartSearch(under_q_limits(self.grid), self.algorithm, search.workspace)
         # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
-        base = search.attempt(self._unlimited, search.start("estimate"))
+        base = search.attempt(self._of_reference, search.start("estimate"))
         self.start: Complexes | None = base.state.voltage
         self.carries_settings = bool(base.carried())
+        self._own: Reference | None = None
         with suppress(CaseError):
-            base = search.solve(self._unlimited)
-        self._is_solved = base.converged and not base.low_voltage
-        self.start = base.state.voltage if self._is_solved else self.start
+            base = search.solve(self._of_reference)
+        if base.converged and not base.low_voltage:
+            warn_of_units_past_limits(base)
+            self.start = base.state.voltage
+            self._own = self._reference_of(base) if self._knows_all(self.grid) else None
+
+    def _reference_of(self, attempt: StartAttempt) -> Reference:
+        return Reference.of(attempt, self._keeps_limits)
+
+    def _knows_all(self, grid: Network) -> bool:
+        """Whether the lanes can do all that its controls and devices do."""
+        return self._is_plain and all(isinstance(each, RemoteVoltage) for each in grid.devices)
 
     @property
     def width(self) -> int:
@@ -70,7 +90,7 @@ class Batch:
     def on(self, grid: Network) -> "Batch":
         """For a variant of the network. Wiring that has been seen is not ordered again."""
         other = copy.copy(self)
-        other.grid, other._is_solved, other._prepared = grid, False, None
+        other.grid, other._own, other._prepared = grid, None, None
         is_alike = grid.wiring is self.grid.wiring and (grid.supplied <= self.grid.supplied).all()
         other.start = self.start if is_alike else None
         return other
@@ -107,7 +127,7 @@ class Batch:
         return replace(self.options, start="estimate" if start is None else start, retry=True)
 
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
-        if not self._is_plain or self.grid.devices or len(rows) < _FEWEST_IN_LANES:
+        if not self._knows_all(self.grid) or len(rows) < _FEWEST_IN_LANES:
             return False
         return not (self.q_limited and moves_on_curves(self.grid, rows.inputs))
 
@@ -127,29 +147,43 @@ class Batch:
         self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
         assert chunk.dispatch is not None
-        prepared, start = self._prepared_for(rows.inputs), self.start
-        network, level = prepared.as_solved, prepared.level(rows.values)
+        prepared, reference = self._prepared_for(rows.inputs), self._own
+        level = prepared.level(rows.values)
+        level *= 1 if abs(level.min()) < abs(level.max()) else -1  # From near the grid's own.
+        if reference is None or abs(level.min()) > _ALIKE:
+            first = prepared.applier.network_at(rows.values[level.argmin()])
+            reference = self._rough_solution(first, workspace) or reference
+        if reference is None:
+            return
+        network, plan = prepared.for_lanes(reference.regulation)
+        if network.wiring is not self.grid.wiring:
+            workspace = self._orderings.new_workspace(network.wiring.pattern)
         outages = rows.packed_outages(len(network.two_ports), len(network.gens.bus))
         has_outages = len(outages.branches) + len(outages.gens) > 0
-        level *= 1 if abs(level.min()) < abs(level.max()) else -1  # From near the grid's own.
-        if not self._is_solved or abs(level.min()) > _ALIKE:
-            first = prepared.applier.network_at(rows.values[level.argmin()])
-            start = self._rough_solution(first, workspace)
         if has_outages:
             level = np.floor((level - level.min()) / _ALIKE)
+        # Outages that lose about the same power take about as many steps.
+        lost = _lost_power(network, outages, reference.voltage) if has_outages else level
+        job = Job(
+            values=rows.values,
+            outages=outages,
+            voltage=chunk.voltage,
+            dispatch=chunk.dispatch,
+            solved=solved,
+        )
         follows = not has_outages or bool(level.any())
-        if start is not None:
-            # Outages that lose about the same power take about as many steps.
-            lost = _lost_power(network, outages, start) if has_outages else level
-            job = Job(
-                values=rows.values,
-                outages=outages,
-                voltage=chunk.voltage,
-                dispatch=chunk.dispatch,
-                solved=solved,
+        chord = Chord(network, plan, job, workspace, self.options, reference, follows)
+        chord.solve(np.lexsort((np.where(level % 2, -lost, lost), level)))
+        for row in np.flatnonzero(solved).tolist() if reference.settings else ():
+            settings = LaneSettings(
+                reference=reference,
+                base_mva=network.base_mva,
+                voltage=chunk.voltage[row],
+                power=chunk.dispatch.power[row],
+                at_limit=chunk.dispatch.at_limit[row],
+                gens_out=rows.outage(row).gens,
             )
-            chord = Chord(network, prepared.plan, job, workspace, self.options, follows)
-            chord.solve(np.lexsort((np.where(level % 2, -lost, lost), level)), start)
+            chunk.controlled[row] = Controlled(settings, live_converters=network.live_converters)
 
     def _prepared_for(self, inputs: Inputs) -> "_Prepared":
         """A study's chunks all have the same inputs."""
@@ -158,19 +192,14 @@ class Batch:
             prepared = self._prepared = _Prepared(self.grid, inputs, self.q_limited)
         return prepared
 
-    def _rough_solution(self, network: Network, workspace: Workspace) -> Complexes | None:
-        """Or else the grid's own, if that is known."""
-        search, rough = (
-            StartSearch(network, "ci_nr", workspace),
-            replace(self._unlimited, tolerance=1e-3),
-        )
+    def _rough_solution(self, network: Network, workspace: Workspace) -> Reference | None:
+        search = StartSearch(network, "ci_nr", workspace)
+        rough = replace(self._of_reference, tolerance=1e-3)
         with suppress(CaseError):
-            attempt = search.attempt(
-                rough, search.start("estimate" if self.start is None else self.start)
-            )
-            if attempt.run().is_operating_point():
-                return attempt.state.voltage
-        return self.start if self._is_solved else None
+            start = search.start("estimate" if self.start is None else self.start)
+            if (attempt := search.attempt(rough, start)).run().is_operating_point():
+                return self._reference_of(attempt)
+        return None
 
 
 class _Prepared:
@@ -178,6 +207,17 @@ class _Prepared:
 
     def __init__(self, grid: Network, inputs: Inputs, q_limited: bool) -> None:
         self.applier, self._q_limited = Applier(grid, inputs), q_limited
+        self._for_lanes: tuple[bytes, Network, Plan] | None = None
+
+    def for_lanes(self, regulation: Regulation) -> tuple[Network, Plan]:
+        if not len(regulation.gens):
+            return self.as_solved, self.plan
+        known, key = self._for_lanes, regulation.gens.tobytes()
+        if known is None or known[0] != key:
+            network = as_the_lanes_have(self.as_solved, regulation)
+            plan = make_plan(network, self.applier.inputs, self._q_limited)
+            known = self._for_lanes = key, network, plan
+        return known[1], known[2]
 
     @cached_property
     def as_solved(self) -> Network:

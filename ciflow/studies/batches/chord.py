@@ -11,6 +11,7 @@ from ciflow.compiled.ref import ref
 from ciflow.compiled.simd import LANES, load_quad, quad, store
 from ciflow.controls.distributed_slack import DistributedSlack, share_slack, slack_weights
 from ciflow.controls.q_limits import limits_among
+from ciflow.controls.remote_voltage import Regulation
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.polar import POLAR
 from ciflow.formulations.state import Point
@@ -19,10 +20,13 @@ from ciflow.grid.network import Network
 from ciflow.grid.topology import find_bridges
 from ciflow.solving.dispatch import sharing_buses
 from ciflow.solving.options import Options
+from ciflow.sparse.block_lu import factorise_in_order
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.batches.groups import Work, solve_groups
 from ciflow.studies.batches.lanes import Grid, Lanes
+from ciflow.studies.batches.plants import plants_for, shared_pulls
+from ciflow.studies.batches.reference import Reference
 from ciflow.studies.batches.rounds import Signals
 from ciflow.studies.batches.scenarios import Job, Source
 from ciflow.studies.batches.sharing import Sharing
@@ -36,8 +40,9 @@ _LAST_STEP = 30
 class Chord:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
-    Of the controls, the lanes know Q limits and a distributed slack. With Q limits, the network
-    must be under them. If the start `follows` the solutions, rows should change little by little.
+    Of the controls, the lanes know Q limits, a distributed slack and remote regulation. The network
+    must be `as_the_lanes_have` it. If the start `follows` the solutions, rows should change little
+    by little.
     """
 
     def __init__(
@@ -47,8 +52,10 @@ class Chord:
         job: Job,
         workspace: Workspace,
         options: Options,
+        reference: Reference,
         follows: bool,
     ) -> None:
+        self._reference = reference
         self._network, self._workspace, self._tolerance = network, workspace, options.tolerance
         self._order = workspace.lu.structure.order.astype(np.int64)
         self._position = np.empty_like(self._order)
@@ -59,11 +66,15 @@ class Chord:
         self._watches = tuple(detached_watch(network, rules) for _ in range(LANES))
         plan = plan.in_order(self._order, self._position)
         sharing = self._sharing(options)  # It changes the kinds that the others take.
+        self._shared_kind = np.where(reference.at_limit, PQ, self._kind).astype(np.uint8)
+        self._plants = plants_for(reference.regulation, self._position, self._tolerance)
+        self._pulls = shared_pulls(reference.regulation)
         work = Work(
             lanes=self._lanes(len(plan.base)),
             source=self._source(plan, has_outages=len(job.outages.branches) > 0),
             sharing=sharing,
             signals=self._signals(),
+            plants=self._plants,
             job=job,
             anchor=np.empty(len(self._order), np.complex128),
             follows=follows,
@@ -73,10 +84,10 @@ class Chord:
         )
         self._work = ref(work)
 
-    def solve(self, queue: Ints, start: Complexes) -> None:
+    def solve(self, queue: Ints) -> None:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
         anchor = self._work.anchor
-        anchor[:] = start[self._order]
+        anchor[:] = self._reference.voltage[self._order]
         while len(queue) and self._factorise(anchor[self._position]):
             queue = queue[solve_groups(self._work, self._watches, queue) :]
 
@@ -86,13 +97,18 @@ class Chord:
         point.kind.fill(PQ)
         point.evaluate()
         POLAR.assemble(point, self._workspace.tangents, lu.blocks, np.empty_like(voltage))
-        _hold_rows(point.pattern.indptr, self._kind, lu.blocks)
-        lu.factorise(np.zeros_like(voltage))
-        return lu.pivoting is None
+        _hold_rows(point.pattern.indptr, self._shared_kind, lu.blocks)
+        np.add.at(lu.blocks[:, 1], self._network.wiring.link_entries, 1j * self._pulls)
+        is_safe = factorise_in_order(lu.factors, np.zeros_like(voltage), np.empty_like(voltage))
+        return is_safe or len(self._pulls) > 0  # Those are large on purpose.
 
     def _lanes(self, quantities: int) -> Lanes:
         equations, factors = self._network.equations, self._workspace.lu.factors
-        size, fill, kind = len(self._order), len(factors.lower), self._kind[self._order]
+        size, fill, kind = len(self._order), len(factors.lower), self._shared_kind[self._order]
+        plants, first_unit = self._plants, np.full(size, -1)
+        next_unit = np.empty(len(plants.at), np.int64)
+        for unit, i in enumerate(plants.at.tolist()):
+            next_unit[unit], first_unit[i] = first_unit[i], unit
         grid = Grid(
             position=self._position,
             held=self._position[self._gen_buses],
@@ -100,11 +116,16 @@ class Chord:
             free=np.column_stack((kind <= PV, kind == PQ)).astype(float),
             per_allowed=1 / allowed_mismatches(self._tolerance, equations.row_norm[self._order]),
             factors=factors,
+            first_unit=first_unit,
+            next_unit=next_unit,
+            pulled=plants.target.repeat(np.diff(plants.regulation.ptr)),
+            pull=self._pulls,
         )
         room = _room(
             data=(quantities, size),
             voltage=(size, 2),
             step=(size, 2),
+            pull=(len(next_unit),),
             admittance=(len(grid.admittance), 2),
             free=(size, 2),
             lower=(fill, 4),
@@ -133,6 +154,7 @@ class Chord:
             places=places,
             gen_buses=self._gen_buses,
             gen_bus=gens.bus,
+            first_limits=self._reference.at_limit[self._gen_buses],
             gen_on=gens.in_service,
             slack_share=gens.slack_share,
             slack_is_unit=not network.matpower_rules,
@@ -174,6 +196,17 @@ class Chord:
             imbalance=np.zeros((islands, LANES)),
             **_room(weight=(size,), response=(size, 2)),
         )
+
+
+def as_the_lanes_have(network: Network, regulation: Regulation) -> Network:
+    """Of a network under its Q limits, if it has any: remote plants are at PQ buses, without Q."""
+    if not len(regulation.gens):
+        return network
+    kind, power = network.buses.kind.copy(), network.gens.power.copy()
+    buses = regulation.unit_bus
+    kind[buses[kind[buses] == PV]], power.imag[regulation.gens] = PQ, 0.0
+    links = np.array((buses, regulation.bus.repeat(np.diff(regulation.ptr))))
+    return network.changed(buses={"kind": kind}, gens={"power": power}).with_links(links)
 
 
 def _room(**shapes: tuple[int, ...]) -> dict[str, Floats]:

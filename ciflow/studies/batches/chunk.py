@@ -1,5 +1,6 @@
 """The solutions of some rows of a study."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ciflow.formulations.state import State
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import Dispatch
 from ciflow.statuses import SOLVED
+from ciflow.studies.batches.reference import LaneSettings
 
 _NONE = np.empty(0, np.int64)
 
@@ -18,7 +20,7 @@ _NONE = np.empty(0, np.int64)
 class Controlled(NamedTuple):
     """Where a row's controls and devices ended, and what they changed of the grid."""
 
-    settings: list[Setting]
+    settings: list[Setting] | LaneSettings
     branches: Ints = _NONE
     two_ports: Complexes = np.empty((0, 4), np.complex128)  # Of those branches.
     buses: Ints = _NONE
@@ -27,6 +29,9 @@ class Controlled(NamedTuple):
     converted: Floats | None = None
     temperature: Floats | None = None
     latched: Ints = _NONE  # Of a feeder's loads.
+
+    def each_setting(self) -> Iterable[Setting]:
+        return self.settings.each() if isinstance(self.settings, LaneSettings) else self.settings
 
 
 class Chunk(NamedTuple):

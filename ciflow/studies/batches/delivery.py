@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.border.limit_rules import turn_back
+from ciflow.border.limit_rules import is_past_set_point, turn_back
 from ciflow.border.watch import Watch
 from ciflow.compiled.arrays import Index, Ints
 from ciflow.compiled.jit import inlined, kernel
@@ -14,6 +14,7 @@ from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import Lanes, load_two, power_at, store_two
 from ciflow.studies.batches.scenarios import Job, Source
 from ciflow.studies.batches.sharing import Sharing, Watches
+from ciflow.studies.rows.description import V_SET
 
 # With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
 _CLEAR_RESPONSE = 0.3
@@ -71,7 +72,9 @@ def _deliver_dispatch(
 
 
 @kernel
-def doubt_low_voltages(lanes: Lanes, source: Source, job: Job, group: Ints) -> None:
+def doubt_low_voltages(
+    lanes: Lanes, source: Source, watches: Watches, job: Job, group: Ints
+) -> None:
     """New factors can lead to another solution. One that may be such is left to a single solve."""
     lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
     for lane in range(LANES):
@@ -79,6 +82,10 @@ def doubt_low_voltages(lanes: Lanes, source: Source, job: Job, group: Ints) -> N
             source.from_bus, source.to_bus, source.two_ports, job.voltage[group[lane]]
         )
         job.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
+        for j, bus in enumerate(source.gen_buses):
+            v_set = lanes.data[V_SET, lanes.grid.held[j], lane]
+            if is_past_set_point(watches[lane].at_limit[j], job.voltage[group[lane], bus], v_set):
+                lowest[lane] = min(lowest[lane], SUSPECT_PU)
         is_suspect |= lowest[lane] <= SUSPECT_PU
     if is_suspect:
         for i in range(len(lanes.marks)):

@@ -12,11 +12,21 @@ from ciflow.statuses import CHANGED, NO_SOLUTION, SOLVED
 from ciflow.studies.batches.delivery import deliver, doubt_low_voltages
 from ciflow.studies.batches.lane_lu import mark_worst_rows, refactorise, substitute
 from ciflow.studies.batches.lanes import Lanes, apply_step, find_mismatch, start_at
+from ciflow.studies.batches.plants import (
+    Plants,
+    add_plant_errors,
+    add_pulls,
+    begin_plants,
+    deliver_plants,
+    move_plants,
+    release_plants,
+)
 from ciflow.studies.batches.rounds import (
     CLEARANCE,
     EXCESS,
     SLACK_EXCESS,
     Signals,
+    begin_at_limits,
     look_ahead,
     next_round,
     set_edges,
@@ -49,6 +59,7 @@ class Work(NamedTuple):
     source: Source
     sharing: Sharing
     signals: Signals
+    plants: Plants
     job: Job
     anchor: Annotated[Complexes, "node"]  # Where each group starts.
     follows: bool  # Whether the anchor moves to the mean of the last group's solutions.
@@ -67,8 +78,11 @@ def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
         _set_up(work, watches, group)
         count, is_stale, is_hard = _solve_group(work, watches)
         deliver(work.lanes, work.source, work.sharing, watches, work.job, group, work.finding)
+        for lane in range(LANES):
+            if not (lane and group[lane] == group[lane - 1]):
+                deliver_plants(work.plants, lane, work.job.dispatch, group[lane])
         if is_hard:
-            doubt_low_voltages(work.lanes, work.source, work.job, group)
+            doubt_low_voltages(work.lanes, work.source, watches, work.job, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
         if work.follows and (is_stale or count > when_fresh + 1):
             return first + LANES
@@ -101,15 +115,20 @@ def _set_up(work: Work, watches: Watches, group: Ints) -> None:
         gens = out.gens[out.gen_ptr[row] : out.gen_ptr[row + 1]]
         set_up_lane(lanes, source, work.sharing, watches[lane], lane, branches, gens)
     schedule_lanes(lanes, source, work.job, group)
-    start_at(lanes, work.anchor)
     for lane in range(LANES):
         w = watches[lane]
         copy_into(w.power, source.gen_power[lane])
-        if not source.is_intact[lane]:
-            turn_to_new_slacks(lanes, source, w, lane)
         if w.rules.apply:
             begin(w)
+            if w.rules.release:
+                begin_at_limits(lanes, w, lane, source.first_limits)
             set_edges(work.signals, lanes, w, lane)
+        if not begin_plants(work.plants, lanes, w, source.island[lane], lane):
+            work.finding[lane] = NO_SOLUTION
+    start_at(lanes, work.anchor)
+    for lane in range(LANES):
+        if not source.is_intact[lane]:
+            turn_to_new_slacks(lanes, source, watches[lane], lane)
 
 
 @merged
@@ -122,6 +141,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
     lengths, rates, before = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
     # Where the rules pick the worst of several units, they need exact figures.
     is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
+    is_picky |= len(work.plants.target) > 0 and not rules.release
     renewals = age = 0
     for count in range(_MOST_ITERATIONS + 1):
         goes_on, is_slow = True, False
@@ -130,6 +150,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
             find_mismatch(lanes, errors)
             if len(work.sharing.weight):
                 add_imbalance(lanes, work.sharing, watches, errors)
+            add_plant_errors(work.plants, lanes, errors)
             is_last = count == _MOST_ITERATIONS
             goes_on, is_slow = _judge(work, lengths, before[count % 2], age, is_last, renewals)
         if rules.apply:
@@ -187,29 +208,34 @@ def _is_decided(work: Work, rates: Floats) -> bool:
 @merged
 def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> None:
     lanes, sharing = work.lanes, work.sharing
-    if has_changed:
+    if has_changed or len(work.plants.target):  # A plant can reach its limit in any step.
         refactorise(lanes)
         if len(sharing.weight):
             find_response(lanes, sharing)
+    add_pulls(work.plants, lanes)
     substitute(lanes, lanes.step)
     if len(sharing.weight):
         share_imbalance(lanes, sharing, watches)
+    move_plants(work.plants, lanes)
     apply_step(lanes, lengths)
 
 
 @merged
 def _check_limits(work: Work, watches: Watches) -> bool:
-    """Whether a lane needs another round."""
+    """Whether a lane needs another round. A limit that is for good waits for the plants."""
     finding, goes_on = work.finding, False
     for lane in range(LANES):
-        if finding[lane] == CHANGED and not watches[lane].rules.apply:
-            finding[lane] = SOLVED
-        elif finding[lane] == CHANGED:
-            is_exact = work.errors[lane] <= 1
-            if is_exact or work.signals.outlook[EXCESS, lane] > 0:
-                found = next_round(work.signals, work.lanes, watches[lane], lane)
-                finding[lane] = found if is_exact or found != SOLVED else CHANGED
-            goes_on |= finding[lane] == CHANGED
+        if finding[lane] != CHANGED:
+            continue
+        rules, is_exact = watches[lane].rules, work.errors[lane] <= 1
+        freed = release_plants(work.plants, work.lanes, lane, 0.0) if is_exact else 0
+        found, has_excess = SOLVED, work.signals.outlook[EXCESS, lane] > 0
+        if rules.apply and (is_exact or has_excess) and (rules.release or not freed):
+            found = next_round(work.signals, work.lanes, watches[lane], lane)
+        if found == SOLVED and (freed or not is_exact):
+            found = CHANGED
+        finding[lane] = NO_SOLUTION if freed < 0 else found
+        goes_on |= finding[lane] == CHANGED
     return goes_on
 
 

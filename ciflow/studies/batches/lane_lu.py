@@ -19,6 +19,7 @@ from ciflow.compiled.simd import (
     element,
     fill_lanes,
     larger,
+    load_lanes,
     load_singles,
     sqrt,
     store_singles,
@@ -112,6 +113,12 @@ def _assemble(lanes: Lanes, i: Index) -> None:
         more_p, more_q = zip_terms(lanes, i, sqrt(square), 2.0 * square)
         sum_p, sum_q = sum_p + more_p, sum_q + more_q
     _store(row, i, left, (right[0] + sum_p * has_p, right[1] + sum_q * has_q + (1.0 - has_q)))
+    unit = lanes.grid.first_unit[i]
+    while unit >= 0:
+        column = np.uint32(lanes.grid.pulled[unit])
+        left, right = _block(row, column)
+        _store(row, column, left, (right[0], right[1] + load_lanes(lanes.pull, unit) * has_q))
+        unit = lanes.grid.next_unit[unit]
 
 
 @inlined

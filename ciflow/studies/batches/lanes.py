@@ -34,6 +34,11 @@ class Grid(NamedTuple):
     free: Annotated[Floats, "node 2"]
     per_allowed: Annotated[Floats, "node"]  # 1 / the allowed mismatch
     factors: Factors
+    # Remote regulation gives a unit's row an entry for the magnitude that it holds (plants.py).
+    first_unit: Annotated[Ints, "node"]  # -1 for none.
+    next_unit: Annotated[Ints, "unit"]  # At the same bus.
+    pulled: Annotated[Ints, "unit"]  # The position of that magnitude.
+    pull: Annotated[Floats, "unit"]
 
 
 class Lanes(NamedTuple):
@@ -43,6 +48,7 @@ class Lanes(NamedTuple):
     step: Annotated[Floats, "node 2 lane"]  # The mismatch, until it is solved for in place.
     marks: Annotated[Bytes, "node"]
     is_exact: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
+    pull: Annotated[Floats, "unit lane"]
     # These count only in the rows that are marked as the lanes' own.
     admittance: Annotated[Floats, "entry 2 lane"]
     free: Annotated[Floats, "node 2 lane"]

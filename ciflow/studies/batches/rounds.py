@@ -8,12 +8,12 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import MARGIN_PU, check
+from ciflow.border.limit_rules import MARGIN_PU, check, hold
 from ciflow.border.watch import Watch
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Floats, Sides
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
-from ciflow.grid.elements import PQ, SLACK
+from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.statuses import CHANGED
 from ciflow.studies.batches.lanes import Lanes, free_at, load_two, set_kind, store_two
 from ciflow.studies.rows.description import V_SET, P, Q
@@ -51,6 +51,18 @@ def set_edges(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> None:
             low, high = (low, edge) if side > 0 else (edge, high)
         signals.edges[j, 0, lane], signals.edges[j, 1, lane] = low, high
         signals.is_slack[j, lane] = w.kind[j] == SLACK
+
+
+@kernel
+def begin_at_limits(lanes: Lanes, w: Watch, lane: int, sides: Sides) -> None:
+    """Those of a like row, whose buses the shared factors have as PQ buses."""
+    for j in w.buses:
+        w.wanted[j], w.scheduled[j] = sides[j] * (w.watched[j] and w.kind[j] == PV), 0j
+    hold(w)
+    for j, i in enumerate(lanes.grid.held):
+        if sides[j]:
+            lanes.data[Q, i, lane] += w.scheduled[j].imag
+            set_kind(lanes, lane, i, w.kind[j])
 
 
 @kernel

@@ -7,7 +7,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ciflow.border.limit_rules import turn_to
 from ciflow.border.watch import Watch
-from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Indices, Ints, copy_into
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Indices, Ints, Sides, copy_into
 from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.simd import LANES
 from ciflow.grid.elements import SLACK
@@ -45,6 +45,7 @@ class Source(NamedTuple):
     places: Annotated[Indices, "branch? 4"]  # Each branch's entries in the lanes' Y.
     gen_buses: Annotated[Ints, "held"]
     gen_bus: Annotated[Ints, "gen"]
+    first_limits: Annotated[Sides, "held"]  # Those that each lane begins at.
     gen_on: Annotated[Bools, "gen"]
     slack_share: Annotated[Floats, "gen"]
     slack_is_unit: bool

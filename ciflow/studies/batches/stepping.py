@@ -79,7 +79,7 @@ class Stepper:
             chunk.take_state(row, attempt.state)
             self._last = attempt.state.voltage.copy()
             reached = np.abs(self._last[resting.bands.bus]).tolist()
-            pairs = zip(resting.controlled.settings, reached, strict=True)
+            pairs = zip(resting.controlled.each_setting(), reached, strict=True)
             settings = [setting._replace(value=value) for setting, value in pairs]
             chunk.controlled[row] = resting.controlled._replace(settings=settings)
             return True

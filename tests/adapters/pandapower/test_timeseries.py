@@ -22,7 +22,15 @@ from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import seeds
 from tests.nets import random_net, ring
 from tests.phase_nets import phase_net
-from tests.scripts import Follower, Script, assert_same_net, assert_same_output, random_script, run
+from tests.scripts import (
+    IS_OLD,
+    Follower,
+    Script,
+    assert_same_net,
+    assert_same_output,
+    random_script,
+    run,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::RuntimeWarning", "ignore::FutureWarning"
@@ -55,8 +63,10 @@ def test_random_scripts_give_what_nr_does(kind, seed):
     net = random_net(seed)
     net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
     net.dcline = net.dcline.iloc[:0]  # With one, "nr" changes net.gen, and cannot recycle.
-    # For its default writer, "nr" takes no notice if a step after the first fails.
-    script = random_script(net, seed, 7, kind, fails_first=kind == "default")
+    # For its default writer, "nr" takes no notice if a step after the first fails. In
+    # pandapower 3.4 it does not recover from that one either.
+    may_fail = range(0 if IS_OLD else 1) if kind == "default" else None
+    script = random_script(net, seed, 7, kind, may_fail)
     ours = assert_is_the_loop(script, "Follower" if kind == "own" else "as a batch")
     theirs = run(script, algorithm="nr", lightsim2grid=False, numba=False, init="dc")
     assert_same_output(ours, theirs)
