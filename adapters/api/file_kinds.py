@@ -13,6 +13,10 @@ READ = (
 )
 _AS_RAW = "export it from there as a PSS/E .raw file"
 _BY_PANDAPOWER = "import it with pandapower.converter, and save the net with pp.to_json"
+_BY_POWSYBL = (
+    "solve it in pypowsybl, make its generators' results their local targets, and only then save "
+    "it in MATPOWER's format, as docs/psse.md shows"
+)
 _OTHERS = {
     ".sav": ("a saved case of PSS/E or PSLF", _AS_RAW),
     ".epc": ("a PSLF case", _AS_RAW),
@@ -20,7 +24,7 @@ _OTHERS = {
     ".aux": ("a PowerWorld auxiliary file", _AS_RAW),
     ".pfd": ("a PowerFactory project", _AS_RAW),
     ".dgs": ("a PowerFactory DGS file", "export the project as a PSS/E .raw file"),
-    ".xiidm": ("a PowSyBl network", "save it in MATPOWER's format with pypowsybl"),
+    ".xiidm": ("a PowSyBl network", _BY_POWSYBL),
     ".uct": ("a UCTE-DEF file", _BY_PANDAPOWER),
     ".xml": ("perhaps a CIM/CGMES profile", _BY_PANDAPOWER),
     ".zip": (

@@ -11,6 +11,8 @@ import numpy as np
 
 from ciflow.adapters.psse.buses import BusTable
 from ciflow.adapters.psse.records import GridFile, Records
+from ciflow.compiled.arrays import Bools
+from ciflow.errors import warn
 
 _HOLDS_KV, _HOLDS_MW = 1, 2
 _HOLDS_AC_VOLTAGE = 1
@@ -57,10 +59,9 @@ def _of_vsc_lines(records: Records, buses: BusTable) -> Iterator[tuple[Unit, str
     is_on = (records.codes("mdc", 1) != 0) & (kinds != 0).all(axis=0)
     if not is_on.any():
         return
-    records.refuse(is_on & (kinds[0] == kinds[1]), "type2", "must differ from the other end's")
     ends = [
         {name: records.numbers(name + n, default) for name, default in _DEFAULTS.items()}
-        | {"dcset": records.numbers(f"dcset{n}", needed=is_on)}
+        | {"dcset": records.numbers(f"dcset{n}", 0.0)}
         | {"ibus": 1.0 * buses.ids[buses.find(records, f"ibus{n}")]}
         for n in "12"
     ]
@@ -69,12 +70,18 @@ def _of_vsc_lines(records: Records, buses: BusTable) -> Iterator[tuple[Unit, str
         sides = [{name: float(values[row]) for name, values in end.items()} for end in ends]
         ordered, holding = sides if kinds[0, row] == _HOLDS_MW else sides[::-1]
         try:
-            powers = ordered["dcset"], _far_power(ordered, holding, float(ohm[row]))
-            for side, p_mw in zip((ordered, holding), powers, strict=True):
-                yield _vsc_unit(side, p_mw, names[row]), records.place(row, 0)
+            if kinds[0, row] == kinds[1, row]:
+                raise ValueError
+            far_mw = _far_power(ordered, holding, float(ohm[row]))
+            pairs = (ordered, ordered["dcset"]), (holding, far_mw)
+            units = [_vsc_unit(side, p_mw, names[row]) for side, p_mw in pairs]
         except (ValueError, ZeroDivisionError, OverflowError):
-            cause = "no current meets its schedule, or a power factor is none"
-            raise records.error(row, "name", f"VSC DC line {names[row]}: {cause}") from None
+            warn(
+                f"VSC DC line {names[row]!r} is left out: it needs one end that holds a DC "
+                "voltage, one with a power that the line can carry, and power factors within ±1"
+            )
+        else:
+            yield from ((unit, records.place(row, 0)) for unit in units)
 
 
 def _loss_mw(side: Side, ka: float) -> float:
@@ -112,7 +119,7 @@ def _vsc_unit(side: Side, p_mw: float, name: str) -> Unit:
     )
 
 
-def is_shunt_device(records: Records) -> np.ndarray:
+def is_shunt_device(records: Records) -> Bools:
     return np.asarray(records.codes("jbus", 0) == 0)
 
 

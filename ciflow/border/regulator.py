@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.border.protocol import Bands, Control, Derivatives, Loop, Probe, Setting, Terms
 from ciflow.border.targets import Targets
-from ciflow.compiled.arrays import Bools, Floats
+from ciflow.compiled.arrays import Floats
 from ciflow.errors import ControlError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
@@ -36,7 +36,6 @@ class Regulator(Loop):
         self.deadband = np.zeros(size)
         self._releases = np.zeros(size, int)
         self._settled = np.zeros(size, bool)
-        self._freed_in_step = np.zeros(size, bool)
 
     def effect(self) -> Terms:
         raise NotImplementedError
@@ -84,35 +83,21 @@ class Regulator(Loop):
         )
 
     def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
-        """A plant that only another's excess drove to a limit comes back within the same step."""
         new = self.unknowns + step
         outside = ~self.held & ((new < self.lower) | (new > self.upper))
-        if is_first:
-            self._freed_in_step[:] = False
-        if outside.any():
-            self.held |= outside
-            self.move(np.where(outside, np.clip(new, self.lower, self.upper), self.unknowns))
-            return True
-        if not (self.holds_voltage and (waiting := self._waiting() & ~self._freed_in_step).any()):
+        if not outside.any():
             return False
-        freed = waiting & (self.side() * (self.residual() + change()) > _MET)
-        self.held &= ~freed
-        self._freed_in_step |= freed
-        return bool(freed.any())
-
-    def _waiting(self) -> Bools:
-        """Those that are held, and may yet be freed."""
-        waiting: Bools = self.held & ~self._settled & (self._releases < _MOST_RELEASES)
-        return waiting & (self.lower < self.upper)
+        self.held |= outside
+        self.move(np.where(outside, np.clip(new, self.lower, self.upper), self.unknowns))
+        return True
 
     def check(self, probe: Probe) -> bool:
-        error, side, freed = self.residual(), self.side(), False
-        is_off = self._waiting() & (np.abs(error) > np.maximum(self.deadband, _MET))
-        if self.holds_voltage:  # Thousands may rest at a limit, and a probe takes a solve.
-            is_off &= side * error >= 0
-        for k in np.flatnonzero(is_off):
+        error = self.residual()
+        waiting = self.held & ~self._settled & (self._releases < _MOST_RELEASES)
+        freed, side = False, self.side()
+        for k in np.flatnonzero(waiting & (np.abs(error) > np.maximum(self.deadband, _MET))):
             rises = error[k] * self._slope(probe, int(k)) < 0
-            if side[k] != (1 if rises else -1):
+            if side[k] != (1 if rises else -1) and self.lower[k] < self.upper[k]:
                 self.held[k], freed = False, True
                 self._releases[k] += 1
         return freed

@@ -7,17 +7,23 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 
 from ciflow.border.gen_regulator import GenRegulator, with_live_units
+from ciflow.border.limit_rules import MARGIN_PU, MOST_RELEASES
 from ciflow.border.lookup import find_bus, find_gens, require, require_finite
-from ciflow.border.protocol import Control, Loop
+from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Terms
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.compiled.jit import shared
 from ciflow.controls.q_limits import unit_q_limits
+from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, PV
 from ciflow.grid.network import Network
 
 _AT_LIMIT = 1e-10
+# Within a step, plants go on and off their limits all at once, and if that cycles one at a time.
+_IN_BLOCKS, _MOST_EXCHANGES = 10, 100
+# Behind a bus that another plant holds, dV/dQ is 0. With this, the step leads to the right limit.
+_LEAST_SLOPE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,12 @@ def side_of(output: Any, low: Any, high: Any) -> Any:
 
 
 class RemoteLoop(GenRegulator):
+    """As at a PV bus, a plant rests at its upper limit only while its voltage is too low.
+
+    That is settled for the linear model within each Newton step, so that no plant is left at a
+    limit that only another's excess drove it to.
+    """
+
     unit, direction, holds_voltage = "Mvar", 1j, True
 
     def __init__(
@@ -138,6 +150,61 @@ class RemoteLoop(GenRegulator):
             low, high = np.where(high > low, [[-np.inf], [np.inf]], (low, high))
         low, high = np.where(live, (low, high), 0.0)
         self.share_out([c.shares for c in controls], np.zeros(len(self.gens)), low, high)
+        self._exchanges, self._just_freed = 0, -1
+        every = np.arange(len(controls))
+        self._own_slope = Terms(own=every, at=every, value=_LEAST_SLOPE * np.isfinite(self.upper))
+
+    def derivatives(self) -> Derivatives:
+        return super().derivatives()._replace(by_unknown=self._own_slope)
+
+    def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
+        self._exchanges = 1 if is_first else self._exchanges + 1
+        singly, just_freed, self._just_freed = self._exchanges > _IN_BLOCKS, self._just_freed, -1
+        new = self.unknowns + step
+        passed = np.where(self.held, 0, 1 * (new > self.upper) - (new < self.lower))
+        if passed.any():
+            if singly:
+                self._hold_the_first(step, passed, just_freed)
+            else:
+                self.held |= passed != 0
+                self.move(np.choose(passed + 1, (self.lower, self.unknowns, self.upper)))
+            return True
+        if not self.held.any() or self._exchanges > _MOST_EXCHANGES:
+            return False
+        error = self.residual() + change()
+        freed = np.flatnonzero(self._is_misplaced(error))
+        if singly and len(freed):
+            self._just_freed = int(freed[np.abs(error[freed]).argmax()])
+        self.held[self._just_freed if singly and len(freed) else freed] = False
+        return len(freed) > 0
+
+    def _hold_the_first(self, step: Floats, passed: Ints, just_freed: int) -> None:
+        """Go along the step until one reaches its limit, as an active-set method does."""
+        end = np.choose(passed + 1, (self.lower, self.unknowns, self.upper))
+        if just_freed >= 0 and passed[just_freed] == self.side()[just_freed]:
+            # It is sent straight back, so it has no hold on its voltage, and runs to the other end.
+            first, new = just_freed, self.unknowns.copy()
+            new[first] = (self.lower if passed[first] > 0 else self.upper)[first]
+        else:
+            reach = np.where(passed, (end - self.unknowns) / step, np.inf)
+            first = int(reach.argmin())
+            new = np.clip(self.unknowns + reach[first] * step * ~self.held, self.lower, self.upper)
+            new[first] = end[first]
+        self.held[first] = True
+        self.move(new)
+
+    def check(self, probe: Probe) -> bool:
+        freed = self._is_misplaced(self.residual())
+        self.held &= ~freed
+        self._releases += freed
+        for k in np.flatnonzero(self._releases > MOST_RELEASES)[:1].tolist():
+            raise Infeasible(f"{self.name(k)} neither holds its voltage nor settles at a limit")
+        return bool(freed.any())
+
+    def _is_misplaced(self, error: Floats) -> Bools:
+        can_move = self.held & ~self._settled & (self.lower < self.upper)
+        is_misplaced: Bools = can_move & (self.side() * error > MARGIN_PU)
+        return is_misplaced
 
     def _refuse_the_powerless(self, live: Bools) -> None:
         network, gens, controls = self.state.network, self.state.network.gens, self.controls

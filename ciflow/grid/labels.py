@@ -22,8 +22,8 @@ class Elements(NamedTuple):
     def describe(self, row: int) -> str:
         """'bus 7', or 'line 3 "North"'."""
         name = None if self.names is None else self.names[row]
-        named = isinstance(name, str) and name.strip()
-        return f"{self.kind} {self.ids[row]}" + (f' "{name}"' if named else "")
+        line = " ".join(name.splitlines()) if isinstance(name, str) else ""
+        return f"{self.kind} {self.ids[row]}" + (f' "{line}"' if line.strip() else "")
 
 
 @dataclass(frozen=True)

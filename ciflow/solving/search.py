@@ -7,6 +7,7 @@ import numpy as np
 
 from ciflow.border.idle import Idle
 from ciflow.compiled.arrays import Complexes
+from ciflow.controls.q_limits import limits_among
 from ciflow.errors import ControlError
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import PV, Device
@@ -22,6 +23,7 @@ Start = tuple[str, Complexes]
 
 # Stored voltages this close to a solution need no rival.
 _CLOSE_MISMATCH = 0.1
+_OFF_SET_POINT = 1e-4
 
 
 class StartSearch:
@@ -99,10 +101,31 @@ class StartSearch:
             attempt.limits = attempt.limits._replace(patience=max(attempt.limits.patience, 10.0))
             yield attempt
         yield self.attempt(options, ("estimate", estimate), damped=True)
+        if attempt_at_limits := self._at_stored_limits(options):
+            yield attempt_at_limits
         if is_start_in_doubt and options.max_iterations is None:
             share, voltage = raise_from_no_load(self.network, self.algorithm, self.workspace)
             if share == 1:
                 yield self.attempt(options, ("continuation", voltage))
+
+    def _at_stored_limits(self, options: Options) -> StartAttempt | None:
+        """A grid may have no solution until the units that cannot hold their voltage let go.
+
+        Stored voltages that are off their set-points show which those were.
+        """
+        if not ((limits := limits_among(options.controls)) and limits.release):
+            return None
+        attempt = self.attempt(options, self.start("stored"))
+        assert attempt.q_limits is not None
+        state, watch, stored = attempt.state, attempt.q_limits.watch, self.network.buses.vm
+        lack = np.where(watch.watched & (state.kind == PV), state.v_set - stored, 0.0)
+        side = (lack > _OFF_SET_POINT) & np.isfinite(watch.high)
+        side = side.astype(np.int8) - ((lack < -_OFF_SET_POINT) & np.isfinite(watch.low))
+        if not side.any():
+            return None
+        attempt.q_limits.hold(side)
+        state.voltage[side != 0] *= (stored / state.v_set)[side != 0]
+        return attempt
 
     def ranked_starts(self) -> Iterator[Start]:
         """The stored voltages and the estimate, the better first, each made only when needed."""

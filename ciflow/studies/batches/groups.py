@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ciflow.border.limit_rules import CALM_RELEASES, begin
+from ciflow.border.watch import Rules
 from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES
@@ -141,7 +142,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
     lengths, rates, before = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
     # Where the rules pick the worst of several units, they need exact figures.
     is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
-    is_picky |= len(work.plants.target) > 0 and not rules.release
+    is_picky |= len(work.plants.target) > 0 and _waits_for_plants(rules)
     renewals = age = 0
     for count in range(_MOST_ITERATIONS + 1):
         goes_on, is_slow = True, False
@@ -167,6 +168,12 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
             rates[lane] = lengths[lane] / rates[lane]
         age += 1
     return count, renewals > 0
+
+
+@inlined
+def _waits_for_plants(rules: Rules) -> bool:
+    """A limit that is for good must not be taken before they have found theirs."""
+    return not (rules.release and rules.spare_slack)
 
 
 @inlined
@@ -222,15 +229,15 @@ def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> N
 
 @merged
 def _check_limits(work: Work, watches: Watches) -> bool:
-    """Whether a lane needs another round. A limit that is for good waits for the plants."""
+    """Whether a lane needs another round."""
     finding, goes_on = work.finding, False
     for lane in range(LANES):
         if finding[lane] != CHANGED:
             continue
         rules, is_exact = watches[lane].rules, work.errors[lane] <= 1
-        freed = release_plants(work.plants, work.lanes, lane, 0.0) if is_exact else 0
+        freed = release_plants(work.plants, work.lanes, lane) if is_exact else 0
         found, has_excess = SOLVED, work.signals.outlook[EXCESS, lane] > 0
-        if rules.apply and (is_exact or has_excess) and (rules.release or not freed):
+        if rules.apply and (is_exact or has_excess) and not (freed and _waits_for_plants(rules)):
             found = next_round(work.signals, work.lanes, watches[lane], lane)
         if found == SOLVED and (freed or not is_exact):
             found = CHANGED

@@ -24,6 +24,7 @@ from ciflow.studies.rows.description import Q
 GAIN = 3e5
 _IDLE = 2  # The side of a group that has nothing to move.
 _SPARE_RELEASES = 20
+_FAR_PAST = 0.25  # Of a group's range.
 
 
 class Plants(NamedTuple):
@@ -132,25 +133,50 @@ def add_pulls(plants: Plants, lanes: Lanes) -> None:
                 lanes.step[plants.at[unit], 1, lane] += lanes.pull[unit, lane] * lack
 
 
+@inlined
+def _next_total(plants: Plants, lanes: Lanes, lane: int, group: int) -> float:
+    wanted, i = plants.regulation.vm_pu[group], plants.target[group]
+    lack = wanted - _magnitude(lanes, i, lane) - wanted * lanes.step[i, 1, lane]
+    return float(plants.total[lane, group] + GAIN * lack)
+
+
+@kernel
+def _far_past_a_limit(plants: Plants, lanes: Lanes, lane: int) -> int:
+    """The group that the step takes furthest so, or -1."""
+    worst, furthest = -1, _FAR_PAST
+    for group in range(len(plants.target)):
+        total = _next_total(plants, lanes, lane, group)
+        low, high = plants.ends[lane, group, 0], plants.ends[lane, group, 1]
+        past = max(total - high, low - total) / (high - low)
+        if plants.side[lane, group] == 0 and past > furthest:
+            worst, furthest = group, past
+    return worst
+
+
 @kernel
 def move_plants(plants: Plants, lanes: Lanes) -> None:
-    """By the step that is about to be taken."""
-    for group, i in enumerate(plants.target):
-        wanted = plants.regulation.vm_pu[group]
-        for lane in range(LANES):
-            if plants.side[lane, group] == 0:
-                lack = wanted - _magnitude(lanes, i, lane) - wanted * lanes.step[i, 1, lane]
-                _give(plants, lanes, lane, group, plants.total[lane, group] + GAIN * lack)
+    """By the step that is about to be taken.
+
+    If that takes a group far past a limit, the others' parts of it are wrong too. Then only that
+    group moves, to its limit, and the lane sits this step out.
+    """
+    for lane in range(LANES if len(plants.target) else 0):
+        worst = _far_past_a_limit(plants, lanes, lane)
+        for group in range(len(plants.target)):
+            if plants.side[lane, group] == 0 and (worst < 0 or worst == group):
+                _give(plants, lanes, lane, group, _next_total(plants, lanes, lane, group))
+        for i in range(len(lanes.step) if worst >= 0 else 0):
+            lanes.step[i, 0, lane] = lanes.step[i, 1, lane] = 0.0
 
 
 @kernel
-def release_plants(plants: Plants, lanes: Lanes, lane: int, margin: float) -> int:
+def release_plants(plants: Plants, lanes: Lanes, lane: int) -> int:
     """Free those at a limit whose voltage is past its set-point. Returns how many, or -1."""
     count = 0
     for group, i in enumerate(plants.target):
         side = plants.side[lane, group]
         past = side * (_magnitude(lanes, i, lane) - plants.regulation.vm_pu[group])
-        if side != _IDLE and past > MARGIN_PU + margin:
+        if side != _IDLE and past > MARGIN_PU:
             plants.side[lane, group], count = 0, count + 1
             _give(plants, lanes, lane, group, plants.total[lane, group])
     plants.releases[lane] += count

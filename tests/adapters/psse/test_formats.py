@@ -139,15 +139,14 @@ def test_files_as_they_are_saved(tmp_path, encoding, line_end):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("100.0, 33", "100.0, 29", "line 1: this is version 29"),
-        ("100.0, 33", "100.0, 36", "line 1: this is version 36"),
+        ("100.0, 33", "100.0, 28", "line 1: this is version 28"),
+        ("100.0, 33", "100.0, 37", "line 1: this is version 37"),
         ("0, 100.0", "1, 100.0", "line 1: IC, 1, marks changes"),
         ("5,'E'", "4,'E'", r"line 8 \(bus data\): IBUS, 4, is the number of an earlier bus"),
         ("2,-4,", "2,-44,", r"line 19 \(acline data\): JBUS, -44, is not among the buses"),
         ("1,1,10,5", "1,1,1O,5", r"line 10 \(load data\): PL is '1O', which is not a number"),
         ("50000,0.1,50", "50000,,50", r"line 23 \(transformer data\): X1_2 is missing"),
         ("'T',2,3", "'T',4,3", r"line 22 \(transformer data\): CW, 4, is not one of 1, 2, 3"),
-        ("1,5\n0", "1,5\n0 / END OF GENERATOR DATA", "line 15: .* ends the fixshunt data"),
     ],
 )
 def test_an_error_names_the_line(tmp_path, old, new, message):

@@ -129,7 +129,8 @@ def test_plants_hold_a_remote_bus_and_share_by_their_percentages(tmp_path):
 
 def test_a_remote_plant_has_q_limits_only_if_the_solve_has(tmp_path):
     text = plants("3,'1',0,0,10,-10,1.04,2")
-    assert solved(tmp_path, text).bus.vm_pu[2] == approx(1.04)
+    with pytest.warns(ciflow.CaseWarning, match="past the Q limits"):
+        assert solved(tmp_path, text).bus.vm_pu[2] == approx(1.04)
     assert solved(tmp_path, text, q_limits=True).gen.q_mvar["3-1"] == approx(10)
 
 
@@ -173,9 +174,8 @@ def test_a_dc_line(tmp_path, mode, order, compounding):
 @pytest.mark.parametrize(
     ("section", "lines", "named"),
     [
-        ("vsc", ["'LINK',{},1", "1,1,1,100,1", "2,2,1,50,1"], "VSC DC line 'LINK'"),
         ("multi_dc", ["'MT',1,1,1,{}", "1,2", "1,1", "1,2"], "multi-terminal DC line 'MT'"),
-        ("facts", ["'STATCOM',2,0,{}"], "FACTS device 'STATCOM'"),
+        ("facts", ["'UPFC',1,2,{}"], "series FACTS device 'UPFC'"),
         ("gne", ["'X','MODEL',1,2,2,0,0", "{},1,1", "0.0,2.5"], "GNE device 'X'"),
         ("machine", ["2,'M',{}"], "induction machine '2-M'"),
     ],
