@@ -1,4 +1,10 @@
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
+
+# Hypothesis mixes in the constants of whichever of our modules a worker happens to have imported,
+# so that the same seed would give other examples in another order of the tests.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 settings.register_profile(
     "seeded",

@@ -30,6 +30,7 @@ def test_importing_and_solving_a_case_leave_pandas_alone():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "imports",
     [

@@ -55,6 +55,8 @@ def _run_case() -> None:
     for shared in (False, True):
         ciflow.solve_series(network, load_p=load_p, distributed_slack=shared).violations  # noqa: B018
         ciflow.solve_contingencies(network, distributed_slack=shared).violations  # noqa: B018
+    remote = ciflow.RemoteVoltage([3], bus=9, vm_pu=1.05)
+    ciflow.solve_contingencies(network, controls=[remote], release_q_limits=True)
     ciflow.trace_pv_curve(network)
     ciflow.voltage_sensitivities(network, [4])
     ciflow.jacobian(network)
@@ -76,9 +78,10 @@ def _run_net() -> None:
 def _run_loops() -> None:
     from pandapower.contingency import run_contingency
     from pandapower.control import DiscreteTapControl
+    from pandapower.networks import case14
     from pandapower.timeseries import OutputWriter, run_timeseries
 
-    net = open_source("case14")
+    net = case14()
     run_contingency(net, {"line": {"index": net.line.index}}, algorithm="ci_nr")
     net.trafo = net.trafo.assign(tap_min=-9, tap_max=9)
     DiscreteTapControl(net, 0, 0.9, 1.1)

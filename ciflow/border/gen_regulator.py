@@ -46,7 +46,7 @@ class GenRegulator(Regulator):
         is_bad = np.array([-1 if each is None else len(each) for each in given]) != sizes
         self._refuse_shares(is_bad & is_given)
         self.share = high - low
-        self.share[is_given[self.owner]] = list(chain.from_iterable(compress(given, is_given)))
+        self.share[is_given[self.owner]] = [x for own in given if own is not None for x in own]
         is_bad = self._in_groups(~(np.isfinite(self.share) & (self.share > 0))) > 0
         self._refuse_shares(is_bad & is_given)
         self.share[is_bad[self.owner]] = 1.0
@@ -54,7 +54,7 @@ class GenRegulator(Regulator):
         self.begin(self._in_groups(self.output - base))
 
     def _in_groups(self, values: Array) -> Floats:
-        return np.bincount(self.owner, values, len(self.controls))
+        return np.asarray(np.bincount(self.owner, values, len(self.controls)), float)
 
     def _refuse_shares(self, is_bad: Bools) -> None:
         for k in np.flatnonzero(is_bad)[:1].tolist():

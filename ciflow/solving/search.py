@@ -119,8 +119,8 @@ class StartSearch:
         assert attempt.q_limits is not None
         state, watch, stored = attempt.state, attempt.q_limits.watch, self.network.buses.vm
         lack = np.where(watch.watched & (state.kind == PV), state.v_set - stored, 0.0)
-        side = (lack > _OFF_SET_POINT) & np.isfinite(watch.high)
-        side = side.astype(np.int8) - ((lack < -_OFF_SET_POINT) & np.isfinite(watch.low))
+        has_limit = np.isfinite(np.where(lack > 0, watch.high, watch.low))
+        side = np.where(has_limit & (np.abs(lack) > _OFF_SET_POINT), np.sign(lack), 0)
         if not side.any():
             return None
         attempt.q_limits.hold(side)

@@ -28,6 +28,7 @@ def test_a_missing_peer_is_named_and_skipped():
     assert (line.ratio, line.remark) == (None, "skipped: no_such_solver is not installed")
 
 
+@pytest.mark.slow
 def test_the_command_races_the_installed_peers_and_fails_on_a_wrong_answer(monkeypatch):
     arguments = ["bench", "methods", "--case", "case9", "--seconds", "0"]
     result = CliRunner().invoke(app, arguments)

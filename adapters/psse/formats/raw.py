@@ -55,10 +55,12 @@ class _Reader:
         is_complete = sum(line.first == "0" for line in self._lines) > left.index("swshunt")
         while left and self._lines and self._lines[-1].first != "Q":
             section = left.pop(0)
-            end = self._read_substations() if section == "sub" else self._read_section(section)
-            if end is None:
+            if section == "sub":
+                self._read_substations()
+            elif (end := self._read_section(section)) is None:
                 return self._file
-            left = left if is_complete else _following(section, left, end)
+            elif not is_complete:
+                left = _following(section, left, end)
         if not self._lines and "area" in left:
             raise CaseError(
                 f"{self._file.name}: the file ends before its {left[0]} data, without Q"

@@ -65,7 +65,8 @@ def plants_for(regulation: Regulation, position: Ints, tolerance: float) -> Plan
 def shared_pulls(regulation: Regulation) -> Floats:
     """Each unit's entry in the shared Jacobian."""
     of_group = GAIN * regulation.vm_pu * (regulation.side == 0)
-    return regulation.slope * of_group.repeat(np.diff(regulation.ptr))
+    pulls: Floats = regulation.slope * of_group.repeat(np.diff(regulation.ptr))
+    return pulls
 
 
 @inlined

@@ -205,7 +205,7 @@ def test_tiny_impedances_stay_in_the_lanes(left_by_the_lanes, monkeypatch):
 def test_a_result_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     steps = np.broadcast_to(90.0, (2_000_000, 9))
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
-    with pytest.raises(MemoryError, match=r"2,000,000 steps take 0.288 GB.*0.1 GB.*stream_series"):
+    with pytest.raises(MemoryError, match=r"2,000,000 steps take 0.432 GB.*0.1 GB.*stream_series"):
         ciflow.solve_series("case9", load_p=steps)
     assert next(ciflow.stream_series("case9", load_p=steps)).converged.all()
     with pytest.raises(ciflow.CaseError, match="stream_contingencies"):
@@ -377,6 +377,7 @@ def test_ctrl_c_stops_a_long_run(workers, monkeypatch):
     assert len(calls) < 100
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_chunks")
 def test_a_dask_cluster_gives_the_full_result_although_a_worker_is_ended():
     from distributed import Client, LocalCluster

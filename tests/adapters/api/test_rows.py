@@ -54,6 +54,7 @@ def assert_series_is_runpp(net, seed, options):
     assume(compared > 2)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, options_of(MODEL_OPTIONS, SOLVE_OPTIONS, {"per_load_zip": st.booleans()}))
 def test_every_table_of_every_row_is_that_of_runpp(seed, options):

@@ -22,6 +22,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("feeders")
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.booleans())
 def test_random_feeders(folder, seed, controls):
@@ -104,6 +105,7 @@ def test_other_elements(folder, more):
     assert worst_pu(result, opendss(script.replace("ppm=0", ""), tolerance=1e-8)) < 1e-6
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_jacobian_equals_finite_differences(folder, seed):
     from ciflow.sparse.pivoting import to_scipy

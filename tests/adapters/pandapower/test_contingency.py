@@ -76,6 +76,7 @@ def _loading(net, cause, table, options):
     return net[f"res_{table}"].loading_percent.to_numpy()
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(seeds)
 def test_random_nets_give_what_nr_does(seed):

@@ -26,6 +26,7 @@ def balanced(net, algorithm="ci_nr", **options):
     return net
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, options_of(SOLVE_OPTIONS), st.sampled_from(NEWTONS))
 def test_random_nets_agree_with_nr_and_balance(seed, options, algorithm):
@@ -62,6 +63,7 @@ def assert_row_is_runpp(study, row, net):
             np.testing.assert_allclose(got, wanted, atol=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seeds, options_of({k: st.booleans() for k in ("q_limits", "distributed_slack", "tdpf")}))
 def test_every_route_gives_the_answer_of_runpp(seed, options):

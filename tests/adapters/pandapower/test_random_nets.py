@@ -110,6 +110,7 @@ def test_a_recycled_step_equals_a_fresh_solve(seed, options, controlled):
 def as_stored(seed, options):
     """A net with its model's options stored, and the keywords of a study for the others."""
     net = full_net(seed)
+    net.tcsc["controllable"] = False  # Its target can have two solutions.
     pp.set_user_pf_options(net, algorithm="ci_nr", **options)
     names = {"enforce_q_lims": "q_limits", "distributed_slack": "distributed_slack"}
     return net, {ours: options.get(theirs, False) for theirs, ours in names.items()}

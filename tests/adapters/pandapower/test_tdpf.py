@@ -31,6 +31,7 @@ def heated_ring(seed=0):
     return net
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, options_of(OPTIONS, SOLVE_OPTIONS), st.sampled_from(NEWTONS))
 def test_random_nets_agree_with_nr_and_balance(seed, options, algorithm):

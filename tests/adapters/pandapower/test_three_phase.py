@@ -44,6 +44,7 @@ def assert_balanced(result):
     assert np.abs(sums).max() < 1e-7
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, st.booleans(), st.sampled_from(["current", "power"]))
 def test_every_table_is_pandapowers(seed, q_limits, trafo_loading):
@@ -71,6 +72,7 @@ def test_every_table_is_pandapowers(seed, q_limits, trafo_loading):
             pd.testing.assert_frame_equal(*tables, atol=2e-5, rtol=2e-5, obj=name)
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_each_phase_balances_and_every_route_has_the_same_answer(seed, q_limits):
     net, rng = phase_net(seed), np.random.default_rng(seed)
@@ -127,6 +129,7 @@ def test_every_table_of_a_series_with_any_columns_is_that_of_runpp_3ph(seed):
     tables.assert_row(4, "conductor", result.conductor.drop(columns="i_degree"))
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_a_balanced_net_has_the_balanced_answer(seed, q_limits):
     net = phase_net(seed, balanced=True)

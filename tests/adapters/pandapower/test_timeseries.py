@@ -56,6 +56,7 @@ def assert_is_the_loop(script, way="as a batch", **options):
     return ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=4)
 @given(seeds)
