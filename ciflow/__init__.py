@@ -23,6 +23,7 @@ from ciflow.adapters.api.batches import (
     stream_series,
 )
 from ciflow.adapters.api.pypower import newtonpf, runpf
+from ciflow.adapters.api.security import check_security
 from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import load
 from ciflow.adapters.matpower.read import read_case
@@ -30,6 +31,7 @@ from ciflow.adapters.pandapower.hook import register as _register
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.result import Result
+from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.controls.hvdc import Converter, HvdcLink
 from ciflow.controls.interchange import AreaInterchange, LineFlow
 from ciflow.controls.phase_shifter import PhaseShifter
@@ -56,9 +58,11 @@ __all__ = [
     "PhaseShifter",
     "RemoteVoltage",
     "Result",
+    "SecurityReport",
     "Solver",
     "SwitchedShunt",
     "TapChanger",
+    "check_security",
     "compare",
     "jacobian",
     "load",

@@ -10,7 +10,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [
     "README.md",
     *(f"docs/{n}.md" for n in ("solving", "drop-in", "studies", "controls", "formulations")),
-    *(f"docs/{n}.md" for n in ("dc-and-tdpf", "three-phase", "loops")),
+    *(f"docs/{n}.md" for n in ("dc-and-tdpf", "three-phase", "loops", "security")),
 ]
 
 

@@ -1,6 +1,7 @@
 """The public ways to solve a time series or a list of outages."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,15 +19,19 @@ from ciflow.adapters.api.sources import (
     open_source,
 )
 from ciflow.adapters.api.study import Studies, Study
+from ciflow.adapters.matpower.origin import CaseOrigin
 from ciflow.adapters.profiles.given import Given, ProfileOptions, gather
 from ciflow.adapters.profiles.profile import match
 from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.violations import check_ratings
 from ciflow.border.protocol import Control
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
+
+_OUTAGES_AT_A_TIME = 32_768
 
 
 class StudyOptions(LoadOptions, total=False):
@@ -77,15 +82,25 @@ def solve_contingencies(
     *,
     branches: Iterable[Any] | None = None,
     gens: Iterable[Any] | None = None,
+    ratings: str | None = None,
+    new_slack: bool = False,
     **options: Unpack[StudyOptions],
 ) -> BatchResult:
     """Solve a power flow for each outage: those of `branches`, then those of `gens`.
 
     With neither, every branch is taken out in turn. An entry is an id (a case's 0-based row, a
     net's line or gen index), a pair such as ("trafo", 3) or ("gen", 0), or a list of those, which
-    fail together. The other options are those of `solve_series`.
+    fail together. Any element of a net can be out, a bus too, and a switch can open.
+
+    Keyword Args:
+        ratings: the limits of `violations`, as in `check_security`. By default a net's N-1
+            limits, and the normal ones of any other source.
+        new_slack: let a part of the grid that loses its slack take its largest unit as one.
+        options: those of `solve_series`.
     """
-    return _contingencies(source, branches, gens, dict(options)).whole()
+    studies, ratings = outage_studies(source, ratings, {**options, "new_slack": new_slack})
+    entries = outage_entries(studies.solver.grid, branches, gens)
+    return studies.contingencies(entries, ratings).whole()
 
 
 def stream_contingencies(
@@ -93,45 +108,68 @@ def stream_contingencies(
     *,
     branches: Iterable[Any] | None = None,
     gens: Iterable[Any] | None = None,
+    ratings: str | None = None,
+    new_slack: bool = False,
     **options: Unpack[StudyOptions],
 ) -> Iterator[BatchResult]:
-    """Like `solve_contingencies`, but yield the outages in chunks, so that memory does not grow."""
-    return _contingencies(source, branches, gens, dict(options)).stream()
+    """Like `solve_contingencies`, but yield the outages in chunks, reading them as it goes."""
+    studies, ratings = outage_studies(source, ratings, {**options, "new_slack": new_slack})
+    return stream_outages(studies, outage_entries(studies.solver.grid, branches, gens), ratings)
+
+
+def stream_outages(
+    studies: Studies, entries: Iterator[tuple[Any, str | None]], ratings: str
+) -> Iterator[BatchResult]:
+    """What is wrong with the first of them is refused at once."""
+    study = studies.contingencies(islice(entries, _OUTAGES_AT_A_TIME), ratings)
+
+    def chunks(study: Study) -> Iterator[BatchResult]:
+        while study.labels:
+            yield from study.stream()
+            first = study.first + len(study.labels)
+            study = studies.contingencies(islice(entries, _OUTAGES_AT_A_TIME), ratings, first)
+
+    return chunks(study)
 
 
 def stream_blocks(
     grid: Network | Feeder, blocks: Iterable[dict[str, Any]], **options: Any
 ) -> Iterator[BatchResult]:
     """One series, whose profiles come some steps at a time."""
-    studies = _studies(grid, options)
+    studies = studies_of(grid, options)
     return (chunk for given in blocks for chunk in studies.series(gather(given)).stream())
 
 
 def _series(source: Source, options: dict[str, Any]) -> Study:
-    given, outages = gather(_taken(options, ProfileOptions)), options.pop("outages", None)
-    grid = load_for(source, given, _taken(options, LoadOptions))
-    return _studies(grid, options).series(given, outages)
+    given, outages = gather(taken(options, ProfileOptions)), options.pop("outages", None)
+    grid = load_for(source, given, taken(options, LoadOptions))
+    return studies_of(grid, options).series(given, outages)
 
 
-def _contingencies(
-    source: Source,
-    branches: Iterable[Any] | None,
-    gens: Iterable[Any] | None,
-    options: dict[str, Any],
-) -> Study:
-    network = load_balanced(source, **_taken(options, LoadOptions))
-    return _studies(network, options).contingencies(outage_entries(network, branches, gens))
+def outage_studies(
+    source: Source, ratings: str | None, options: dict[str, Any]
+) -> tuple[Studies, str]:
+    """And the ratings that they are judged by."""
+    network = load_balanced(source, **taken(options, LoadOptions))
+    ratings = ratings or ("A" if isinstance(network.origin, CaseOrigin) else "auto")
+    check_ratings(network, ratings)
+    return studies_of(network, options, of_outages=True), ratings
 
 
-def _taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
+def taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
     return {name: options.pop(name) for name in kind.__annotations__ if name in options}
 
 
-def _studies(grid: Network | Feeder, options: dict[str, Any]) -> Studies:
-    for unknown in sorted(options.keys() - StudyOptions.__annotations__.keys()):
+def studies_of(
+    grid: Network | Feeder, options: dict[str, Any], of_outages: bool = False
+) -> Studies:
+    """Each outage starts from the source's taps."""
+    known = StudyOptions.__annotations__.keys() | ({"new_slack"} if of_outages else set())
+    for unknown in sorted(options.keys() - known):
         raise TypeError(f"unexpected keyword argument {unknown!r}")
     workers, progress = options.pop("workers", 1), options.pop("progress", True)
-    return Studies(engine_for(grid), Request(**options), workers, progress)
+    request = Request(carries_taps=not of_outages, **options)
+    return Studies(engine_for(grid), request, workers, progress)
 
 
 def load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:

@@ -1,6 +1,7 @@
 """Solving one chunk of a study, wherever that runs: the rows that share a grid go together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from ciflow.adapters.api.engines.interface import RowSolver
 from ciflow.adapters.profiles.steps import GridSteps
 from ciflow.adapters.results.solutions import Part
-from ciflow.compiled.arrays import Bytes
+from ciflow.compiled.arrays import Bytes, Ints
 from ciflow.errors import CaseError, NoSlack
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
-from ciflow.studies.rows.variants import Variants, outage_on
+from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 
 
 class Shared(NamedTuple):
@@ -38,13 +39,14 @@ class Done(NamedTuple):
 
 def solve_chunk(shared: Shared, task: Task) -> Done:
     rows, solver = task.rows, shared.solver
-    if task.changes is None:
+    if task.changes is None and not any(each.others for each in rows.outages or ()):
         solver.solve(rows, chunk := task.room or solver.new_chunk(len(rows)))
         part = Part(at=np.arange(len(rows)), cells=(), rows=rows, chunk=chunk)
         return Done(parts=[part], status=chunk.status, unreadable={})
     done = Done(parts=[], status=np.empty(len(rows), np.uint8), unreadable={})
-    for at in task.changes.groups(solver.in_order):
-        cells = task.changes.cells(at[0])
+    for at in _groups(task, solver.in_order):
+        out = cells_without(rows.outage(at[0]))
+        cells = (*(task.changes.cells(at[0]) if task.changes else ()), *out)
         try:
             grid = shared.variants.with_cells(cells)
         except NoSlack:
@@ -53,11 +55,22 @@ def solve_chunk(shared: Shared, task: Task) -> Done:
             done.status[at], done.unreadable[int(at[0])] = NO_SOLUTION, str(error)
         else:
             own = _rows_on(grid, solver.grid, rows.take(at), task)
-            its = solver.on(grid)
+            its = solver.on(grid) if cells or solver.in_order else solver
             its.solve(own, chunk := its.new_chunk(len(own)))
-            done.parts.append(Part(at=at, cells=cells, rows=own, chunk=chunk))
+            done.parts.append(Part(at=at, cells=cells, rows=own, chunk=chunk, out=len(out)))
             done.status[at] = chunk.status
     return done
+
+
+def _groups(task: Task, in_order: bool) -> Iterator[Ints]:
+    """The rows that share a grid. If `in_order`, only those that follow each other do."""
+
+    def others(row: int) -> tuple[tuple[str, int], ...]:
+        return task.rows.outage(row).others
+
+    for at in task.changes.groups(in_order) if task.changes else [np.arange(len(task.rows))]:
+        rows = at.tolist() if in_order else sorted(at.tolist(), key=others)
+        yield from (np.array(list(group)) for _, group in groupby(rows, others))
 
 
 def _rows_on(variant: Any, grid: Any, rows: RowSet[Any], task: Task) -> RowSet[Any]:

@@ -1,17 +1,25 @@
 """Users' lists of outages as the engine's."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ciflow.adapters.matpower.origin import AT_BUSES, CaseOrigin
 from ciflow.adapters.results.tables import converter_rows
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import NO_OUTAGE, Outage
 
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
+
+
+class Named(NamedTuple):
+    """An entry with a label of its own."""
+
+    label: str
+    entry: Any
 
 
 def outage_entries(
@@ -32,6 +40,11 @@ def as_list(name: str, entries: Any) -> Iterable[Any]:
 
 def find_outage(network: Network, entry: Any, default: str | None = None) -> tuple[str, Outage]:
     """The label and the elements of an entry: an element, a list of those, or None."""
+    if isinstance(entry, Named):
+        is_found = isinstance(entry.entry, Outage)
+        return entry.label, entry.entry if is_found else find_outage(network, entry.entry, default)[
+            1
+        ]
     is_group = isinstance(entry, Iterable) and not isinstance(entry, str) and not _is_element(entry)
     members = () if entry is None else entry if is_group else [entry]
     keys = [_named(key, default or network.labels.branch.default) for key in members]
@@ -64,12 +77,43 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
     if kind == "trafo3w" and (
         windings := [t.kind for t in labels.branch.tables if t.kind.startswith("trafo3w_")]
     ):
-        return Outage(tuple(labels.branch.find((winding, id_)) for winding in windings))
+        return Outage(tuple(labels.branch.find_one((winding, id_)) for winding in windings))
     if kind in ("vsc", "vsc_stacked"):
         poles = (kind,) if kind == "vsc" else (f"{kind}_plus", f"{kind}_minus")
-        return Outage(converters=tuple(converter_rows(network).find((p, id_)) for p in poles))
+        return Outage(converters=tuple(converter_rows(network).find_one((p, id_)) for p in poles))
     if kind in ("gen", "ext_grid", "dcline", "source_dc"):
         kinds = ("dcline_from", "dcline_to") if kind == "dcline" else (kind,)
-        units = (labels.gen.find((each, id_)) for each in kinds)
+        units = (labels.gen.find_one((each, id_)) for each in kinds)
         return Outage(gens=tuple(unit for unit in units if unit >= 0))
-    return Outage((labels.branch.find((kind, id_)),))
+    is_case = isinstance(network.origin, CaseOrigin)
+    if is_case and kind == "bus":
+        return _all_at(network, labels.bus.find_one((kind, id_)))
+    if is_case and kind in AT_BUSES:
+        return Outage(others=((kind, labels.bus.find_one(("bus", id_))),))
+    is_hashable = isinstance(id_, Hashable)
+    if (
+        is_case
+        or kind in _SWITCHABLE
+        or (kind == "switch" and is_hashable and (kind, id_) in labels.branch)
+    ):
+        return Outage((labels.branch.find_one((kind, id_)),))
+    return Outage(others=((kind, _row_of(network, kind, id_)),))
+
+
+def _all_at(network: Network, bus: int) -> Outage:
+    branches = network.branches
+    joined = np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus))
+    units = np.flatnonzero(network.gens.bus == bus)
+    return Outage(branches=tuple(joined.tolist()), gens=tuple(units.tolist()))
+
+
+def _row_of(network: Network, kind: str, id_: Any) -> int:
+    try:
+        table = network.origin.elements(network, kind, "in_service")
+    except CaseError:
+        raise CaseError(f"there is no {kind} {id_}") from None
+    rows = np.flatnonzero(table.ids == id_) if np.ndim(id_) == 0 else []
+    if len(rows) != 1:
+        cause = f"two rows of {kind} have the index {id_}; give each its own"
+        raise CaseError(cause if len(rows) else f"there is no {kind} {id_}")
+    return int(rows[0])

@@ -47,6 +47,7 @@ class Solver:
         acceleration: float = 1.0,
         keep_iterates: bool = False,
         outage: Any = None,
+        new_slack: bool = False,
         **profiles: Unpack[ProfileOptions],
     ) -> Result:
         """Solve with the options of `ciflow.solve`. An outage and new values hold for this call.
@@ -54,6 +55,7 @@ class Solver:
         Keyword Args:
             start: also "last", the last solution; if that fails or there is none, as "auto".
             outage: an element, or a list of those, as in `solve_contingencies`.
+            new_slack: let a part that loses its slack take its largest unit as one.
             load_p and the other keywords of `solve_series`: a value for each element, or a dict
                 or Series by the ids of some.
             profiles: such values for any column, as {("trafo", "tap_pos"): {0: 2}}.
@@ -71,6 +73,7 @@ class Solver:
             controls=controls,
             acceleration=acceleration,
             keep_iterates=keep_iterates,
+            new_slack=new_slack,
         )
         with self._lock:
             return self._engine.solve(request, profiles, outage)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.api.chunks import Done, Shared, Task, solve_chunk
-from ciflow.adapters.api.engines.interface import Engine, Request
+from ciflow.adapters.api.engines.interface import Engine, Request, RowSolver
 from ciflow.adapters.api.outages import as_list
 from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
 from ciflow.adapters.profiles.given import Given
@@ -21,7 +21,8 @@ from ciflow.adapters.results.solutions import Part, Solutions
 from ciflow.compiled.arrays import Bytes
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
-from ciflow.studies.rows.description import Outage, RowSet
+from ciflow.studies.rows.description import NO_INPUTS, Outage, RowSet
+from ciflow.studies.rows.variants import Variants
 
 # Voltages in a chunk: at most 30 MB, and a fraction of a second.
 _LARGEST_CHUNK = 2_000_000
@@ -33,7 +34,7 @@ class Studies:
     def __init__(
         self, engine: Engine, request: Request, workers: Any = 1, progress: bool = True
     ) -> None:
-        self.engine, self.solver = engine, engine.row_solver(request)
+        self.engine, self.request, self.solver = engine, request, engine.row_solver(request)
         self.injections, self.progress = engine.injections(request), progress
         self._threads = 1 if is_cluster(workers) else workers
         self.workers = 1 if self.solver.in_order else workers
@@ -51,7 +52,10 @@ class Studies:
             studies=self, steps=steps, labels=steps.labels, outages=outages, is_series=True
         )
 
-    def contingencies(self, entries: Iterable[tuple[Any, str | None]]) -> "Study":
+    def contingencies(
+        self, entries: Iterable[tuple[Any, str | None]], ratings: str | None = None, first: int = 0
+    ) -> "Study":
+        """`first` is the number of the first of these outages in a longer list."""
         found = [self.engine.outage(entry, default) for entry, default in entries]
         return Study(
             studies=self,
@@ -59,7 +63,37 @@ class Studies:
             labels=[label for label, _ in found],
             outages=[outage for _, outage in found],
             is_series=False,
+            ratings=ratings,
+            first=first,
         )
+
+    @cached_property
+    def intact(self) -> "_Intact":
+        return _Intact(self.solver, self.engine.variants)
+
+
+class _Intact:
+    """The result without an outage, solved if it is asked for."""
+
+    def __init__(self, solver: RowSolver, variants: Variants[Any]) -> None:
+        self._shared, self._result = Shared(solver=solver, variants=variants), list[BatchResult]()
+
+    def __call__(self) -> BatchResult:
+        if not self._result:
+            rows, (solver, variants) = RowSet(NO_INPUTS, np.empty((1, 0))), self._shared
+            done = solve_chunk(
+                self._shared, Task(rows=rows, changes=None, inputs_on=None, room=None)
+            )
+            solutions = Solutions(
+                variants=variants,
+                parts=done.parts,
+                status=done.status,
+                q_limited=solver.q_limited,
+                is_series=False,
+                ratings="A",
+            )
+            self._result.append(BatchResult(solutions, range(1), ["none"]))
+        return self._result[0]
 
 
 @dataclass
@@ -69,13 +103,15 @@ class Study:
     labels: Sequence[Any]
     outages: Sequence[Outage] | None
     is_series: bool
+    ratings: str | None = None
+    first: int = 0
 
     def whole(self) -> BatchResult:
         solver, count = self.studies.solver, len(self.labels)
         refuse_unless_it_fits(
             "voltages", count, 16 * solver.width + 8 * self._inputs.width, self.is_series
         )
-        if self.steps.varies_grid:
+        if self._varies_grid:
             parts, status = [], np.empty(count, np.uint8)
             for span, done in self._chunks():
                 status[span] = done.status
@@ -94,6 +130,10 @@ class Study:
         return (self._result(span, done.parts, done.status) for span, done in self._chunks())
 
     @cached_property
+    def _varies_grid(self) -> bool:
+        return self.steps.varies_grid or any(each.others for each in self.outages or ())
+
+    @cached_property
     def _inputs(self) -> Any:
         return self.steps.inputs_on(self.studies.solver.grid)
 
@@ -105,8 +145,11 @@ class Study:
             status=status,
             q_limited=self.studies.solver.q_limited,
             is_series=self.is_series,
+            ratings=self.ratings,
+            intact=self.studies.intact if self.ratings else None,
         )
-        return engine.batch_result(solutions, range(span.start, span.stop), self.labels[span])
+        rows = range(self.first + span.start, self.first + span.stop)
+        return engine.batch_result(solutions, rows, self.labels[span])
 
     def _chunks(self, whole: Part | None = None) -> Iterator[tuple[slice, Done]]:
         studies, spans = self.studies, self._spans()
@@ -142,6 +185,6 @@ class Study:
         return Task(
             rows=rows,
             changes=steps.of_grid(span) if steps.varies_grid else None,
-            inputs_on=steps.inputs_on if steps.varies_grid else None,
+            inputs_on=steps.inputs_on if self._varies_grid else None,
             room=whole.chunk.rows(span)._replace(controlled={}) if whole and is_in_place else None,
         )

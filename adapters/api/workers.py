@@ -74,7 +74,7 @@ def _in_order(submit: Callable[..., Any], tasks: Iterable[Any], ahead: int) -> I
 
 @contextmanager
 def progress_bar(
-    description: str, total: int, wanted: bool = True
+    description: str, total: int | None, wanted: bool = True
 ) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances it. Shown on a terminal only, and gone when done."""
     if not (wanted and sys.stderr is not None and sys.stderr.isatty()):

@@ -57,6 +57,7 @@ def _run_case() -> None:
         ciflow.solve_contingencies(network, distributed_slack=shared).violations  # noqa: B018
     remote = ciflow.RemoteVoltage([3], bus=9, vm_pu=1.05)
     ciflow.solve_contingencies(network, controls=[remote], release_q_limits=True)
+    ciflow.check_security(network)
     ciflow.trace_pv_curve(network)
     ciflow.voltage_sensitivities(network, [4])
     ciflow.jacobian(network)

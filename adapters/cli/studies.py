@@ -1,6 +1,6 @@
 """ciflow series, contingencies and pv-curve"""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -10,14 +10,19 @@ import numpy as np
 import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
-from ciflow.adapters.api.batches import load_for, stream_blocks, stream_contingencies
+from ciflow.adapters.api.batches import load_for, outage_studies, stream_blocks, stream_outages
+from ciflow.adapters.api.outages import Named, find_outage, outage_entries
+from ciflow.adapters.api.security import SecurityCheck
 from ciflow.adapters.api.sources import is_net, load, load_balanced, open_source
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
+from ciflow.adapters.cli.verdict import Verdict
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
+from ciflow.adapters.profiles.outage_lists import read_outages
 from ciflow.adapters.results import export, plots
+from ciflow.adapters.results.security.findings import Margins
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
@@ -36,6 +41,12 @@ _PROFILES_HELP = (
     "three phases also load_p:5.a. Without it, a net follows its ConstControls or SimBench "
     "profiles, and a .dss file its load shapes."
 )
+
+
+_OUTAGES_HELP = "A PSS/E .con file, or a CSV with the columns element, index and perhaps outage."
+_RATINGS_HELP = "The limits after an outage: A, B, C, or auto for the source's emergency limits."
+_NEW_SLACK_HELP = "Let a part that loses its slack take its largest unit as one."
+_MARGIN_HELP = "A violation of the intact grid counts for an outage that worsens it by so many "
 
 
 def series(
@@ -110,6 +121,11 @@ def contingencies(
     gen: Annotated[
         list[str] | None, typer.Option(help="Take out this generator. Repeatable.")
     ] = None,
+    outages: Annotated[Path | None, typer.Option(help=_OUTAGES_HELP)] = None,
+    ratings: Annotated[str | None, typer.Option(help=_RATINGS_HELP)] = None,
+    new_slack: Annotated[bool, typer.Option("--new-slack", help=_NEW_SLACK_HELP)] = False,
+    margin_percent: Annotated[float, typer.Option(help=_MARGIN_HELP + "points of loading.")] = 1.0,
+    margin_pu: Annotated[float, typer.Option(help=_MARGIN_HELP + "pu.")] = 0.001,
     tolerance: common.Tolerance = 1e-8,
     q_limits: common.QLimits = False,
     release_q_limits: common.ReleaseQLimits = False,
@@ -119,22 +135,42 @@ def contingencies(
     workers: Workers = 1,
     output: Output = None,
     violations: Violations = None,
+    page: Annotated[Path | None, typer.Option("--report", help="Write an .html page.")] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Take out each branch in turn (N-1), and list the violations."""
+    """Take out each branch in turn (N-1), and say what that causes or worsens."""
     with reporting(as_json):
-        common.refuse_overwriting([case], [output, violations])
-        chunks = stream_contingencies(
-            load(case, dclines=dclines, file_controls=file_controls),
-            branches=[_element(text) for text in branch] if branch else None,
-            gens=[_element(text) for text in gen] if gen else None,
-            tolerance=tolerance,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            distributed_slack=distributed_slack,
-            workers=workers,
-        )
-        report("outage", chunks, output, violations, as_json)
+        common.refuse_overwriting([case, outages or case], [output, violations, page])
+        if page and page.suffix.lower() not in (".html", ".htm"):
+            raise CaseError(f"{page}: the report is written as .html")
+        network = load_balanced(case, dclines=dclines, file_controls=file_controls)
+        options = {
+            "tolerance": tolerance,
+            "q_limits": q_limits,
+            "release_q_limits": release_q_limits,
+            "distributed_slack": distributed_slack,
+            "new_slack": new_slack,
+            "workers": workers,
+        }
+        entries = _entries(network, branch or [], gen or [], outages)
+        studies, of_rows = outage_studies(network, ratings, options)
+        check = SecurityCheck(studies, [], ratings or "auto", Margins(margin_percent, margin_pu))
+        verdict = Verdict(check, network, Path(case).name, page)
+        chunks = stream_outages(studies, entries, of_rows)
+        report("outage", chunks, output, violations, as_json, verdict=verdict)
+
+
+def _entries(
+    network: Network, branches: list[str], gens: list[str], listed: Path | None
+) -> Iterator[tuple[Any, str | None]]:
+    chosen = [_element(text) for text in branches]
+    for name, place, keys in read_outages(listed, network) if listed else ():
+        try:
+            label, outage = find_outage(network, keys)
+        except CaseError as error:
+            raise CaseError(f"{place}: {error}") from None
+        chosen.append(Named(name or label, outage))
+    return outage_entries(network, chosen or None, [_element(text) for text in gens] or None)
 
 
 def pv_curve(

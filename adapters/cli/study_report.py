@@ -11,7 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ciflow.adapters.cli.common import print_table, say
+from ciflow.adapters.cli.common import say
+from ciflow.adapters.cli.verdict import Verdict, list_violations
 from ciflow.adapters.results import export
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.clock import clock
@@ -47,14 +48,19 @@ class _Tally:
             self.worst = both.nlargest(_SHOWN, "excess_percent")
         self.violations += len(violations)
 
-    def say(self, seconds: float) -> None:
+    def say(self, seconds: float, verdict: Verdict | None) -> None:
+        if verdict:
+            verdict.say()
         counts = ", ".join(f"{n} {status}" for status, n in self.statuses.most_common())
         say(f"{self.rows} {self.noun}s in {seconds:.2f} s: {counts}")
         if self.failures:
             say(f"Not solved: {listing(self.failed, self.failures, _SHOWN)}")
         if self.most_lost[0]:
             say("Most load lost: {:.5g} MW, without {}".format(*self.most_lost))
-        _list_violations(self.noun, self.worst, self.violations)
+        if verdict:
+            verdict.list()
+        else:
+            list_violations(self.noun, self.worst, self.violations)
 
 
 def report(
@@ -64,6 +70,7 @@ def report(
     violations: Path | None,
     as_json: bool,
     draw: Callable[[list[Any]], None] | None = None,
+    verdict: Verdict | None = None,
 ) -> None:
     """`draw` gets the overview of each chunk, which only then is kept."""
     started, tally, overviews = clock(), _Tally(noun), []
@@ -87,22 +94,26 @@ def report(
                     )
                 tally.add(overview, chunk.violations)
                 overviews += [overview] if draw else []
+                if verdict:
+                    verdict.check.take(chunk)
             if not tally.rows:
                 raise CaseError(f"there is no {noun} to solve")
             seconds = clock() - started
             if draw:
                 draw(overviews)
+            if verdict:
+                verdict.write()
         if as_json:
-            _print_json(tally, spool)
+            _print_json(tally, spool, verdict.for_json() if verdict else {})
         else:
-            tally.say(seconds)
+            tally.say(seconds, verdict)
 
 
-def _print_json(tally: _Tally, rows: IO[str]) -> None:
+def _print_json(tally: _Tally, rows: IO[str], more: dict[str, Any]) -> None:
     rows.seek(0)
     print(f'{{"violations": {tally.violations}, "rows": [', end="")
     shutil.copyfileobj(rows, sys.stdout)
-    print(f'], "worst_violations": {export.dumps(export.records(tally.worst))}}}')
+    print("],", export.dumps({"worst_violations": export.records(tally.worst), **more})[1:])
 
 
 def _overview(noun: str, chunk: BatchResult) -> Any:
@@ -126,19 +137,3 @@ def _csv(path: Path) -> Path:
     if path.suffix.lower() != ".csv":
         raise CaseError(f"{path}: this table is written as .csv")
     return path
-
-
-def _list_violations(noun: str, worst: Any, count: int) -> None:
-    if not count:
-        say("No violations.")
-        return
-    rows = []
-    for _, row in worst.iterrows():
-        form = "{:.1f}%" if row["kind"] == "overload" else "{:.4f} pu"
-        where, numbers = (
-            f"{row['element']} {row['index']}",
-            map(form.format, row[["value", "limit"]]),
-        )
-        rows.append((str(row["label"]), row["kind"], where, *numbers))
-    header = noun.capitalize(), "Violation", "Where", "Value", "Limit"
-    print_table(header, rows, f"The worst of {count} violations", left=3)

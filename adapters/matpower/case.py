@@ -8,7 +8,7 @@ import numpy as np
 
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.dcline import with_dcline_gens
-from ciflow.adapters.matpower.origin import CaseOrigin, slack_shares
+from ciflow.adapters.matpower.origin import CaseOrigin, percent_of_first, slack_shares
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn
 from ciflow.grid.checks import refuse
@@ -70,6 +70,7 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
     changer = (is_trafo | (branch[:, c.SHIFT] != 0)) * (MOVES_RATIO | MOVES_ANGLE)
     branches = Branches(from_bus, to_bus, changer=changer, **_branch_columns(branch, base))
     gens = _generators(gen, base, gen_bus, buses.kind)
+    origin.other_ratings = percent_of_first(branch[:, c.RATE_A : c.RATE_A + 3].T)
     limits = np.array((column(bus, c.VMIN, 0.0), column(bus, c.VMAX, np.inf)))
     return Network(
         base_mva=base,

@@ -1,6 +1,7 @@
 """What a profile can change of a case, beside its injections."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
-from ciflow.grid.origin import Cells, Origin
+from ciflow.grid.origin import Cells, Limits, Origin
+from ciflow.studies.rows.plan import demands_of
 
 # The names of a net's columns, of MATPOWER's, and of the file's.
 STATUS, RATIO, SHIFT = "in_service", "ratio", "shift_degree"
@@ -20,10 +22,29 @@ _COLUMNS = (
 )
 
 
+# What an outage can take out at a bus, by that bus's number.
+AT_BUSES = "load", "shunt"
+
+
 class CaseOrigin(Origin):
     """A branch's status, ratio and shift, and a unit's status. The network itself has those."""
 
     ignores_dclines = False
+    # [2, branch]: ratings B and C in percent of A, and [2, bus] the voltages' band in an emergency.
+    other_ratings: Floats
+    emergency_voltages: Floats | None = None
+
+    def limits(self, grid: Network, ratings: str) -> Limits:
+        normal = super().limits(grid, "A")
+        if ratings == "A":
+            return normal
+        own, band = self.other_ratings[int(ratings == "C")], self.emergency_voltages
+        return Limits(
+            max_loading=np.where(np.isfinite(own) & (own > 0), own, normal.max_loading),
+            voltage=normal.voltage
+            if band is None
+            else np.where(np.isnan(band), normal.voltage, band),
+        )
 
     def loaded_with(self, option: str) -> object:
         return False if option == "dclines" and self.ignores_dclines else NotImplemented
@@ -44,6 +65,9 @@ class CaseOrigin(Origin):
         return tables[table]
 
     def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
+        for each in (own for own in cells if own.table in AT_BUSES):
+            grid = _without(grid, each)
+        cells = [each for each in cells if each.table not in AT_BUSES]
         branches, on = grid.branches, grid.gens.in_service.copy()
         closed, ratio, shift = (
             branches.in_service.copy(),
@@ -98,6 +122,22 @@ def slack_shares(bus: Ints, on: Bools, kind: Ints) -> Floats:
     at_slack, share = np.flatnonzero(on & (kind[bus] == SLACK)), np.zeros(len(bus))
     share[at_slack[np.unique(bus[at_slack], return_index=True)[1]]] = 1.0
     return share
+
+
+def _without(grid: Network, cells: Cells) -> Network:
+    if cells.table == "shunt":
+        shunt = grid.buses.shunt.copy()
+        shunt[cells.rows] = 0
+        return grid.changed(buses={"shunt": shunt})
+    factor = (demands := demands_of(grid)).factor.copy()
+    factor[cells.rows] = 0
+    return grid.with_demands(replace(demands, factor=factor))
+
+
+def percent_of_first(ratings: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        percent: Floats = 100 * ratings[1:] / ratings[0]
+    return percent
 
 
 def _is_unit(grid: Network, table: str) -> bool:

@@ -18,11 +18,12 @@ from ciflow.compiled.arrays import Array
 from ciflow.errors import CaseError, warn
 from ciflow.grid.admittance import Wiring
 from ciflow.grid.labels import Elements
-from ciflow.grid.origin import Cells, Origin, TapSteps
+from ciflow.grid.origin import Cells, Limits, Origin, TapSteps
 
 _KINDS = {kind.name: kind for kind in KINDS}
 _TABLES = *_KINDS, *UNMODELLED, "trafo_characteristic_table", "shunt_characteristic_table"
 _OTHER_ENTRIES = "sn_mva", "f_hz", "characteristic", "q_capability_characteristic"
+_AFTER_OUTAGE = "max_loading_percent_nminus1"
 _STARTS = "init_vm_pu", "init_va_degree"
 
 
@@ -93,6 +94,32 @@ class NetOrigin(Origin):
                 )
             if column not in net[table].read or column == "name":
                 warn(f"the profile of {table}.{column} has no effect with this net and its options")
+
+    def limits(self, grid: Any, ratings: str) -> Limits:
+        most, band = (each.copy() for each in super().limits(grid, ratings))
+        if ratings == "auto":
+            for branches in grid.labels.branch.tables:
+                name = "trafo3w" if branches.kind.startswith("trafo3w") else branches.kind
+                if self.column(name, _AFTER_OUTAGE) is not None and name != "switch":
+                    own = Table(name, self._net[name]).optional(_AFTER_OUTAGE)
+                    most[branches.position[own > 0]] = own[own > 0]
+            buses = Table("bus", self._net["bus"])
+            own = np.array([buses.optional(f"{end}_vm_nminus1_pu") for end in ("min", "max")])
+            band = np.where(np.isnan(own), band, own)
+        return Limits(most, band)
+
+    def rated_switches(self) -> Elements | None:
+        if self.column("switch", "in_ka") is None:
+            return None
+        table = Table("switch", self._net["switch"])
+        is_at_branch = table.codes("et", {"l": 1, "t": 1}) > 0
+        rows = np.flatnonzero(is_at_branch & (table.optional("in_ka") > 0))
+        return Elements(kind="switch", ids=table.ids[rows], position=rows) if len(rows) else None
+
+    def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:
+        (gens,) = (table for table in grid.labels.gen.tables if table.kind == "gen")
+        rows = np.flatnonzero(gens.position == gen)
+        return [Cells(table="gen", column="slack", rows=rows, values=np.ones(1))]
 
     def result_index(self, table: str, column: str) -> Any:
         name = table.removeprefix("res_")

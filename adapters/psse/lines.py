@@ -25,7 +25,7 @@ class BranchTable:
     charging: Floats | float
     ground: Complexes
     in_service: Bools
-    rating_mva: Floats
+    rating_mva: Floats  # [A, B or C, branch]
     rated_by_current: bool
     ratio: Floats | float = 1.0
     shift: Floats | float = 0.0
@@ -50,13 +50,14 @@ def lines(file: GridFile, buses: BusTable, section: str) -> BranchTable:
         charging=records.numbers("bpu", 0.0),
         ground=np.array((pairs(records, "gi", "bi"), pairs(records, "gj", "bj"))),
         in_service=records.codes("stat", 1, (0, 1) if kind == "line" else (0, 1, 2)) > 0,
-        rating_mva=records.numbers("rate1", _of_rating_sets(file, records)),
+        rating_mva=np.array([_ratings(file, records, f"rate{k}") for k in "123"]),
         rated_by_current=bool(file["caseid"].numbers("nxfrat", 0.0)[0] > 0),
     )
 
 
-def _of_rating_sets(file: GridFile, records: Records) -> Floats:
-    """From version 36 on, a switching device names its ratings."""
+def _ratings(file: GridFile, records: Records, name: str) -> Floats:
+    """From version 36 on, a switching device names a set of them."""
     sets = file["swdratset"]
-    rating = dict(zip(sets.texts("rsetnam"), sets.numbers("rate1", 0.0).tolist(), strict=True))
-    return np.array([rating.get(name, 0.0) for name in records.texts("rsetnam")], float)
+    rating = dict(zip(sets.texts("rsetnam"), sets.numbers(name, 0.0).tolist(), strict=True))
+    named = [rating.get(own, 0.0) for own in records.texts("rsetnam")] if rating else 0.0
+    return records.numbers(name, np.array(named))

@@ -58,7 +58,10 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
             own_terminals=terminals,
             demands=demands,
             taps=_taps(tables),
-            origin=machines.origin(_joined(tables, lambda table: table.is_corrected)),
+            origin=machines.origin(
+                is_corrected=_joined(tables, lambda table: table.is_corrected),
+                ratings=_joined(tables, lambda table: table.rating_mva),
+            ),
         )
     except CaseError as error:
         raise CaseError(f"{file.name}: {error}") from None
@@ -84,7 +87,7 @@ def _branches(tables: list[BranchTable], base_mva: float) -> Branches:
     def column(name: str) -> Array:
         return _joined(tables, lambda table: getattr(table, name))
 
-    ratio, rating = column("ratio"), column("rating_mva") / base_mva
+    ratio, rating = column("ratio"), column("rating_mva")[0] / base_mva
     # The engine has the from end's admittance behind the ratio.
     charging = column("ground") * (ratio**2, np.ones(len(ratio))) + 0.5j * column("charging")
     from_bus, to_bus = column("ends").copy()

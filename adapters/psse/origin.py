@@ -21,6 +21,8 @@ class FileOrigin(CaseOrigin):
     is_remote: Bools  # Whether that is another bus's.
     rating: Floats
     is_corrected: Bools  # Whether a branch's impedance goes by a table.
+    other_ratings: Floats
+    emergency_voltages: Floats | None
 
     def branch_ratio(self, grid: Network, branches: Ints, values: Floats) -> Floats:
         assert grid.taps is not None

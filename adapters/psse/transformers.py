@@ -103,7 +103,9 @@ class Transformers:
             charging=records.numbers("bpu", 0.0)[chosen],
             ground=ground,
             in_service=((self._status != 0) & (self._status != _WITHOUT[n]))[chosen],
-            rating_mva=records.numbers(f"wdg{n + 1}rate1", 0.0)[chosen],
+            rating_mva=np.array(
+                [records.numbers(f"wdg{n + 1}rate{k}", 0.0)[chosen] for k in "123"]
+            ),
             rated_by_current=bool(self._file["caseid"].numbers("xfrrat", 0.0)[0] > 0),
             ratio=self._ratio[n, chosen] / far_ratio,
             shift=np.radians(self._angle[n, chosen]),

@@ -9,6 +9,7 @@ import numpy as np
 from ciflow.adapters.results import balanced_tables
 from ciflow.adapters.results.gathering import Gathered
 from ciflow.adapters.results.layout import Layout
+from ciflow.adapters.results.losses import Losses, losses_of
 from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.result import SETTING_COLUMNS, setting_cells
 from ciflow.adapters.results.solutions import Part, Solutions, as_slice
@@ -31,6 +32,7 @@ class BatchResult:
         rows: these rows' numbers in the whole study, of which a streamed result is one chunk.
     """
 
+    _KNOWN_LOSSES = SOLVED, SPLIT, NO_SLACK
     _layouts: Mapping[str, Layout] = balanced_tables.BALANCED_TABLES
 
     def __init__(self, solutions: Solutions, rows: range, labels: Sequence[Any]) -> None:
@@ -106,23 +108,47 @@ class BatchResult:
     @cached_property
     def status(self) -> Array:
         """solved, split (an outage cut buses off), no solution, low voltage or no slack."""
-        status = self._solutions.status.copy()
-        for at, states in self._blocks(with_outages_only=True):
-            own = states.network.all_buses.position
-            own = own[(own >= 0) & states.network.supplied[own]]
-            status[at[self.converged[at] & ~states.supplied[:, own].all(axis=1)]] = SPLIT
+        status = np.where(self.converged & self._losses.is_split, SPLIT, self._solutions.status)
         return np.array(STATUS_NAMES)[status]
 
     @cached_property
     def load_lost_mw(self) -> Floats:
-        """The load at the buses that an outage leaves without supply. Sgens do not offset it."""
-        lost, status = np.zeros(len(self)), self._solutions.status
-        for at, states in self._blocks(with_outages_only=True):
-            lost[at] = states.load_lost() * states.network.base_mva
-        is_known = np.zeros(len(self), bool)
+        """The load that an outage leaves without supply. Sgens do not offset it."""
+        is_known = np.isin(self._solutions.status, self._KNOWN_LOSSES)
+        return np.where(is_known, self._losses.load_mw, np.nan)
+
+    @cached_property
+    def new_slacks(self) -> list[tuple[Any, ...]]:
+        """For each row, the units that `new_slack` has made slacks, as `Result.gen` names them."""
+        found: list[tuple[Any, ...]] = [()] * len(self)
         for part in self._solutions.parts:
-            is_known[part.at] = np.isin(status[part.at], (SOLVED, NO_SLACK))
-        return np.where(is_known, lost, np.nan)
+            for row, own in part.chunk.controlled.items():
+                if own.new_slacks:
+                    rows = self._grid.labels.gen
+                    places = (rows.position.tolist().index(unit) for unit in own.new_slacks)
+                    found[part.at[row]] = tuple(rows.keys[place] for place in places)
+        return found
+
+    def _slack_names(self) -> list[str]:
+        return [
+            " + ".join(f"gen {key[1] if isinstance(key, tuple) else key}" for key in keys)
+            if keys
+            else ""
+            for keys in self.new_slacks
+        ]
+
+    @cached_property
+    def _losses(self) -> Losses:
+        whole = Losses(np.zeros(len(self), bool), np.full(len(self), np.nan))
+        for part in self._solutions.parts:
+            whole.load_mw[part.at] = 0.0
+            if part.rows.outages is not None:
+                for span, states in self._states(
+                    part, self._solutions.variants.with_cells(part.cells)
+                ):
+                    at, own = part.at[span], losses_of(self._solutions, part, span, states)
+                    whole.is_split[at], whole.load_mw[at] = own.is_split, own.load_mw
+        return whole
 
     @cached_property
     def branches(self) -> Any:
@@ -151,20 +177,14 @@ class BatchResult:
     def violations(self) -> Any:
         """Overloads and voltages outside their limits, the worst first.
 
-        The columns are row, label, kind, element, index, value, limit and excess_percent. A bus
-        without limits is held to 0.9 and 1.1 pu.
+        The columns are row, label, kind, element, index, value, limit and excess_percent; for
+        outages also base_value, that of the intact grid.
+        A bus without limits is held to 0.9 and 1.1 pu.
         """
-        grid, judge = self._grid, self._judge(self._grid)
-        found = [judge.nothing()]
-        known = vars(self).get("loading_percent") if self._solutions.only_part else None
-        for part, its in self._solutions.grids():
-            if its is not grid:
-                grid, judge = its, self._judge(its)
-            for span, states in self._states(part, grid):
-                at = part.at[span]
-                loading = self._loadings(states) if known is None else known[as_slice(at)]
-                found.append(judge.find(at, loading, self._judged(states)))
-        return violation_table(found, self.labels, self.rows.start)
+        judge, intact = self._judge(self._grid), self._solutions.intact
+        found = [own.find(part.at[span], x) for part, span, _, own, x in self._judged_blocks()]
+        base = intact()._judged_values(judge) if intact else None
+        return violation_table([judge.nothing(), *found], self.labels, self.rows.start, base)
 
     @cached_property
     def controls(self) -> Any:
@@ -249,12 +269,32 @@ class BatchResult:
         size = len(self._grid.labels.branch.position)
         return Gathered(len(self), self._grid, self._layouts["branch"].index_of, absent, size)
 
-    def _blocks(self, with_outages_only: bool = False) -> Iterator[tuple[Ints, Any]]:
-        """The states of some rows at a time, and their places."""
-        for part in self._solutions.parts:
-            if part.rows.outages is not None or not with_outages_only:
-                grid = self._solutions.variants.with_cells(part.cells)
-                yield from ((part.at[span], states) for span, states in self._states(part, grid))
+    def _judged_blocks(self) -> Iterator[tuple[Part, slice, Any, Judge, Floats]]:
+        """Some rows at a time: their states, their judge, and the values [row, place] for that."""
+        grid, judge = self._grid, self._judge(self._grid)
+        known = vars(self).get("loading_percent") if self._solutions.only_part else None
+        for part, its in self._solutions.grids():
+            if its is not grid:
+                grid, judge = its, self._judge(its)
+            for span, states in self._states(part, grid):
+                parts = [
+                    self._loadings(states) if known is None else known[as_slice(part.at[span])]
+                ]
+                if judge.switches:
+                    (loading,) = grid.origin.results(states, [("res_switch", "loading_percent")])
+                    parts.append(loading[:, judge.switches.position])
+                values = np.concatenate((*parts, self._judged(states)), axis=1)
+                values[~self.converged[part.at[span]]] = np.nan
+                yield part, span, states, judge, values
+
+    def _judged_values(self, judge: Judge) -> Floats:
+        whole = np.full((len(self), len(judge.low)), np.nan)
+        for part, span, _, own, values in self._judged_blocks():
+            whole[part.at[span]] = own.in_places_of(judge, values)
+        return whole
+
+    def _with_ratings(self, ratings: str) -> "BatchResult":
+        return BatchResult(self._solutions._replace(ratings=ratings), self.rows, self.labels)
 
     def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
         refuse_unless_it_fits(what, len(self), row_bytes, self._solutions.is_series)
@@ -273,7 +313,7 @@ class BatchResult:
         return own
 
     def _judge(self, grid: Any) -> Judge:
-        return network_judge(grid)
+        return network_judge(grid, self._solutions.ratings)
 
     def _judged(self, states: Any) -> Floats:
         """The magnitudes that limits apply to."""

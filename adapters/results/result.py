@@ -101,6 +101,14 @@ class Result:
         return self._network.labels.bus.tables[0].ids[np.isnan(self.voltage)]
 
     @cached_property
+    def new_slacks(self) -> tuple[Any, ...]:
+        """The units that `new_slack` has made slacks, as `gen` names them."""
+        if not (units := getattr(self._network, "new_slacks", ())):
+            return ()
+        rows = self._network.labels.gen
+        return tuple(rows.keys[rows.position.tolist().index(unit)] for unit in units)
+
+    @cached_property
     def losses_mw(self) -> float:
         """The active power that all branches take."""
         return float(self._state.flows().real.sum()) * self._network.base_mva

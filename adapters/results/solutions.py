@@ -1,6 +1,6 @@
 """All that a study keeps of its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from ciflow.compiled.arrays import Bytes, Ints
@@ -17,6 +17,7 @@ class Part(NamedTuple):
     cells: tuple[Cells, ...]
     rows: RowSet[Any]
     chunk: Chunk
+    out: int = 0  # So many of the cells, at their end, are the rows' outage.
 
 
 class Solutions(NamedTuple):
@@ -27,6 +28,8 @@ class Solutions(NamedTuple):
     status: Bytes
     q_limited: bool
     is_series: bool
+    ratings: str | None = None  # Of an outage study.
+    intact: Callable[[], Any] | None = None  # Gives its result without an outage.
 
     @property
     def only_part(self) -> Part | None:

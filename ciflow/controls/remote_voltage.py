@@ -16,7 +16,7 @@ from ciflow.compiled.jit import shared
 from ciflow.controls.q_limits import unit_q_limits
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
-from ciflow.grid.elements import PQ, PV
+from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 
 _AT_LIMIT = 1e-10
@@ -214,6 +214,8 @@ class RemoteLoop(GenRegulator):
             )
         for k in np.flatnonzero(np.bincount(self.owner, live) == 0)[:1].tolist():
             require(False, controls[k], "none of its gens is in service")
+        for unit in np.flatnonzero(self.state.kind[self.buses] == SLACK)[:1].tolist():
+            require(False, controls[self.owner[unit]], "one of its gens is at a slack bus")
         local = network.live_gens & (self.state.kind[gens.bus] != PQ)
         local[self.gens] = False
         for unit in np.flatnonzero(np.isin(self.buses, gens.bus[local]))[:1].tolist():

@@ -68,6 +68,18 @@ class Rows:
             )
         return self._row_of[kind, id_]
 
+    def find_one(self, key: tuple[str, object]) -> int:
+        """Like `find`, where it matters that no second row has this id."""
+        row = self.row(key)
+        if len(self._row_of) < len(self.position) and key in self._repeated:
+            raise CaseError(f"two rows of {key[0]} have the index {key[1]}; give each its own")
+        return int(self.position[row])
+
+    @cached_property
+    def _repeated(self) -> set[Hashable]:
+        keys = ((table.kind, id_) for table in self.tables for id_ in table.ids.tolist())
+        return {key for row, key in enumerate(keys) if self._row_of[key] != row}
+
     def find(self, key: object, default: str | None = None) -> int:
         """The engine's index of the row that an id, or (kind, id), names."""
         return int(self.position[self.row(key, default)])

@@ -37,6 +37,8 @@ class Network(Tables):
     stored_options: tuple[str, ...] = ()
     # How many of the devices, at their end, are there only because of `file_controls`.
     file_controls: int = 0
+    # The units that stand in for a slack which an outage has taken.
+    new_slacks: tuple[int, ...] = ()
     origin: Origin = field(default_factory=Origin)
     # An earlier network's, which serves again if the branches join the same buses.
     known_wiring: InitVar[Wiring | None] = None
@@ -144,6 +146,13 @@ class Network(Tables):
     ) -> "Network":
         count = self.file_controls if file_controls is None else file_controls
         return _replaced(self, {"devices": devices, "file_controls": count})
+
+    def with_new_slacks(self, units: tuple[int, ...]) -> "Network":
+        return _replaced(self, {"new_slacks": (*self.new_slacks, *units)})
+
+    def with_demands(self, demands: Demands) -> "Network":
+        load, zip_load = demands.at_buses(demands.power, len(self.island))
+        return _replaced(self, {"demands": demands}).changed({"load": load, "zip_load": zip_load})
 
     def with_links(self, links: Ints) -> "Network":
         """Its pattern has entries for these pairs of buses too."""

@@ -27,6 +27,13 @@ class TapSteps(NamedTuple):
     present: int  # The step that it stands at.
 
 
+class Limits(NamedTuple):
+    """The percent of its rating that each branch may carry, and [2, bus] the voltages' band."""
+
+    max_loading: Floats
+    voltage: Floats
+
+
 class Origin:
     """Each kind of source has its own. This one knows nothing but the grid."""
 
@@ -54,6 +61,20 @@ class Origin:
     def results(self, solved: Any, wanted: Sequence[tuple[str, str]]) -> list[Array]:
         """These columns of those tables, each as [row of `solved`, element]."""
         raise NotImplementedError
+
+    def limits(self, grid: Any, ratings: str) -> Limits:
+        """Those that hold after an outage. "A" are the normal ones, and "auto" the source's own."""
+        if ratings not in ("A", "auto"):
+            raise CaseError(f'this source has no ratings "{ratings}"; it takes "auto" or "A"')
+        return Limits(grid.branches.max_loading, grid.voltage_limits)
+
+    def rated_switches(self) -> Elements | None:
+        """Those that have a rating and are no branch, with their rows of res_switch."""
+        return None
+
+    def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:
+        """What makes a unit a slack, if the source cannot be read without one."""
+        return ()
 
     def tap_steps(self, branch: int) -> TapSteps | None:
         """None unless the tap at this branch goes by a table."""

@@ -11,7 +11,7 @@ from ciflow.compiled.simd import LANES, element, larger, load_lanes, sqrt
 from ciflow.grid.elements import Branches
 
 # A voltage that is held exactly at its limit may miss it by rounding.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 def fill_loadings(branches: Branches, ports: Complexes, voltage: Complexes, out: Floats) -> None:
@@ -87,7 +87,7 @@ def find_outside(values: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]
     """The rows and columns of the values that are past their column's limits."""
     require_shape("the lower limits", low, values.shape[1:])
     require_shape("the upper limits", high, values.shape[1:])
-    found = _find_outside(np.ascontiguousarray(values), low - _ROUNDING, high + _ROUNDING)
+    found = _find_outside(np.ascontiguousarray(values), low - ROUNDING, high + ROUNDING)
     return np.divmod(found, max(1, len(low)))
 
 

@@ -11,6 +11,7 @@ from ciflow.validation.bench import (
     planning,
     process,
     scripts,
+    security,
     solves,
 )
 from ciflow.validation.bench.race import Line, Settings
@@ -36,6 +37,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         controls.controls,
         controls.taps,
         planning.plants,
+        security.security,
         phases.phases,
         feeders.feeders,
         feeders.copies,

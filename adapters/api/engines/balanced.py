@@ -20,6 +20,7 @@ from ciflow.compiled.arrays import Complexes
 from ciflow.diagnosis.inquiry import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
+from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import (
     warn_of_dead_islands,
@@ -35,7 +36,7 @@ from ciflow.studies.repeat import can_repeat
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outage
 from ciflow.studies.rows.outages import solve_with_what_is_left
-from ciflow.studies.rows.variants import Variants, outage_on
+from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 
 # A loop has a few kinds of call. Each shortcut holds some arrays of the grid's size.
 _MOST_SHORTCUTS = 8
@@ -47,12 +48,17 @@ class BalancedEngine:
     def __init__(self, network: Network, algorithm: str) -> None:
         self._network, self._search = network, StartSearch(network, algorithm)
         self._last: Complexes | None = None
+        self._variants: dict[bool, Variants[Network]] = {}
+        self._new_slack = False
         self._shortcuts: dict[object, Shortcut] = {}
         warn_of_dead_islands(network)
 
-    @cached_property
+    @property
     def variants(self) -> Variants[Network]:
-        return Variants(self._network)
+        """As the last request wants them."""
+        if self._new_slack not in self._variants:
+            self._variants[self._new_slack] = Variants(self._network, self._new_slack)
+        return self._variants[self._new_slack]
 
     @cached_property
     def _orderings(self) -> Orderings:
@@ -60,7 +66,8 @@ class BalancedEngine:
 
     def row_solver(self, request: Request) -> RowSolver:
         options = Options(tolerance=request.tolerance, controls=self._controls(request))
-        batch = Batch(self._search, options)
+        self._new_slack = bool(request.new_slack)
+        batch = Batch(self._search, options, self._new_slack)
         return Stepper(batch) if batch.carries_settings and request.carries_taps else batch
 
     def injections(self, request: Request) -> Injections:
@@ -129,12 +136,15 @@ class BalancedEngine:
         )
 
     def _row(self, given: list[Given], request: Request, entry: Any) -> "_Row":
+        self._new_slack = bool(request.new_slack)
         steps = Steps(self.injections(request), self.variants, given, outages=1, one_step=True)
         steps.check()
-        grid = self.variants.with_cells(steps.cells(0))
         label, outage = self.outage(entry)
+        grid = self.variants.with_cells((*steps.cells(0), *cells_without(outage)))
         outage, inputs = outage_on(grid, self._network, outage), steps.inputs_on(grid)
         network = Applier(grid, inputs).network_at(steps.values(slice(0, 1))[0], outage)
+        if request.new_slack:
+            network = with_new_slacks(network, candidates(self._network))
         if not network.supplied.any():
             raise CaseError(f"without {label}, no slack is left")
         if len(network.unsupplied) > len(self._network.unsupplied):

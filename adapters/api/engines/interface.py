@@ -28,6 +28,7 @@ class Request:
     controls: Iterable[Control] = ()
     acceleration: float = 1.0
     keep_iterates: bool = False
+    new_slack: bool = False
     carries_taps: bool = True  # From one row of a study to the next.
 
 

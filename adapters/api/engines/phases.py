@@ -99,6 +99,7 @@ class PhaseEngine:
                 request.distributed_slack is not False and np.any(request.distributed_slack),
             ),
             ("controls", request.controls),
+            ("new_slack", request.new_slack),
             ("acceleration", request.acceleration != 1),
         ):
             if is_asked:

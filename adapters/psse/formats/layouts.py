@@ -23,7 +23,7 @@ def lines_of(section: str, version: int) -> list[list[str]]:
     """Those that the longest record has, without any lines whose number the record itself gives."""
     node = "-" if version >= 35 else ""
     if section == "transformer":
-        rates = " -" * (11 if version >= 34 else 2)
+        rates = "wdg#rate2 wdg#rate3" + " -" * 9 * (version >= 34)
         control = f"cod# cont# {node} rma# rmi# vma# vmi# ntp# tab# cr# cx#"
         winding = f"windv# nomv# ang# wdg#rate1 {rates} {control}"
         lines = [
@@ -51,13 +51,13 @@ def lines_of(section: str, version: int) -> list[list[str]]:
 def _one_line(section: str, version: int) -> str:
     is_new, is_old, is_36 = version >= 35, version <= 30, version >= 36
     node, owners = "-" * is_new, "- " * 8
-    rates = "name rate1" + " -" * 11 if version >= 34 else "rate1 - -"
-    of_switch = "rsetnam" if is_36 else "rate1" + " -" * 11
+    rates = "name rate1 rate2 rate3" + " -" * 9 if version >= 34 else "rate1 rate2 rate3"
+    of_switch = "rsetnam" if is_36 else "rate1 rate2 rate3" + " -" * 9
     blocks = " ".join(f"{f's{k}' * is_new} n{k} b{k}" for k in range(1, 9))
     switching = "modsw" if version <= 31 else "shntid " * is_new + "modsw adjm stat"
     return {
         "bus": "ibus name baskv ide "
-        + ("gl bl area - vm va" if is_old else "area - - vm va nvhi nvlo"),
+        + ("gl bl area - vm va" if is_old else "area - - vm va nvhi nvlo evhi evlo"),
         "load": "ibus loadid stat - - pl ql ip iq yp yq"
         + " - - - dgenp dgenq dgenm" * (version >= 34),
         "fixshunt": "ibus shntid stat gl bl",
@@ -67,7 +67,7 @@ def _one_line(section: str, version: int) -> str:
         "acline": f"ibus jbus ckt rpu xpu bpu {rates} gi bi gj bj stat" + " bp" * is_36,
         "sysswd": f"ibus jbus ckt xpu {of_switch} stat - - - name",
         "voltagedroop": "name status",
-        "swdratset": "rsetnam - rate1",
+        "swdratset": "rsetnam - rate1 rate2 rate3",
         "area": "iarea isw pdes ptol",
         "impcor": "itable tap refact imfact",
         "ntermdc": "name nconv ndcbs ndcln mdc",

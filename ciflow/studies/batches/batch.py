@@ -19,6 +19,7 @@ from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
+from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import warn_of_units_past_limits
 from ciflow.solving.dispatch import Dispatch
@@ -47,10 +48,11 @@ class Batch:
     in_order = False
     least_voltages = 150_000  # In a chunk, to repay its set-up.
 
-    def __init__(self, search: StartSearch, options: Options) -> None:
+    def __init__(self, search: StartSearch, options: Options, new_slack: bool = False) -> None:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
         self._orderings = Orderings(search.workspace)
         self._prepared: _Prepared | None = None
+        self._stand_ins = candidates(self.grid) if new_slack else np.empty(0, np.int64)
         others = [control for control in options.controls if not isinstance(control, QLimits)]
         limits = limits_among(options.controls)
         self.q_limited = limits is not None
@@ -112,6 +114,8 @@ class Batch:
         self, network: Network, options: Options, workspace: Workspace, chunk: Chunk, row: int
     ) -> StartAttempt | None:
         """One row by full Newton steps. None if it fails."""
+        if len(self._stand_ins):
+            network = with_new_slacks(network, self._stand_ins)
         if not network.supplied.any():
             chunk.fail(row, NO_SLACK)
             return None
@@ -127,7 +131,7 @@ class Batch:
         return replace(self.options, start="estimate" if start is None else start, retry=True)
 
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
-        if not self._knows_all(self.grid) or len(rows) < _FEWEST_IN_LANES:
+        if not self._knows_all(self.grid) or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
             return False
         return not (self.q_limited and moves_on_curves(self.grid, rows.inputs))
 
@@ -174,6 +178,10 @@ class Batch:
         follows = not has_outages or bool(level.any())
         chord = Chord(network, plan, job, workspace, self.options, reference, follows)
         chord.solve(np.lexsort((np.where(level % 2, -lost, lost), level)))
+        if len(self._stand_ins):
+            solved &= ~np.isnan(chunk.voltage.real[:, network.gens.bus[self._stand_ins]]).any(
+                axis=1
+            )
         for row in np.flatnonzero(solved).tolist() if reference.settings else ():
             settings = LaneSettings(
                 reference=reference,

@@ -28,6 +28,7 @@ class Controlled(NamedTuple):
     live_converters: Bools | None = None
     converted: Floats | None = None
     temperature: Floats | None = None
+    new_slacks: tuple[int, ...] = ()
     latched: Ints = _NONE  # Of a feeder's loads.
 
     def each_setting(self) -> Iterable[Setting]:
@@ -83,7 +84,7 @@ class Chunk(NamedTuple):
         state, network = attempt.state, attempt.state.network
         self.take_state(row, state)
         settings = settings_of(attempt.loops, attempt.setting_order)
-        if settings or network.devices:
+        if settings or network.devices or network.new_slacks:
             branches = np.flatnonzero((state.two_ports != network.two_ports).any(axis=1))
             buses = np.flatnonzero(state.added_shunt)
             self.controlled[row] = Controlled(
@@ -95,5 +96,6 @@ class Chunk(NamedTuple):
                 live_converters=network.live_converters,
                 converted=state.converted,
                 temperature=state.temperature,
+                new_slacks=network.new_slacks,
             )
         return True

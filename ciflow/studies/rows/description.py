@@ -36,15 +36,19 @@ NO_INPUTS = Inputs(
 
 
 class Outage(NamedTuple):
+    """`others` are tables and rows of the source, without which it must be read anew."""
+
     branches: tuple[int, ...] = ()
     gens: tuple[int, ...] = ()
     converters: tuple[int, ...] = ()
+    others: tuple[tuple[str, int], ...] = ()
 
     def joined(self, other: "Outage") -> "Outage":
         return Outage(
             branches=self.branches + other.branches,
             gens=self.gens + other.gens,
             converters=self.converters + other.converters,
+            others=self.others + other.others,
         )
 
 

@@ -1,10 +1,15 @@
 """The grids of rows that change more than injections. Each is read from the source anew."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from threading import Lock
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
+from ciflow.errors import NoSlack
 from ciflow.grid.network import Network
+from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.grid.origin import Cells
 from ciflow.studies.rows.description import Outage
 
@@ -16,12 +21,12 @@ _KEPT_BUSES, _FEWEST_KEPT = 100_000, 4
 class Variants(Generic[Grid]):
     """Keeps the last few. Threads can share it."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self._lock = grid, Lock()
+    def __init__(self, grid: Grid, new_slack: bool = False) -> None:
+        self.grid, self._lock, self._new_slack = grid, Lock(), new_slack
         self._kept: dict[object, Grid] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Variants, (self.grid,)
+        return Variants, (self.grid, self._new_slack)
 
     def with_cells(self, cells: Sequence[Cells]) -> Grid:
         if not cells:
@@ -31,7 +36,9 @@ class Variants(Generic[Grid]):
         with self._lock:
             variant: Grid | None = self._kept.pop(key, None)
         if variant is None:
-            variant = grid.origin.varied(grid, cells)
+            variant = (
+                _with_slacks(grid, cells) if self._new_slack else grid.origin.varied(grid, cells)
+            )
         with self._lock:
             self._kept[key] = variant
             if len(self._kept) > max(
@@ -41,13 +48,38 @@ class Variants(Generic[Grid]):
         return variant
 
 
+def _with_slacks(grid: Network, cells: Sequence[Cells]) -> Any:
+    units = candidates(grid)
+    for stand_in in ((), *((unit,) for unit in units.tolist())):
+        more = [each for unit in stand_in for each in grid.origin.slack_cells(grid, unit)]
+        if stand_in and not more:
+            break
+        with suppress(NoSlack):
+            variant = grid.origin.varied(grid, (*cells, *more))
+            return with_new_slacks(variant.with_new_slacks(stand_in), units)
+    raise NoSlack("no slack is left, and no unit to take its place")
+
+
+def cells_without(outage: Outage) -> tuple[Cells, ...]:
+    """Those that take its `others` out."""
+    return tuple(
+        Cells(
+            table=table,
+            column="closed" if table == "switch" else "in_service",
+            rows=np.array([row]),
+            values=np.zeros(1),
+        )
+        for table, row in outage.others
+    )
+
+
 def _content(cells: Cells) -> object:
     return tuple(cells.values) if cells.values.dtype == object else cells.values.tobytes()
 
 
 def outage_on(variant: Network, network: Network, outage: Outage) -> Outage:
     """A switch is a branch only while it is closed, so a variant may number the branches anew."""
-    ours, its = network.labels.branch, variant.labels.branch
+    ours, its, outage = network.labels.branch, variant.labels.branch, outage._replace(others=())
     if its is ours:
         return outage
     keys = map(ours.key_at, outage.branches)
