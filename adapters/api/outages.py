@@ -112,7 +112,7 @@ def _row_of(network: Network, kind: str, id_: Any) -> int:
         table = network.origin.elements(network, kind, "in_service")
     except CaseError:
         raise CaseError(f"there is no {kind} {id_}") from None
-    rows = np.flatnonzero(table.ids == id_) if np.ndim(id_) == 0 else []
+    rows = np.flatnonzero(table.ids == id_) if np.ndim(id_) == 0 else np.empty(0, np.int64)
     if len(rows) != 1:
         cause = f"two rows of {kind} have the index {id_}; give each its own"
         raise CaseError(cause if len(rows) else f"there is no {kind} {id_}")
