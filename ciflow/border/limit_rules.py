@@ -19,7 +19,7 @@ MOST_RELEASES = 10
 @kernel
 def begin(w: Watch) -> None:
     """Find the buses that have limits, and those limits."""
-    slacks = w.slacks
+    slacks, w.slack_room[0] = w.slacks, np.inf
     for i in w.buses:
         slacks[max(w.island[i], 0)] = 0
     for i in w.buses:
@@ -57,6 +57,9 @@ def find_wanted(w: Watch) -> tuple[int, int]:
             if has_crossed and w.high[i] > w.low[i]:
                 side, released = 0, released + 1
         w.wanted[i] = side
+        if w.was_slack[i]:
+            room = min(w.high[i] - w.output[i], w.output[i] - w.low[i])
+            w.slack_room[0] = min(w.slack_room[0], room)
     return limited, released
 
 

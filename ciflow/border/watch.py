@@ -50,6 +50,7 @@ class Watch(NamedTuple):
     wanted: Annotated[Sides, "node"]
     releases: Annotated[Ints, "node"]
     slacks: Annotated[Ints, "node"]  # How many each island has.
+    slack_room: Annotated[Floats, "1"]  # The least Q that a slack had left, in any round.
     heirless: Annotated[Ints, "1"]  # The slack bus, after NO_HEIR.
 
 
@@ -102,5 +103,6 @@ def _blank_watch(network: Network, rules: Rules, nodes: Ints) -> Watch:
         wanted=np.zeros(size, np.int8),
         releases=np.zeros(size, np.int64),
         slacks=np.zeros(size, np.int64),
+        slack_room=np.empty(1),
         heirless=np.zeros(1, np.int64),
     )

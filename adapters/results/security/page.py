@@ -60,7 +60,7 @@ def write_page(path: Path, title: str, report: SecurityReport, names: Mapping[An
         f"<h1>Outages of {escape(title)}</h1>",
         f'<p class="verdict{" secure" * report.secure}"><b>{word}:</b> {report._verdict()}.</p>',
         f"<p>The intact grid has {len(base)} violations of its own. One of those counts for an "
-        f"outage only if that worsens it by more than {margins.percent:g} points of loading, or "
+        f"outage only if that worsens it by more than {margins.percent:g}% of its rating, or "
         f"{margins.pu:g} pu. Loadings are in percent, and voltages in pu. A click on a column's "
         "head sorts it.</p>",
         _bars(elements[elements["kind"] == "overload"][:_MOST_BARS]),

@@ -7,7 +7,7 @@ controls or devices that the lanes do not know.
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
 from ciflow.studies.batches.chord import Chord, as_the_lanes_have
 from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.batches.head_start import HeadStart
 from ciflow.studies.batches.reference import LaneSettings, Reference
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
@@ -57,10 +58,10 @@ class Batch:
         limits = limits_among(options.controls)
         self.q_limited = limits is not None
         self._is_plain = all(isinstance(c, DistributedSlack | RemoteVoltage) for c in others)
-        # With release, the limits that a row ends at do not depend on those that it begins at,
-        # unless the slack can lose its role on the way.
-        self._keeps_limits = limits is not None and limits.release and not limits.worst_first
-        self._keeps_limits &= not self.grid.matpower_rules
+        # Rows may then begin at the limits of a like row; see head_start.py for a case's slack.
+        releases = limits is not None and limits.release and not limits.worst_first
+        self._keeps_limits = releases and not self.grid.matpower_rules
+        self._may_start_ahead = releases and not (self._keeps_limits or others or self.grid.devices)
         has_plants = any(isinstance(c, RemoteVoltage) for c in (*others, *self.grid.devices))
         is_limited = self._keeps_limits or has_plants
         self._of_reference = options if is_limited else replace(options, controls=others)
@@ -176,12 +177,33 @@ class Batch:
             solved=solved,
         )
         follows = not has_outages or bool(level.any())
-        chord = Chord(network, plan, job, workspace, self.options, reference, follows)
-        chord.solve(np.lexsort((np.where(level % 2, -lost, lost), level)))
+        queue = np.lexsort((np.where(level % 2, -lost, lost), level))
+        chord = partial(Chord, network, plan, job, workspace, self.options, follows=follows)
+        is_intact_but_for_outages = reference is self._own and not rows.inputs.width
+        if rows.outages and is_intact_but_for_outages and (ahead := self._head_start):
+            chord(ahead.reference).solve(queue)
+            solved &= ahead.holds_for(chunk.dispatch, rows.outages)
+            queue = queue[~solved[queue]]
+        if len(queue):
+            chord(reference).solve(queue)
         if len(self._stand_ins):
-            solved &= ~np.isnan(chunk.voltage.real[:, network.gens.bus[self._stand_ins]]).any(
-                axis=1
-            )
+            at_stand_ins = chunk.voltage.real[:, network.gens.bus[self._stand_ins]]
+            solved &= ~np.isnan(at_stand_ins).any(axis=1)
+        self._note_settings(rows, chunk, solved, reference)
+
+    @cached_property
+    def _head_start(self) -> HeadStart | None:
+        if self._may_start_ahead:
+            with suppress(CaseError):
+                search = StartSearch(under_q_limits(self.grid), "ci_nr", self.new_workspace())
+                return HeadStart.of(search.solve(self.options_from(self.start)))
+        return None
+
+    def _note_settings(
+        self, rows: RowSet[Inputs], chunk: Chunk, solved: Bools, reference: Reference
+    ) -> None:
+        assert chunk.dispatch is not None
+        network = self.grid
         for row in np.flatnonzero(solved).tolist() if reference.settings else ():
             settings = LaneSettings(
                 reference=reference,

@@ -155,6 +155,18 @@ def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(
         assert_row_is_a_solve(outages, k, without(data, [k]), **options)
 
 
+@pytest.mark.parametrize("room", [3, 20, 80])
+def test_outages_begun_at_the_intact_grids_limits_hand_on_the_slack_as_a_solve_does(room):
+    data = case("case118")
+    at_slack = data["gen"][:, 0] == 69
+    output = ciflow.solve(data, release_q_limits=True).gen["q_mvar"][at_slack].item()
+    data["gen"][at_slack, 3:5] = output + room, output - room
+    result = ciflow.solve_contingencies(data, release_q_limits=True)
+    assert 0 < np.count_nonzero(result.table("gen", "q_limit").to_numpy()[:, at_slack]) < 100
+    for k in range(len(result)):
+        assert_row_is_a_solve(result, k, without(data, [k]), release_q_limits=True)
+
+
 @pytest.mark.parametrize("options", [{}, {"q_limits": True, "distributed_slack": True}])
 def test_the_lanes_take_generators_several_elements_and_several_slacks(options, left_by_the_lanes):
     data = case("case118")
