@@ -155,7 +155,7 @@ def contingencies(
         entries = _entries(network, branch or [], gen or [], outages)
         studies, of_rows = outage_studies(network, ratings, options)
         check = SecurityCheck(studies, [], ratings or "auto", Margins(margin_percent, margin_pu))
-        verdict = Verdict(check, network, Path(case).name, page)
+        verdict = Verdict(check=check, network=network, title=Path(case).name, page=page)
         chunks = stream_outages(studies, entries, of_rows)
         report("outage", chunks, output, violations, as_json, verdict=verdict)
 

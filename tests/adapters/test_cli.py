@@ -115,6 +115,7 @@ def test_json_and_csv_keep_names_as_text(tmp_path):
     run("pv-curve", tmp_path / "named.m", "--plot", tmp_path / "curve.png")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["case14", "example_multivoltage"])
 def test_plots_are_drawn(tmp_path, source):
     run("solve", source, "--plot", tmp_path / "a.png")
@@ -152,6 +153,7 @@ def test_series(tmp_path):
     assert (first["step"], second["min_vm_pu"]) == ("'=A1", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--json",)])
 def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch, flags):
     monkeypatch.setattr(csv_file, "_CELLS_AT_A_TIME", 500)

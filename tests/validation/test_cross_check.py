@@ -53,6 +53,7 @@ def is_small(path):
     return path.stat().st_size < 1e6 and len(ciflow.read_case(path)["bus"]) <= 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, path in FILES.items() if is_small(path)])
 def test_matpowers_cases_pass_every_check(name):
     for outcome in cross_check(name, DEFAULT_ALGORITHMS):
@@ -90,6 +91,7 @@ def test_a_solver_that_stops_early_fails(monkeypatch):
     assert validate("case118").exit_code == FAILED_CHECK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [2, np.nan])
 @pytest.mark.parametrize("case", ["case9", "net"])
 @pytest.mark.parametrize(
@@ -174,6 +176,7 @@ def test_an_own_file_is_not_judged_by_matpowers_of_that_name(tmp_path, name):
     assert set(ac.errors) == {"pandapower", "PYPOWER", "balance"}
 
 
+@pytest.mark.slow
 def test_a_net_with_every_kind_of_element_passes(tmp_path):
     net = pandapower.networks.example_multivoltage()
     pp.create_dcline(net, 33, 34, 5.0, 1.0, 0.1, 1.02, 1.02)

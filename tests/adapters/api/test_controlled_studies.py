@@ -29,6 +29,7 @@ def tapped_case(seed):
     return data, np.flatnonzero(~np.isin(ends, data["gen"][:, 0]))[-2:].tolist()
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(seeds, OPTIONS, st.sampled_from([0.0, 0.004]), st.sampled_from([0.97, 0.9]))
 def test_each_step_is_a_solve_from_the_taps_of_the_step_before(seed, options, deadband, lowest):

@@ -95,6 +95,7 @@ NAMES = ["a", "b", "s.t", "mpc.extra", "mpc.baseMVA"]
 STEPS = st.tuples(st.sampled_from(NAMES), st.sampled_from([*NAMES, 5, 7, *OPAQUE]))
 
 
+@pytest.mark.slow
 @seeded
 @given(steps=st.lists(STEPS, max_size=6))
 def test_what_cannot_be_run_never_reaches_a_table(folder, steps):

@@ -39,6 +39,7 @@ def test_random_feeders(folder, seed, controls):
         np.testing.assert_allclose(1000 * own.i_ka, np.abs(amps), atol=2e-3, rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, st.booleans(), st.sampled_from(["daily", "yearly", "duty"]))
 def test_a_series_follows_the_shapes_and_carries_the_taps(folder, seed, controls, mode):

@@ -19,6 +19,7 @@ from tests.grids import case, seeds
 from tests.nets import assert_same_results, ring, solved
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")
 def test_ctrl_c_is_a_keyboard_interrupt_wherever_it_falls():
     net, rng, seen = pn.example_multivoltage(), random.Random(0), set()
@@ -81,6 +82,7 @@ def test_an_option_of_load_cannot_be_given_later():
         ciflow.solve(ciflow.load(source, **{option: True}), **{option: True})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 @settings(max_examples=25)
 @given(seeds, st.booleans(), st.floats(0.98, 1.03))

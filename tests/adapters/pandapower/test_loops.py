@@ -31,6 +31,7 @@ def logged(net, algorithm, factors, variables, **options):
     return {f"{table}.{column}": writer.output[f"{table}.{column}"] for table, column in variables}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 @pytest.mark.parametrize("variables", [BATCH_READ, [*TABLE_READ, ("trafo", "tap_pos")]])
 def test_time_series_log_the_same_and_keep_their_ordering(algorithm, variables, monkeypatch):
@@ -68,6 +69,7 @@ def test_a_diverged_time_step_spoils_no_other(variables, bad):
     assert not (ours.loc[bad] > 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 def test_run_control(algorithm):
     net = pn.mv_oberrhein()
@@ -81,6 +83,7 @@ def test_run_control(algorithm):
     assert_same_results(ours, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 def test_run_contingency(algorithm):
     net = pn.case14()

@@ -27,6 +27,7 @@ def by_nr(net, **options):
         assume(False)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds, OPTIONS, st.sampled_from(BOTH), st.sampled_from(["auto", "dc", "results"]))
 def test_runpp_agrees_with_nr_and_balances_also_after_edits(seed, options, algorithm, init):
@@ -47,6 +48,7 @@ def test_runpp_agrees_with_nr_and_balances_also_after_edits(seed, options, algor
         edit(net, seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(seeds, options_of(MODEL_OPTIONS), st.booleans())
 def test_the_private_entries_are_those_of_nr_at_the_time_of_the_solve(seed, options, stored):
@@ -88,6 +90,7 @@ def assert_same_ppc(ours, theirs):
         np.testing.assert_allclose(ours[name].toarray(), theirs[name].toarray(), atol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(seeds, OPTIONS, st.booleans())
 def test_a_recycled_step_equals_a_fresh_solve(seed, options, controlled):

@@ -104,6 +104,7 @@ def test_each_phase_balances_and_every_route_has_the_same_answer(seed, q_limits)
         assert_balanced(result)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds)
 def test_every_table_of_a_series_with_any_columns_is_that_of_runpp_3ph(seed):

@@ -302,6 +302,7 @@ def _fails_when_high(values):
 
 
 def test_an_eval_functions_error_is_logged_as_in_the_loop(caplog):
+    caplog.set_level("INFO", "pandapower")
     script = daily(logs=[*VOLTAGES, ("res_ext_grid", "p_mw", None, _fails_when_high, "own")])
     own = assert_is_the_loop(script).writer.np_results["own"]
     assert 0 < (failures := np.count_nonzero(own == 0)) < 7
