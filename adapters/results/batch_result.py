@@ -182,9 +182,11 @@ class BatchResult:
         A bus without limits is held to 0.9 and 1.1 pu.
         """
         judge, intact = self._judge(self._grid), self._solutions.intact
-        found = [own.find(part.at[span], x) for part, span, _, own, x in self._judged_blocks()]
+        found = [judge.nothing()]
+        for part, span, _, own, pieces in self._judged_pieces():
+            found += own.find(part.at[span], pieces)
         base = intact()._judged_values(judge) if intact else None
-        return violation_table([judge.nothing(), *found], self.labels, self.rows.start, base)
+        return violation_table(found, self.labels, self.rows.start, base)
 
     @cached_property
     def controls(self) -> Any:
@@ -269,7 +271,7 @@ class BatchResult:
         size = len(self._grid.labels.branch.position)
         return Gathered(len(self), self._grid, self._layouts["branch"].index_of, absent, size)
 
-    def _judged_blocks(self) -> Iterator[tuple[Part, slice, Any, Judge, Floats]]:
+    def _judged_pieces(self) -> Iterator[tuple[Part, slice, Any, Judge, list[Floats]]]:
         """Some rows at a time: their states, their judge, and the values [row, place] for that."""
         grid, judge = self._grid, self._judge(self._grid)
         known = vars(self).get("loading_percent") if self._solutions.only_part else None
@@ -283,9 +285,14 @@ class BatchResult:
                 if judge.switches:
                     (loading,) = grid.origin.results(states, [("res_switch", "loading_percent")])
                     parts.append(loading[:, judge.switches.position])
-                values = np.concatenate((*parts, self._judged(states)), axis=1)
-                values[~self.converged[part.at[span]]] = np.nan
-                yield part, span, states, judge, values
+                yield part, span, states, judge, [*parts, self._judged(states)]
+
+    def _judged_blocks(self) -> Iterator[tuple[Part, slice, Any, Judge, Floats]]:
+        """The same in one piece, which is NaN in a row without a solution."""
+        for part, span, states, judge, pieces in self._judged_pieces():
+            values = np.concatenate(pieces, axis=1)
+            values[~self.converged[part.at[span]]] = np.nan
+            yield part, span, states, judge, values
 
     def _judged_values(self, judge: Judge) -> Floats:
         whole = np.full((len(self), len(judge.low)), np.nan)

@@ -48,9 +48,9 @@ class FeederResult(Result):
     def violations(self) -> Any:
         """Overloads and voltages outside their limits, the worst first."""
         loading = self._states.branch_flows.loading_percent
-        values = np.hstack((loading, self._judged()[None]))
-        found = feeder_judge(self._feeder).find(np.zeros(1, np.int64), values)
-        return violation_table([found], [0], 0).drop(columns=["row", "label"])
+        pieces = loading, self._judged()[None]
+        found = feeder_judge(self._feeder).find(np.zeros(1, np.int64), pieces)
+        return violation_table(found, [0], 0).drop(columns=["row", "label"])
 
     @cached_property
     def losses_mw(self) -> float:

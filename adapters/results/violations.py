@@ -42,10 +42,17 @@ class Judge:
         self._tables, self.branches, self.switches = tables, len(most), switches
         self.low, self.high = np.append(np.full(len(most), -np.inf), low), np.append(most, high)
 
-    def find(self, rows: Ints, values: Floats) -> Found:
-        """Among these rows' loadings and magnitudes."""
-        at, place = find_outside(values, self.low, self.high)
-        return Found(judge=self, row=rows[at], place=place, value=values[at, place])
+    def find(self, rows: Ints, pieces: Sequence[Floats]) -> list[Found]:
+        """Among these rows' loadings and magnitudes. To join the pieces would cost as much."""
+        found, first = [], 0
+        for values in pieces:
+            span = slice(first, first + values.shape[1])
+            at, place = find_outside(values, self.low[span], self.high[span])
+            found.append(
+                Found(judge=self, row=rows[at], place=first + place, value=values[at, place])
+            )
+            first = span.stop
+        return found
 
     def names(self, place: Ints) -> tuple[Array, Array]:
         """The kinds of element, and the ids."""
