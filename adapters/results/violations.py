@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.adapters.results.tables import node_names
-from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
 from ciflow.grid.ratings import find_outside, with_default_limits
 from ciflow.multiphase.model.feeder import Feeder
 
-OVERLOAD, UNDERVOLTAGE, OVERVOLTAGE = range(3)
-KINDS = np.array(["overload", "undervoltage", "overvoltage"], object)
+_OVERLOAD, _UNDERVOLTAGE, _OVERVOLTAGE = range(3)
+_KINDS = np.array(["overload", "undervoltage", "overvoltage"], object)
 
 
 class Found(NamedTuple):
@@ -60,6 +60,11 @@ class Judge:
         elements = np.array([t.kind for t in tables], object).repeat([len(t.ids) for t in tables])
         return elements[place], np.concatenate([table.ids for table in tables])[place]
 
+    def kinds(self, place: Ints, is_low: Bools) -> Array:
+        """Of the violations at these places."""
+        of_bus = np.where(is_low, _UNDERVOLTAGE, _OVERVOLTAGE)
+        return np.asarray(_KINDS[np.where(place < self.branches, _OVERLOAD, of_bus)])
+
     def in_places_of(self, other: "Judge", values: Floats) -> Floats:
         """A variant's values [row, place] at another judge's places; NaN where it has none."""
         keys = [
@@ -84,17 +89,19 @@ class Judge:
         """Those of the table that say what is violated, and how far."""
         (elements, ids), is_low = self.names(place), value < self.low[place]
         limit = np.where(is_low, self.low[place], self.high[place])
-        kind = np.where(place < self.branches, OVERLOAD, OVERVOLTAGE - is_low)
-        with np.errstate(divide="ignore"):
-            excess = 100 * np.abs(value / limit - 1)
         return {
-            "kind": KINDS[kind],
+            "kind": self.kinds(place, is_low),
             "element": elements,
             "index": ids,
             "value": value,
             "limit": limit,
-            "excess_percent": excess,
+            "excess_percent": excess_percent(value, limit),
         }
+
+
+def excess_percent(value: Floats, limit: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.asarray(100 * np.abs(value / limit - 1))
 
 
 def check_ratings(network: Network, ratings: str) -> None:

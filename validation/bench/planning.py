@@ -1,6 +1,5 @@
 """Planners' grids: plants that hold the voltage of another bus, and their outages."""
 
-import tracemalloc
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 import ciflow
 from ciflow.adapters.api.sources import load_balanced
 from ciflow.grid.network import Network
-from ciflow.validation.bench.race import Line, Peer, Settings, race
+from ciflow.validation.bench.race import Line, Peer, Settings, allocated_mb, race
 
 _SIZES, _OUTAGES = (8_000, 80_000), 400
 
@@ -50,14 +49,6 @@ def _solved(network: Network) -> Any:
         return ciflow.solve(network).voltage
 
 
-def _peak_mb(network: Network) -> float:
-    tracemalloc.start()
-    _solved(network)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
 def plants(settings: Settings) -> Iterator[Line]:
     """Plants that hold other buses, beside the same grid with local ones"""
     grids = {Path(name).stem: load_balanced(name) for name in settings.cases}
@@ -70,7 +61,7 @@ def plants(settings: Settings) -> Iterator[Line]:
         peer = Peer("ciflow", partial(partial, _solved, local), same_answer=False)
         peers = {"ciflow, local plants": peer}
         for line in race(f"{name}, a solve", partial(_solved, network), peers, settings):
-            yield line._replace(remark=f"peak {_peak_mb(network):.0f} MB")
+            yield line._replace(remark=f"peak {allocated_mb(partial(_solved, network)):.0f} MB")
         if len(network.island) < _SIZES[1]:
             yield from _outages(name, network, local, settings)
 

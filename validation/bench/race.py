@@ -1,6 +1,7 @@
 """Timing ciflow beside its peers: the same work, interleaved runs, answers checked."""
 
 import gc
+import tracemalloc
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -169,3 +170,12 @@ def _difference(ours: Any, theirs: Any) -> float:
 def _duration(seconds: float) -> str:
     scale, unit = (1e6, "µs") if seconds < 999e-6 else (1e3, "ms") if seconds < 0.999 else (1, "s")
     return f"{scale * seconds:.3g} {unit}"
+
+
+def allocated_mb(run: Run) -> float:
+    """The most that it holds at one time."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6

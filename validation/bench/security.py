@@ -1,6 +1,5 @@
 """A security check, beside the bare outages and beside PowSyBl's."""
 
-import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ from ciflow.adapters.api.sources import load_balanced
 from ciflow.adapters.matpower.write import write_case
 from ciflow.grid.network import Network
 from ciflow.validation.bench.batches import profiles
-from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, allocated_mb, case_named, race
 
 _OUTAGES, _PEERS_OUTAGES, _LIMITED_OUTAGES = 2000, 40, 96
 
@@ -52,14 +51,6 @@ def _own(run: Run) -> Peer:
     return Peer("ciflow", lambda: run, same_answer=False)
 
 
-def _peak_mb(run: Run) -> float:
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
 def security(settings: Settings) -> Iterator[Line]:
     """An outage of check_security with its tables; its memory; and a row with Q limits"""
     for name in settings.cases or ("case1354pegase", "case9241pegase"):
@@ -90,5 +81,5 @@ def _memory(name: str) -> Iterator[Line]:
     network, day = load_balanced(case := case_named(name)), profiles(case, 24, smooth=True)
     for steps in (1, 24):
         given = {key: values[-steps:] for key, values in day.items()}
-        peak = _peak_mb(partial(_report, network, None, **given))
+        peak = allocated_mb(partial(_report, network, None, **given))
         yield Line(f"{name}, all outages at {steps} of 24 steps", "", remark=f"peak {peak:.0f} MB")

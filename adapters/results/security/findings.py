@@ -7,7 +7,7 @@ import numpy as np
 
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.losses import losses_of
-from ciflow.adapters.results.violations import Judge
+from ciflow.adapters.results.violations import Judge, excess_percent
 from ciflow.compiled.arrays import Bytes, Floats, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.grid.ratings import ROUNDING
@@ -43,8 +43,7 @@ class Breaches(NamedTuple):
 
     @property
     def excess_percent(self) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.asarray(100 * np.abs(self.value / self.limit - 1))
+        return excess_percent(self.value, self.limit)
 
     def take(self, chosen: Ints) -> "Breaches":
         return Breaches(**{name: column[chosen] for name, column in self._asdict().items()})

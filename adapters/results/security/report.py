@@ -8,7 +8,7 @@ import numpy as np
 
 from ciflow.adapters.results.security.findings import HIGH, LOW, Breaches, Margins
 from ciflow.adapters.results.security.tally import Tally
-from ciflow.adapters.results.violations import KINDS, OVERLOAD, OVERVOLTAGE, Judge
+from ciflow.adapters.results.violations import Judge
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.statuses import STATUS_NAMES
 
@@ -89,7 +89,7 @@ class SecurityReport:
         side = np.where((place >= judge.branches) & (excess[LOW] > excess[HIGH])[place], LOW, HIGH)
         base = self._base.extremes.value[side, place]
         columns = {
-            "kind": KINDS[np.where(place < judge.branches, OVERLOAD, OVERVOLTAGE - (side == LOW))],
+            "kind": judge.kinds(place, side == LOW),
             "base_value": np.where(np.isfinite(base), base, np.nan),
             "worst_value": value[side, place],
             "limit": np.where(side == LOW, judge.low[place], judge.high[place]),
@@ -132,13 +132,10 @@ class SecurityReport:
         import pandas as pd
 
         found = found.take(np.lexsort((found.place, found.outage, -found.excess_percent)))
-        of_bus, (element, index) = (
-            OVERVOLTAGE - (found.value < found.limit),
-            self._judge.names(found.place),
-        )
+        element, index = self._judge.names(found.place)
         columns = {
             "row": found.outage,
-            "kind": KINDS[np.where(found.place < self._judge.branches, OVERLOAD, of_bus)],
+            "kind": self._judge.kinds(found.place, found.value < found.limit),
             "element": element,
             "index": index,
             "value": found.value,
