@@ -34,6 +34,7 @@ from ciflow.adapters.results.result import Result
 from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.controls.hvdc import Converter, HvdcLink
 from ciflow.controls.interchange import AreaInterchange, LineFlow
+from ciflow.controls.inverter_curves import VoltVar, VoltWatt
 from ciflow.controls.phase_shifter import PhaseShifter
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.controls.switched_shunt import SwitchedShunt
@@ -62,6 +63,8 @@ __all__ = [
     "Solver",
     "SwitchedShunt",
     "TapChanger",
+    "VoltVar",
+    "VoltWatt",
     "check_security",
     "compare",
     "jacobian",

@@ -57,7 +57,7 @@ def open_file(path: Path) -> Any:
             path
         )
     if suffix == ".dss":
-        from ciflow.adapters.opendss.circuit import read_feeder
+        from ciflow.adapters.opendss.reading import read_feeder
 
         return read_feeder(path)
     if suffix in _OTHERS:

@@ -114,7 +114,7 @@ def solve(
         release_q_limits: let a limited generator return to its set-point. Implies `q_limits`.
         distributed_slack: share the slack by the source's weights, or by one for each generator.
         controls: TapChanger, PhaseShifter, SwitchedShunt, RemoteVoltage, LineFlow,
-            AreaInterchange, HvdcLink.
+            AreaInterchange, HvdcLink, VoltVar, VoltWatt.
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
         dclines, per_load_zip, file_controls, three_phase, tdpf and its options: as for `load`.

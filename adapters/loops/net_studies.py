@@ -15,6 +15,7 @@ from ciflow.adapters.pandapower.reader import read_net
 from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
 from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
 from ciflow.border.protocol import Control
+from ciflow.controls.inverter_loop import CurveControl
 from ciflow.methods.table import ALGORITHMS
 
 # A batch takes other steps than runpp, so it cannot tell which rows a tighter limit would fail.
@@ -54,5 +55,8 @@ class SolvedNet:
                 carries_taps=bool(taps),
             )
         else:
-            request = Request(tolerance=options["tolerance_mva"], q_limits=bool(limited))
+            curves = [each for each in options["controls"] if isinstance(each, CurveControl)]
+            request = Request(
+                tolerance=options["tolerance_mva"], q_limits=bool(limited), controls=curves
+            )
         return Studies(engine_for(self.grid, options["algorithm"]), request, workers, False)

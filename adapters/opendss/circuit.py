@@ -1,34 +1,36 @@
 """From the circuit that a script has made to a Feeder. The base power is 1 MVA in each phase."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.opendss.controls import ControlReader, put
+from ciflow.adapters.opendss.controls import ControlReader
 from ciflow.adapters.opendss.elements import (
     CONVERTING,
     SOURCES,
     WINDINGS,
     Element,
     base_kvs,
-    controls_act,
     read_elements,
 )
-from ciflow.adapters.opendss.instance import Rejected, own_instance, reason
+from ciflow.adapters.opendss.instance import Properties
+from ciflow.adapters.opendss.invcontrol import InverterReader, Unit
 from ciflow.adapters.opendss.loads import read_loads
+from ciflow.adapters.opendss.protection import read_protection
+from ciflow.adapters.opendss.pv import read_pv
 from ciflow.adapters.opendss.script import Script
-from ciflow.adapters.opendss.shapes import read_shapes
+from ciflow.adapters.opendss.shape_rows import series_of
+from ciflow.adapters.opendss.shapes import ShapeReader, Shapes
+from ciflow.adapters.opendss.storage import Battery, read_battery
+from ciflow.adapters.opendss.unfollowed import check_properties
 from ciflow.compiled.arrays import Floats, Ints, ranges, sum_at
-from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements, Labels, Rows
+from ciflow.grid.origin import Origin
 from ciflow.multiphase.model.feeder import Feeder, NodeRows, conductor_kv
 from ciflow.multiphase.model.holders import no_holders
 from ciflow.multiphase.model.primitives import Primitives
-from ciflow.multiphase.newton import FeederNewton
-from ciflow.multiphase.solving import FeederOptions, solve_feeder
 
 # A winding that takes more than this share of its own admittance to ground has a grounded neutral.
 _GROUNDED = 1e-6
@@ -36,36 +38,19 @@ _GROUNDED = 1e-6
 _TABLES = ("line", "transformer"), ("generator", "vsource"), ("load", "capacitor")
 
 
-def read_feeder(path: Path) -> Feeder:
-    with own_instance() as instance:
-        script = Script(instance, _settle)
-        script.run(path)
-        if not instance.NumCircuits:
-            raise CaseError(f"{path} makes no circuit: pass the file that has `New Circuit`")
-        try:
-            return feeder_of(script)
-        except Rejected as error:
-            raise CaseError(f"{path}: {reason(error)}") from None
+class Circuit(NamedTuple):
+    """`units` are its PV systems and its storage, by element."""
+
+    feeder: Feeder
+    elements: list[Element]
+    units: dict[int, Unit]
+    shapes: Shapes
 
 
-def _settle(script: Script) -> None:
-    """A circuit that is not yet fit to be solved keeps its positions."""
-    circuit = script.instance.ActiveCircuit
-    if controls_act(script.instance) and circuit.RegControls.Count + circuit.CapControls.Count:
-        with suppress(CaseError):
-            newton = FeederNewton(feeder_of(script))
-            outcome = solve_feeder(newton, FeederOptions(), newton.given, newton.stances)
-            for control, stance in zip(newton.feeder.controls, outcome.stances, strict=True):
-                put(
-                    script.instance,
-                    control,
-                    stance.position if outcome.converged else control.position,
-                )
-
-
-def feeder_of(script: Script) -> Feeder:
-    circuit = script.instance.ActiveCircuit
+def read_circuit(script: Script) -> Circuit:
+    circuit, history = script.instance.ActiveCircuit, script.history
     elements, controlling = read_elements(script)
+    obstacle = check_properties(script, elements, controlling)
     names = [name.lower() for name in circuit.YNodeOrder]
     buses, nodes, order = _nodes(circuit, names)
     by_name = {names[k]: node for node, k in enumerate(order)}
@@ -73,12 +58,16 @@ def feeder_of(script: Script) -> Feeder:
     primitives = _primitives(elements, np.append(len(order), np.argsort(order)), base_kv)
     first = primitives.first
     kv = conductor_kv(first, primitives.node, base_kv)
-    loads = read_loads(script, elements, first, kv)
-    reader = ControlReader(script, elements, first, primitives.node, by_name)
+    loads, units = read_loads(script, elements, first, kv), _units(script, elements)
+    inverters = InverterReader(script, elements, primitives, loads, by_name, base_kv)
+    on_curves = inverters.read(controlling, units)
+    _note_lasting_curtailment(script, [str(elements[k]) for k in units.keys() - on_curves.keys()])
+    shapes = ShapeReader(script.instance, history, units).read(elements, controlling)
+    shapes.obstacle = shapes.obstacle or obstacle
+    controls = ControlReader(script, elements, first, primitives.node, by_name)
     branches, gens, consumers = (_rows(elements, kinds) for kinds in _TABLES)
-    shapes = read_shapes(script, elements)
     limits = circuit.Settings.NormVminpu, circuit.Settings.NormVmaxpu
-    return Feeder(
+    feeder = Feeder(
         base_mva=1.0,
         base_kv=base_kv,
         primitives=primitives,
@@ -92,10 +81,60 @@ def feeder_of(script: Script) -> Feeder:
         voltage_limits=np.repeat(np.array(limits)[:, None], len(buses.position), axis=1),
         max_loading=np.full(len(elements), 100.0),
         rated_by_power=np.zeros(len(elements), bool),
-        controls=reader.read(controlling, kv),
-        shapes=shapes,
+        controls=controls.read(controlling, kv),
+        inverters=list(on_curves.values()),
+        protection=list(read_protection(script, controlling, elements, first)),
+        stored_percent=_stored_percent(units, len(elements)),
+        has_memory=any(isinstance(follower.unit, Battery) for follower in shapes.followers),
+        shapes=partial(series_of, shapes),
         remark=shapes.remark,
+        origin=_origin(elements, units),
     )
+    return Circuit(feeder=feeder, elements=elements, units=units, shapes=shapes)
+
+
+def _units(script: Script, elements: Sequence[Element]) -> dict[int, Unit]:
+    units: dict[int, Unit] = {}
+    for k, element in enumerate(elements):
+        if element.kind in ("pvsystem", "storage") and not element.is_open:
+            own = Properties(script.instance, str(element), element.place)
+            read = read_pv if element.kind == "pvsystem" else read_battery
+            try:
+                units[k] = read(script.instance, script.history, own)
+            except ValueError as error:
+                raise script.history.refusal(own.name, str(error)) from None
+    return units
+
+
+def _note_lasting_curtailment(script: Script, free: Sequence[str]) -> None:
+    history = script.history
+    for name in sorted(history.curtailed.intersection(free))[:1]:
+        cause = "keeps in OpenDSS the limit that a volt-watt curve last gave it; here it has none"
+        history.cautions.append(history.sentence(name, cause))
+
+
+def _stored_percent(units: Mapping[int, Unit], count: int) -> Floats | None:
+    percent = np.full(count, np.nan)
+    for k, unit in units.items():
+        if isinstance(unit, Battery):
+            percent[k] = 100 * unit.first.kwh / unit.full_kwh
+    return None if np.isnan(percent).all() else percent
+
+
+class ScriptOrigin(Origin):
+    def __init__(self, mva: Mapping[str, Floats]) -> None:
+        self._mva = mva
+
+    def ratings_mva(self, table: str) -> Floats:
+        return self._mva[table]
+
+
+def _origin(elements: Sequence[Element], units: Mapping[int, Unit]) -> ScriptOrigin:
+    def mva(kind: str) -> Floats:
+        own = (units.get(k) for k, element in enumerate(elements) if element.kind == kind)
+        return np.array([unit.converter.law.rating / 1000 if unit else np.nan for unit in own])
+
+    return ScriptOrigin({kind: mva(kind) for kind in ("pvsystem", "storage")})
 
 
 def _nodes(circuit: Any, names: list[str]) -> tuple[Rows, NodeRows, Ints]:

@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.opendss.elements import CONVERTING, PASSIVE, SOURCES, Element, build
+from ciflow.adapters.opendss.elements import (
+    CONVERTING,
+    PASSIVE,
+    SOURCES,
+    STEP_CONTROLS,
+    Element,
+    build,
+)
 from ciflow.adapters.opendss.instance import Instance, Properties, matrix
 from ciflow.adapters.opendss.script import Script
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.multiphase.controls.capacitor import CapacitorSwitch, Override
 from ciflow.multiphase.controls.protocol import LARGEST, MEAN, SMALLEST, StepControl
-from ciflow.multiphase.controls.regulator import Band, Reversal, TapRegulator
+from ciflow.multiphase.controls.regulator import LEAST_RATIO, Band, Reversal, TapRegulator
 
 _PICKS = {"max": LARGEST, "min": SMALLEST, "avg": MEAN}
 _QUANTITIES = "voltage", "current", "kvar", "powerfactor"
@@ -30,18 +37,18 @@ class ControlReader:
         node: Ints,
         by_name: Mapping[str, int],
     ) -> None:
-        self._script, self._instance, self._elements = script, script.instance, elements
+        self._history, self._instance, self._elements = script.history, script.instance, elements
         self._first, self._node, self._by_name = first, node, by_name
         self._index = {str(element): k for k, element in enumerate(elements)}
 
     def read(self, names: Sequence[str], kv: Floats) -> list[StepControl]:
         """`kv` is each conductor's base voltage. A control of what is disabled is left out."""
         controls: dict[int, StepControl] = {}
-        for name in names:
+        for name in (name for name in names if name.startswith(STEP_CONTROLS)):
             own = Properties(self._instance, name)
             control = self._regulator(own) if name.startswith("reg") else self._capacitor(own)
             if control and (other := controls.setdefault(control.element, control)) is not control:
-                raise self._script.refusal(name, f"moves the same element as {other.name}")
+                raise self._history.refusal(name, f"moves the same element as {other.name}")
         return self._with_bases(list(controls.values()), kv)
 
     def _terminal(self, element: int, number: int) -> tuple[list[int], tuple[int, ...]]:
@@ -54,13 +61,13 @@ class ControlReader:
         bus, *given = own.word(name).split(".")
         numbers = [*given, *map(str, range(len(given) + 1, count + 1))][:count]
         if f"{bus}.{numbers[0]}" not in self._by_name:
-            raise self._script.refusal(own.name, f"senses {bus}.{numbers[0]}, which is no node")
+            raise self._history.refusal(own.name, f"senses {bus}.{numbers[0]}, which is no node")
         return [self._by_name.get(f"{bus}.{number}", len(self._by_name)) for number in numbers]
 
     def _regulator(self, own: Properties) -> TapRegulator | None:
         target, trafo = own.word("transformer"), self._instance.ActiveCircuit.Transformers
         if f"autotrans.{target}" in self._index:
-            raise self._script.refusal(own.name, "moves an AutoTrans, which ciflow cannot")
+            raise self._history.refusal(own.name, "moves an AutoTrans, which ciflow cannot")
         if (element := self._index.get(f"transformer.{target}")) is None:
             return None
         winding, tapped = int(own.number("winding")), int(own.number("tapwinding"))
@@ -68,7 +75,11 @@ class ControlReader:
         trafo.Name, trafo.Wdg = target, tapped
         middle, half = (trafo.MaxTap + trafo.MinTap) / 2, (trafo.MaxTap - trafo.MinTap) / 2
         most, tap, trafo.Wdg = trafo.NumTaps / 2, trafo.Tap, winding
-        phases, step, is_delta = self._elements[element].phases, half / most, trafo.IsDelta
+        phases, step, is_delta = (
+            self._elements[element].phases,
+            half / (most or np.inf),
+            trafo.IsDelta,
+        )
         volts = 1000 * trafo.kV / (np.sqrt(3) if phases > 1 and not is_delta else 1)
         sensed = _winding_pairs(self._instance, target, phases, is_delta)
         phase, ratio, local = _phase(own, "ptphase", phases), own.number("ptratio"), None
@@ -76,6 +87,8 @@ class ControlReader:
             first, second = self._bus_nodes(own, "bus", 2)
             local, sensed, phase = sensed[0], ((len(nodes), len(nodes) + 1),), 0
             nodes += [first, second if is_delta else len(self._by_name)]
+        if not (min(tap, middle + half) > LEAST_RATIO and step > 0):
+            raise self._history.refusal(own.name, "moves a tap that has no range above 0.1")
         position = round((tap - middle) / step, 9)
         return TapRegulator(
             name=own.name,
@@ -108,10 +121,12 @@ class ControlReader:
         if element is None:
             return None
         if quantity not in _QUANTITIES:
-            raise self._script.refusal(own.name, f"has type={quantity}, which ciflow cannot follow")
+            raise self._history.refusal(
+                own.name, f"has type={quantity}, which ciflow cannot follow"
+            )
         kinds = PASSIVE if quantity != "voltage" else (*PASSIVE, *SOURCES, *CONVERTING)
         if watched is None or self._elements[watched].kind not in kinds:
-            raise self._script.refusal(own.name, "watches no branch that is in service")
+            raise self._history.refusal(own.name, "watches no branch that is in service")
         bank, phases = Properties(self._instance, target), self._elements[watched].phases
         nodes, conductors = self._terminal(watched, int(own.number("terminal")))
         pt_phase, ground = _phase(own, "ptphase", phases), len(nodes)
@@ -176,7 +191,7 @@ class ControlReader:
 
     def _trial_positions(self, control: StepControl) -> Sequence[float]:
         if isinstance(control, TapRegulator):
-            return -control.most, 0.0, control.most
+            return control.lowest, (control.lowest + control.most) / 2, control.most
         bank = Properties(self._instance, str(self._elements[control.element]))
         return range(int(bank.number("numsteps")) + 1)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ciflow.adapters.opendss.instance import Instance, Properties, complexes, matrix
 from ciflow.adapters.opendss.script import Script
+from ciflow.adapters.opendss.timing import controls_act
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.errors import CaseError
 
@@ -13,14 +14,10 @@ WINDINGS = "transformer", "autotrans"
 PASSIVE = "line", *WINDINGS, "reactor", "capacitor", "fault"
 SOURCES = "vsource", "isource"
 CONVERTING = "load", "generator", "pvsystem", "storage"
-CONTROLS = "regcontrol", "capcontrol"
-# Protection keeps the state that the script gives it, and never trips.
-_RESTING = "fuse", "relay", "recloser", "swtcontrol"
-_OTHER_CONTROLS = (
-    *("gendispatcher", "storagecontroller", "invcontrol", "expcontrol"),
-    *("upfccontrol", "espvlcontrol"),
-)
-_CONTROLS_OFF = -1
+STEP_CONTROLS = "regcontrol", "capcontrol"
+PROTECTION = "fuse", "relay", "recloser"
+CONTROLS = *STEP_CONTROLS, "invcontrol", *PROTECTION
+OTHER_CONTROLS = "gendispatcher", "storagecontroller", "expcontrol", "upfccontrol", "espvlcontrol"
 _KM = 1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6
 
 
@@ -37,13 +34,10 @@ class Element(NamedTuple):
     source: Complexes | None
     amps: float
     km: float
+    is_open: bool  # At its first terminal.
 
     def __str__(self) -> str:
         return f"{self.kind}.{self.name}"
-
-
-def controls_act(instance: Instance) -> bool:
-    return bool(instance.ActiveCircuit.Solution.ControlMode != _CONTROLS_OFF)
 
 
 def build(instance: Instance) -> None:
@@ -59,16 +53,16 @@ def read_elements(script: Script) -> tuple[list[Element], list[str]]:
     for index in range(circuit.NumCktElements):
         element = circuit.CktElements(index)
         kind, _, name = element.Name.lower().partition(".")
-        if not element.Enabled or kind in _RESTING:
+        if not element.Enabled or kind == "swtcontrol":
             continue
         if kind in (*PASSIVE, *SOURCES, *CONVERTING):
             elements.append(_element(circuit, element, kind, name, index))
         elif kind in CONTROLS:
             controls += [f"{kind}.{name}"] * act
-        elif act or kind not in _OTHER_CONTROLS:
-            advice = " or `Set controlmode=off`" * (kind in _OTHER_CONTROLS)
+        elif act or kind not in OTHER_CONTROLS:
+            advice = " or `Set controlmode=off`" * (kind in OTHER_CONTROLS)
             cause = f"is in service, and ciflow has no model of it; `Disable {kind}.{name}`{advice}"
-            raise script.refusal(f"{kind}.{name}", f"{cause} leaves it out")
+            raise script.history.refusal(f"{kind}.{name}", f"{cause} leaves it out")
     if not any(element.source is not None and element.source.any() for element in elements):
         cause = f"is off, or gives no voltage at the circuit's {circuit.Solution.Frequency:g} Hz"
         raise CaseError(f"no source supplies the grid: vsource.source {cause}")
@@ -78,6 +72,7 @@ def read_elements(script: Script) -> tuple[list[Element], list[str]]:
 def _prepare(script: Script) -> None:
     instance, circuit = script.instance, script.instance.ActiveCircuit
     throw_switches(instance)
+    circuit.Solution.InitSnap()  # This sets the load level that units are dispatched by.
     for kind in CONVERTING:  # An edit has OpenDSS work out their powers anew, with its multipliers.
         instance.Text.Command = f"batchedit {kind}..* class=1"
     build(instance)
@@ -88,11 +83,11 @@ def _prepare(script: Script) -> None:
 
 
 def throw_switches(instance: Instance) -> None:
-    """Those that a Solve would."""
+    """Those that a Solve would: a control that stands as it is told to leaves its switch alone."""
     switches = instance.ActiveCircuit.SwtControls
     for name in switches.AllNames if switches.Count and controls_act(instance) else ():
-        switch = Properties(instance, f"swtcontrol.{name}")
-        if switch.flag("enabled") and not switch.flag("lock"):
+        switch, switches.Name = Properties(instance, f"swtcontrol.{name}"), name
+        if switches.Action != switches.State and switch.flag("enabled") and not switch.flag("lock"):
             state = "open" if switch.word("action").startswith("o") else "closed"
             instance.Text.Command = f'edit "{switch.name}" state={state}'
 
@@ -108,7 +103,7 @@ def _complete_bases(script: Script) -> None:
     if all(known.values()):
         return
     given = list(circuit.Settings.VoltageBases)
-    listed = given if script.has_bases else []
+    listed = given if script.history.has_bases else []
     more = [kv for kv in _rated_kvs(circuit) if not any(0.85 < kv / x < 1.15 for x in listed if x)]
     circuit.Settings.VoltageBases = [*filter(None, listed), *more]
     instance.Text.Command = "calcvoltagebases"
@@ -138,6 +133,7 @@ def _element(circuit: Any, element: Any, kind: str, name: str, index: int) -> El
     source = -complexes(element.Currents) if kind in SOURCES else None
     amps = element.NormalAmps if kind in ("line", *WINDINGS) else 0.0
     admittance, km = matrix(element), 0.0
+    is_open = kind in CONVERTING and element.IsOpen(1, 0)
     if kind == "line":
         circuit.Lines.Name = name
         km = circuit.Lines.Length * _KM[circuit.Lines.Units]
@@ -152,4 +148,5 @@ def _element(circuit: Any, element: Any, kind: str, name: str, index: int) -> El
         source=source,
         amps=amps,
         km=km,
+        is_open=is_open,
     )

@@ -1,8 +1,10 @@
 """An OpenDSS instance of our own, whose only folder is a temporary one."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from math import nan
 from tempfile import TemporaryDirectory
 from threading import RLock
 from typing import Any
@@ -45,21 +47,44 @@ def own_instance() -> Iterator[Instance]:
 
 
 @cache
-def vocabulary() -> tuple[list[str], list[str]]:
+def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The commands, and the options of Set, in the order that settles an abbreviation."""
     with own_instance() as instance:
         known = instance.Executive
         commands = [known.Command(k + 1).lower() for k in range(known.NumCommands)]
-        return commands, [known.Option(k + 1).lower() for k in range(known.NumOptions)]
+        return tuple(commands), tuple(known.Option(k + 1).lower() for k in range(known.NumOptions))
 
 
 @cache
-def properties_of(kind: str) -> list[str]:
+def _all_properties() -> dict[str, tuple[str, ...]]:
+    found = {}
     with own_instance() as instance:
         instance.Text.Command = "new circuit.any"
-        with suppress(Rejected):  # A control that controls nothing is made all the same.
-            instance.Text.Command = f"new {kind}.any"
-        return [name.lower() for name in instance.ActiveCircuit.ActiveDSSElement.AllPropertyNames]
+        for kind in instance.Classes:
+            with suppress(Rejected):  # A control that controls nothing is made all the same.
+                instance.Text.Command = f"new {kind}.any"
+            names = instance.ActiveCircuit.ActiveDSSElement.AllPropertyNames
+            found[kind.lower()] = tuple(name.lower() for name in names)
+    return found
+
+
+def properties_of(kind: str) -> tuple[str, ...]:
+    """In the order that settles an abbreviation. A kind that OpenDSS lacks has none."""
+    return _all_properties().get(kind, ())
+
+
+def number_in(instance: Instance, text: str) -> float:
+    """As OpenDSS reads it: it may be a calculation in brackets. NaN if it is no number."""
+    try:
+        return float(text)
+    except ValueError:
+        parser = instance.Parser
+    try:
+        parser.CmdString = text
+        parser.NextParam  # noqa: B018
+        return float(parser.DblValue)
+    except Rejected:
+        return nan
 
 
 def reason(error: Exception) -> str:
@@ -84,11 +109,24 @@ class Properties:
         self.name, self._instance, self._index = name, instance, index
 
     def word(self, name: str) -> str:
-        if self._index is None:
-            self._instance.Text.Command = f'? "{self.name}.{name}"'
-            return str(self._instance.Text.Result).strip().lower()
-        element = self._instance.ActiveCircuit.CktElements(self._index)
-        return str(element.Properties(name).Val).strip().lower()
+        return str(self.activate().Properties(name).Val).strip().lower()
+
+    def activate(self) -> Any:
+        """By its class, since a query would take a dot in its name for the property's."""
+        instance, circuit = self._instance, self._instance.ActiveCircuit
+        if self._index is not None:
+            return circuit.CktElements(self._index)
+        kind, _, name = self.name.partition(".")
+        instance.SetActiveClass(kind)
+        instance.ActiveClass.Name = name
+        if (found := circuit.ActiveDSSElement).Name.lower() != self.name.lower():
+            raise CaseError(f"the script has no {self.name}")
+        return found
+
+    def exactly(self, name: str) -> float:
+        """With all its digits, which a `word` has not."""
+        stated = {key.lower(): value for key, value in json.loads(self.activate().ToJSON()).items()}
+        return float(stated[name]) if name in stated else self.number(name)
 
     def number(self, name: str) -> float:
         return float(self.word(name))

@@ -1,7 +1,8 @@
 """The words of OpenDSS's scripts, and what ciflow does with each."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -14,7 +15,7 @@ PLAIN_COMMANDS = _words("calcvoltagebases setkvbase makebuslist reprocessbuses s
 ON_OBJECTS = _words("new edit select batchedit enable disable open close")
 # Commands that only report, draw or save, or serve those that do.
 IDLE_COMMANDS = _words(
-    """save show plot reset dump help ? panel sample about buildy get init export fileedit voltages
+    """save show plot dump help ? panel sample about buildy get init export fileedit voltages
     currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses formedit totals
     classes userclasses zsc zsc10 zscrefresh ysc puvoltages varvalues varnames buscoords interpolate
     alignfile top rotate vdiff summary di_plot comparecases yearlycurves visualize closedi
@@ -24,23 +25,26 @@ IDLE_COMMANDS = _words(
     giscoords comhelp wait quit"""
 )
 IDLE_KINDS = _words("monitor energymeter sensor")
-# The options of Set that bear on a power flow, and those that say what a series is.
+# The options of Set that bear on a power flow. OpenDSS gets these, and keeps their values.
 CIRCUIT_OPTIONS = _words(
     """year frequency loadmodel loadmult normvminpu normvmaxpu %growth allowduplicates voltagebases
     controlmode genmult allocationfactors basefrequency %normal cfactors
-    defaultbasefrequency earthmodel longlinecorrection"""
+    defaultbasefrequency earthmodel longlinecorrection pricesignal stepsize h hour sec time
+    defaultdaily defaultyearly pricecurve"""
 )
-TIME_OPTIONS = _words("mode stepsize h number hour sec time")
-# The kinds with properties that read or write files, or load a library.
-WATCHED_KINDS = _words(
-    """loadshape tshape priceshape xycurve growthshape spectrum generator pvsystem storage
-    capcontrol regcontrol relay indmach012"""
-)
+# Those that ciflow follows itself.
+OWN_OPTIONS = _words("mode number object element class type datapath cktmodel")
+UNFOLLOWED_OPTIONS = {
+    "seasonrating": "the loadings are of normamps, in any season",
+    "circuit": "the script goes on with the same circuit",
+    "activeactor": "the script goes on with the same circuit",
+}
 LIBRARIES = _words("usermodel shaftmodel dynadll")
 DATA_FILES = _words("file csvfile pqcsvfile sngfile dblfile")
 
 _VALUE = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
 _PARAMETER = re.compile(rf"[\s,]*(?:({_VALUE})\s*=\s*)?({_VALUE})")
+_BLANKS = " \t\r\0"  # Some editors leave a NUL at the end of a line.
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 
@@ -68,27 +72,29 @@ def parameters(line: str) -> Iterator[Parameter]:
         yield Parameter(name=name or "", text=match[2], end=at)
 
 
-def in_full(word: str, known: Sequence[str]) -> str | None:
+@lru_cache(4096)
+def in_full(word: str, known: tuple[str, ...]) -> str | None:
     """An abbreviation stands for the first word that starts with it."""
     return word if word in known else next((k for k in known if k.startswith(word)), None)
 
 
-def named(line: str, known: Sequence[str]) -> Iterator[Parameter]:
-    """With names in full. A value without one is for the name after the last."""
-    at = -1
+def named(line: str, known: tuple[str, ...]) -> Iterator[Parameter]:
+    """With the known names in full. A value without one is for the name after the last."""
+    name = None
     for parameter in parameters(line):
-        name = in_full(parameter.name, known) if parameter.name else None
-        at = known.index(name) if name else at + 1
-        if (parameter.name and not name) or at >= len(known):
-            raise ValueError(f"{parameter.name or parameter.text} is no property or option here")
-        yield parameter._replace(name=known[at])
+        if parameter.name:
+            name = in_full(parameter.name, known)
+        else:
+            at = known.index(name) + 1 if name else 0
+            name = known[at] if at < len(known) else None
+        yield Parameter(name=name or parameter.name, text=parameter.text, end=parameter.end)
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
     """The lines outside block comments, with their numbers."""
     is_comment = False
     for number, line in enumerate(text.split("\n"), 1):
-        line = line.strip().replace("\u00a0", " ")
+        line = line.strip(_BLANKS).strip().replace("\u00a0", " ")
         is_comment |= line.startswith("/*")
         if not is_comment:
             yield number, "~ " + line[1:] if line.startswith("~") else line

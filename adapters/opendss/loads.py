@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.adapters.opendss.elements import CONVERTING, Element
-from ciflow.adapters.opendss.instance import Properties
+from ciflow.adapters.opendss.instance import Instance, Properties
 from ciflow.adapters.opendss.script import Script
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.multiphase.model.loads import CONSTANT, IMPEDANCE, Loads, Shares, curve, zip_curve
 
 _AS_ADMITTANCE = 2
 FIXED_Q = {"load": (6, 7), "generator": (4, 5)}
-_MODELS = {"load": range(1, 9), "generator": (1, 2, 4, 5), "pvsystem": (1, 2), "storage": (1, 2)}
-_NOT_MODELLED = {
-    "generator": ("balanced",),
-    "pvsystem": ("balanced", "limitcurrent"),
-    "storage": ("balanced", "limitcurrent"),
+_MODELS = {
+    "load": range(1, 9),
+    "generator": (1, 2, 3, 4, 5, 7),
+    "pvsystem": (1, 2),
+    "storage": (1, 2),
 }
 
 
@@ -42,17 +42,21 @@ class _Load(NamedTuple):
     curve: int
 
 
+def loads_are_admittances(instance: Instance) -> bool:
+    return bool(instance.ActiveCircuit.Solution.LoadModel == _AS_ADMITTANCE)
+
+
 def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Floats) -> Loads:
     """`first` is each element's first conductor, and `kv` each conductor's base voltage."""
     rows: list[_Load] = []
     models: dict[_Model, int] = {}
-    is_linear = script.instance.ActiveCircuit.Solution.LoadModel == _AS_ADMITTANCE
+    is_linear = loads_are_admittances(script.instance)
     for at, element in zip(first.tolist(), elements, strict=False):
         if element.kind not in CONVERTING:
             continue
         model, pairs, rated_kv, mva = _read(script, element)
         index = models.setdefault(model._replace(number=2) if is_linear else model, len(models))
-        sign = 1.0 if element.kind in ("load", "storage") else -1.0
+        sign = (1.0 if element.kind in ("load", "storage") else -1.0) * (not element.is_open)
         for plus, minus in pairs:
             plus, minus = (plus, minus) if element.nodes[plus] else (minus, plus)
             rated = rated_kv / kv[at + plus]
@@ -82,19 +86,23 @@ def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int
     """The model, the pairs of conductors, and the rated kV and the MVA between each pair."""
     own = Properties(script.instance, str(element), element.place)
     phases, width = element.phases, element.width
+    frequency = script.instance.ActiveCircuit.Solution.Frequency
     is_delta = own.word("conn") in ("delta", "ll")
     pairs = [(k, (k + 1) % width if is_delta else width - 1) for k in range(phases)]
     kv = own.number("kv") / (np.sqrt(3) if phases in (2, 3) and not is_delta else 1)
     # OpenDSS's own matrix has the power after all multipliers, limits and curves.
     admittances = np.array([-element.admittance[pair] for pair in pairs])
     if np.abs(admittances - admittances[0]).max() > 1e-9 * np.abs(admittances).max():
-        raise script.refusal(str(element), "is open in only some of its phases")
+        raise script.history.refusal(str(element), "is open in only some of its phases")
     mva, model = complex(admittances[0].conjugate() * kv**2), _model(script, element, own)
+    if (ratio := frequency / own.number("basefreq")) != 1:
+        # The matrix has the susceptance at the circuit's frequency, but the power is as stated.
+        mva = complex(mva.real, mva.imag * ratio)
     if element.kind != "load" and is_delta and phases == 1:
         mva, model = 3 * mva, model._replace(outside=1 / 3)
     if element.kind == "storage":  # Its matrix has its rating instead.
         mva = -complex(own.number("kw"), own.number("kvar")) / (1000 * phases)
-        mva *= not script.instance.ActiveCircuit.CktElements(element.place).IsOpen(1, 0)
+        mva *= not element.is_open
     if model.number in FIXED_Q.get(element.kind, ()) and mva:
         mvar = own.number("kvar") / (1000 * phases) * (1 if element.kind == "load" else -1)
         model = model._replace(numbers=(round(mva.imag / mvar, 12) if mvar else 1.0,))
@@ -106,11 +114,9 @@ def _model(script: Script, element: Element, own: Properties) -> _Model:
     kind, number = element.kind, int(own.number("model"))
     if number not in _MODELS[kind]:
         known = ", ".join(map(str, _MODELS[kind]))
-        raise script.refusal(str(element), f"has model={number}; ciflow has the models {known}")
-    for name in filter(own.flag, _NOT_MODELLED.get(kind, ())):
-        raise script.refusal(str(element), f"has {name}=yes, which ciflow has no model of")
-    if kind in ("pvsystem", "storage") and own.word("controlmode") == "gfm":
-        raise script.refusal(str(element), "forms the grid, which ciflow has no model of")
+        raise script.history.refusal(
+            str(element), f"has model={number}; ciflow has the models {known}"
+        )
     low = own.number("vlowpu") if kind == "load" else 0.0
     model = _Model(
         kind=kind, number=number, edges=(low, own.number("vminpu"), own.number("vmaxpu"))
@@ -133,6 +139,13 @@ def _curve(model: _Model) -> Floats:
         outside = (model.outside, 0.0, 0.0)
         lowest = (model.numbers[0], 0.0, 0.0) if model.numbers else IMPEDANCE
         return curve(of_p, [lowest, outside, CONSTANT if is_constant else outside, outside], edges)
+    if model.kind == "generator" and number == 3:
+        return zip_curve(CONSTANT, CONSTANT)
+    if model.kind == "generator" and number == 7:
+        # Below vminpu its current stays as it is there, and OpenDSS turns its Q round.
+        limited = 1 / edges[1] if edges[1] else 0.0
+        of_p, of_q = ([(0.0, i, 0.0)] * 2 + [CONSTANT] * 2 for i in (limited, -limited))
+        return curve(of_p, of_q, edges)
     if number == 3:
         return curve(of_power, [*of_power[:2], IMPEDANCE, of_power[3]], edges)
     if number == 4:

@@ -14,7 +14,7 @@ from ciflow.adapters.pandapower.reader import UNMODELLED, read_net
 from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.adapters.pandapower.reading.table import Snapshot, Table
-from ciflow.compiled.arrays import Array
+from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import CaseError, warn
 from ciflow.grid.admittance import Wiring
 from ciflow.grid.labels import Elements
@@ -107,6 +107,9 @@ class NetOrigin(Origin):
             own = np.array([buses.optional(f"{end}_vm_nminus1_pu") for end in ("min", "max")])
             band = np.where(np.isnan(own), band, own)
         return Limits(most, band)
+
+    def ratings_mva(self, table: str) -> Floats:
+        return Table(table, self._net[table]).optional("sn_mva")
 
     def rated_switches(self) -> Elements | None:
         if self.column("switch", "in_ka") is None:

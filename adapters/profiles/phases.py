@@ -11,6 +11,7 @@ from ciflow.adapters.profiles.profile import Profile, match
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints, sum_at
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
+from ciflow.inverters.laws import RUNNING
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import V_SET, P
 from ciflow.multiphase.newton import given_of
@@ -109,8 +110,8 @@ def _entries(feeder: Feeder, given: Given, table: Elements, q_limits: bool) -> E
         return rows, first + 4 * len(holders.kind) + units, holders.scaling[units]
     if given.column == "vm_pu":
         raise CaseError(f"{name} is for pandapower nets: OpenDSS's generators hold no voltage here")
-    own = np.flatnonzero((row_of[feeder.element_of[loads.plus]] >= 0) & (loads.factor != 0))
-    rows, place = row_of[feeder.element_of[loads.plus[own]]], 2 * own + (given.column == "q_mvar")
+    own = np.flatnonzero((row_of[feeder.load_owners] >= 0) & (loads.factor != 0))
+    rows, place = row_of[feeder.load_owners[own]], 2 * own + (given.column == "q_mvar")
     # An element's total is shared as it is in the source, or else equally.
     present = np.abs(loads.power.view(float)[place])
     present = np.where(sum_at(rows, present, count)[rows] > 0, present, 1.0)
@@ -179,9 +180,7 @@ def _with_holders(
     base, holders, first = given_of(feeder), feeder.holders, 2 * len(feeder.loads.power)
     last = np.sort(len(place) - 1 - np.unique(place[::-1], return_index=True)[1])
     for twice in np.setdiff1d(np.flatnonzero(place < first), last)[:1]:
-        element = feeder.describe_element(
-            int(feeder.element_of[feeder.loads.plus[place[twice] // 2]])
-        )
+        element = feeder.describe_element(int(feeder.load_owners[place[twice] // 2]))
         raise CaseError(f"{element} has a profile both as a whole and by phase")
     column, place, weight = column[last], place[last], weight[last]
     units = place - first - 4 * len(holders.kind)
@@ -189,6 +188,8 @@ def _with_holders(
     totals = first + 4 * holders.holder[units[of_units]] + P
     np.subtract.at(base, totals, base[place[of_units]])
     base[place] = 0
+    for k, unit in enumerate(feeder.inverters, len(base) - len(feeder.inverters)):
+        base[k] = RUNNING if 2 * unit.loads[0] in place else base[k]
     both = np.append(np.arange(len(place)), of_units)
     return FeederInputs(
         base=base,

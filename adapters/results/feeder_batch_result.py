@@ -52,6 +52,7 @@ class FeederBatchResult(BatchResult):
                     positions=positions,
                     latched=np.array(latched, np.int64),
                     q_limited=self._solutions.q_limited,
+                    stored_percent=_stored_percent(part, grid, span),
                 )
                 yield span, states
             start = stop
@@ -84,3 +85,13 @@ class FeederBatchResult(BatchResult):
 
 def _standing(controlled: Controlled) -> tuple[list[float], list[int]]:
     return [setting.setting for setting in controlled.each_setting()], controlled.latched.tolist()
+
+
+def _stored_percent(part: Part, grid: Feeder, span: slice) -> Floats | None:
+    """At the end of each step."""
+    dispatcher = part.rows.inputs.dispatcher
+    if dispatcher is None or grid.stored_percent is None:
+        return None
+    stored = np.tile(grid.stored_percent, (span.stop - span.start, 1))
+    stored[:, dispatcher.elements] = dispatcher.stored_percent(part.rows.values[span])
+    return stored

@@ -45,11 +45,14 @@ def _gen(states: FeederStates) -> Columns:
         taken = sum_by_row(feeder.element_of, _powers(states), len(feeder.length_km))
         return 0.0 - taken[:, rows.position]
 
-    return name_column(rows) | {
+    columns = name_column(rows) | {
         "bus": lambda: _bus_at(feeder, rows, 0),
         "p_mw": lambda: given().real,
         "q_mvar": lambda: given().imag,
     }
+    if (stored := states.stored_percent) is not None:
+        columns["soc_percent"] = lambda: stored[..., rows.position]
+    return columns
 
 
 def _branch(states: FeederStates) -> Columns:

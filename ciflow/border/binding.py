@@ -27,7 +27,7 @@ def start_loops(
     everything: list[Any] = [stand_ins.get(id(c), c) for c in (*controls, *state.network.devices)]
     places: dict[type[Control], list[int]] = {}
     for place, control in enumerate(everything):
-        places.setdefault(type(control), []).append(place)
+        places.setdefault(control.family(), []).append(place)
     kinds = sorted(places, key=lambda kind: kind.rank)
     loops = [kind.start([everything[place] for place in places[kind]], state) for kind in kinds]
     _refuse_conflicts(state, loops)

@@ -64,6 +64,10 @@ class Border:
         for loop, span in zip(self.loops, self.spans, strict=True):
             loop.move(unknowns[span])
 
+    def advance(self, change: Floats) -> None:
+        for loop, span in zip(self.loops, self.spans, strict=True):
+            loop.advance(change[span])
+
     def veto(self, step: Complexes, is_first: bool) -> bool:
         """`step` is the whole one, as last assembled."""
         own, changes = self._own_part(step), cache(partial(self.changes, step))

@@ -106,6 +106,8 @@ class Loop:
     holds_voltage = False
     # Whether the unknowns are held only for the first round, to get near the solution.
     warms_up = False
+    # Whether the equations have corners, round which Newton's method takes more steps.
+    has_kinks = False
     # Whether the unknowns are settings that users can write into the source, such as taps.
     sets_the_grid = False
 
@@ -129,6 +131,10 @@ class Loop:
     def move(self, unknowns: Floats) -> None:
         """Take new values for the unknowns, and change the state to match."""
         self.unknowns = unknowns
+
+    def advance(self, change: Floats) -> None:
+        """Take the unknowns' part of a Newton step, or as much of it as can be trusted."""
+        self.move(self.unknowns + change)
 
     def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
         """See a Newton step before it is taken. True: the loop changed, so find the step anew.
@@ -192,6 +198,11 @@ class Control:
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
         """Set all controls of this kind to work on a state."""
         raise NotImplementedError(f"{cls.__name__} is not a control")
+
+    @classmethod
+    def family(cls) -> type["Control"]:
+        """Controls of one family share a loop."""
+        return cls
 
     def without_dead_units(self, network: Network) -> Self:
         return self

@@ -13,7 +13,7 @@ from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.capability import within
-from ciflow.grid.elements import PV, SLACK, Demands
+from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.statuses import CHANGED, NO_HEIR, STUCK
 
@@ -57,18 +57,12 @@ def unit_q_limits(network: Network) -> tuple[Floats, Floats]:
     return gens.capability.q_limits(gens.q_min, gens.q_max, network.base_mva)
 
 
-def demand_q_limits(demands: Demands, base_mva: float) -> tuple[Floats, Floats]:
-    if demands.capability is None:
-        return demands.q_min, demands.q_max
-    return demands.capability.q_limits(demands.q_min, demands.q_max, base_mva)
-
-
 def under_q_limits(network: Network) -> Network:
     """The network with its curves in force, and its static generators within their limits."""
     if (demands := network.demands) is None:
         return network
     power = demands.power.copy()
-    power.imag = within(power.imag, *demand_q_limits(demands, network.base_mva))
+    power.imag = within(power.imag, *demands.q_limits(network.base_mva))
     load, zip_load = demands.at_buses(power - demands.power, len(network.island))
     buses = {"load": network.buses.load + load, "zip_load": network.buses.zip_load + zip_load}
     q_min, q_max = unit_q_limits(network)

@@ -1,6 +1,7 @@
 """All that changes during one solve."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.equations import Equations
 from ciflow.grid.network import Network
+
+if TYPE_CHECKING:  # Else a change to the inverters would recompile every kernel.
+    from ciflow.inverters.at_buses import BusInverters
 
 
 class Point:
@@ -75,6 +79,7 @@ class State(Point):
         self.converted: Floats | None = None
         # Of each branch, in °C; NaN where the solve does not find it.
         self.temperature: Floats | None = None
+        self.inverters: BusInverters | None = None
 
     def add_generation(self, gens: Ints, change: Array) -> None:
         np.add.at(self.scheduled, self.network.gens.bus[gens], change)

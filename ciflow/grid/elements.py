@@ -146,6 +146,17 @@ class Demands(Table):
         """At 1 pu. One that is out of service may have a blank power."""
         return np.where(self.factor != 0, self.factor * self.power, 0)
 
+    def in_use(self, supplied: Bools) -> Bools:
+        """Those that take part, at any scaling."""
+        used: Bools = ((self.factor if self.sign is None else self.sign) != 0) & supplied[self.bus]
+        return used
+
+    def q_limits(self, base_mva: float) -> tuple[Floats, Floats]:
+        """From their capability curves, where they have them."""
+        if self.capability is None:
+            return self.q_min, self.q_max
+        return self.capability.q_limits(self.q_min, self.q_max, base_mva)
+
     def at_buses(self, power: Array, size: int) -> tuple[Complexes, Complexes]:
         """What the elements add to the buses' `load` and `zip_load` when they take `power`."""
         load = np.zeros(size, np.complex128)

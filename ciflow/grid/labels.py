@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,18 @@ class Rows:
         for table in self.tables:
             for row in np.flatnonzero(table.position == position)[:1]:
                 return table.describe(int(row))
+        return None
+
+    def first_rows(self) -> dict[str, int]:
+        """Where each kind's table begins."""
+        firsts = accumulate((len(table.ids) for table in self.tables), initial=0)
+        return {table.kind: first for table, first in zip(self.tables, firsts, strict=False)}
+
+    def describe_row(self, row: int) -> str | None:
+        for table in self.tables:
+            if 0 <= row < len(table.ids):
+                return table.describe(row)
+            row -= len(table.ids)
         return None
 
     def gather(self, values: Array, missing: complex = 0) -> Array:

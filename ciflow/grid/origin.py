@@ -7,6 +7,9 @@ from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 
+# The kind of the units that a search for a margin adds to a grid.
+NEW_UNITS = "new unit"
+
 
 class Cells(NamedTuple):
     """New values for some rows of one column, in the source's own terms."""
@@ -67,6 +70,10 @@ class Origin:
         if ratings not in ("A", "auto"):
             raise CaseError(f'this source has no ratings "{ratings}"; it takes "auto" or "A"')
         return Limits(grid.branches.max_loading, grid.voltage_limits)
+
+    def ratings_mva(self, table: str) -> Floats:
+        """Those of the inverters in a table, in the order of its rows; NaN for none."""
+        raise CaseError(f"this source has no ratings in {table}")
 
     def rated_switches(self) -> Elements | None:
         """Those that have a rating and are no branch, with their rows of res_switch."""

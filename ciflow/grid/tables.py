@@ -58,8 +58,4 @@ class Tables:
         return f"{name} (at {self._describe_row(self.terminals.gen[gen])})"
 
     def _describe_row(self, row: int) -> str:
-        for table in self.all_buses.tables:
-            if 0 <= row < len(table.ids):
-                return table.describe(row)
-            row -= len(table.ids)
-        return "an inner bus"
+        return self.all_buses.describe_row(row) or "an inner bus"

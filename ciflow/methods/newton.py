@@ -70,7 +70,7 @@ class NewtonStep:
     def take(self, step: Complexes, share: float) -> None:
         self.formulation.update(self.point.kind, self.point.voltage, step[: self._buses], share)
         if self.border:
-            self.border.move(self.border.unknowns() + share * self._border_part(step))
+            self.border.advance(share * self._border_part(step))
 
     def response(self, equation: int) -> Complexes:
         """The step for a unit in one of the border's equations."""

@@ -15,6 +15,7 @@ from ciflow.methods.gauss_seidel import GaussSeidel
 from ciflow.methods.iteration import Limits, Method, Record
 from ciflow.sparse.workspace import Workspace
 
+_FOR_KINKS = 4
 # The last two are the tolerance and the acceleration.
 MethodFactory = Callable[[State, Workspace, Record, float, float], Method]
 
@@ -32,13 +33,16 @@ class Algorithm(NamedTuple):
     def is_linear(self) -> bool:
         return self.formulation is None and self.method is None
 
-    def limits(self, tolerance: float, max_iterations: int | None) -> Limits:
+    def limits(
+        self, tolerance: float, max_iterations: int | None, has_kinks: bool = False
+    ) -> Limits:
         """A limit that the user sets is run out; without one, a stalled solve is given up."""
         if max_iterations is None:
+            times = _FOR_KINKS if has_kinks else 1
             return Limits(
                 tolerance=float(tolerance),
-                max_iterations=self.max_iterations,
-                patience=float(self.patience),
+                max_iterations=times * self.max_iterations,
+                patience=float(times * self.patience),
             )
         return Limits(float(tolerance), min(int(max_iterations), maxsize - 1))
 

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ciflow.compiled.arrays import Ints
+from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.diagnosis.inquiry import solvable_percent
 from ciflow.diagnosis.remedies import Wording, for_solve
 from ciflow.errors import Diagnosis, warn
 from ciflow.grid.labels import listing
+from ciflow.multiphase.flows import admittances
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.protection import picked_up
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
 
@@ -62,7 +64,7 @@ def _earthed_loads(outcome: Outcome) -> Ints:
 
 def _describe_floating(feeder: Feeder, loads: Ints) -> tuple[str, tuple[str, ...]]:
     section = feeder.section[feeder.load_nodes[:, loads]].max(axis=0)
-    owners = np.unique(feeder.element_of[feeder.loads.plus[loads[section == section[0]]]])
+    owners = np.unique(feeder.load_owners[loads[section == section[0]]])
     names = tuple(map(feeder.describe_element, owners[:5].tolist()))
     buses = feeder.describe_buses(np.flatnonzero(feeder.section == section[0]))
     text = f"the section of {buses} floats: no winding or source grounds it, yet current is to "
@@ -110,13 +112,28 @@ def warn_of_dead_nodes(feeder: Feeder) -> None:
     warn(f"no source supplies {'; '.join(filter(None, places))}")
 
 
+def warn_of_trips(feeder: Feeder, y: Complexes, voltage: Complexes, when: str = "") -> None:
+    """For rows of voltages, with these values of the terms."""
+    if not feeder.protection:
+        return
+    conductors = np.concatenate([device.conductors for device in feeder.protection])
+    kv = feeder.conductor_kv[conductors]
+    volts = voltage[:, feeder.primitives.node[conductors]] * (1000 * kv)
+    amps = feeder.terms.currents(y, conductors, voltage) * (1000 * feeder.base_mva / kv)
+    if names := picked_up(feeder.protection, volts, amps):
+        warn(f"{when}{listing(names, len(names))} would open in OpenDSS; ciflow leaves it closed")
+
+
 def warn_of_doubts(outcome: Outcome) -> None:
     feeder = outcome.feeder
+    if feeder.protection:
+        y = admittances(feeder, [stance.position for stance in outcome.stances])
+        warn_of_trips(feeder, y, outcome.voltage[None])
     if outcome.hunting:
         names = listing(outcome.hunting, len(outcome.hunting))
         warn(f"the controls hunt, and were stopped while {names} still wanted to move")
     if len(outcome.latched):
-        owners = np.unique(feeder.element_of[feeder.loads.plus[outcome.latched]]).tolist()
+        owners = np.unique(feeder.load_owners[outcome.latched]).tolist()
         warn(f"{listing(map(feeder.describe_element, owners), len(owners))} {AT_A_JUMP}")
     if outcome.low_voltage:
         warn(

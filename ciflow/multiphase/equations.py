@@ -8,6 +8,7 @@ from ciflow.compiled.simd import bits, from_bits, load_pair, load_quad, store
 from ciflow.formulations.mismatch import allowed_mismatch, scaled, squared
 from ciflow.grid.elements import SLACK
 from ciflow.multiphase.model.holders import RESTING, TURNS, condition, response
+from ciflow.multiphase.model.inverters import Inverters
 from ciflow.multiphase.model.loads import load_admittance
 from ciflow.sparse.blocks import block_of, pair_times_complex
 
@@ -15,7 +16,7 @@ from ciflow.sparse.blocks import block_of, pair_times_complex
 class Circuit(NamedTuple):
     """What the kernels read. Arrays by node have the ground at their end.
 
-    A row of `given` numbers goes with it: the P and Q of each load, then four for each holder.
+    A row of `given` numbers goes with it, as `given_of` lays it out.
     `load_entries` are those of (plus, plus), (minus, minus), and the two between them.
     """
 
@@ -34,6 +35,7 @@ class Circuit(NamedTuple):
     holder_nodes: Annotated[Ints, "holder 4"]
     holder_entries: Annotated[Indices, "_"]
     kind: Annotated[Ints, "holder"]
+    inverters: Inverters
 
 
 @inlined
@@ -112,7 +114,7 @@ def _rated(c: Circuit, given: Floats, k: Index) -> complex:
 
 
 @inlined
-def _add(blocks: Complexes, entry: Index, first: complex, second: complex) -> None:
+def add_block(blocks: Complexes, entry: Index, first: complex, second: complex) -> None:
     if entry < len(blocks):
         store(blocks, entry, load_quad(blocks, entry) + block_of(first, second))
 
@@ -143,7 +145,7 @@ def fill_jacobian(
         by_real, by_imag = y + scaled(along, u.real), 1j * y + scaled(along, u.imag)
         for corner in range(4):
             sign = 1.0 if corner < 2 else -1.0
-            _add(blocks, c.load_entries[corner * count + k], sign * by_real, sign * by_imag)
+            add_block(blocks, c.load_entries[corner * count + k], sign * by_real, sign * by_imag)
     for h in range(len(c.kind)):
         _add_holder(c, h, voltage, blocks, linear)
 
@@ -155,6 +157,6 @@ def _add_holder(c: Circuit, h: Index, voltage: Complexes, blocks: Complexes, lin
         dv1, dj = (TURNS[n].conjugate() / 3, 0j) if n < 3 else (0j, 1 + 0j)
         for m in range(3):
             y = (dv1 * _stiffness(c, h, kind) - dj) * TURNS[m]
-            _add(blocks, c.holder_entries[16 * h + 4 * m + n], y, 1j * y)
+            add_block(blocks, c.holder_entries[16 * h + 4 * m + n], y, 1j * y)
         columns = response(kind, v1, j, dv1, dj), response(kind, v1, j, 1j * dv1, 1j * dj)
-        _add(blocks, c.holder_entries[16 * h + 12 + n], columns[0], columns[1])
+        add_block(blocks, c.holder_entries[16 * h + 12 + n], columns[0], columns[1])

@@ -13,6 +13,7 @@ from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
 from ciflow.compiled.simd import LANES, element, fill_lanes, larger
 from ciflow.formulations.mismatch import allowed_mismatch
+from ciflow.multiphase.curves import put_outputs
 from ciflow.multiphase.equations import Circuit, holder_at, load_at
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
@@ -111,12 +112,14 @@ def _take_loads(c: Circuit, given: Floats, voltage: Floats, rest: Floats) -> Non
 
 @inlined
 def _evaluate(
-    c: Circuit, lanes: Lanes, part: Part, given: Floats, limit: float, solved: Bools
+    c: Circuit, lanes: Lanes, part: Part, given: Floats, taken: Floats, limit: float, solved: Bools
 ) -> bool:
     """Notes the lanes that are solved at these nodes, and returns whether all are."""
     rest, worst, total = lanes.rest, fill_lanes(0.0), fill_lanes(0.0)
+    for lane in range(len(given) if len(c.inverters.pick) else 0):
+        put_outputs(c.inverters, given[lane], lanes.voltage[:, :, lane], taken[lane])
     _take_terms(c, part, lanes.voltage, rest)
-    _take_loads(c, given, lanes.voltage, rest)
+    _take_loads(c, taken, lanes.voltage, rest)
     for i in part.nodes:
         real, imag = load_two(rest, i)
         worst = larger(larger(abs(real), abs(imag)) - allowed_mismatch(limit, c.norms[i]), worst)
@@ -171,9 +174,10 @@ def solve_lanes(
         store_two(voltage, i, fill_lanes(start[i].real), fill_lanes(start[i].imag))
     for first in range(0, len(given), LANES):
         group, count, is_last = slice(first, min(first + LANES, len(given))), 0, False
+        taken = given[group].copy() if len(c.inverters.pick) else given[group]
         while True:
             part = lanes.whole if is_last else lanes.loaded
-            are_all = _evaluate(c, lanes, part, given[group], limit, solved[group])
+            are_all = _evaluate(c, lanes, part, given[group], taken, limit, solved[group])
             if is_last and (are_all or count == _MOST_STEPS):
                 break
             is_last = are_all or count == _MOST_STEPS

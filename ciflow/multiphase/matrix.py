@@ -30,10 +30,13 @@ class Layout(NamedTuple):
 
 def lay_out(feeder: Feeder) -> Layout:
     first, node, size = feeder.primitives.first, feeder.primitives.node, feeder.size
-    ptr, at = np.zeros(size + 3, np.uint32), np.empty(len(node), np.uint32)
-    _sort_by_node(node, ptr, at)
+    ptr, at = by_node = _by_node(node, size)
+    if feeder.inverters:  # For the pattern, each pair of nodes that one couples is an element.
+        pairs = feeder.couplings.T.ravel()
+        first = np.append(first, len(node) + np.arange(2, len(pairs) + 1, 2))
+        by_node = _by_node(node := np.append(node, pairs), size)
     indptr = np.zeros(size + 1, np.uint32)
-    indices, rows = _find_entries(first, node, ptr, at, indptr)
+    indices, rows = _find_entries(first, node, by_node[0], by_node[1], indptr)
     pattern = Pattern(indptr=indptr, indices=indices[: indptr[-1]], rows=rows[: indptr[-1]])
     order = minimum_degree(pattern)
     if len(held := feeder.holders.nodes):
@@ -43,6 +46,12 @@ def lay_out(feeder: Feeder) -> Layout:
         rank[held[:, 3]] = rank[held[:, :3]].max(axis=1) + 0.5
         order = np.argsort(rank, kind="stable").astype(np.uint32)
     return Layout(pattern=pattern, structure=analyse(pattern, order), ptr=ptr, at=at)
+
+
+def _by_node(node: Ints, size: int) -> tuple[Indices, Indices]:
+    ptr, at = np.zeros(size + 3, np.uint32), np.empty(len(node), np.uint32)
+    _sort_by_node(node, ptr, at)
+    return ptr, at
 
 
 def stamp(

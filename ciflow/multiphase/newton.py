@@ -7,6 +7,7 @@ from ciflow.compiled.checks import require_shape
 from ciflow.compiled.ref import ref
 from ciflow.methods.iteration import Limits, Record, iterate
 from ciflow.multiphase.controls.panel import Panel, Stances
+from ciflow.multiphase.curves import Tangents, add_slopes, as_pairs, take_tangents, with_outputs
 from ciflow.multiphase.equations import Circuit, evaluate, fill_jacobian
 from ciflow.multiphase.matrix import Layout, entries_of, lay_out, stamp
 from ciflow.multiphase.model.feeder import Feeder
@@ -17,9 +18,14 @@ _CORNERS = np.array([[0, 1, 0, 1], [0, 1, 1, 0]])
 
 
 def given_of(feeder: Feeder) -> Floats:
-    """The numbers that a profile can change: those that a `Circuit` reads, then each unit's P."""
-    holders = feeder.holders
-    return np.concatenate((feeder.loads.power.view(float), holders.target.ravel(), holders.p))
+    """The numbers that a profile can change.
+
+    They are the P and Q of each load, four for each holder, the P of each of the holders' units,
+    and the state of each inverter.
+    """
+    holders, states = feeder.holders, [float(unit.state) for unit in feeder.inverters]
+    powers = feeder.loads.power.view(float)
+    return np.concatenate((powers, holders.target.ravel(), holders.p, states))
 
 
 class FeederNewton:
@@ -36,6 +42,7 @@ class FeederNewton:
         self.circuit = self._circuit()
         self._is_filled, self._given_count = False, len(self.given)
         self._stale = np.ones(feeder.size + 1, bool)  # The rows that the next stamp renews.
+        self._curves = _Curves(self) if feeder.inverters else None
 
     def move(self, stances: Stances) -> None:
         for k, (old, new) in enumerate(zip(self.stances, stances, strict=True)):
@@ -50,8 +57,15 @@ class FeederNewton:
         if voltage is None:
             self.evaluate(0.0, linear=True)
             self.step(linear=True)
+        self.forget_anchors()
+
+    def forget_anchors(self) -> None:
+        """The next Jacobian is the exact one."""
+        if self._curves:
+            self._curves.steps = 0
 
     def converge(self, limits: Limits, record: Record) -> bool:
+        self.forget_anchors()
         return iterate(self, self, limits, record)
 
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
@@ -59,8 +73,10 @@ class FeederNewton:
         if np.count_nonzero(self._stale):
             stamp(self.feeder, self.layout, self._stale, self.y, c.values, c.norms)
             self._is_filled, self._stale[:] = False, False
-        limit = tolerance * self.feeder.scale
-        return evaluate(c, self.given, self.voltage, self.mismatch, limit, linear)
+        limit, taken = tolerance * self.feeder.scale, self.given
+        if self._curves and not linear:
+            taken = with_outputs(self._curves.units, taken[None], as_pairs(self.voltage[None]))[0]
+        return evaluate(c, taken, self.voltage, self.mismatch, limit, linear)
 
     def step(self, linear: bool = False) -> bool:
         self.voltage[:-1] += self.factorise(linear)
@@ -68,15 +84,19 @@ class FeederNewton:
 
     def factorise(self, linear: bool = False) -> Complexes:
         """The Jacobian at the point that was last evaluated. Returns Newton's step from there."""
+        curves = None if linear else self._curves
         fill_jacobian(
             c=self.circuit,
-            given=self.given,
+            given=curves.linearise(self) if curves else self.given,
             voltage=self.voltage,
             blocks=self.lu.blocks,
             linear=linear,
             whole=not self._is_filled,
         )
-        self._is_filled = True
+        self._is_filled = curves is None
+        if curves:
+            pairs = as_pairs(self.voltage)
+            add_slopes(self.circuit, pairs, curves.tangents.slope, curves.entries, self.lu.blocks)
         return self.lu.factorise(self.mismatch[:-1])
 
     def across(self) -> Complexes:
@@ -110,5 +130,26 @@ class FeederNewton:
             holder_nodes=held,
             holder_entries=entries_of(pattern, held.repeat(4, axis=1), held.repeat(4, axis=0)),
             kind=self.kind,
+            inverters=feeder.packed_inverters,
         )
         return ref(circuit)
+
+
+class _Curves:
+    """Where the inverters' slopes are taken, and where they go in the Jacobian."""
+
+    def __init__(self, newton: FeederNewton) -> None:
+        feeder = newton.feeder
+        self.units = ref(feeder.packed_inverters)
+        self.entries = entries_of(newton.layout.pattern, *feeder.couplings)
+        count, self.steps = len(feeder.inverters), 0
+        slope = np.zeros(count, np.complex128)
+        self.tangents = ref(Tangents(anchor=np.ones(count), slope=slope, lag=np.ones(count)))
+
+    def linearise(self, newton: FeederNewton) -> Floats:
+        """The given numbers with the outputs on their tangents. The mismatch is made to match."""
+        taken, pairs = newton.given.copy(), as_pairs(newton.voltage)
+        if take_tangents(self.units, newton.given, pairs, self.tangents, self.steps, taken):
+            evaluate(newton.circuit, taken, newton.voltage, newton.mismatch, 0.0, False)
+        self.steps += 1
+        return taken

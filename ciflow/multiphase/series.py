@@ -1,27 +1,44 @@
 """A time series on a feeder, a chunk of steps at a time."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at, sum_by_row
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
 from ciflow.multiphase.controls.panel import Stances, next_stances
-from ciflow.multiphase.diagnosis import AT_A_JUMP
+from ciflow.multiphase.diagnosis import AT_A_JUMP, warn_of_trips
 from ciflow.multiphase.lanes import new_lanes, solve_lanes
 from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import FeederOptions, is_suspect, past_q_limits, solve_feeder
+from ciflow.multiphase.states import FeederStates
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.rows.description import RowSet
 
-_LONGEST_RUN = 16 * LANES
+_LONGEST_RUN, _LONGEST_REST = 16 * LANES, 4 * LANES
+_IN_SOME_STEPS = "in some steps, "
+
+
+class Dispatcher(Protocol):
+    """Fills the values of some `elements`, whose power depends on the steps before."""
+
+    elements: Ints
+
+    def plan(self, values: Floats) -> None:
+        """For the next steps, as if each element gave just what it is set to."""
+
+    def follow(self, values: Floats, mw: Floats) -> int:
+        """Take in what they really gave, or NaN. Returns for how many steps the plan holds."""
+
+    def stored_percent(self, values: Floats) -> Floats:
+        """[step, element], for steps that have been followed."""
 
 
 class FeederInputs(NamedTuple):
@@ -32,6 +49,7 @@ class FeederInputs(NamedTuple):
     place: Ints
     weight: Floats
     width: int  # The number of columns.
+    dispatcher: Dispatcher | None = None
 
     def given(self, values: Floats) -> Floats:
         require_shape("the rows' values", values, (len(values), self.width))
@@ -68,17 +86,15 @@ class FeederBatch:
 
     def __init__(self, grid: Feeder, options: FeederOptions, layout: Layout | None = None) -> None:
         self.grid, self.options, self.layout = grid, options, layout or lay_out(grid)
-        self.width, self.in_order, self.q_limited = (
-            grid.size + 1,
-            bool(grid.controls),
-            options.q_limits,
-        )
-        self._carried: tuple[Stances, Complexes | None] | None = None
+        self.width, self.q_limited = grid.size + 1, options.q_limits
+        self.in_order = bool(grid.controls) or grid.has_memory
+        self.carried: tuple[Stances, Complexes | None] | None = None
 
     def on(self, grid: Feeder) -> "FeederBatch":
         """For a variant of the feeder."""
         mine, its = self.grid.primitives, grid.primitives
         is_alike = np.array_equal(mine.first, its.first) and np.array_equal(mine.node, its.node)
+        is_alike &= np.array_equal(self.grid.couplings, grid.couplings)
         return FeederBatch(grid, self.options, self.layout if is_alike else None)
 
     def new_chunk(self, count: int) -> Chunk:
@@ -87,25 +103,51 @@ class FeederBatch:
 
     def solve(self, rows: RowSet[FeederInputs], chunk: Chunk) -> None:
         require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
-        inputs, values = rows.inputs, rows.values
-        run = _Run(self, chunk)
-        queue = np.arange(len(values))
-        if self._carried:
-            run.stances, run.start = self._carried
-        elif not self.in_order:  # Steps of about the same load can share their factors.
-            is_load = inputs.place < 2 * len(self.grid.loads.power)
-            weight = sum_at(inputs.column, inputs.weight * is_load, values.shape[1])
-            queue = np.argsort(np.einsum("ij,j->i", values, weight), kind="stable")
-        done, length = 0, LANES if self.in_order else _LONGEST_RUN
+        inputs, values, run = rows.inputs, rows.values, _Run(self, chunk)
+        if self.carried:
+            run.stances, run.start = self.carried
+        queue, done, pace = self._queue(rows), 0, _Pace(LANES if self.in_order else _LONGEST_RUN)
         while done < len(queue):
-            steps = queue[done : done + 1 + length]
-            count = run.solve(steps, inputs.given(values[steps]))
+            steps = queue[done : done + 1 + pace.length]
+            if dispatcher := inputs.dispatcher:
+                dispatcher.plan(values[done : done + len(steps)])
+            given = inputs.given(values[steps])
+            count = run.solve(steps, given)
+            if dispatcher:
+                mw = run.outputs_mw(steps[:count], given[:count], dispatcher.elements)
+                count = dispatcher.follow(values[done : done + count], mw)
             done += count
-            # Where the controls move at every step, the lanes would work in vain.
-            is_calm = count == len(steps) and (length or not run.has_moved)
-            length = min(max(2 * length, LANES), _LONGEST_RUN) if is_calm else LANES * (count > 2)
+            pace.take(count, len(steps), run.has_moved)
         if self.in_order:
-            self._carried = run.stances, run.start
+            self.carried = run.stances, run.start
+
+    def _queue(self, rows: RowSet[FeederInputs]) -> Ints:
+        """Steps of about the same load can share their factors."""
+        if self.in_order:
+            return np.arange(len(rows))
+        inputs = rows.inputs
+        is_load = inputs.place < 2 * len(self.grid.loads.power)
+        weight = sum_at(inputs.column, inputs.weight * is_load, inputs.width)
+        return np.argsort(np.einsum("ij,j->i", rows.values, weight), kind="stable")
+
+
+class _Pace:
+    """How many steps to give the lanes. Where they work in vain, they rest for ever longer."""
+
+    def __init__(self, length: int) -> None:
+        self.length, self._rest, self._next_rest = length, 0, 0
+
+    def take(self, done: int, tried: int, has_moved: bool) -> None:
+        if not self.length:
+            self._rest -= 1
+            self.length = LANES * (self._rest < 0 and not has_moved)
+        elif done == tried:
+            self.length, self._next_rest = min(2 * self.length, _LONGEST_RUN), 0
+        elif done > 2:
+            self.length = LANES
+        else:
+            self.length, self._rest = 0, self._next_rest
+            self._next_rest = min(2 * self._next_rest + 1, _LONGEST_REST)
 
 
 class _Run:
@@ -127,6 +169,8 @@ class _Run:
             self.chunk.fail(first, outcome.status)
             return 1
         self.chunk.voltage[first] = self.start = outcome.voltage
+        self.chunk.controlled.pop(first, None)  # The step may have been solved by an older plan.
+        warn_of_trips(self._feeder, newton.y, outcome.voltage[None], _IN_SOME_STEPS)
         if newton.panel:
             self.has_moved = outcome.stances != self.stances
             self.stances = newton.panel.carried(outcome.stances)
@@ -139,8 +183,23 @@ class _Run:
         is_limited = (outcome.kind != self._feeder.holders.kind).any()
         if len(rows) == 1 or outcome.hunting or is_limited or is_latched:
             return 1
+        newton.forget_anchors()
         newton.factorise()
         return 1 if newton.lu.pivoting else 1 + self._follow(rows[1:], given[1:], outcome.voltage)
+
+    def outputs_mw(self, rows: Ints, given: Floats, elements: Ints) -> Floats:
+        """What these elements give, [row, element]."""
+        feeder, none = self._feeder, np.empty(0, np.int64)
+        states = FeederStates(
+            feeder,
+            self.chunk.voltage[rows],
+            given.copy,
+            positions=[],
+            latched=none,
+            q_limited=False,
+        )
+        taken = sum_by_row(feeder.load_owners, states.load_powers.real, len(feeder.length_km))
+        return np.asarray(taken[:, elements] * -feeder.base_mva)
 
     def _follow(self, rows: Ints, given: Floats, start: Complexes) -> int:
         newton, feeder, voltage = self._newton, self._feeder, self.chunk.voltage
@@ -158,6 +217,8 @@ class _Run:
                     count = k
                     break
                 self._note(int(rows[k]), panel.settings(self.stances, wishes))
+        if count and feeder.protection:
+            warn_of_trips(feeder, newton.y, voltage[rows[:count]], _IN_SOME_STEPS)
         self.start = voltage[rows[count - 1]].copy() if count else start
         return count
 

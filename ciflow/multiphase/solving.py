@@ -23,6 +23,7 @@ _SUSPECT = 0.6
 _MOST_ROUNDS = 1000
 _SHORTEST_STRIDE = 1e-3
 _MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
+_FIXED_STEPS, _RUNAWAY_PU = 100, 1e3
 _ONE_ROW = np.zeros(1, np.int64)
 _ROUGH = Limits(tolerance=1e-6, max_iterations=12, patience=3.0)
 
@@ -114,7 +115,9 @@ def past_q_limits(feeder: Feeder, voltage: Complexes) -> Floats:
 
 def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     options, record, feeder = outcome.options, outcome.record, newton.feeder
-    limits = ALGORITHMS["ci_nr"].limits(options.tolerance, options.max_iterations)
+    limits = ALGORITHMS["ci_nr"].limits(
+        options.tolerance, options.max_iterations, bool(feeder.inverters)
+    )
     is_first = not record.mismatches
     solved = newton.converge(limits, record)
     if not solved and options.max_iterations is None:
@@ -135,7 +138,28 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     if solved:
         newton.start(found)
         outcome.low_voltage = True
-    return solved
+    return solved or _from_below(newton, limits, outcome.record)
+
+
+def _from_below(newton: FeederNewton, limits: Limits, record: Record) -> bool:
+    """Raising the load does not reach a solution at which loads have given way, as impedances do.
+
+    Steps with the matrix of the rated impedances do. If that fails, the voltages stay as they were.
+    """
+    last = newton.voltage.copy()
+    newton.start(None)
+    for _ in range(_FIXED_STEPS):
+        newton.evaluate(0.0)
+        newton.voltage[:-1] += newton.lu.solve(newton.mismatch[:-1])
+        if not np.abs(newton.voltage).max() < _RUNAWAY_PU:
+            break
+    else:
+        solved = newton.converge(limits, trial := _renewed(record))
+        if solved and not is_suspect(newton.feeder, newton.voltage[None], _ONE_ROW)[0]:
+            vars(record).update(vars(trial))
+            return True
+    newton.start(last)
+    return False
 
 
 def _latch(newton: FeederNewton, limits: Limits, record: Record) -> bool:
@@ -170,13 +194,14 @@ def raise_load(newton: FeederNewton) -> float:
     loads, holders = 2 * len(feeder.loads.power), 4 * len(feeder.holders.kind)
     powers[:loads], powers[loads + P : loads + holders : 4] = 1, 1
     last: Complexes | None = None
+    rough = ALGORITHMS["ci_nr"].limits(_ROUGH.tolerance, None, True) if feeder.inverters else _ROUGH
 
     def solve_at(share: float) -> bool:
         nonlocal last
         newton.given = given * (1 + (share - 1) * powers)
         newton.start(last)
         before = newton.across()
-        if not (newton.converge(_ROUGH, Record()) and _is_near(before, newton)):
+        if not (newton.converge(rough, Record()) and _is_near(before, newton)):
             return False
         last = newton.voltage.copy()
         return True

@@ -8,7 +8,9 @@ import numpy as np
 from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_by_row
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
+from ciflow.compiled.ref import ref
 from ciflow.formulations.mismatch import squared
+from ciflow.multiphase.curves import as_pairs, with_outputs
 from ciflow.multiphase.flows import BranchFlows, admittances, branch_flows
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
@@ -27,9 +29,11 @@ class FeederStates:
         positions: list[float],
         latched: Ints,
         q_limited: bool,
+        stored_percent: Floats | None = None,
     ) -> None:
         require_shape("the voltages", voltage, (len(voltage), feeder.size + 1))
         self.feeder, self.voltage, self._make_given = feeder, voltage, given
+        self.stored_percent = feeder.stored_percent if stored_percent is None else stored_percent
         self._positions, self._latched, self._q_limited = positions, latched, q_limited
 
     @classmethod
@@ -67,9 +71,8 @@ class FeederStates:
         )
         conductors = primitives.first[holders.element, None] + np.arange(3)
         for row, voltage in enumerate(self.voltage if len(holders.p) else ()):
-            given = holders.unit_currents(
-                voltage, self._given[row, -len(holders.p) :], self._q_limited
-            )
+            p = self._given[row, 2 * len(loads.power) + holders.target.size :][: len(holders.p)]
+            given = holders.unit_currents(voltage, p, self._q_limited)
             currents[row, conductors] -= given[:, None] * TURNS
         return currents
 
@@ -79,7 +82,11 @@ class FeederStates:
 
     @cached_property
     def _given(self) -> Floats:
-        return self._make_given()
+        """With the inverters' true outputs."""
+        given, feeder = self._make_given(), self.feeder
+        if not feeder.inverters:
+            return given
+        return with_outputs(ref(feeder.packed_inverters), given, as_pairs(self.voltage))
 
     @cached_property
     def _across(self) -> Complexes:

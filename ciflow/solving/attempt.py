@@ -42,7 +42,6 @@ class StartAttempt:
         damped: bool = False,
     ) -> None:
         self.algorithm, self.options = algorithm, options
-        self.limits = algorithm.limits(options.tolerance, options.max_iterations)
         self._workspace, self.damped = workspace, damped
         self.origin = self.start, voltage = start
         is_limited = limits_among(options.controls) is not None
@@ -53,6 +52,8 @@ class StartAttempt:
         if algorithm.is_linear:  # It has no voltages to hold.
             idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
         self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
+        has_kinks = any(loop.has_kinks for loop in self.loops)
+        self.limits = algorithm.limits(options.tolerance, options.max_iterations, has_kinks)
         if options.carried:
             self._move_to(options.carried)
         bordering = [loop for loop in self.loops if len(loop.unknowns)]

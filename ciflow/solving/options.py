@@ -56,6 +56,12 @@ class Options:
                 raise TypeError(f"{control!r} is not one of ciflow's controls")
 
 
+def listed(controls: Iterable[Control]) -> tuple[Control, ...]:
+    if isinstance(controls, Control):
+        raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
+    return tuple(controls)
+
+
 def all_controls(
     network: Network,
     controls: Iterable[Control] = (),
@@ -64,11 +70,9 @@ def all_controls(
     distributed_slack: bool | ArrayLike = False,
 ) -> tuple[Control, ...]:
     """The user's controls, then those that keywords switch on."""
-    if isinstance(controls, Control):
-        raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
     if q_limits not in (0, 1, 2):
         raise ValueError(f"q_limits must be False, True or 2, not {q_limits!r}")
-    controls = tuple(controls)
+    controls = listed(controls)
     if network.stored_options:
         warn_of_stored_options(
             network.stored_options,

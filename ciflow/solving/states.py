@@ -58,7 +58,7 @@ class States:
         raise NotImplementedError
 
     def demand_power(self) -> Complexes:
-        """What each of the demands takes at 1 pu, after its scaling and limits."""
+        """What each of the demands takes at 1 pu, after its scaling, limits and curves."""
         raise NotImplementedError
 
     def angle(self) -> Floats:
@@ -111,7 +111,8 @@ class OneState(States):
 
     def demand_power(self) -> Complexes:
         assert self.network.demands is not None
-        return self.network.demands.taken()[None]
+        power, units = self.network.demands.taken()[None], self._state.inverters
+        return units.in_demands(power, self.voltage) if units else power
 
     def angle(self) -> Floats:
         return self._state.angle()[None]

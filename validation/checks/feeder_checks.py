@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.opendss.controls import put
-from ciflow.adapters.opendss.elements import throw_switches
+from ciflow.adapters.opendss.elements import PROTECTION, STEP_CONTROLS, throw_switches
 from ciflow.adapters.opendss.instance import Instance, Rejected, complexes, own_instance
-from ciflow.adapters.opendss.script import Script
+from ciflow.adapters.opendss.script import Script, Solve
 from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.compiled.arrays import Complexes
 from ciflow.validation.checks.answers import Errors, OracleFailed
 
-_SETTINGS = "set tolerance=1e-9 maxiterations=1000 maxcontroliter=1000"
+_SETTINGS = "set tolerance=1e-9 maxiterations=1000 maxcontroliter=5000"
+TIGHT_CURVES = "varchangetolerance=1e-8 activepchangetolerance=1e-8 voltagechangetolerance=1e-9"
 # Angles are compared only where there is this much voltage.
 _LEAST_PU = 0.01
 
@@ -24,8 +25,15 @@ _LEAST_PU = 0.01
 def opendss_circuit(path: Path) -> Iterator[Instance]:
     """The script's circuit, with OpenDSS's own solver at each Solve that is not the last."""
     with own_instance() as instance:
-        Script(instance, lambda _: opendss_solve(instance)).run(path)
+        Script(instance, _follow).run(path)
         yield instance
+
+
+def _follow(script: Script, solve: Solve) -> None:
+    """The script is run in snapshot mode, which OpenDSS cannot leave without a reset."""
+    if solve.steps:
+        raise OracleFailed("the script solves over time on the way; ciflow cannot check that")
+    opendss_solve(script.instance)
 
 
 def opendss_solve(instance: Instance) -> None:
@@ -54,7 +62,9 @@ def check_feeder(path: Path, result: FeederResult) -> Errors:
     """At the taps that ciflow found, since several may keep the same bands."""
     with opendss_circuit(path) as instance:
         throw_switches(instance)
-        instance.Text.Command = "set controlmode=off"
+        for kind in (*STEP_CONTROLS, *PROTECTION):
+            instance.Text.Command = f"batchedit {kind}..* enabled=no"
+        instance.Text.Command = f"batchedit invcontrol..* {TIGHT_CURVES}"
         for control, stance in zip(result._feeder.controls, result._outcome.stances, strict=True):
             put(instance, control, stance.position)
         opendss_solve(instance)

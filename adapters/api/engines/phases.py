@@ -15,14 +15,16 @@ from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.feeder_batch_result import FeederBatchResult
 from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.controls.inverter_loop import CurveControl
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.methods.table import find_algorithm
 from ciflow.multiphase.diagnosis import diagnose_feeder, warn_of_dead_nodes, warn_of_doubts
+from ciflow.multiphase.given_curves import curves_among, with_curves
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.series import FeederBatch
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
-from ciflow.solving.options import Options, warn_of_stored_options
+from ciflow.solving.options import Options, listed, warn_of_stored_options
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.rows.variants import Variants
 
@@ -33,13 +35,20 @@ class PhaseEngine:
     def __init__(self, feeder: Feeder, algorithm: str) -> None:
         if find_algorithm(algorithm).name != "ci_nr":
             raise NotImplementedError(f"{algorithm} is for balanced grids; three phases take ci_nr")
-        self._feeder, self._newton, self.variants = feeder, FeederNewton(feeder), Variants(feeder)
-        self._given, self._initial = self._newton.given, self._newton.stances
+        self._bare = feeder
         self._last: Outcome | None = None
+        self._fit(())
         warn_of_dead_nodes(feeder)
 
+    def _fit(self, curves: tuple[CurveControl, ...]) -> None:
+        self.variants = Variants(self._bare, fitted=partial(with_curves, controls=curves))
+        self._curves, self._feeder = curves, self.variants.grid
+        self._newton = FeederNewton(self._feeder)
+        self._given, self._initial = self._newton.given, self._newton.stances
+
     def row_solver(self, request: Request) -> FeederBatch:
-        return FeederBatch(self._feeder, self._options(request), self._newton.layout)
+        options = self._options(request)
+        return FeederBatch(self._feeder, options, self._newton.layout)
 
     def injections(self, request: Request) -> PhaseInjections:
         return PhaseInjections(self._feeder, bool(request.q_limits))
@@ -52,12 +61,8 @@ class PhaseEngine:
 
     def solve(self, request: Request, profiles: Mapping[str, Any], outage: Any) -> FeederResult:
         """From "last", the controls go on from where they were too."""
-        options, start, newton, given = (
-            self._options(request),
-            request.start,
-            self._newton,
-            self._given,
-        )
+        options = self._options(request)
+        start, newton, given = request.start, self._newton, self._given
         if outage is not None:
             self.outage(outage)
         if isinstance(start, str) and start not in ("auto", "estimate", "last"):
@@ -91,14 +96,19 @@ class PhaseEngine:
         return newton, steps.inputs_on(feeder).given(steps.values(slice(0, 1)))[0]
 
     def _options(self, request: Request) -> FeederOptions:
-        Options(tolerance=request.tolerance, max_iterations=request.max_iterations)
+        """It fits the feeder with the request's curves too."""
+        controls = listed(request.controls)
+        Options(
+            tolerance=request.tolerance, max_iterations=request.max_iterations, controls=controls
+        )
+        if (curves := curves_among(controls)) != self._curves:
+            self._fit(curves)
         for name, is_asked in (
             ("release_q_limits", request.release_q_limits),
             (
                 "distributed_slack",
                 request.distributed_slack is not False and np.any(request.distributed_slack),
             ),
-            ("controls", request.controls),
             ("new_slack", request.new_slack),
             ("acceleration", request.acceleration != 1),
         ):
@@ -108,7 +118,9 @@ class PhaseEngine:
             raise ValueError(
                 f"in three phases, q_limits must be False or True, not {request.q_limits!r}"
             )
-        warn_of_stored_options(self._feeder.stored_options, q_limits=request.q_limits)
+        warn_of_stored_options(
+            self._feeder.stored_options, q_limits=request.q_limits, controls=curves
+        )
         return FeederOptions(
             tolerance=float(request.tolerance),
             max_iterations=request.max_iterations,

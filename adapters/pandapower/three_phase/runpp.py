@@ -9,10 +9,13 @@ from ciflow.adapters.pandapower.failures import NotConverged, Unsupported, in_pa
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
 from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
+from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
 from ciflow.adapters.pandapower.three_phase.results import clear_phase_tables, write_phase_tables
+from ciflow.controls.inverter_loop import CurveControl
 from ciflow.diagnosis.remedies import for_runpp
 from ciflow.errors import CaseError, warn
 from ciflow.multiphase.diagnosis import diagnose_feeder, warn_of_doubts
+from ciflow.multiphase.given_curves import with_curves
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import FeederOptions, solve_feeder
 
@@ -40,11 +43,15 @@ def _solve(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
     given = ({k: v for k, v in each.items() if k not in _STARTS} for each in (passed, stored))
     options = net_options(net, *given) | {"mode": "pf_3ph", "recycle": None}
     internals.set_options(net, options)
-    for name in filter(options.get, _BALANCED_ONLY):
+    curves = [each for each in options["controls"] if isinstance(each, CurveControl)]
+    asked_for = options | {"controls": len(options["controls"]) > len(curves)}
+    for name in filter(asked_for.get, _BALANCED_ONLY):
         if name in passed:
             raise Unsupported(f"a three-phase flow has no {name}")
         warn(f"the net's user_pf_options ask for {name}, which a three-phase flow does not have")
-    feeder, model = read_three_phase(net, options, whole=False)
+    feeder, model = read_three_phase(net, options, whole=bool(curves))
+    if curves:
+        feeder = with_curves(feeder.with_origin(PhaseOrigin.of(net, model)), curves)
     limit = options["max_iteration"]
     limit = None if "max_iteration" in options["left_open"] or limit == inf else int(limit)
     asked = FeederOptions(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil
 from typing import NamedTuple
 
 from ciflow.border.protocol import Setting
@@ -9,6 +10,8 @@ from ciflow.multiphase.controls.protocol import LARGEST, Stance, StepControl, Wi
 
 # Of the steps that seem needed, this share is taken at once, so that regulators in a row settle.
 _CAUTION = 0.7
+# A range of taps may reach through 0, where there is no transformer.
+LEAST_RATIO = 0.1
 
 
 class Band(NamedTuple):
@@ -58,6 +61,10 @@ class TapRegulator(StepControl):
     is_inverse: bool
     reversal: Reversal | None
 
+    @property
+    def lowest(self) -> float:
+        return max(-self.most, ceil((LEAST_RATIO - self.middle) / self.step))
+
     def weights(self, position: float) -> Sequence[float]:
         ratio = self.middle + position * self.step
         return 1.0, 1 / ratio, 1 / ratio**2
@@ -106,7 +113,7 @@ class TapRegulator(StepControl):
         if not steps or not self.steps_at_once:
             return Wish(value=value, stance=stance, delay=0.0)
         taken = min(max(int(_CAUTION * abs(steps)), 1), self.steps_at_once)
-        position = min(max(position + (taken if steps > 0 else -taken), -self.most), self.most)
+        position = min(max(position + (taken if steps > 0 else -taken), self.lowest), self.most)
         haste = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
         delay = self.delay / max(haste, 1e-9) if self.is_inverse else self.delay
         return Wish(value=value, stance=Stance(position, stance.is_turned), delay=delay)

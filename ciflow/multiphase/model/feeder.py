@@ -15,8 +15,10 @@ from ciflow.grid.labels import Labels, Rows, listing
 from ciflow.grid.origin import Origin
 from ciflow.multiphase.controls.protocol import StepControl
 from ciflow.multiphase.model.holders import Holders
+from ciflow.multiphase.model.inverters import Inverter, Inverters, couplings, inverters_of
 from ciflow.multiphase.model.loads import Loads, holds_on
-from ciflow.multiphase.model.primitives import Primitives, Terms, terms_of
+from ciflow.multiphase.model.primitives import Primitives, Terms, soften, terms_of
+from ciflow.multiphase.model.protection import Protection
 from ciflow.multiphase.model.sections import Anchors, anchors_of, floating_sections, supplied_nodes
 
 # The tolerance counts in this share of the load, where that is less than the base power.
@@ -58,6 +60,11 @@ class Feeder:
     max_loading: Floats
     rated_by_power: Bools
     controls: Sequence[StepControl] = ()
+    inverters: Sequence[Inverter] = ()
+    protection: Sequence[Protection] = ()
+    # For each element, a battery's charge or else NaN; and whether a series changes any.
+    stored_percent: Floats | None = None
+    has_memory: bool = False
     # Voltages to start from, where the loads as impedances give no good ones.
     guess: Complexes | None = None
     # Makes the source's own profiles, if it has any.
@@ -72,10 +79,13 @@ class Feeder:
     section: Ints = field(init=False)
     anchors: Anchors = field(init=False)
     scale: float = field(init=False)
+    packed_inverters: Inverters = field(init=False)
+    couplings: Ints = field(init=False)
 
     def __post_init__(self, links: Ints) -> None:
         primitives, loads, holders, size = self.primitives, self.loads, self.holders, self.size
         self._refuse_non_numbers()
+        soften(primitives)
         adjustable = np.zeros(len(primitives.width), bool)
         adjustable[[control.element for control in self.controls]] = True
         terms = terms_of(primitives, adjustable, size)
@@ -96,6 +106,16 @@ class Feeder:
         vars(self)["anchors"] = anchors_of(primitives, terms, section, live, taken)
         vars(self)["scale"] = min(1.0, max(_SHARE_OF_LOAD * total, _SMALLEST_SCALE))
         vars(self)["primitives"] = primitives._replace(admittance=primitives.admittance[:0].copy())
+        self._take_inverters(self.inverters)
+
+    def _take_inverters(self, units: Sequence[Inverter]) -> None:
+        """But for those without supply."""
+        live = tuple(unit for unit in units if self.loads.factor[list(unit.loads)].any())
+        vars(self).update(
+            inverters=live,
+            packed_inverters=inverters_of(live),
+            couplings=couplings(live, self.load_nodes),
+        )
 
     def __repr__(self) -> str:
         buses, branches = len(self.labels.bus.position), len(self.labels.branch.position)
@@ -119,6 +139,11 @@ class Feeder:
     def load_nodes(self) -> Ints:
         ends: Ints = self.primitives.node[np.array((self.loads.plus, self.loads.minus))]
         return ends
+
+    @cached_property
+    def load_owners(self) -> Ints:
+        owners: Ints = self.element_of[self.loads.plus]
+        return owners
 
     @cached_property
     def firm_loads(self) -> Ints:
@@ -150,6 +175,14 @@ class Feeder:
         other = copy.copy(self)
         vars(other)["origin"] = origin
         return other
+
+    def with_inverters(self, more: Sequence[Inverter]) -> "Feeder":
+        other = copy.copy(self)
+        other._take_inverters((*self.inverters, *more))
+        return other
+
+    def loads_of(self, element: int) -> Ints:
+        return np.flatnonzero(self.load_owners == element)
 
     def across_loads(self, voltage: Complexes) -> Complexes:
         plus, minus = voltage[self.load_nodes]

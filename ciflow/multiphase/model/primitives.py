@@ -9,6 +9,9 @@ from ciflow.compiled.jit import inlined, kernel
 
 # Two entries of a row that cancel to this share are one series admittance.
 _CANCELS = 1e-3
+# Rounding of the voltages would make the current through a larger admittance mere noise.
+_STIFFEST, _LEAST_IMPEDANCE = 2e9, 1e-9
+_RESOLVED = 1e13
 
 
 class Primitives(NamedTuple):
@@ -57,6 +60,23 @@ class Terms(NamedTuple):
         currents = np.empty((len(voltage), len(conductors)), np.complex128)
         _add_up(self.plus, self.minus, y, self.begin, self.end, conductors, voltage, currents)
         return currents
+
+
+def soften(primitives: Primitives) -> None:
+    """Give each element of next to no impedance 1e-9 pu more, at its first terminal."""
+    first, admittance = primitives.first, primitives.admittance
+    edges = np.append(0, np.cumsum(np.diff(first) ** 2))
+    stiff = np.flatnonzero(np.abs(admittance.view(float)) > _STIFFEST) // 2
+    for element in np.unique(np.searchsorted(edges, stiff, "right") - 1).tolist():
+        source, width = primitives.source[first[element] : first[element + 1]], primitives.width
+        y = admittance[edges[element] : edges[element + 1]].reshape(len(source), -1)
+        whole = np.column_stack((y, source)) * min(1.0, _RESOLVED / np.abs(y).max())
+        near = slice(width[element])
+        loop = np.eye(width[element]) + _LEAST_IMPEDANCE * whole[near, near]
+        inner = np.linalg.solve(loop, whole[near])
+        whole -= _LEAST_IMPEDANCE * whole[:, near] @ inner
+        whole[near] = inner
+        y[:], source[:] = whole[:, :-1], whole[:, -1]
 
 
 def terms_of(primitives: Primitives, adjustable: Bools, ground: int) -> Terms:

@@ -11,9 +11,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Complexes, Floats, sum_at
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.controls.distributed_slack import DistributedSlack
+from ciflow.controls.inverter_loop import CurveControl
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
 from ciflow.errors import CaseError
@@ -31,6 +32,7 @@ from ciflow.studies.batches.chord import Chord, as_the_lanes_have
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.batches.head_start import HeadStart
 from ciflow.studies.batches.reference import LaneSettings, Reference
+from ciflow.studies.batches.references import References
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
@@ -41,6 +43,7 @@ from ciflow.studies.rows.plan import Plan, make_plan, moves_on_curves
 _FEWEST_IN_LANES = 4
 # Among rows whose loading differs by less than this share, the outages count for more.
 _ALIKE = 0.02
+_IN_LANES = QLimits, DistributedSlack, RemoteVoltage, CurveControl
 
 
 class Batch:
@@ -51,40 +54,29 @@ class Batch:
 
     def __init__(self, search: StartSearch, options: Options, new_slack: bool = False) -> None:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
+        self.q_limited = limits_among(options.controls) is not None
         self._orderings = Orderings(search.workspace)
+        self._references = references = References(self.grid, options)
         self._prepared: _Prepared | None = None
         self._stand_ins = candidates(self.grid) if new_slack else np.empty(0, np.int64)
-        others = [control for control in options.controls if not isinstance(control, QLimits)]
-        limits = limits_among(options.controls)
-        self.q_limited = limits is not None
-        self._is_plain = all(isinstance(c, DistributedSlack | RemoteVoltage) for c in others)
-        # Rows may then begin at the limits of a like row; see head_start.py for a case's slack.
-        releases = limits is not None and limits.release and not limits.worst_first
-        self._keeps_limits = releases and not self.grid.matpower_rules
-        self._may_start_ahead = releases and not (self._keeps_limits or others or self.grid.devices)
-        has_plants = any(isinstance(c, RemoteVoltage) for c in (*others, *self.grid.devices))
-        is_limited = self._keeps_limits or has_plants
-        self._of_reference = options if is_limited else replace(options, controls=others)
-        if self.q_limited:
-            search = StartSearch(under_q_limits(self.grid), self.algorithm, search.workspace)
+        search = references.search(self.grid, self.algorithm, search.workspace)
         # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
-        base = search.attempt(self._of_reference, search.start("estimate"))
+        base = search.attempt(references.options, search.start("estimate"))
         self.start: Complexes | None = base.state.voltage
         self.carries_settings = bool(base.carried())
         self._own: Reference | None = None
         with suppress(CaseError):
-            base = search.solve(self._of_reference)
+            base = search.solve(references.options)
         if base.converged and not base.low_voltage:
             warn_of_units_past_limits(base)
             self.start = base.state.voltage
-            self._own = self._reference_of(base) if self._knows_all(self.grid) else None
+            self._own = references.of(base) if self._lanes_know_all() else None
 
-    def _reference_of(self, attempt: StartAttempt) -> Reference:
-        return Reference.of(attempt, self._keeps_limits)
-
-    def _knows_all(self, grid: Network) -> bool:
-        """Whether the lanes can do all that its controls and devices do."""
-        return self._is_plain and all(isinstance(each, RemoteVoltage) for each in grid.devices)
+    def _lanes_know_all(self) -> bool:
+        """Whether they can do all that the controls and the grid's devices do."""
+        return all(
+            isinstance(each, _IN_LANES) for each in (*self.options.controls, *self.grid.devices)
+        )
 
     @property
     def width(self) -> int:
@@ -132,7 +124,7 @@ class Batch:
         return replace(self.options, start="estimate" if start is None else start, retry=True)
 
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
-        if not self._knows_all(self.grid) or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
+        if not self._lanes_know_all() or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
             return False
         return not (self.q_limited and moves_on_curves(self.grid, rows.inputs))
 
@@ -151,69 +143,59 @@ class Batch:
     def _solve_in_lanes(
         self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
-        assert chunk.dispatch is not None
-        prepared, reference = self._prepared_for(rows.inputs), self._own
+        prepared = self._prepared_for(rows.inputs)
         level = prepared.level(rows.values)
-        level *= 1 if abs(level.min()) < abs(level.max()) else -1  # From near the grid's own.
-        if reference is None or abs(level.min()) > _ALIKE:
-            first = prepared.applier.network_at(rows.values[level.argmin()])
-            reference = self._rough_solution(first, workspace) or reference
-        if reference is None:
+        if (reference := self._reference_for(rows, level, workspace)) is None:
             return
         network, plan = prepared.for_lanes(reference.regulation)
         if network.wiring is not self.grid.wiring:
             workspace = self._orderings.new_workspace(network.wiring.pattern)
-        outages = rows.packed_outages(len(network.two_ports), len(network.gens.bus))
-        has_outages = len(outages.branches) + len(outages.gens) > 0
-        if has_outages:
-            level = np.floor((level - level.min()) / _ALIKE)
-        # Outages that lose about the same power take about as many steps.
-        lost = _lost_power(network, outages, reference.voltage) if has_outages else level
-        job = Job(
-            values=rows.values,
-            outages=outages,
-            voltage=chunk.voltage,
-            dispatch=chunk.dispatch,
-            solved=solved,
-        )
-        follows = not has_outages or bool(level.any())
-        queue = np.lexsort((np.where(level % 2, -lost, lost), level))
+        job = prepared.job(rows, reference, chunk, solved)
+        queue, follows = _queue(network, job.outages, level, reference.voltage)
         chord = partial(Chord, network, plan, job, workspace, self.options, follows=follows)
         is_intact_but_for_outages = reference is self._own and not rows.inputs.width
         if rows.outages and is_intact_but_for_outages and (ahead := self._head_start):
             chord(ahead.reference).solve(queue)
-            solved &= ahead.holds_for(chunk.dispatch, rows.outages)
+            solved &= ahead.holds_for(job.dispatch, rows.outages)
             queue = queue[~solved[queue]]
         if len(queue):
             chord(reference).solve(queue)
         if len(self._stand_ins):
             at_stand_ins = chunk.voltage.real[:, network.gens.bus[self._stand_ins]]
             solved &= ~np.isnan(at_stand_ins).any(axis=1)
-        self._note_settings(rows, chunk, solved, reference)
+        self._note_settings(rows, job, chunk, reference)
+
+    def _reference_for(
+        self, rows: RowSet[Inputs], level: Floats, workspace: Workspace
+    ) -> Reference | None:
+        if self._own and abs(level.min()) <= _ALIKE:
+            return self._own
+        first = self._prepared_for(rows.inputs).applier.network_at(rows.values[level.argmin()])
+        return self._references.rough(first, workspace, self.start) or self._own
 
     @cached_property
     def _head_start(self) -> HeadStart | None:
-        if self._may_start_ahead:
-            with suppress(CaseError):
-                search = StartSearch(under_q_limits(self.grid), "ci_nr", self.new_workspace())
-                return HeadStart.of(search.solve(self.options_from(self.start)))
-        return None
+        options = self.options_from(self.start)
+        return self._references.head_start(self.grid, self.new_workspace(), options)
 
     def _note_settings(
-        self, rows: RowSet[Inputs], chunk: Chunk, solved: Bools, reference: Reference
+        self, rows: RowSet[Inputs], job: Job, chunk: Chunk, reference: Reference
     ) -> None:
-        assert chunk.dispatch is not None
-        network = self.grid
-        for row in np.flatnonzero(solved).tolist() if reference.settings else ():
+        for row in np.flatnonzero(job.solved).tolist() if reference.settings else ():
             settings = LaneSettings(
                 reference=reference,
-                base_mva=network.base_mva,
+                base_mva=self.grid.base_mva,
                 voltage=chunk.voltage[row],
-                power=chunk.dispatch.power[row],
-                at_limit=chunk.dispatch.at_limit[row],
+                power=job.dispatch.power[row],
+                at_limit=job.dispatch.at_limit[row],
                 gens_out=rows.outage(row).gens,
+                stated=job.stated[row],
             )
-            chunk.controlled[row] = Controlled(settings, live_converters=network.live_converters)
+            chunk.controlled[row] = Controlled(
+                settings,
+                live_converters=self.grid.live_converters,
+                inverters=reference.curves.units if reference.curves else None,
+            )
 
     def _prepared_for(self, inputs: Inputs) -> "_Prepared":
         """A study's chunks all have the same inputs."""
@@ -221,15 +203,6 @@ class Batch:
         if prepared is None or prepared.applier.inputs is not inputs:
             prepared = self._prepared = _Prepared(self.grid, inputs, self.q_limited)
         return prepared
-
-    def _rough_solution(self, network: Network, workspace: Workspace) -> Reference | None:
-        search = StartSearch(network, "ci_nr", workspace)
-        rough = replace(self._of_reference, tolerance=1e-3)
-        with suppress(CaseError):
-            start = search.start("estimate" if self.start is None else self.start)
-            if (attempt := search.attempt(rough, start)).run().is_operating_point():
-                return self._reference_of(attempt)
-        return None
 
 
 class _Prepared:
@@ -273,10 +246,41 @@ class _Prepared:
         return float(np.sum(self._weight[plan.column[given]] * own))
 
     def level(self, values: Floats) -> Floats:
-        """How far each row's loading is from the grid's own, as a share of the highest."""
+        """How far each row's loading is from the grid's own, as a share of the highest.
+
+        The sign is such that the rows begin near the grid's own.
+        """
         level: Floats = np.einsum("ij,j->i", values, self._weight)
         highest = max(float(np.abs(level).max()), abs(self._own_level), 1e-300)
-        return (level - self._own_level) / highest
+        level = (level - self._own_level) / highest
+        return level if abs(level.min()) < abs(level.max()) else -level
+
+    def job(self, rows: RowSet[Inputs], reference: Reference, chunk: Chunk, solved: Bools) -> Job:
+        assert chunk.dispatch is not None
+        network, stated = self.as_solved, np.empty((len(rows), 0), np.complex128)
+        if len(demands := reference.inverters.demand):
+            applier = Applier(network, rows.inputs, self._q_limited)
+            stated = 0.0 - applier.demand_power(rows.values).take(demands, axis=1)
+        return Job(
+            values=rows.values,
+            stated=stated,
+            outages=rows.packed_outages(len(network.two_ports), len(network.gens.bus)),
+            voltage=chunk.voltage,
+            dispatch=chunk.dispatch,
+            solved=solved,
+        )
+
+
+def _queue(
+    network: Network, outages: Outages, level: Floats, voltage: Complexes
+) -> tuple[Ints, bool]:
+    """An order that keeps like rows together, and whether they then change little by little."""
+    if not len(outages.branches) + len(outages.gens):
+        return np.argsort(level, kind="stable"), True
+    level = np.floor((level - level.min()) / _ALIKE)
+    # Outages that lose about the same power take about as many steps.
+    lost = _lost_power(network, outages, voltage)
+    return np.lexsort((np.where(level % 2, -lost, lost), level)), bool(level.any())
 
 
 def _lost_power(network: Network, outages: Outages, voltage: Complexes) -> Floats:

@@ -23,6 +23,7 @@ from ciflow.solving.options import Options
 from ciflow.sparse.block_lu import factorise_in_order
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
+from ciflow.studies.batches.droop import droop_for
 from ciflow.studies.batches.groups import Work, solve_groups
 from ciflow.studies.batches.lanes import Grid, Lanes
 from ciflow.studies.batches.plants import plants_for, shared_pulls
@@ -40,9 +41,9 @@ _LAST_STEP = 30
 class Chord:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
-    Of the controls, the lanes know Q limits, a distributed slack and remote regulation. The network
-    must be `as_the_lanes_have` it. If the start `follows` the solutions, rows should change little
-    by little.
+    Of the controls, the lanes know Q limits, a distributed slack, remote regulation and inverters'
+    curves. The network must be `as_the_lanes_have` it. If the start `follows` the solutions, rows
+    should change little by little.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Chord:
             sharing=sharing,
             signals=self._signals(),
             plants=self._plants,
+            droop=droop_for(reference.inverters, self._position),
             job=job,
             anchor=np.empty(len(self._order), np.complex128),
             follows=follows,
@@ -126,6 +128,7 @@ class Chord:
             voltage=(size, 2),
             step=(size, 2),
             pull=(len(next_unit),),
+            droop=(size if len(self._reference.inverters.bus) else 0, 2),
             admittance=(len(grid.admittance), 2),
             free=(size, 2),
             lower=(fill, 4),
@@ -133,6 +136,7 @@ class Chord:
             upper=(fill, 4),
             row=(size, 4),
         )
+        room["droop"].fill(0.0)
         return Lanes(grid=grid, marks=np.zeros(size, np.uint8), is_exact=np.zeros(1, bool), **room)
 
     def _source(self, plan: Plan, has_outages: bool) -> Source:

@@ -9,6 +9,7 @@ from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints
 from ciflow.formulations.state import State
+from ciflow.inverters.at_buses import BusInverters
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import Dispatch
 from ciflow.statuses import SOLVED
@@ -29,6 +30,7 @@ class Controlled(NamedTuple):
     converted: Floats | None = None
     temperature: Floats | None = None
     new_slacks: tuple[int, ...] = ()
+    inverters: BusInverters | None = None
     latched: Ints = _NONE  # Of a feeder's loads.
 
     def each_setting(self) -> Iterable[Setting]:
@@ -97,5 +99,6 @@ class Chunk(NamedTuple):
                 converted=state.converted,
                 temperature=state.temperature,
                 new_slacks=network.new_slacks,
+                inverters=state.inverters,
             )
         return True

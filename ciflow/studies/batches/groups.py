@@ -11,6 +11,7 @@ from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES
 from ciflow.statuses import CHANGED, NO_SOLUTION, SOLVED
 from ciflow.studies.batches.delivery import deliver, doubt_low_voltages
+from ciflow.studies.batches.droop import Droop, begin_droop, follow_curves, take_slopes
 from ciflow.studies.batches.lane_lu import mark_worst_rows, refactorise, substitute
 from ciflow.studies.batches.lanes import Lanes, apply_step, find_mismatch, start_at
 from ciflow.studies.batches.plants import (
@@ -61,6 +62,7 @@ class Work(NamedTuple):
     sharing: Sharing
     signals: Signals
     plants: Plants
+    droop: Droop
     job: Job
     anchor: Annotated[Complexes, "node"]  # Where each group starts.
     follows: bool  # Whether the anchor moves to the mean of the last group's solutions.
@@ -130,6 +132,7 @@ def _set_up(work: Work, watches: Watches, group: Ints) -> None:
     for lane in range(LANES):
         if not source.is_intact[lane]:
             turn_to_new_slacks(lanes, source, watches[lane], lane)
+    begin_droop(work.droop, lanes, work.job.stated, group)
 
 
 @merged
@@ -143,11 +146,13 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
     # Where the rules pick the worst of several units, they need exact figures.
     is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
     is_picky |= len(work.plants.target) > 0 and _waits_for_plants(rules)
+    is_picky |= len(work.droop.at) > 0  # Past a kink, the last steps tell nothing of the next.
     renewals = age = 0
     for count in range(_MOST_ITERATIONS + 1):
         goes_on, is_slow = True, False
         # A new limit leaves the voltages as they are, and so the mismatches are known.
         if count or not rounds or rules.release:
+            follow_curves(work.droop, lanes)
             find_mismatch(lanes, errors)
             if len(work.sharing.weight):
                 add_imbalance(lanes, work.sharing, watches, errors)
@@ -215,7 +220,9 @@ def _is_decided(work: Work, rates: Floats) -> bool:
 @merged
 def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> None:
     lanes, sharing = work.lanes, work.sharing
-    if has_changed or len(work.plants.target):  # A plant can reach its limit in any step.
+    take_slopes(work.droop, lanes)
+    # A plant can reach its limit in any step, and an inverter a kink.
+    if has_changed or len(work.plants.target) or len(work.droop.at):
         refactorise(lanes)
         if len(sharing.weight):
             find_response(lanes, sharing)

@@ -112,6 +112,9 @@ def _assemble(lanes: Lanes, i: Index) -> None:
         square = near[0] * near[0] + near[1] * near[1]
         more_p, more_q = zip_terms(lanes, i, sqrt(square), 2.0 * square)
         sum_p, sum_q = sum_p + more_p, sum_q + more_q
+    if len(lanes.droop):
+        more_p, more_q = load_two(lanes.droop, i)
+        sum_p, sum_q = sum_p + more_p, sum_q + more_q
     _store(row, i, left, (right[0] + sum_p * has_p, right[1] + sum_q * has_q + (1.0 - has_q)))
     unit = lanes.grid.first_unit[i]
     while unit >= 0:

@@ -49,6 +49,7 @@ class Lanes(NamedTuple):
     marks: Annotated[Bytes, "node"]
     is_exact: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
     pull: Annotated[Floats, "unit lane"]
+    droop: Annotated[Floats, "node? 2 lane"]  # What inverters give less, for d|V|/|V|.
     # These count only in the rows that are marked as the lanes' own.
     admittance: Annotated[Floats, "entry 2 lane"]
     free: Annotated[Floats, "node 2 lane"]
@@ -67,6 +68,11 @@ def load_two(array: Floats, bus: Index) -> tuple[Any, Any]:
 def store_two(array: Floats, bus: Index, first: Any, second: Any) -> None:
     store(array, _TWO * bus, first)
     store(array, _TWO * bus + _ONE, second)
+
+
+@inlined
+def magnitude_at(lanes: Lanes, i: Index, lane: int) -> float:
+    return float(np.sqrt(lanes.voltage[i, 0, lane] ** 2 + lanes.voltage[i, 1, lane] ** 2))
 
 
 @inlined

@@ -12,12 +12,12 @@ import numpy as np
 from ciflow.border.limit_rules import MARGIN_PU
 from ciflow.border.spreading import spread
 from ciflow.border.watch import Watch
-from ciflow.compiled.arrays import Floats, Index, Ints
+from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES
 from ciflow.controls.remote_voltage import Regulation, side_of
 from ciflow.solving.dispatch import Dispatch
-from ciflow.studies.batches.lanes import STALE, Lanes
+from ciflow.studies.batches.lanes import STALE, Lanes, magnitude_at
 from ciflow.studies.rows.description import Q
 
 # In pu of Q for a pu of voltage. More would cost the lanes' single-precision factors their use.
@@ -69,11 +69,6 @@ def shared_pulls(regulation: Regulation) -> Floats:
     return pulls
 
 
-@inlined
-def _magnitude(lanes: Lanes, i: Index, lane: int) -> float:
-    return float(np.sqrt(lanes.voltage[i, 0, lane] ** 2 + lanes.voltage[i, 1, lane] ** 2))
-
-
 @kernel
 def _give(plants: Plants, lanes: Lanes, lane: int, group: int, total: float) -> None:
     """Put this total into the schedules, or the limit that it passes."""
@@ -118,7 +113,7 @@ def begin_plants(plants: Plants, lanes: Lanes, w: Watch, island: Ints, lane: int
 def add_plant_errors(plants: Plants, lanes: Lanes, errors: Floats) -> None:
     for group, i in enumerate(plants.target):
         for lane in range(LANES):
-            lack = abs(plants.regulation.vm_pu[group] - _magnitude(lanes, i, lane))
+            lack = abs(plants.regulation.vm_pu[group] - magnitude_at(lanes, i, lane))
             if plants.side[lane, group] == 0 and lack * plants.per_allowed > errors[lane]:
                 errors[lane] = lack * plants.per_allowed
 
@@ -129,7 +124,7 @@ def add_pulls(plants: Plants, lanes: Lanes) -> None:
     given = plants.regulation
     for group, i in enumerate(plants.target):
         for lane in range(LANES):
-            lack = 1 - _magnitude(lanes, i, lane) / given.vm_pu[group]
+            lack = 1 - magnitude_at(lanes, i, lane) / given.vm_pu[group]
             for unit in range(given.ptr[group], given.ptr[group + 1]):
                 lanes.step[plants.at[unit], 1, lane] += lanes.pull[unit, lane] * lack
 
@@ -137,7 +132,7 @@ def add_pulls(plants: Plants, lanes: Lanes) -> None:
 @inlined
 def _next_total(plants: Plants, lanes: Lanes, lane: int, group: int) -> float:
     wanted, i = plants.regulation.vm_pu[group], plants.target[group]
-    lack = wanted - _magnitude(lanes, i, lane) - wanted * lanes.step[i, 1, lane]
+    lack = wanted - magnitude_at(lanes, i, lane) - wanted * lanes.step[i, 1, lane]
     return float(plants.total[lane, group] + GAIN * lack)
 
 
@@ -176,7 +171,7 @@ def release_plants(plants: Plants, lanes: Lanes, lane: int) -> int:
     count = 0
     for group, i in enumerate(plants.target):
         side = plants.side[lane, group]
-        past = side * (_magnitude(lanes, i, lane) - plants.regulation.vm_pu[group])
+        past = side * (magnitude_at(lanes, i, lane) - plants.regulation.vm_pu[group])
         if side != _IDLE and past > MARGIN_PU:
             plants.side[lane, group], count = 0, count + 1
             _give(plants, lanes, lane, group, plants.total[lane, group])

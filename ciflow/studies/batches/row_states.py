@@ -1,5 +1,6 @@
 """The states of a study's rows, from the little that a chunk keeps of them."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import groupby
@@ -143,7 +144,15 @@ class RowStates(States):
         )
 
     def demand_power(self) -> Complexes:
-        return self._applier.demand_power(self._rows.values)
+        power, rows_with = self._applier.demand_power(self._rows.values), defaultdict(list)
+        for row, controlled in self._controlled.items():
+            if controlled.inverters:  # The rows of the lanes share theirs.
+                rows_with[id(controlled.inverters)].append(row)
+        for rows in rows_with.values():
+            units = self._controlled[rows[0]].inverters
+            assert units is not None
+            power[rows] = units.in_demands(power[rows], self.voltage[rows])
+        return power
 
     def load_lost(self) -> Floats:
         """What the consumers that an outage cuts off took at 1 pu. No unit offsets it."""

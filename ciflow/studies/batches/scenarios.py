@@ -25,6 +25,7 @@ class Job(NamedTuple):
     """Rows to solve, and where their solutions go."""
 
     values: Annotated[Floats, "row column"]
+    stated: Annotated[Complexes, "row inverter"]  # What the inverters give without their curves.
     outages: Outages
     voltage: Annotated[Complexes, "row node"]
     dispatch: Dispatch

@@ -5,7 +5,6 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
-from ciflow.controls.q_limits import demand_q_limits
 from ciflow.grid.elements import PQ, Demands
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, P, Q
@@ -58,11 +57,7 @@ def demands_of(network: Network) -> Demands:
 
 
 def demands_in_use(network: Network) -> Bools:
-    """Those that take part, at any scaling."""
-    demands = demands_of(network)
-    sign = demands.factor if demands.sign is None else demands.sign
-    used: Bools = (sign != 0) & network.supplied[demands.bus]
-    return used
+    return demands_of(network).in_use(network.supplied)
 
 
 def moves_on_curves(network: Network, inputs: Inputs) -> bool:
@@ -126,7 +121,7 @@ def _demand_cells(network: Network, moving: Ints, q_limited: bool) -> _Cells:
     if demands.capability:
         cells.limit(P, demands.capability.p_min[moving], demands.capability.p_max[moving])
     if q_limited:
-        low, high = demand_q_limits(demands, base)
+        low, high = demands.q_limits(base)
         cells.limit(Q, low[moving] * base, high[moving] * base)
     return cells
 

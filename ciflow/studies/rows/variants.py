@@ -1,6 +1,6 @@
 """The grids of rows that change more than injections. Each is read from the source anew."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from threading import Lock
 from typing import Any, Generic, TypeVar
@@ -19,19 +19,22 @@ _KEPT_BUSES, _FEWEST_KEPT = 100_000, 4
 
 
 class Variants(Generic[Grid]):
-    """Keeps the last few. Threads can share it."""
+    """Keeps the last few. Threads can share it. `fitted` adds what the source does not have."""
 
-    def __init__(self, grid: Grid, new_slack: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, new_slack: bool = False, fitted: Callable[[Grid], Grid] | None = None
+    ) -> None:
+        self._bare, self._fitted, grid = grid, fitted, fitted(grid) if fitted else grid
         self.grid, self._lock, self._new_slack = grid, Lock(), new_slack
         self._kept: dict[object, Grid] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Variants, (self.grid, self._new_slack)
+        return Variants, (self._bare, self._new_slack, self._fitted)
 
     def with_cells(self, cells: Sequence[Cells]) -> Grid:
         if not cells:
             return self.grid
-        grid: Any = self.grid
+        grid: Any = self._bare
         key = tuple((c.table, c.column, c.rows.tobytes(), _content(c)) for c in cells)
         with self._lock:
             variant: Grid | None = self._kept.pop(key, None)
@@ -39,6 +42,7 @@ class Variants(Generic[Grid]):
             variant = (
                 _with_slacks(grid, cells) if self._new_slack else grid.origin.varied(grid, cells)
             )
+            variant = self._fitted(variant) if self._fitted else variant
         with self._lock:
             self._kept[key] = variant
             if len(self._kept) > max(

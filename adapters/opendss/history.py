@@ -1,0 +1,52 @@
+"""What a script has done that OpenDSS's objects do not show."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ciflow.errors import CaseError
+
+
+class Reactive(NamedTuple):
+    """Of pf and kvar, the one that was set last counts. `kvar` is None if that was pf."""
+
+    kvar: float | None
+
+
+@dataclass
+class History:
+    """`places` has the file and line that made each object, by its name in full.
+
+    `touched` has the (kind, property) of all that the script sets. `cautions` are to be warned of.
+    """
+
+    places: dict[str, str] = field(default_factory=dict)
+    touched: set[tuple[str, str]] = field(default_factory=set)
+    reactive: dict[str, Reactive] = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
+    has_bases: bool = False
+    # As the script has set them. OpenDSS itself stays in snapshot mode.
+    mode: str = "snapshot"
+    is_time_driven: bool = False
+    timed_solves: int = 0
+    # The units whose P a volt-watt curve was limiting at the last Solve.
+    curtailed: set[str] = field(default_factory=set)
+
+    def refusal(self, name: str, cause: str) -> CaseError:
+        """For an object, as "line.650632"."""
+        return CaseError(self.sentence(name, cause))
+
+    def sentence(self, name: str, cause: str) -> str:
+        place = self.places.get(name.lower())
+        return f"{place}: {name} {cause}" if place else f"{name} {cause}"
+
+    def made(self, *kinds: str) -> bool:
+        return any(name.partition(".")[0] in kinds for name in self.places)
+
+    def matching(self, kind: str, pattern: str) -> list[str]:
+        """The objects that a BatchEdit is for."""
+        own = (name for name in self.places if name.startswith(f"{kind}."))
+        try:
+            return [name for name in own if re.search(pattern, name[len(kind) + 1 :], re.I)]
+        except re.error as error:
+            raise ValueError(f"{pattern} is no pattern: {error}") from None

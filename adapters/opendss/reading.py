@@ -1,0 +1,102 @@
+"""Reading a script. ciflow solves each Solve on the way, and puts the outcome in the circuit."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ciflow.adapters.opendss.circuit import Circuit, read_circuit
+from ciflow.adapters.opendss.controls import put
+from ciflow.adapters.opendss.elements import CONTROLS, OTHER_CONTROLS, throw_switches
+from ciflow.adapters.opendss.history import Reactive
+from ciflow.adapters.opendss.instance import Rejected, own_instance, reason
+from ciflow.adapters.opendss.script import Script, Solve
+from ciflow.adapters.opendss.shape_rows import ShapeRows
+from ciflow.adapters.opendss.storage import STATE_NAMES, Batteries
+from ciflow.adapters.opendss.timing import MOST_STEPS, TIMED_MODES, advance, controls_act
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.ref import ref
+from ciflow.errors import CaseError, warn
+from ciflow.inverters.laws import STATED_POWER_FACTOR, STATED_Q, WATT_VAR
+from ciflow.multiphase.curves import as_pairs, with_outputs
+from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.series import FeederBatch
+from ciflow.multiphase.solving import FeederOptions
+from ciflow.statuses import SOLVED
+from ciflow.studies.rows.description import RowSet
+
+_VOLTAGES_AT_A_TIME = 1_000_000
+
+
+def read_feeder(path: Path) -> Feeder:
+    with own_instance() as instance:
+        script = Script(instance, _follow)
+        try:
+            script.run(path)
+            if not instance.NumCircuits:
+                raise CaseError(f"{path} makes no circuit: pass the file that has `New Circuit`")
+            feeder = read_circuit(script).feeder
+        except Rejected as error:
+            raise CaseError(f"{path}: {reason(error)}") from None
+    for caution in dict.fromkeys(script.history.cautions):
+        warn(caution)
+    return feeder
+
+
+def _follow(script: Script, solve: Solve) -> None:
+    """A circuit that cannot be solved stays as it is, and users are told."""
+    history, instance = script.history, script.instance
+    throw_switches(instance)
+    instance.ActiveCircuit.Solution.InitSnap()
+    has_controls = controls_act(instance) and history.made(*CONTROLS, *OTHER_CONTROLS)
+    if has_controls or history.made("storage"):
+        try:
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                _solve(script, read_circuit(script), solve.steps)
+            history.cautions += [f"{solve.place}: {each.message}" for each in said]
+        except CaseError as error:
+            history.cautions.append(f"{solve.place}: this Solve moves no control here, as {error}")
+    advance(instance, solve.steps)
+
+
+def _solve(script: Script, circuit: Circuit, steps: int) -> None:
+    feeder, shapes, mode = circuit.feeder, circuit.shapes, script.history.mode
+    if (steps and shapes.obstacle) or mode not in ("snapshot", "direct", *TIMED_MODES):
+        raise CaseError(shapes.obstacle)
+    if steps > MOST_STEPS:
+        raise CaseError(f"it has more than {MOST_STEPS:,} steps")
+    own = replace(shapes, clock=shapes.clock._replace(steps=steps or 1))
+    rows = ShapeRows(own if steps else replace(own, followers=[]), feeder)
+    inputs, batch = rows.inputs_on(feeder), FeederBatch(feeder, FeederOptions())
+    height = max(1, _VOLTAGES_AT_A_TIME // batch.width)
+    for first in range(0, len(rows.labels), height):
+        span = slice(first, min(first + height, len(rows.labels)))
+        values = rows.values(span, np.empty((span.stop - first, rows.width)))
+        batch.solve(RowSet(inputs, values), chunk := batch.new_chunk(len(values)))
+    if chunk.status[-1] != SOLVED:
+        raise CaseError("it has no solution")
+    for control, stance in zip(
+        feeder.controls, batch.carried[0] if batch.carried else (), strict=True
+    ):
+        put(script.instance, control, stance.position)
+    if isinstance(batteries := inputs.dispatcher, Batteries):
+        for element, charge in zip(batteries.elements, batteries.charges, strict=True):
+            edit = f"kwhstored={charge.kwh!r} state={STATE_NAMES[charge.direction]}"
+            script.instance.Text.Command = f'edit "{circuit.elements[element]}" {edit}'
+    _put_outputs(script, circuit, inputs.given(values[-1:]), chunk.voltage[-1:])
+
+
+def _put_outputs(script: Script, circuit: Circuit, given: Floats, voltage: Complexes) -> None:
+    """An InvControl leaves each unit holding the kvar that it last asked for."""
+    feeder = circuit.feeder
+    taken = with_outputs(ref(feeder.packed_inverters), given, as_pairs(voltage))[0]
+    for inverter in feeder.inverters:
+        loads, element = np.array(inverter.loads), int(feeder.load_owners[inverter.loads[0]])
+        name, kvar = str(circuit.elements[element]), -1000 * float(taken[2 * loads + 1].sum())
+        if element in circuit.units and inverter.law.q_mode not in (STATED_Q, STATED_POWER_FACTOR):
+            script.instance.Text.Command = f'edit "{name}" kvar={kvar!r}'
+            script.history.reactive[name] = Reactive(kvar)
+        if inverter.law.give_curve or inverter.law.q_mode == WATT_VAR:
+            script.history.curtailed.add(name)

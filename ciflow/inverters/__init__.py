@@ -1,0 +1,1 @@
+"""What an inverter gives at a voltage. Both engines solve with this one model."""
