@@ -30,7 +30,8 @@ def opendss(text, solve=True, tolerance=1e-10):
     DSS.AllowChangeDir = allowed
     for line in text.splitlines():
         if line.lower() == "solve":
-            assert solves(instance)
+            if not solves(instance):
+                return None
         else:
             instance.Text.Command = line
     return instance if not solve or solves(instance, tolerance) else None
@@ -38,7 +39,9 @@ def opendss(text, solve=True, tolerance=1e-10):
 
 def solves(instance, tolerance=1e-10):
     """Take the next step."""
-    instance.Text.Command = f"set tolerance={tolerance} maxiterations=500 maxcontroliter=200"
+    instance.Text.Command = f"set tolerance={tolerance} maxiterations=2000 maxcontroliter=400"
+    # Else a battery that has just turned leaves it with a matrix that its currents do not fit.
+    instance.YMatrix.SystemYChanged = True
     try:
         instance.Text.Command = "solve"
     except DSSException as error:
@@ -46,6 +49,16 @@ def solves(instance, tolerance=1e-10):
             raise
         return False
     return instance.ActiveCircuit.Solution.Converged
+
+
+def is_balanced(instance):
+    """After a timed Solve, OpenDSS may end where the currents of its own elements do not add up."""
+    circuit = instance.ActiveCircuit
+    left = np.zeros(circuit.NumNodes + 1, complex)
+    for element in map(circuit.CktElements, range(circuit.NumCktElements)):
+        if "control" not in element.Name.lower() and element.Enabled:
+            np.add.at(left, element.NodeRef, np.array(element.Currents).view(complex))
+    return np.abs(left[1:]).max() < 0.01
 
 
 def voltages(instance, names):

@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pandapower as pp
 
+import ciflow
+
 
 def tolerance_of(column):
     if column.endswith("_pu"):
@@ -207,3 +209,20 @@ def _add_lower_levels(net, rng, hv, mv, lv):
     add_line(net, mv[0], mv[1], 2.0)
     pp.create_switch(net, mv[1], mv[2], "b", closed=rng.random() < 0.8)
     pp.create_switch(net, mv[2], mv[3], "b", z_ohm=0.1)
+
+
+def random_curves(net, seed):
+    """For the net's sgens and storage, which get ratings."""
+    rng, keys = np.random.default_rng(seed), []
+    for table in ("sgen", "storage"):
+        net[table]["sn_mva"] = (net[table].p_mw.abs() + 0.05) * rng.uniform(
+            0.9, 1.5, len(net[table])
+        )
+        keys += [(table, id_) for id_ in net[table].index.tolist()]
+    middle, width = rng.uniform(0.98, 1.03), rng.choice([0.06, 0.01, 1e-3])
+    x = middle + np.array([-0.005 - width, -0.005, 0.005, 0.005 + width])
+    priority = str(rng.choice(["var", "watt"]))
+    return [
+        ciflow.VoltVar(keys[rng.integers(2) :], vm_pu=x, q_pu=[0.6, 0, 0, -0.6], priority=priority),
+        ciflow.VoltWatt(keys[::2], vm_pu=x, p_pu=[1, 1, 1, 0.2], charge_pu=[0.1, 1, 1, 1]),
+    ]

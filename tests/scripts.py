@@ -4,6 +4,7 @@ import copy
 import logging
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pandapower.control.basic_controller import Controller
 from pandapower.control.controller.shunt_control import DiscreteShuntController
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
+import ciflow
 from tests.nets import assert_same_results
 from tests.profiles import assert_close, random_profiles
 
@@ -57,6 +59,9 @@ class Follower(Controller):
 
     def finalize_step(self, net, time):
         self.calls.append(("finalize_step", time))
+
+
+der = import_module("pandapower.control.controller.DERController")
 
 
 def spread(values):
@@ -109,6 +114,30 @@ def add_movers(net, rng):
         DiscreteShuntController(net, 0, aim, tol=tolerance, reset_at_init=resets, **place())
 
 
+def add_ders(net, rng, steps):
+    net.sgen["sn_mva"] = 1.1 * net.sgen.p_mw.abs() + 0.1
+    models = [
+        der.QModelQVCurve({"vm_points_pu": (0.95, 1.0, 1.05), "q_points_pu": (0.4, 0, -0.4)}),
+        der.QModelCosphiPCurve({"p_points_pu": (0, 0.5, 1), "cosphi_points": (1, 1, -0.9)}),
+        der.QModelCosphiVCurve({"vm_points_pu": (0.96, 1.04), "cosphi_points": (0.9, -0.9)}),
+        der.QModelCosphiPQ(-0.95),
+        der.QModelConstQ(0.45),
+        None,
+    ]
+    areas = [None, None, der.PQVArea4120V2(), der.PQAreaSTATCOM(-0.1, 0.2)]
+    supplied = net.sgen.index[np.isfinite(ciflow.solve(net).bus.vm_pu[net.sgen.bus].to_numpy())]
+    for ids in filter(len, np.array_split(supplied, rng.integers(1, 3))):
+        options = {"level": int(rng.integers(2)), "order": 10 + len(net.controller)}
+        if rng.random() < 0.5:
+            frame = pd.DataFrame(rng.uniform(0, 1, (len(steps), len(ids))), steps, ids)
+            options |= {"data_source": DFData(frame), "p_profile": list(ids), "ts_absolute": False}
+        if rng.random() < 0.5:
+            most = 0.9 * net.sgen.sn_mva[ids].to_numpy()
+            options |= {"saturate_sn_mva": most, "q_prio": bool(rng.integers(2))}
+        model, area = models[rng.integers(len(models))], areas[rng.integers(len(areas))]
+        der.DERController(net, ids, q_model=model, pqv_area=area, max_q_error=1e-4, **options)
+
+
 def random_logs(net, rng, by_default_writer):
     tables = LEFT_FOR_THE_END if by_default_writer else RESULTS
     logs = [
@@ -133,7 +162,7 @@ class Script:
 
 
 def random_script(net, seed, count, kind, may_fail=None):
-    """`kind` is "default" for the default writer's path, "any", "movers" or "own"."""
+    """`kind` is "default" for the default writer's path, "any", "movers", "ders" or "own"."""
     rng, first = np.random.default_rng(seed), 5
     profiles = random_profiles(net, rng, count, others=2 * (kind == "any"))
     if kind == "default":
@@ -147,8 +176,10 @@ def random_script(net, seed, count, kind, may_fail=None):
         np.outer(factors, net.load.p_mw), columns=net.load.index
     )
     feed(net, {key: frame.set_axis(frame.index + first) for key, frame in profiles.items()}, rng)
-    if kind == "movers":
+    if kind == "movers" or (kind == "ders" and rng.random() < 0.4):
         add_movers(net, rng)
+    if kind == "ders":
+        add_ders(net, rng, range(first, first + count))
     if kind == "own":
         Follower(net, level=int(rng.integers(-2, 2)), order=20)
     every = range(first, first + count)

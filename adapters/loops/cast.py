@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
+from pandapower.control.controller.DERController import DERController
 from pandapower.control.controller.shunt_control import DiscreteShuntController
 
+from ciflow.adapters.loops.ders import refuse_foreign_parts
 from ciflow.adapters.loops.feeds import Feed, FeedReader
 from ciflow.adapters.loops.merging import Level
 from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
@@ -13,20 +15,20 @@ from ciflow.adapters.pandapower.internals import Net
 
 
 class Cast:
-    """`discrete` has a list for each level. `solves_first` is pandapower's "initial run"."""
+    """`followed` has a list for each level. `solves_first` is pandapower's "initial run"."""
 
     def __init__(self, net: Net, order: Sequence[Level], solves_first: bool) -> None:
         self.feeds: list[Feed] = []
-        self.discrete: list[list[Any]] = []
+        self.followed: list[list[Any]] = []
         self.continuous: list[Any] = []
         reader = FeedReader(net)
         for level in order:
-            self.discrete.append([])
+            self.followed.append([])
             for controller, its_net in level:
                 if its_net is not net:
                     raise NoBatch(f"{describe(controller)} is of another net")
                 self._add(controller, reader)
-        self.movers = [each for level in self.discrete for each in level] + self.continuous
+        self.movers = [each for level in self.followed for each in level] + self.continuous
         if self.movers:
             self._refuse_what_interferes(order, solves_first)
 
@@ -35,7 +37,10 @@ class Cast:
             if controller.data_source is not None:  # Else it writes back what is there.
                 self.feeds.append(reader.read(controller))
         elif any(is_stock(controller, k) for k in (DiscreteTapControl, DiscreteShuntController)):
-            self.discrete[-1].append(controller)
+            self.followed[-1].append(controller)
+        elif is_stock(controller, DERController):
+            refuse_foreign_parts(controller)
+            self.followed[-1].append(controller)
         elif not is_stock(controller, ContinuousTapControl):
             raise NoBatch(f"{describe(controller)} runs code that ciflow does not know")
         elif not any(controller is each for each in self.continuous):
@@ -43,11 +48,15 @@ class Cast:
 
     def _refuse_what_interferes(self, order: Sequence[Level], solves_first: bool) -> None:
         first = describe(self.movers[0])
-        if self.continuous and any(self.discrete):
-            raise NoBatch(f"{describe(self.continuous[0])} acts beside the discrete {first}")
+        if self.continuous and any(self.followed):
+            raise NoBatch(f"{describe(self.continuous[0])} acts beside {first}")
         if not solves_first and {type(each) for each, _ in order[0]} != {ConstControl}:
             raise NoBatch(f"{first} has no initial_run, and reads the last step's results")
-        moved = {getattr(each, "element", "shunt") for each in self.movers}
+        moved = {
+            getattr(each, "element", "shunt")
+            for each in self.movers
+            if type(each) is not DERController
+        }
         for feed in self.feeds:
             if feed.key[0] in moved or feed.key in (
                 ("ext_grid", "bus"),

@@ -1,6 +1,6 @@
 """ConstControls as profiles: which column of which frame goes into which cell of the net."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -35,6 +35,18 @@ class Written(NamedTuple):
 
     rows: Ints
     values: Floats
+
+
+def overwritten(first: Mapping[Key, Written], last: Mapping[Key, Written]) -> dict[Key, Written]:
+    """The cells of both. Where both have one, the `last` counts."""
+    both = {**first, **last}
+    for key in first.keys() & last.keys():
+        kept = ~np.isin(first[key].rows, last[key].rows)
+        both[key] = Written(
+            rows=np.append(first[key].rows[kept], last[key].rows),
+            values=np.hstack((first[key].values[:, kept], last[key].values)),
+        )
+    return both
 
 
 class FeedReader:

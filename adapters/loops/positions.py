@@ -1,6 +1,7 @@
-"""The cells of a net that its tap and shunt controllers move."""
+"""The cells of a net that its controllers move."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ciflow.adapters.loops.feeds import Key, Written
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Floats
+from ciflow.compiled.arrays import Bools, Floats
 from ciflow.grid.origin import Cells
 
 
@@ -50,6 +51,12 @@ class Slots:
             key: Written(rows=np.fromiter(own, np.int64), values=positions[:, list(own.values())])
             for key, own in self._slots.items()
         }
+
+    def are_among(self, written: Mapping[Key, Written]) -> Bools:
+        among = np.zeros(self._count, bool)
+        for key in self._slots.keys() & written.keys():
+            among[list(self._slots[key].values())] = np.isin([*self._slots[key]], written[key].rows)
+        return among
 
     def cells(self, positions: Floats) -> list[Cells]:
         return [

@@ -10,8 +10,8 @@ import pandas as pd
 from ciflow.adapters.api.workers import width_of
 from ciflow.adapters.loops.cast import Cast
 from ciflow.adapters.loops.continuous import ContinuousControls
-from ciflow.adapters.loops.discrete import DiscreteControls
-from ciflow.adapters.loops.feeds import Key, Profiles, Written
+from ciflow.adapters.loops.feeds import Key, Profiles, Written, overwritten
+from ciflow.adapters.loops.following import Follower
 from ciflow.adapters.loops.log import Log
 from ciflow.adapters.loops.net_studies import SolvedNet
 from ciflow.adapters.loops.tables import LoggedTables
@@ -21,7 +21,6 @@ from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import CaseError
-from ciflow.studies.batches.batch import Batch
 
 # What one worker is given at a time.
 _VOLTAGES, _FEWEST_STEPS = 600_000, 64
@@ -52,13 +51,14 @@ class SeriesBatch:
         if cast.movers:
             _refuse_other_controls(solved, cast)
         self._tables = LoggedTables(net, solved, log.entries)
-        self._discrete = self._continuous = None
-        if any(cast.discrete):
-            self._discrete = DiscreteControls(net, cast.discrete, plan.most_rounds)
-        elif cast.continuous:
-            self._continuous = ContinuousControls(net, solved, cast.continuous)
+        self._continuous = (
+            ContinuousControls(net, solved, cast.continuous) if cast.continuous else None
+        )
         taps = self._continuous.controls if self._continuous else ()
         self._studies = solved.studies(plan.workers, taps)
+        self._follower = None
+        if any(cast.followed):
+            self._follower = Follower(net, cast.followed, self._studies, plan.most_rounds)
         steps = self._steps(plan.profiles.at(slice(0, 1)), 1)
         if steps.varies_grid and not solved.options["check_connectivity"]:
             raise NoBatch("check_connectivity is off, and the profiles change the grid")
@@ -70,24 +70,22 @@ class SeriesBatch:
         for first in range(start, stop, self._height):
             count = min(self._height, stop - first)
             written = self._plan.profiles.at(slice(first, first + count))
-            if self._discrete:
-                yield from self._follow(self._discrete, first, count, written)
+            if self._follower:
+                yield from self._follow(self._follower, first, count, written)
             else:
                 yield from self._save(first, self._solve(written, count, None))
 
     def _follow(
-        self, discrete: DiscreteControls, first: int, count: int, written: Mapping[Key, Written]
+        self, follower: Follower, first: int, count: int, written: Mapping[Key, Written]
     ) -> Iterator[int]:
-        steps, at, batch = self._steps(written, count), 0, self._studies.solver
-        assert isinstance(batch, Batch)
+        steps, at = self._steps(overwritten(follower.unfed(count), written), count), 0
         while at < count:
+            labels = self._plan.steps[first + at : first + count]
             with warnings.catch_warnings(action="ignore"):
-                ended = discrete.follow(
-                    batch, self._studies.engine.variants, steps, slice(at, count)
-                )
+                ended = follower.follow(steps, slice(at, count), labels, written)
             span = slice(at, at + len(ended))
             if len(ended):
-                own = _of_steps(written, span) | discrete.slots.written(ended)
+                own = overwritten(_of_steps(written, span), follower.written(ended))
                 yield from self._save(first + at, self._solve(own, len(ended), ended))
             if span.stop < count:
                 yield first + span.stop
@@ -118,7 +116,7 @@ class SeriesBatch:
                 if done := at < stop and self._log.save_rows(first + at, rows, stop - at):
                     at += done
                     self._advance(done)
-                    if (moved := self._discrete or self._continuous) and len(moved.slots):
+                    if moved := self._follower or self._continuous:
                         assert solved.positions is not None
                         moved.put_into_net(solved.positions[at - 1])
                     self._log.dump_if_due(self._plan.steps[first + at - 1])
@@ -150,7 +148,7 @@ def _refuse_other_controls(solved: SolvedNet, cast: Cast) -> None:
         raise NoBatch(f"{first} reads results that runpp_3ph does not write")
     if options["controls"]:
         raise NoBatch(f"{first} acts beside ciflow's controls")
-    if any(cast.discrete) and (options["distributed_slack"] or solved.grid.devices):
+    if any(cast.followed) and (options["distributed_slack"] or solved.grid.devices):
         raise NoBatch(f"{first} acts beside a distributed slack, FACTS, converters or TDPF")
 
 

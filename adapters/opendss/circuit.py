@@ -1,7 +1,6 @@
 """From the circuit that a script has made to a Feeder. The base power is 1 MVA in each phase."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from ciflow.adapters.opendss.loads import read_loads
 from ciflow.adapters.opendss.protection import read_protection
 from ciflow.adapters.opendss.pv import read_pv
 from ciflow.adapters.opendss.script import Script
-from ciflow.adapters.opendss.shape_rows import series_of
 from ciflow.adapters.opendss.shapes import ShapeReader, Shapes
 from ciflow.adapters.opendss.storage import Battery, read_battery
 from ciflow.adapters.opendss.unfollowed import check_properties
@@ -86,7 +84,7 @@ def read_circuit(script: Script) -> Circuit:
         protection=list(read_protection(script, controlling, elements, first)),
         stored_percent=_stored_percent(units, len(elements)),
         has_memory=any(isinstance(follower.unit, Battery) for follower in shapes.followers),
-        shapes=partial(series_of, shapes),
+        shapes=shapes,
         remark=shapes.remark,
         origin=_origin(elements, units),
     )

@@ -113,6 +113,7 @@ class ControlReader:
             delay=own.number("delay"),
             is_inverse=own.flag("inversetime"),
             reversal=None if local else _reversal(own),
+            is_turned=own.name in self._history.turned,
         )
 
     def _capacitor(self, own: Properties) -> CapacitorSwitch | None:

@@ -1,5 +1,6 @@
 """The circuit's elements as OpenDSS has made them, in volts and siemens."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,6 @@ def read_elements(script: Script) -> tuple[list[Element], list[str]]:
 
 def _prepare(script: Script) -> None:
     instance, circuit = script.instance, script.instance.ActiveCircuit
-    throw_switches(instance)
     circuit.Solution.InitSnap()  # This sets the load level that units are dispatched by.
     for kind in CONVERTING:  # An edit has OpenDSS work out their powers anew, with its multipliers.
         instance.Text.Command = f"batchedit {kind}..* class=1"
@@ -82,14 +82,19 @@ def _prepare(script: Script) -> None:
     volts[0 : 2 * circuit.NumNodes + 2] = [0.0] * (2 * circuit.NumNodes + 2)
 
 
-def throw_switches(instance: Instance) -> None:
+def switches_to_throw(instance: Instance) -> Iterator[Properties]:
     """Those that a Solve would: a control that stands as it is told to leaves its switch alone."""
     switches = instance.ActiveCircuit.SwtControls
     for name in switches.AllNames if switches.Count and controls_act(instance) else ():
         switch, switches.Name = Properties(instance, f"swtcontrol.{name}"), name
         if switches.Action != switches.State and switch.flag("enabled") and not switch.flag("lock"):
-            state = "open" if switch.word("action").startswith("o") else "closed"
-            instance.Text.Command = f'edit "{switch.name}" state={state}'
+            yield switch
+
+
+def throw_switches(instance: Instance) -> None:
+    for switch in switches_to_throw(instance):
+        state = "open" if switch.word("action").startswith("o") else "closed"
+        instance.Text.Command = f'edit "{switch.name}" state={state}'
 
 
 def base_kvs(circuit: Any) -> list[float]:

@@ -29,8 +29,11 @@ class History:
     mode: str = "snapshot"
     is_time_driven: bool = False
     timed_solves: int = 0
-    # The units whose P a volt-watt curve was limiting at the last Solve.
+    # As the last Solve has left them: the units whose P a curve may have limited, the PV systems
+    # that have cut out, and the regulators in reverse.
     curtailed: set[str] = field(default_factory=set)
+    cut_out: set[str] = field(default_factory=set)
+    turned: set[str] = field(default_factory=set)
 
     def refusal(self, name: str, cause: str) -> CaseError:
         """For an object, as "line.650632"."""

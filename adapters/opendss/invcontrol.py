@@ -16,7 +16,9 @@ from ciflow.compiled.arrays import Floats, Ints
 from ciflow.inverters.laws import (
     NARROWEST,
     POWER_FACTOR_FIRST,
+    STATED_POWER_FACTOR,
     UNLIMITED,
+    VAR_FIRST,
     VOLT_VAR,
     WATT_PF,
     WATT_VAR,
@@ -211,6 +213,11 @@ class _Curves:
         bases = {"pavailablepu": 0.0, "pmpppu": rated, "pctpmpppu": law.p_most, "kvaratingpu": 1.0}
         if not is_pv and self._watt_axis == "pavailablepu":
             raise ValueError(f"has no one settled state with pavailablepu on {name}")
+        # Its P is cut for the vars that it gives, and they for that P, so the power factor stays.
+        ratio = unit.converter.kvar_per_kw
+        has_room = abs(ratio) / sqrt(1 + ratio**2) < min(law.q_high, -law.q_low)
+        if law.q_mode == STATED_POWER_FACTOR and law.priority == VAR_FIRST and has_room:
+            law = law._replace(priority=POWER_FACTOR_FIRST)
         taking = None if is_pv else self._curves["voltwattch_curve"]
         return law._replace(
             give_curve=self._needed("voltwatt_curve").without_steps(),
@@ -228,9 +235,12 @@ class _Curves:
         curve, unit = self._needed("wattvar_curve"), min(rated, 1.0)
         if self._of_headroom and min(law.q_high, -law.q_low) < 1:
             raise ValueError("has wattvar with varaval and a kvarmax, which ciflow cannot follow")
-        most = unit * min(_first_at_one(curve), 1.0) if is_pv else np.inf
+        most = unit * min(_first_at_one(curve), 1.0)
         return law._replace(
-            q_mode=WATT_VAR, q_curve=curve, p_to_x=share / unit, p_most=min(law.p_most, most)
+            q_mode=WATT_VAR,
+            q_curve=curve,
+            p_to_x=share / unit,
+            p_most=most if is_pv else law.p_most,
         )
 
 

@@ -98,6 +98,8 @@ def _read(script: Script, element: Element) -> tuple[_Model, list[tuple[int, int
     if (ratio := frequency / own.number("basefreq")) != 1:
         # The matrix has the susceptance at the circuit's frequency, but the power is as stated.
         mva = complex(mva.real, mva.imag * ratio)
+    if element.kind == "generator" and model.number == 3:  # Its matrix has a hundredth of it.
+        mva *= 1 if loads_are_admittances(script.instance) else 100
     if element.kind != "load" and is_delta and phases == 1:
         mva, model = 3 * mva, model._replace(outside=1 / 3)
     if element.kind == "storage":  # Its matrix has its rating instead.

@@ -42,7 +42,7 @@ def read_pv(instance: Instance, history: History, own: Properties) -> PvSystem:
     systems.Name = own.name.partition(".")[2]
     return PvSystem(
         converter=converter,
-        was_on=systems.kW != 0 or not converter.cut_out_kw,
+        was_on=own.name not in history.cut_out and (systems.kW != 0 or not converter.cut_out_kw),
         panel_kw=converter.rated_kw * own.number("irradiance"),
         temperature=own.number("temperature"),
         derating=read_curve(instance, own.word("p-tcurve")),

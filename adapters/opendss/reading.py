@@ -1,6 +1,7 @@
 """Reading a script. ciflow solves each Solve on the way, and puts the outcome in the circuit."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,17 +9,25 @@ import numpy as np
 
 from ciflow.adapters.opendss.circuit import Circuit, read_circuit
 from ciflow.adapters.opendss.controls import put
-from ciflow.adapters.opendss.elements import CONTROLS, OTHER_CONTROLS, throw_switches
+from ciflow.adapters.opendss.elements import (
+    CONTROLS,
+    OTHER_CONTROLS,
+    STEP_CONTROLS,
+    switches_to_throw,
+    throw_switches,
+)
 from ciflow.adapters.opendss.history import Reactive
 from ciflow.adapters.opendss.instance import Rejected, own_instance, reason
+from ciflow.adapters.opendss.pv import PvSystem
 from ciflow.adapters.opendss.script import Script, Solve
 from ciflow.adapters.opendss.shape_rows import ShapeRows
-from ciflow.adapters.opendss.storage import STATE_NAMES, Batteries
+from ciflow.adapters.opendss.storage import Batteries
 from ciflow.adapters.opendss.timing import MOST_STEPS, TIMED_MODES, advance, controls_act
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.compiled.ref import ref
 from ciflow.errors import CaseError, warn
-from ciflow.inverters.laws import STATED_POWER_FACTOR, STATED_Q, WATT_VAR
+from ciflow.inverters.laws import RUNNING, STATED_POWER_FACTOR, STATED_Q, WATT_VAR
+from ciflow.multiphase.controls.panel import Stances
 from ciflow.multiphase.curves import as_pairs, with_outputs
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.series import FeederBatch
@@ -27,6 +36,8 @@ from ciflow.statuses import SOLVED
 from ciflow.studies.rows.description import RowSet
 
 _VOLTAGES_AT_A_TIME = 1_000_000
+_USUAL_DELAY = 60
+_HYSTERESIS = ("pvsystem", "%cutin"), ("pvsystem", "%cutout")
 
 
 def read_feeder(path: Path) -> Feeder:
@@ -36,6 +47,7 @@ def read_feeder(path: Path) -> Feeder:
             script.run(path)
             if not instance.NumCircuits:
                 raise CaseError(f"{path} makes no circuit: pass the file that has `New Circuit`")
+            _switch(script)
             feeder = read_circuit(script).feeder
         except Rejected as error:
             raise CaseError(f"{path}: {reason(error)}") from None
@@ -44,13 +56,27 @@ def read_feeder(path: Path) -> Feeder:
     return feeder
 
 
+def _switch(script: Script) -> None:
+    """A switch mostly waits longer than the regulators, which then settle once before it."""
+    is_late = any(
+        each.number("delay") > _USUAL_DELAY for each in switches_to_throw(script.instance)
+    )
+    if is_late and script.history.made(*STEP_CONTROLS) and script.history.mode == "snapshot":
+        with suppress(CaseError), warnings.catch_warnings(action="ignore"):
+            _solve(script, read_circuit(script), steps=0)
+    throw_switches(script.instance)
+
+
 def _follow(script: Script, solve: Solve) -> None:
     """A circuit that cannot be solved stays as it is, and users are told."""
     history, instance = script.history, script.instance
-    throw_switches(instance)
+    _switch(script)
     instance.ActiveCircuit.Solution.InitSnap()
     has_controls = controls_act(instance) and history.made(*CONTROLS, *OTHER_CONTROLS)
-    if has_controls or history.made("storage"):
+    if solve.steps and ("loadshape", "useactual") in history.touched and history.made("generator"):
+        cause = "after it, OpenDSS runs a generator with an actual shape at 1 kW outside that shape"
+        history.cautions.append(f"{solve.place}: {cause}; ciflow does not")
+    if has_controls or history.made("storage") or not history.touched.isdisjoint(_HYSTERESIS):
         try:
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always")
@@ -77,15 +103,28 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
         batch.solve(RowSet(inputs, values), chunk := batch.new_chunk(len(values)))
     if chunk.status[-1] != SOLVED:
         raise CaseError("it has no solution")
-    for control, stance in zip(
-        feeder.controls, batch.carried[0] if batch.carried else (), strict=True
-    ):
-        put(script.instance, control, stance.position)
+    _put_stances(script, feeder, batch.carried[0] if batch.carried else ())
+    _note_cut_outs(script, circuit, rows.running())
     if isinstance(batteries := inputs.dispatcher, Batteries):
-        for element, charge in zip(batteries.elements, batteries.charges, strict=True):
-            edit = f"kwhstored={charge.kwh!r} state={STATE_NAMES[charge.direction]}"
+        for element, edit in batteries.edits():
             script.instance.Text.Command = f'edit "{circuit.elements[element]}" {edit}'
     _put_outputs(script, circuit, inputs.given(values[-1:]), chunk.voltage[-1:])
+
+
+def _put_stances(script: Script, feeder: Feeder, stances: Stances) -> None:
+    for control, stance in zip(feeder.controls, stances, strict=True):
+        put(script.instance, control, stance.position)
+        (script.history.turned.add if stance.is_turned else script.history.turned.discard)(
+            control.name
+        )
+
+
+def _note_cut_outs(script: Script, circuit: Circuit, running: dict[int, bool]) -> None:
+    script.history.cut_out = {
+        str(circuit.elements[element])
+        for element, unit in circuit.units.items()
+        if isinstance(unit, PvSystem) and not running.get(element, unit.in_snapshot()[1] == RUNNING)
+    }
 
 
 def _put_outputs(script: Script, circuit: Circuit, given: Floats, voltage: Complexes) -> None:

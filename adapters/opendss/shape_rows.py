@@ -11,7 +11,6 @@ from ciflow.adapters.opendss.shapes import Follower, Shapes
 from ciflow.adapters.opendss.storage import KVAR, KW, STATE, Batteries, Battery, Seat
 from ciflow.compiled.arrays import Floats
 from ciflow.compiled.ref import ref
-from ciflow.errors import CaseError, warn
 from ciflow.inverters.laws import RUNNING, laws_of
 from ciflow.inverters.response import outputs
 from ciflow.multiphase.model.feeder import Feeder
@@ -26,14 +25,6 @@ class _Entry(NamedTuple):
     place: int
     column: int
     weight: float
-
-
-def series_of(shapes: Shapes, feeder: Feeder) -> "ShapeRows":
-    if shapes.obstacle or not shapes.followers:
-        raise CaseError(shapes.obstacle or "the feeder has no load shapes; pass a profile")
-    for caution in shapes.cautions:
-        warn(caution)
-    return ShapeRows(shapes, feeder)
 
 
 class ShapeRows:
@@ -57,6 +48,10 @@ class ShapeRows:
         self._pv = [(f, f.unit) for f in shapes.followers if isinstance(f.unit, PvSystem)]
         self._are_on = [unit.was_on for _, unit in self._pv]
         self._laws = ref(laws_of([unit.converter.law for _, unit in self._pv]))
+
+    def running(self) -> dict[int, bool]:
+        """For each PV system's element, whether it is on after the steps so far."""
+        return {f.element: is_on for (f, _), is_on in zip(self._pv, self._are_on, strict=True)}
 
     def values(self, span: slice, out: Floats) -> Floats:
         hours, known = self._hours[span], dict[tuple[str, float], Floats]()

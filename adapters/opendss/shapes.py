@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ciflow.adapters.opendss.pv import PvSystem
 from ciflow.adapters.opendss.storage import Battery
 from ciflow.adapters.opendss.timing import MOST_STEPS, TIMED_MODES, Clock, clock_of, controls_wait
 from ciflow.compiled.arrays import Floats
+from ciflow.errors import CaseError, warn
+from ciflow.multiphase.model.feeder import Feeder
 
 _STARTING_LATE = ("generator", "duty"), ("pvsystem", "duty"), ("pvsystem", "yearly")
 
@@ -63,11 +65,21 @@ class Shapes:
     """`obstacle` says why a series cannot follow them, and `cautions` where it does not."""
 
     clock: Clock
+    mode: str = ""
     shapes: dict[str, Shape] = field(default_factory=lambda: {"": _LEVEL})
     followers: list[Follower] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     obstacle: str = ""
     remark: str = ""
+
+    def __call__(self, feeder: Feeder) -> Any:
+        from ciflow.adapters.opendss.shape_rows import ShapeRows
+
+        if self.obstacle or not self.followers:
+            raise CaseError(self.obstacle or "the feeder has no load shapes; pass a profile")
+        for caution in self.cautions:
+            warn(caution)
+        return ShapeRows(self, feeder)
 
 
 class ShapeReader:
@@ -90,6 +102,7 @@ class ShapeReader:
                 self._mode = next(named, "")
             for k, own in owners if self._mode else ():
                 self._follow(k, own)
+        found.mode = self._mode
         if not is_timed:
             found.clock = _clock_for(list(found.shapes.values())[1:])
         self._note_what_differs(any(name.startswith(STEP_CONTROLS) for name in controls))

@@ -17,7 +17,7 @@ CHARGING, IDLING, DISCHARGING = -1, 0, 1
 STATE_NAMES = {CHARGING: "charging", IDLING: "idling", DISCHARGING: "discharging"}
 # A battery's columns in a row of values. It is dispatched by the signal, at the hour of the day.
 KW, KVAR, STATE, SIGNAL, HOUR, STORED_PERCENT, WIDTH = range(7)
-_ROUNDS_FOR_DC = 30
+_ROUNDS_FOR_DC, _ROUNDING = 30, 1e-12
 
 
 class Charge(NamedTuple):
@@ -51,7 +51,11 @@ class Battery(NamedTuple):
 
     def dispatched(self, charge: Charge, signal: float, is_time: bool) -> Charge:
         """`is_time` says that the step is within its own length of the hour to charge at."""
-        can_give, can_take = charge.kwh > self.reserve_kwh, charge.kwh < self.full_kwh
+        rounding = _ROUNDING * self.full_kwh
+        can_give, can_take = (
+            charge.kwh > self.reserve_kwh + rounding,
+            charge.kwh < self.full_kwh - rounding,
+        )
         low, high, direction = self.charge_trigger, self.discharge_trigger, charge.direction
         if self.mode == "follow":
             direction = int(np.sign(signal))
@@ -151,7 +155,7 @@ class Batteries:
             charge = self.charges[k]
             for cells in own:
                 charge, cells[: STATE + 1] = self._step(k, charge, cells)
-                charge = self._seats[k].battery.after(charge, cells[KW], self._hours)
+                charge = self._seats[k].battery.after(charge, float(cells[KW]), self._hours)
 
     def follow(self, values: Floats, mw: Floats) -> int:
         columns = list(self._columns(values))
@@ -169,6 +173,14 @@ class Batteries:
 
     def stored_percent(self, values: Floats) -> Floats:
         return values[:, [seat.column + STORED_PERCENT for seat in self._seats]]
+
+    def edits(self) -> Iterator[tuple[int, str]]:
+        """For each element, the properties that leave OpenDSS's own as full and as busy."""
+        for seat, charge in zip(self._seats, self.charges, strict=True):
+            battery, kwh = seat.battery, charge.kwh
+            # Rounding must not leave an empty one a crumb to give, or a full one room for it.
+            kwh *= 1 + _ROUNDING / 2 * ((kwh == battery.full_kwh) - (kwh == battery.reserve_kwh))
+            yield seat.element, f"kwhstored={kwh!r} state={STATE_NAMES[charge.direction]}"
 
     def _columns(self, values: Floats) -> Iterator[Floats]:
         return (values[:, seat.column : seat.column + WIDTH] for seat in self._seats)

@@ -100,7 +100,8 @@ def _within_q_limits(laws: Laws, k: Index, p: Dual, q: Dual, state: int) -> tupl
 @inlined
 def _on_the_curve(laws: Laws, k: Index, stated_p: Dual) -> Dual:
     """The P at which the segment of a watt-var curve meets the rating."""
-    y = _along(laws, laws.q_curve[k], complex(stated_p.real * laws.p_to_x[k], laws.p_to_x[k]))
+    x = stated_p.real * laws.p_to_x[k] + 1e-12  # At a point, OpenDSS takes the segment after it.
+    y = _along(laws, laws.q_curve[k], complex(x, laws.p_to_x[k]))
     base = laws.q_base_down[k] if y.real < 0 else laws.q_base_up[k]
     slope = y.imag * base
     offset, bend = y.real * base - slope * stated_p.real, 1 + slope * slope

@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
-AT_REST, UNDECIDED = -1, -2
+AT_REST, MOVED, UNDECIDED = range(3)
 # Two solves of one grid differ by far less, in pu.
 _TOO_CLOSE = 1e-7
 
@@ -15,10 +15,9 @@ _TOO_CLOSE = 1e-7
 class Rules(NamedTuple):
     """A rule moves the position in its `slot` by `when_high` above its band, and back below it.
 
-    They are in the order in which they act. A `level` has its turn once the lower ones rest.
+    They are in the order in which they act.
     """
 
-    level: Annotated[Ints, "rule"]
     slot: Annotated[Ints, "rule"]
     lower: Annotated[Floats, "rule"]
     upper: Annotated[Floats, "rule"]
@@ -46,8 +45,8 @@ def _move(rules: Rules, k: int, vm: float, position: float) -> float:
 
 
 @kernel
-def play_round(rules: Rules, level: int, bus: Ints, voltage: Complexes, positions: Floats) -> int:
-    """Move the first level from this one on that does not rest, and return it.
+def play_round(rules: Rules, bus: Ints, voltage: Complexes, positions: Floats) -> int:
+    """Move each rule that does not rest.
 
     `bus` is the one that each rule watches, or -1 where that has no supply.
     """
@@ -55,10 +54,6 @@ def play_round(rules: Rules, level: int, bus: Ints, voltage: Complexes, position
         raise TypeError("each rule needs a bus")
     moved = AT_REST
     for k in range(len(bus)):
-        if rules.level[k] < level:
-            continue
-        if moved != AT_REST and rules.level[k] > moved:
-            break
         slot = rules.slot[k]
         if bus[k] >= len(voltage) or not 0 <= slot < len(positions):
             raise TypeError("a rule is not of this grid")
@@ -66,7 +61,7 @@ def play_round(rules: Rules, level: int, bus: Ints, voltage: Complexes, position
         if move != move:
             return UNDECIDED
         if move != 0:
-            moved = rules.level[k]
+            moved = MOVED
             positions[slot] += move
             if rules.is_clipped[k]:
                 positions[slot] = min(max(positions[slot], rules.lowest[k]), rules.highest[k])

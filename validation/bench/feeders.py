@@ -47,7 +47,7 @@ def made_feeder(path: Path, copies: int = 1) -> Path:
 
 
 @contextmanager
-def _folder() -> Iterator[Path]:
+def folder_for_scripts() -> Iterator[Path]:
     if not find_spec("dss"):
         raise Missing("dss-python is not installed")
     with TemporaryDirectory() as folder:
@@ -56,7 +56,7 @@ def _folder() -> Iterator[Path]:
 
 def feeders(settings: Settings) -> Iterator[Line]:
     """A first solve with its matrix, and a step along a daily curve; reading is left out"""
-    with _folder() as folder:
+    with folder_for_scripts() as folder:
         for path in list(map(Path, settings.cases)) or [made_feeder(folder / "made.dss")]:
             yield from _races(path.name, path.absolute(), folder / "resting.dss", settings)
 
@@ -83,7 +83,11 @@ def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator
             peer = Peer("dss", partial(_steps, instance, result, factors), same_answer=is_unique)
             ours = partial(_series, feeder, _profiles(instance, factors))
             yield from race(f"{name}, a step{remark}", ours, {"OpenDSS": peer}, settings, _STEPS)
-            if script is resting and feeder.shapes.followers and 24 <= feeder.shapes.steps <= 1440:
+            if (
+                script is resting
+                and feeder.shapes.followers
+                and 24 <= feeder.shapes.clock.steps <= 1440
+            ):
                 yield from _shaped(f"{name}, a step of its load shapes", instance, result, settings)
 
 
@@ -91,7 +95,8 @@ def _shaped(work: str, instance: Any, result: FeederResult, settings: Settings) 
     from ciflow.validation.checks.feeder_checks import opendss_voltage
 
     shapes: Any = result._feeder.shapes
-    timing = f"set mode={shapes.mode} stepsize={shapes.step_hours}h number={shapes.steps} hour=0"
+    clock = shapes.clock
+    timing = f"set mode={shapes.mode} stepsize={clock.step_seconds} number={clock.steps} hour=0"
 
     def rewind() -> None:
         _reset(instance, result)
@@ -100,7 +105,7 @@ def _shaped(work: str, instance: Any, result: FeederResult, settings: Settings) 
     solution, fetch = instance.ActiveCircuit.Solution, partial(opendss_voltage, instance, result)
     peer = Peer("dss", lambda: Staged(rewind, lambda: solution.Solve() or fetch))
     ours = partial(_series, result._feeder, {})
-    yield from race(work, ours, {"OpenDSS": peer}, settings, shapes.steps)
+    yield from race(work, ours, {"OpenDSS": peer}, settings, clock.steps)
 
 
 def _voltage(feeder: Any) -> Any:
@@ -152,7 +157,7 @@ def _steps(instance: Any, result: FeederResult, factors: Floats) -> Run:
 
 def copies(settings: Settings) -> Iterator[Line]:
     """Ten copies of a feeder of 8,400 nodes beside one: a first solve, and a whole process"""
-    with _folder() as folder:
+    with folder_for_scripts() as folder:
         one, ten = (made_feeder(folder / f"{count}.dss", count) for count in (1, 10))
         peer = Peer("dss", lambda: partial(_voltage, ciflow.load(one)), same_answer=False)
         ours = partial(_voltage, ciflow.load(ten))

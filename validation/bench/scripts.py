@@ -26,7 +26,7 @@ _LOGGED = (
     ("res_ext_grid", "q_mvar"),
 )
 _PEERS_STEPS, _PEERS_OUTAGES = 80, 40
-_FEWER_STEPS = {"continuous": 2000, "volt-var": 8}
+_FEWER_STEPS = {"continuous": 2000, "volt-var": 1000}
 
 
 @cache
@@ -77,7 +77,10 @@ def _script(name: str, steps: range, options: dict[str, Any]) -> Run:
 
     def restore() -> None:
         net.trafo["tap_pos"] = source.trafo["tap_pos"].copy()
-        net.sgen["q_mvar"] = source.sgen["q_mvar"].copy()
+        net.sgen[["p_mw", "q_mvar"]] = source.sgen[["p_mw", "q_mvar"]]
+        for controller in net.controller["object"]:
+            if isinstance(controller, DERController):  # It aims at the P of its last step.
+                controller.initialize_control(net)
 
     def run() -> Any:
         writer = OutputWriter(net, output_path=None, log_variables=list(_LOGGED))

@@ -16,7 +16,9 @@ Stances = tuple[Stance, ...]
 class Panel:
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self.controls = feeder, feeder.controls
-        self.initial = tuple(Stance(control.position) for control in self.controls)
+        self.initial = tuple(
+            Stance(control.position, control.is_turned) for control in self.controls
+        )
         self._nodes, self._node_spans = _joined([c.nodes for c in self.controls])
         self._conductors, self._spans = _joined([c.conductors for c in self.controls])
         self._volts = 1000 * np.append(feeder.base_kv, 0.0)[self._nodes]

@@ -1,7 +1,7 @@
 """What a control of a feeder is: it reads a solution, and may ask for another position."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ciflow.border.protocol import Setting
@@ -42,6 +42,7 @@ class StepControl:
     position: float
     nodes: tuple[int, ...]
     conductors: tuple[int, ...]
+    is_turned: bool = field(default=False, kw_only=True)
 
     def weights(self, position: float) -> Sequence[float]:
         raise NotImplementedError

@@ -17,16 +17,17 @@ from ciflow.studies.batches import batch
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import case, cases, seeds
-from tests.nets import ring
+from tests.nets import random_curves, random_net, ring
 from tests.profiles import Tables, net_at, random_outages, random_profiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 KEYWORDS = {"enforce_q_lims": "q_limits", "distributed_slack": "distributed_slack"}
 
 
-def assert_series_is_runpp(net, seed, options):
+def assert_series_is_runpp(net, seed, options, controls=()):
     pp.set_user_pf_options(net, algorithm="ci_nr", **options)
     keywords = {ours: options.get(theirs, False) for theirs, ours in KEYWORDS.items()}
+    keywords["controls"] = controls
     rng, steps, compared = np.random.default_rng(seed), 14, 0
     profiles, outages = random_profiles(net, rng, steps), random_outages(net, rng, steps)
     outages = None if profiles and rng.random() < 0.3 else outages
@@ -35,14 +36,18 @@ def assert_series_is_runpp(net, seed, options):
     for step in range(0, steps, 2):
         own = net_at(net, profiles, step, outages and outages[step])
         try:
-            pp.runpp(own)
+            pp.runpp(own, controls=controls)
         except pp.LoadflowNotConverged:
             assert not series.converged[step]
             continue
         if series.status[step] == "low voltage":
             continue
         for name in (name for name in own if name.startswith("res_") and len(own[name])):
-            tables.assert_row(step, name, own[name])
+            tables.assert_row(
+                step,
+                name,
+                own[name].select_dtypes("number") if name == "res_control" else own[name],
+            )
         values = {key: frame.iloc[step] for key, frame in profiles.items()}
         result = solver.solve(
             profiles=values, outage=outages and outages[step], start="last", **keywords
@@ -61,6 +66,13 @@ def test_every_table_of_every_row_is_that_of_runpp(seed, options):
     net = full_net(seed)
     net.tcsc["controllable"] = False  # Its target can have two solutions.
     assert_series_is_runpp(net, seed, options)
+
+
+@settings(max_examples=8)
+@given(seeds, options_of(SOLVE_OPTIONS, {"per_load_zip": st.booleans()}))
+def test_so_it_is_with_inverters_on_curves(seed, options):
+    net = full_net(seed, facts=False) if seed % 2 else random_net(seed)
+    assert_series_is_runpp(net, seed, options, random_curves(net, seed))
 
 
 @settings(max_examples=6)

@@ -60,7 +60,7 @@ def test_a_series_follows_the_shapes_and_carries_the_taps(folder, seed, controls
     "element",
     [
         *(f"load.x kw=90 pf=.8 model={m} zipv=[.2 .3 .5 .6 .5 -.1 .8]" for m in range(1, 9)),
-        *(f"generator.x kw=90 pf=.8 model={m}" for m in (1, 2, 4, 5)),
+        *(f"generator.x kw=90 pf=.8 model={m}" for m in (1, 2, 4, 5, 7)),
         "pvsystem.x pmpp=90 kva=120 pf=.9",
         "storage.x kwrated=90 kva=120 pf=.9 %stored=50 state=charging",
         "storage.x kwrated=90 kva=120 state=idling",
@@ -88,6 +88,11 @@ def test_each_model_in_each_band(folder, element):
         "new fault.f bus1=end.1 r=50",
         "edit vsource.source z2=[.3, 1.1]",
         "set loadmodel=admittance",
+        "new swtcontrol.s switchedobj=line.far normal=closed\nopen line.far 1",
+        "new swtcontrol.s switchedobj=line.far normal=open state=closed\nreset",
+        "load.mill.basefreq=50",
+        "edit transformer.reg wdg=2 mintap=-1.1 maxtap=1.1 numtaps=352",
+        "new isource.i bus1=end.2 phases=1 amps=78\nopen line.far 1\nnew capacitor.k bus1=end kvar=9",
         "solve\nset controlmode=off\nload.mill.kw=200",
         "new load.n bus1=end.1.4 phases=1 kv=7.2 kw=90\nnew reactor.n bus1=end.4 phases=1 r=9 x=0",
         "new transformer.t buses=[end f] conns=[wye delta] kvs=[12.47 4.16] ppm=0\n"
@@ -233,12 +238,39 @@ def test_phases_are_judged_against_their_neutral_and_on_their_own_base(folder):
         assert result.violations.kind.tolist() == ["overload"]
 
 
+@pytest.mark.parametrize("ohm", [1e-7, 1e-10, 1e-16])
+def test_an_impedance_of_next_to_nothing_is_no_collapse(folder, ohm):
+    bar = f"new line.bar bus1=end bus2=x r1={ohm} r0={ohm} x1=0 x0=0 c1=0 c0=0\nload.671.bus1=x.2\n"
+    stiff = f"edit vsource.source z1=[0 {ohm}] z0=[0 {ohm}]\n"
+    result = ciflow.solve(saved(folder, SMALL + bar + stiff))
+    plain = ciflow.solve(saved(folder, SMALL + "edit vsource.source z1=[0 1e-5] z0=[0 1e-5]"))
+    np.testing.assert_allclose(result.voltage[:12], plain.voltage, atol=1e-6)
+    assert result.branch.p_from_mw["line", "bar"] == pytest.approx(0.6, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "new loadshape.q npts=3 mult=[.5 1 .7] qmult=[0 0 0]\nload.mill.daily=q",
+        "new loadshape.a npts=3 mult=[90 900 300] useactual=yes\nedit load.mill daily=a kvar=5",
+        "new loadshape.a npts=3 mult=[90 900 300] qmult=[0 50 0] useactual=yes\nload.mill.daily=a",
+        "new loadshape.m npts=6 minterval=10 mult=[.3 .5 1 .8 .2 .6]\nload.mill.daily=m",
+        "load.mill.status=exempt\nset loadmult=.5",
+    ],
+)
+def test_the_rules_of_shapes_and_multipliers(folder, more):
+    script = f"{SMALL}{more}\nsolve\nset mode=yearly stepsize=5m number="
+    series, theirs = ciflow.solve_series(saved(folder, script + "30")), opendss(script + "1", False)
+    snapshot = ciflow.solve(saved(folder, SMALL))
+    for voltage in series.voltage:
+        assert solves(theirs)
+        assert worst_pu(snapshot, theirs, voltage) < 1e-7
+
+
 def test_what_a_series_does_not_follow_is_said(folder):
     shaped = SMALL + "new loadshape.s npts=2 mult=[.5 1]\nload.mill.daily=s\n"
     with pytest.warns(ciflow.CaseWarning, match="its last Solve alone"):
         ciflow.solve_series(saved(folder, shaped + "solve mode=daily\nload.671.kw=1\nsolve"))
-    with pytest.warns(ciflow.CaseWarning, match=r"storage\.b stays"):
-        ciflow.solve_series(saved(folder, shaped + "new storage.b bus1=end daily=s"))
     for line, message in (
         ("set mode=peakday", "mode=peakday"),
         ("vsource.source.daily=s", "source"),

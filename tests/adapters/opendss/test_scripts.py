@@ -35,8 +35,14 @@ def clean(tmp_path_factory):
         SMALL.replace("New Line.far", 'New object="Line.far"').encode(),
         (SMALL.replace("kw=600", "kw=1") + "Load.671.kw=600\npf=0.95").encode(),
         SMALL.partition("Set volt")[0].encode(),
+        SMALL.replace("pf=0.95", "pf=0.95\0").encode(),
+        SMALL.replace("Clear", 'var @a=750\nvar @kw="@a 2 *"')
+        .replace("kw=1500 ", "kw=@kw ")
+        .encode(),
+        (SMALL.replace("kw=1500", "kw=1") + r"batchedit load.^\D+$ kw=1500").encode(),
+        SMALL.replace(".reg", ".r.1").replace("=reg ", "=r.1 ").encode(),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_a_script_as_it_is_saved(tmp_path, clean, content):
     (tmp_path / "A B.DSS").write_bytes(content)
@@ -87,15 +93,28 @@ fileedit master.dss"""
         ("allocateloads", "does not run the command"),
         ("new generator.g bus1=end userm=model", "loads the library model"),
         ("new generator.g bus1=end d=1 model", "loads the library model"),
-        ("new generator.g bus1=end model=3", "generator.g has model=3"),
+        ("new generator.g bus1=end model=6", "generator.g has model=6"),
+        ("new line.x ph=(1000 100 *)", "must be from 1 to 100"),
+        ("new transformer.x 3 99999", "windings=99999 must be"),
+        ("new loadshape.x npts=2e9", "npts=2e9 must be"),
+        ("new load.x phases=-1", "must be from 1"),
         ("new indmach012.m bus1=end", "indmach012.m is in service"),
-        ("new invcontrol.v\nnew pvsystem.p bus1=end", "invcontrol.v is in service"),
+        ("new invcontrol.v\nnew pvsystem.p bus1=end", "invcontrol.v has the mode none"),
         ("new loadshape.s mult=(file=gone.csv)", "there is no gone.csv"),
     ],
 )
 def test_an_error_gives_the_file_and_line(tmp_path, line, message):
     with pytest.raises(ciflow.CaseError, match=rf"master\.dss, line 12: .*{message}"):
         ciflow.load(saved(tmp_path, SMALL + line))
+
+
+def test_files_and_variables_that_multiply_are_refused(tmp_path):
+    for k in range(40):
+        saved(tmp_path, f"redirect {k + 1}.dss\n" * 2 * (k < 39) + "!\n" * 300, f"{k}.dss")
+    with pytest.raises(ciflow.CaseError, match="run again and again"):
+        ciflow.load(tmp_path / "0.dss")
+    with pytest.raises(ciflow.CaseError, match="its variables stand for over"):
+        ciflow.load(saved(tmp_path, "var @a=1\n" + 'var @a="@a @a @a @a"\n' * 40))
 
 
 def test_a_file_without_a_circuit(tmp_path):

@@ -35,7 +35,7 @@ from tests.scripts import (
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::RuntimeWarning", "ignore::FutureWarning"
 )
-KINDS = "default", "any", "movers", "own"
+KINDS = "default", "any", "movers", "ders", "own"
 VOLTAGES = [("res_bus", "vm_pu"), ("res_ext_grid", "p_mw")]
 FACTORS = [0.5, 1.0, 1.6, 0.2, 1.9, 0.7, 1.1]
 
@@ -79,12 +79,12 @@ def test_random_scripts_give_what_nr_does(kind, seed):
 @settings(max_examples=6)
 @given(seeds, options_of(MODEL_OPTIONS, SOLVE_OPTIONS), st.sampled_from(["ci_nr", "rect_nr"]))
 def test_random_scripts_with_any_option_give_what_the_loop_does(kind, seed, options, algorithm):
-    net = random_net(seed) if kind == "movers" else full_net(seed)
+    net = random_net(seed) if kind in ("movers", "ders") else full_net(seed)
     net.tcsc["controllable"] = False  # Its target can have two solutions.
     script = random_script(net, seed, 20, kind)
     pp.set_user_pf_options(net, algorithm=algorithm, **options)
     script.options["algorithm"] = "nr"  # runpp takes that for "not given".
-    is_shared = kind == "movers" and options.get("distributed_slack")
+    is_shared = kind in ("movers", "ders") and options.get("distributed_slack")
     way = "Follower" if kind == "own" else "distributed slack" if is_shared else "as a batch"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(series_batch, "_VOLTAGES", 0)
