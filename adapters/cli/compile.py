@@ -16,6 +16,8 @@ from ciflow.methods.table import ALGORITHMS
 from ciflow.sparse.ordering import FITS_IN_CACHE, minimum_degree
 from ciflow.sparse.pattern import graph_pattern
 
+_CURVE = ciflow.VoltVar([0], vm_pu=[0.9, 1.1], q_pu=[0.1, -0.1], sn_mva=1.0)
+
 
 def compile() -> None:
     """Compile all of ciflow now, so that no later run waits: for images and clusters."""
@@ -74,6 +76,7 @@ def _run_net() -> None:
     ciflow.Solver(net).solve(outage=("gen", 0))
     series = ciflow.solve_series(net, load_p=np.outer([0.5, 1.0], net.load["p_mw"]))
     series.table("res_bus", "p_mw")
+    pandapower.runpp(net, algorithm="ci_nr", controls=[_CURVE])
 
 
 def _run_loops() -> None:
@@ -91,7 +94,10 @@ def _run_loops() -> None:
 
 
 def _run_feeder() -> None:
+    import pandapower
+
     net = open_source("ieee_european_lv_asymmetric")
-    ciflow.solve(net, three_phase=True).conductor  # noqa: B018
+    pandapower.create_sgen(net, net.bus.index[-1], 0.01)
+    ciflow.solve(net, three_phase=True, controls=[_CURVE]).conductor  # noqa: B018
     load_p = np.full((3, len(net.asymmetric_load)), 1e-3)
     ciflow.solve_series(net, three_phase=True, asymmetric_load_p=load_p)

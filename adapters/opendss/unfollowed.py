@@ -41,7 +41,9 @@ UNFOLLOWED = {
     ("load", "cvrcurve"): Rule(
         lambda own: own.word("cvrcurve") and own.number("model") == 4, REFUSED_IN_SERIES
     ),
-    ("load", "rneut"): Rule(_has_open_neutral, WARNED, "which is left out: give it as a Reactor"),
+    ("load", "rneut"): Rule(
+        _has_open_neutral, WARNED, cause="which is left out: give it as a Reactor"
+    ),
     ("invcontrol", "hysteresis_offset"): Rule(
         lambda own: own.number("hysteresis_offset"), cause=_HAS_MEMORY
     ),

@@ -9,7 +9,7 @@ from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
 from ciflow.inverters.laws import RUNNING, Laws, laws_of
-from ciflow.inverters.response import next_anchor, outputs, respond
+from ciflow.inverters.response import as_int64, next_anchor, outputs, respond
 
 
 class BusInverters(NamedTuple):
@@ -52,7 +52,7 @@ def beyond_stated(
     units: BusInverters, k: Index, stated: complex, v: float, more: complex, dv: float
 ) -> tuple[complex, complex]:
     """What unit k adds to its bus's schedule, and the derivative of that, as in `respond`."""
-    output, slope = respond(units.laws, np.int64(k), stated, v, np.int64(RUNNING), more, dv)
+    output, slope = respond(units.laws, as_int64(k), stated, v, as_int64(RUNNING), more, dv)
     current, impedance = units.zip_share[k, 0], units.zip_share[k, 1]
     factor = 1 + 1j + current * (v - 1) + impedance * (v * v - 1)
     change = _each_times(output - stated, (current + impedance * (2 * v)) * dv)
@@ -81,5 +81,5 @@ def next_anchors(units: BusInverters, stated: Complexes, old: Floats, new: Float
         raise TypeError("the arrays are not of these inverters")
     anchors = np.empty(len(old))
     for k in range(len(old)):
-        anchors[k] = next_anchor(units.laws, k, stated[k], np.int64(RUNNING), old[k], new[k])
+        anchors[k] = next_anchor(units.laws, k, stated[k], as_int64(RUNNING), old[k], new[k])
     return anchors

@@ -1,6 +1,7 @@
 """An inverter's output and its derivatives. Inside, powers are shares of the unit's rating."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,6 +29,8 @@ from ciflow.inverters.laws import (
 _STEEPER, _NOTABLE = 1.5, 1e-3
 _MOST_HALVINGS = 60
 _BOLD_STEPS, _CAUTION_A_STEP = 4, 0.5
+# numba would compile a kernel anew for each type of integer, and for each constant.
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 
 @inlined
@@ -48,7 +51,7 @@ def _rest(used: Dual) -> Dual:
 
 
 @inlined
-def _active(laws: Laws, k: Index, stated: Dual, v: Dual, state: int) -> Dual:
+def _active(laws: Laws, k: int, stated: Dual, v: Dual, state: int) -> Dual:
     if state != RUNNING:
         return stated if state == IDLE else 0j
     curve = laws.take_curve[k] if stated.real < 0 else laws.give_curve[k]
@@ -60,14 +63,14 @@ def _active(laws: Laws, k: Index, stated: Dual, v: Dual, state: int) -> Dual:
 
 
 @inlined
-def _of_base(laws: Laws, k: Index, share: Dual, p: Dual) -> Dual:
+def _of_base(laws: Laws, k: int, share: Dual, p: Dual) -> Dual:
     base = laws.q_base_down[k] if share.real < 0 else laws.q_base_up[k]
     share = clipped(share, -1.0, 1.0)
     return by(share, base) if base else times(share, _rest(p))
 
 
 @inlined
-def _wanted_q(laws: Laws, k: Index, stated_p: Dual, stated_q: Dual, p: Dual, v: Dual) -> Dual:
+def _wanted_q(laws: Laws, k: int, stated_p: Dual, stated_q: Dual, p: Dual, v: Dual) -> Dual:
     mode = laws.q_mode[k]
     if mode == STATED_Q:
         return stated_q
@@ -83,7 +86,7 @@ def _wanted_q(laws: Laws, k: Index, stated_p: Dual, stated_q: Dual, p: Dual, v: 
 
 
 @inlined
-def _within_q_limits(laws: Laws, k: Index, p: Dual, q: Dual, state: int) -> tuple[Dual, Dual]:
+def _within_q_limits(laws: Laws, k: int, p: Dual, q: Dual, state: int) -> tuple[Dual, Dual]:
     if state == CUT_OUT and laws.cuts_out_vars[k]:
         return p, 0j
     if state != IDLE and abs(p.real) < laws.no_vars_below[k]:
@@ -98,7 +101,7 @@ def _within_q_limits(laws: Laws, k: Index, p: Dual, q: Dual, state: int) -> tupl
 
 
 @inlined
-def _on_the_curve(laws: Laws, k: Index, stated_p: Dual) -> Dual:
+def _on_the_curve(laws: Laws, k: int, stated_p: Dual) -> Dual:
     """The P at which the segment of a watt-var curve meets the rating."""
     x = stated_p.real * laws.p_to_x[k] + 1e-12  # At a point, OpenDSS takes the segment after it.
     y = _along(laws, laws.q_curve[k], complex(x, laws.p_to_x[k]))
@@ -144,7 +147,7 @@ def output_at(
     laws: Laws, k: Index, stated: complex, v: float, state: int
 ) -> tuple[complex, complex]:
     """P + jQ, and its slope by the voltage."""
-    return respond(laws, np.int64(k), stated, v, np.int64(state), 0j, 1.0)
+    return respond(laws, as_int64(k), stated, v, as_int64(state), 0j, 1.0)
 
 
 @inlined

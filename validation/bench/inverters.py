@@ -24,15 +24,16 @@ def with_pv(path: Path, folder: Path) -> Path:
     nodes = np.random.default_rng(0).permutation(loads["node"].to_numpy())[:_UNITS]
     kw = 500 * result.conductor.loc["load", "p_mw"].sum() / len(nodes)
     sun = np.maximum(np.sin(np.pi * (np.arange(1, _STEPS + 1) / _STEPS - 0.25) * 2), 0) ** 1.5
+    day, size = daily_factors(_STEPS), f"pmpp={kw} kva={1.1 * kw}"
     kv = result.node["v_kv"] / result.node["vm_pu"]
     lines = [
         f'redirect "{path}"\nsolve',
         *(f"batchedit {kind}..* enabled=no" for kind in ("regcontrol", "capcontrol")),
         f"new loadshape.sun npts={_STEPS} minterval=15 mult={sun.round(4).tolist()}",
-        f"new loadshape.day npts={_STEPS} minterval=15 mult={daily_factors(_STEPS).round(4).tolist()}",
+        f"new loadshape.day npts={_STEPS} minterval=15 mult={day.round(4).tolist()}",
         "batchedit load..* daily=day status=variable",
         *(
-            f"new pvsystem.p{k} bus1={node} phases=1 kv={kv[node]} pmpp={kw} kva={1.1 * kw} daily=sun"
+            f"new pvsystem.p{k} bus1={node} phases=1 kv={kv[node]} {size} daily=sun"
             for k, node in enumerate(nodes)
         ),
         f"new xycurve.var npts=6 {_CURVE}",
@@ -45,20 +46,20 @@ def with_pv(path: Path, folder: Path) -> Path:
 
 def inverters(settings: Settings) -> Iterator[Line]:
     """A step of a day with 400 PV systems on volt-var, beside OpenDSS at its default tolerances"""
-    from ciflow.validation.checks.feeder_checks import opendss_circuit
-
     with folder_for_scripts() as folder:
         for path in list(map(Path, settings.cases)) or [made_feeder(folder / "made.dss")]:
-            feeder = ciflow.load(script := with_pv(path.absolute(), folder))
-            ours = partial(ciflow.solve_series, feeder, progress=False)
-            with opendss_circuit(script) as instance:
-                peer = Peer("dss", partial(_day, instance), same_answer=False)
-                lines = list(
-                    race(path.name, lambda: ours().voltage[-1], {"OpenDSS": peer}, settings, _STEPS)
-                )
-                error = _error(instance, ours())
-            remark = f"{error:.0e} pu from it at tight tolerances"
-            yield from (line._replace(remark=remark, agrees=error < 1e-4) for line in lines)
+            yield from _race(path.name, with_pv(path.absolute(), folder), settings)
+
+
+def _race(name: str, script: Path, settings: Settings) -> Iterator[Line]:
+    from ciflow.validation.checks.feeder_checks import opendss_circuit
+
+    day = partial(ciflow.solve_series, ciflow.load(script), progress=False)
+    with opendss_circuit(script) as instance:
+        peers = {"OpenDSS": Peer("dss", partial(_day, instance), same_answer=False)}
+        (line,) = race(name, lambda: day().voltage[-1], peers, settings, _STEPS)
+        error = _error(instance, day())
+    yield line._replace(remark=f"{error:.0e} pu from it at tight tolerances", agrees=error < 1e-4)
 
 
 def _day(instance: Any) -> Run:

@@ -37,4 +37,4 @@ def picked_up(devices: Sequence[Protection], volts: Complexes, amps: Complexes) 
     picks |= over(np.maximum.reduceat(np.abs(volts), first, axis=1), "over_volts")
     picks |= over(-np.add.reduceat(volts * amps.conj(), first, axis=1).real, "reverse_watts")
     picks |= lowest < setting("under_volts")
-    return [device.name for device, does in zip(devices, picks.any(axis=0), strict=True) if does]
+    return [devices[k].name for k in np.flatnonzero(picks.any(axis=0)).tolist()]

@@ -9,7 +9,7 @@ from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
 from ciflow.inverters.at_buses import BusInverters, beyond_stated
 from ciflow.inverters.laws import RUNNING
-from ciflow.inverters.response import next_anchor
+from ciflow.inverters.response import as_int64, next_anchor
 from ciflow.studies.batches.lanes import STALE, Lanes, magnitude_at
 from ciflow.studies.rows.description import P, Q
 
@@ -67,7 +67,7 @@ def take_slopes(droop: Droop, lanes: Lanes) -> None:
         for lane in range(LANES):
             stated, vm = droop.stated[k, lane], magnitude_at(lanes, i, lane)
             anchor = droop.anchor[k, lane] = next_anchor(
-                droop.units.laws, k, stated, np.int64(RUNNING), droop.anchor[k, lane], vm
+                droop.units.laws, k, stated, as_int64(RUNNING), droop.anchor[k, lane], vm
             )
             added, slope = beyond_stated(droop.units, k, stated, anchor, 0j, 1.0)
             beside = added + slope * (vm - anchor) - droop.added[k, lane]

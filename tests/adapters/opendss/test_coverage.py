@@ -11,13 +11,13 @@ from tests.feeders import SMALL, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore:the script sets mode")
 
-# OpenDSS works these into the matrices and the powers that ciflow takes from it, or ciflow reads them.
+# ciflow reads these, or OpenDSS works them into the matrices and powers that ciflow takes.
 FOLLOWED = {
     "": "like enabled basefreq bus1 bus2 phases kv conn normamps",
     "line": """linecode length r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry
         units spacing wires earthmodel cncables tscables b1 b0""",
-    "transformer autotrans": """windings wdg bus kva tap %r rneut xneut buses conns kvs kvas taps xhl
-        xht xlt xhx xxt xscarray %loadloss %noloadloss normhkva maxtap mintap numtaps %imag
+    "transformer autotrans": """windings wdg bus kva tap %r rneut xneut buses conns kvs kvas
+        taps xhl xht xlt xhx xxt xscarray %loadloss %noloadloss normhkva maxtap mintap numtaps %imag
         ppm_antifloat %rs xfmrcode xrconst x12 x13 x23 leadlag""",
     "reactor": "kvar rmatrix xmatrix parallel r x rp z1 z2 z0 z rcurve lcurve lmh",
     "capacitor": "kvar cmatrix cuf r xl harm numsteps states",
@@ -31,7 +31,8 @@ FOLLOWED = {
         pfpriority %pminnovars %pminkvarmax""",
     "pvsystem": "irradiance pmpp %pmpp temperature p-tcurve tyearly tdaily tduty dutystart",
     "storage": """kwrated %kwrated kwhrated kwhstored %stored %reserve state %discharge %charge
-        %effcharge %effdischarge %idlingkw dispmode dischargetrigger chargetrigger timechargetrig""",
+        %effcharge %effdischarge %idlingkw dispmode dischargetrigger chargetrigger
+        timechargetrig""",
     "invcontrol": """derlist pvsystemlist mode combimode vvc_curve1 voltwatt_curve voltwattch_curve
         wattpf_curve wattvar_curve voltwattyaxis refreactivepower monvoltagecalc monbus
         monbusesvbase""",
@@ -41,9 +42,10 @@ FOLLOWED = {
     "capcontrol": """element terminal capacitor type ptratio ctratio onsetting offsetting delay
         voltoverride vmax vmin delayoff deadtime ctphase ptphase vbus pctminkvar reset""",
     "swtcontrol": "switchedobj switchedterm action lock delay normal state reset",
-    "fuse relay recloser": """monitoredobj monitoredterm switchedobj switchedterm action normal state
-        fusecurve ratedcurrent type phasecurve groundcurve phasetrip groundtrip phaseinst groundinst
-        overvoltcurve undervoltcurve kvbase numfast phasefast phasedelayed groundfast grounddelayed""",
+    "fuse relay recloser": """monitoredobj monitoredterm switchedobj switchedterm action normal
+        state fusecurve ratedcurrent type phasecurve groundcurve phasetrip groundtrip phaseinst
+        groundinst overvoltcurve undervoltcurve kvbase numfast phasefast phasedelayed
+        groundfast grounddelayed""",
     "loadshape tshape priceshape xycurve": """npts interval sinterval minterval hour csvfile sngfile
         dblfile pqcsvfile action mult pmult qmult useactual pbase qbase interpolation temp price
         points xarray yarray""",
@@ -81,22 +83,25 @@ IRRELEVANT = {
         "capcontrol": "controlsignal",
         "invcontrol": """avgwindowlen dbvmin dbvmax argralowv argrahiv dynreacavgwindowlen lpftau
             risefalllimit vsetpoint""",
-        "relay": """47%pickup 46baseamps 46%pickup 46isqt variable overtrip undertrip z1mag z1ang z0mag
-            z0ang mphase mground distreverse doc_tiltanglelow doc_tiltanglehigh doc_tripsettinglow
-            doc_tripsettinghigh doc_tripsettingmag doc_delayinner doc_phasecurveinner
-            doc_phasetripinner doc_tdphaseinner doc_p1blocking""",
+        "relay": """47%pickup 46baseamps 46%pickup 46isqt variable overtrip undertrip z1mag
+            z1ang z0mag z0ang mphase mground distreverse doc_tiltanglelow doc_tiltanglehigh
+            doc_tripsettinglow doc_tripsettinghigh doc_tripsettingmag doc_delayinner
+            doc_phasecurveinner doc_phasetripinner doc_tdphaseinner doc_p1blocking""",
     },
 }
 IRRELEVANT_OPTIONS = {
-    "to the solution that is found": "tolerance maxiterations miniterations maxcontroliter algorithm",
+    "to the solution that is found": """tolerance maxiterations miniterations maxcontroliter
+        algorithm""",
     "but to the modes that are refused": """random %mean %stddev ldcurve genkw genpf capkvar addtype
         ueweight lossweight ueregs lossregs autobuslist harmonics loadshapeclass neglectloady""",
-    "but to the commands that are refused": "keeplist reduceoption keepload zmag numallociterations",
-    "to a power flow": """editor emergvminpu emergvmaxpu zonelock trapezoidal tracecontrol terminal bus
-        demandinterval diverbose casename nodewidth log recorder overloadreport voltexceptionreport
-        showexport daisysize querylog registryupdate processtime totaltime steptime
-        sampleenergymeters dssvisualizationtool seasonsignal linetypes eventlogdefault showreports
-        numcpus numcores numactors cpu actorprogress parallel concatenatereports numanodes""",
+    "but to the commands that are refused": """keeplist reduceoption keepload zmag
+        numallociterations""",
+    "to a power flow": """editor emergvminpu emergvmaxpu zonelock trapezoidal tracecontrol
+        terminal bus demandinterval diverbose casename nodewidth log recorder overloadreport
+        voltexceptionreport showexport daisysize querylog registryupdate processtime totaltime
+        steptime sampleenergymeters dssvisualizationtool seasonsignal linetypes eventlogdefault
+        showreports numcpus numcores numactors cpu actorprogress parallel concatenatereports
+        numanodes""",
 }
 # A value of each that is not followed, on the objects of GRID.
 VALUES = {
@@ -110,7 +115,7 @@ VALUES = {
 }
 GRID = f"""{SMALL}new loadshape.s npts=2 mult=[.5 1]
 new xycurve.c npts=2 xarray=[.9 1.1] yarray=[.1 -.1]
-new load.x bus1=end.2 phases=1 kv=7.2 yearly=s
+new load.x bus1=end.2 phases=1 kv=7.2 daily=s
 new generator.x bus1=end kw=50
 new pvsystem.x bus1=end
 new storage.x bus1=end

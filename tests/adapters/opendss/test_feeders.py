@@ -92,7 +92,8 @@ def test_each_model_in_each_band(folder, element):
         "new swtcontrol.s switchedobj=line.far normal=open state=closed\nreset",
         "load.mill.basefreq=50",
         "edit transformer.reg wdg=2 mintap=-1.1 maxtap=1.1 numtaps=352",
-        "new isource.i bus1=end.2 phases=1 amps=78\nopen line.far 1\nnew capacitor.k bus1=end kvar=9",
+        "new isource.i bus1=end.2 phases=1 amps=78\nopen line.far 1\n"
+        "new capacitor.k bus1=end kvar=9",
         "solve\nset controlmode=off\nload.mill.kw=200",
         "new load.n bus1=end.1.4 phases=1 kv=7.2 kw=90\nnew reactor.n bus1=end.4 phases=1 r=9 x=0",
         "new transformer.t buses=[end f] conns=[wye delta] kvs=[12.47 4.16] ppm=0\n"

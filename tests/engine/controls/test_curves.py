@@ -147,7 +147,7 @@ def test_q_limits_bind_where_they_are_enforced():
 
 def test_in_three_phases_a_unit_sees_the_mean_of_its_phases():
     net = phase_net(1)
-    bus = net.load.bus.iloc[0]
+    bus = net.line.to_bus.iloc[0]
     unit = pp.create_sgen(net, bus, 0.01, sn_mva=0.05)
     curve = ciflow.VoltVar([unit], vm_pu=[0.8, 1.2], q_pu=[0.9, -0.5])
     pp.runpp_3ph(net, algorithm="ci_nr", controls=[curve])
