@@ -10,25 +10,24 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
-from ciflow.adapters.api.analysis import (
-    BusImpedance,
-    jacobian,
-    trace_pv_curve,
-    voltage_sensitivities,
-)
+from ciflow.adapters.api.analysis import BusImpedance, jacobian, trace_pv_curve
 from ciflow.adapters.api.batches import (
     solve_contingencies,
     solve_series,
     stream_contingencies,
     stream_series,
 )
+from ciflow.adapters.api.margins.hosting import hosting_capacity
+from ciflow.adapters.api.margins.nomogram import trace_nomogram
 from ciflow.adapters.api.pypower import newtonpf, runpf
 from ciflow.adapters.api.security import check_security
+from ciflow.adapters.api.sensitivities import sensitivities, voltage_sensitivities
 from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import load
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.pandapower.hook import register as _register
 from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.nomogram import Nomogram
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.result import Result
 from ciflow.adapters.results.security.report import SecurityReport
@@ -55,6 +54,7 @@ __all__ = [
     "HvdcLink",
     "LineFlow",
     "Network",
+    "Nomogram",
     "PVCurve",
     "PhaseShifter",
     "RemoteVoltage",
@@ -67,16 +67,19 @@ __all__ = [
     "VoltWatt",
     "check_security",
     "compare",
+    "hosting_capacity",
     "jacobian",
     "load",
     "newtonpf",
     "read_case",
     "runpf",
+    "sensitivities",
     "solve",
     "solve_contingencies",
     "solve_series",
     "stream_contingencies",
     "stream_series",
+    "trace_nomogram",
     "trace_pv_curve",
     "voltage_sensitivities",
 ]

@@ -1,4 +1,4 @@
-"""The public ways to look into a grid: PV curves, sensitivities and matrices."""
+"""The public ways to look into a grid: PV curves and matrices."""
 
 import copy
 from collections.abc import Hashable, Iterable
@@ -13,9 +13,8 @@ from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.profiles.injections import Injections
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.pv_curve import PVCurve
-from ciflow.adapters.results.tables import index_of, source_ids
+from ciflow.adapters.results.tables import source_ids
 from ciflow.border.lookup import find_branch, find_bus
-from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.controls.load_scale import LoadScale
 from ciflow.controls.q_limits import QLimits
@@ -25,11 +24,11 @@ from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.cautions import warn_of_dead_islands
-from ciflow.solving.options import Options, all_controls, warn_of_stored_options
+from ciflow.solving.options import Options, warn_of_stored_options
 from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.studies.impedance import Impedances
-from ciflow.studies.matrices import jacobian_matrix, magnitude_responses
+from ciflow.studies.matrices import jacobian_matrix
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.variants import Variants
 
@@ -91,31 +90,6 @@ def _without_p_limits(network: Network) -> Network:
     """A direction is a change of power, to which no limit applies."""
     free = {"capability": None}
     return network.changed(gens=free, demands=free if network.demands else None)
-
-
-def voltage_sensitivities(
-    source: Source,
-    buses: Iterable[Hashable],
-    *,
-    q_limits: bool = False,
-    controls: Iterable[Control] = (),
-) -> tuple[Any, Any]:
-    """dV/dP and dV/dQ at the solution, as two DataFrames in pu per MW and pu per Mvar.
-
-    A row is a bus whose magnitude responds; a column, one of `buses`, where power is injected.
-    Generators and `controls` that hold a target go on holding it; the slack takes the balance.
-    """
-    import pandas as pd
-
-    network, keys = load_balanced(source), list(buses)
-    chosen = _find_buses(network, "voltage_sensitivities", keys)
-    options = Options(controls=all_controls(network, controls, q_limits))
-    solved, rows = solution(StartSearch(network, "ci_nr"), options), network.labels.bus
-    by_p, by_q = (
-        rows.gather(magnitude_responses(solved, chosen, unit / network.base_mva).T, np.nan).T
-        for unit in (1, 1j)
-    )
-    return pd.DataFrame(by_p, index_of(rows), keys), pd.DataFrame(by_q, index_of(rows), keys)
 
 
 def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | None = None) -> Any:

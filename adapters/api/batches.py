@@ -25,6 +25,7 @@ from ciflow.adapters.profiles.profile import match
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.violations import check_ratings
 from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
@@ -161,7 +162,10 @@ def taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
 
 
 def studies_of(
-    grid: Network | Feeder, options: dict[str, Any], of_outages: bool = False
+    grid: Network | Feeder,
+    options: dict[str, Any],
+    of_outages: bool = False,
+    new_units: Ints | None = None,
 ) -> Studies:
     """Each outage starts from the source's taps."""
     known = StudyOptions.__annotations__.keys() | ({"new_slack"} if of_outages else set())
@@ -169,7 +173,7 @@ def studies_of(
         raise TypeError(f"unexpected keyword argument {unknown!r}")
     workers, progress = options.pop("workers", 1), options.pop("progress", True)
     request = Request(carries_taps=not of_outages, **options)
-    return Studies(engine_for(grid), request, workers, progress)
+    return Studies(engine_for(grid, new_units=new_units), request, workers, progress)
 
 
 def load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ciflow.adapters.api.engines.interface import RowSolver
 from ciflow.adapters.profiles.steps import GridSteps
-from ciflow.adapters.results.solutions import Part
+from ciflow.adapters.results.solutions import Part, Solutions
 from ciflow.compiled.arrays import Bytes, Ints
 from ciflow.errors import CaseError, NoSlack
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
@@ -60,6 +60,19 @@ def solve_chunk(shared: Shared, task: Task) -> Done:
             done.parts.append(Part(at=at, cells=cells, rows=own, chunk=chunk, out=len(out)))
             done.status[at] = chunk.status
     return done
+
+
+def solutions_of(shared: Shared, task: Task, ratings: str | None) -> Solutions:
+    """For rows that are judged at once, and not kept."""
+    done = solve_chunk(shared, task)
+    return Solutions(
+        variants=shared.variants,
+        parts=done.parts,
+        status=done.status,
+        q_limited=shared.solver.q_limited,
+        is_series=False,
+        ratings=ratings,
+    )
 
 
 def _groups(task: Task, in_order: bool) -> Iterator[Ints]:

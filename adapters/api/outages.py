@@ -1,6 +1,6 @@
 """Users' lists of outages as the engine's."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -36,6 +36,13 @@ def as_list(name: str, entries: Any) -> Iterable[Any]:
     if isinstance(entries, str) or not isinstance(entries, Iterable) or _is_element(entries):
         raise CaseError(f"{name} must be a list, with an entry for each outage")
     return entries
+
+
+def listed_outages(outages: Any) -> Iterable[Any]:
+    """From a list of entries, or a dict of them by name."""
+    if isinstance(outages, Mapping):
+        return [Named(str(name), entry) for name, entry in outages.items()]
+    return as_list("outages", outages)
 
 
 def find_outage(network: Network, entry: Any, default: str | None = None) -> tuple[str, Outage]:

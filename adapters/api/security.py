@@ -3,18 +3,17 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
-from math import inf
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ciflow.adapters.api.batches import StudyOptions, load_for, studies_of, taken
-from ciflow.adapters.api.chunks import Shared, Task, solve_chunk
-from ciflow.adapters.api.outages import Named, as_list, outage_entries
+from ciflow.adapters.api.chunks import Shared, Task, solutions_of
+from ciflow.adapters.api.outages import Named, listed_outages, outage_entries
 from ciflow.adapters.api.sources import LoadOptions, Source, load_balanced
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.api.workers import progress_bar, run_chunks
-from ciflow.adapters.profiles.given import Given, ProfileOptions, gather
+from ciflow.adapters.profiles.given import Given, ProfileOptions, at_step, gather
 from ciflow.adapters.profiles.steps import GridSteps, Steps
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.security.findings import (
@@ -26,7 +25,6 @@ from ciflow.adapters.results.security.findings import (
 )
 from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.adapters.results.security.tally import Tally
-from ciflow.adapters.results.solutions import Solutions
 from ciflow.adapters.results.violations import check_ratings, network_judge
 from ciflow.compiled.arrays import Floats
 from ciflow.compiled.simd import LANES
@@ -67,11 +65,7 @@ def check_security(
     given = gather(taken(left, ProfileOptions))
     network = load_balanced(load_for(source, given, taken(left, LoadOptions)))
     studies = studies_of(network, left | {"new_slack": new_slack}, of_outages=True)
-    if isinstance(outages, Mapping):
-        outages = [Named(str(name), entry) for name, entry in outages.items()]
-    entries = outage_entries(
-        network, outages if outages is None else as_list("outages", outages), None
-    )
+    entries = outage_entries(network, None if outages is None else listed_outages(outages), None)
     check = SecurityCheck(studies, given, ratings, Margins(margin_percent, margin_pu))
     check.run(entries)
     return check.report()
@@ -101,8 +95,7 @@ class SecurityCheck:
     def __init__(
         self, studies: Studies, given: list[Given], ratings: str, margins: Margins
     ) -> None:
-        if not all(0 <= margin < inf for margin in margins):
-            raise ValueError("margin_percent and margin_pu must be finite, and not below 0")
+        margins.check()
         variants, self._studies, self._given = studies.engine.variants, studies, given
         check_ratings(variants.grid, ratings)
         self._steps = Steps(studies.injections, variants, given, None if given else 1)
@@ -196,10 +189,7 @@ class SecurityCheck:
         )
 
     def _diagnose(self, row: int, step: int) -> Diagnosis:
-        profiles = {
-            (each.table, each.column): getattr(each.values, "iloc", each.values)[step : step + 1]
-            for each in self._given
-        }
+        profiles = at_step(self._given, step)
         entry, studies = Named(self._labels[row], self._failed[row]), self._studies
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -219,7 +209,7 @@ def _cases(block: _Block) -> Cases:
 
 
 def _solved(common: _Common, block: _Block, ratings: str) -> BatchResult:
-    count, (solver, variants) = len(block.outages), common.shared
+    count, solver = len(block.outages), common.shared.solver
     rows = RowSet(
         inputs=common.inputs_on(solver.grid),
         values=block.values.repeat(count, axis=0),
@@ -227,16 +217,9 @@ def _solved(common: _Common, block: _Block, ratings: str) -> BatchResult:
     )
     changes = block.changes and block.changes._replace(values=block.changes.values.repeat(count, 0))
     task = Task(rows=rows, changes=changes, inputs_on=common.inputs_on, room=None)
-    done = solve_chunk(common.shared, task)
-    solutions = Solutions(
-        variants=variants,
-        parts=done.parts,
-        status=done.status,
-        q_limited=solver.q_limited,
-        is_series=False,
-        ratings=ratings,
+    return BatchResult(
+        solutions_of(common.shared, task, ratings), range(len(rows)), range(len(rows))
     )
-    return BatchResult(solutions, range(len(rows)), range(len(rows)))
 
 
 def _reduced(common: _Common, block: _Block) -> Findings:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.api.chunks import Done, Shared, Task, solve_chunk
+from ciflow.adapters.api.chunks import Done, Shared, Task, solutions_of, solve_chunk
 from ciflow.adapters.api.engines.interface import Engine, Request, RowSolver
 from ciflow.adapters.api.outages import as_list
 from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
@@ -17,7 +17,7 @@ from ciflow.adapters.profiles.profile import describe_step
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.memory import refuse_unless_it_fits
-from ciflow.adapters.results.solutions import Part, Solutions
+from ciflow.adapters.results.solutions import GivenProfile, Part, Solutions
 from ciflow.compiled.arrays import Bytes
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
@@ -80,19 +80,12 @@ class _Intact:
 
     def __call__(self) -> BatchResult:
         if not self._result:
-            rows, (solver, variants) = RowSet(NO_INPUTS, np.empty((1, 0))), self._shared
-            done = solve_chunk(
-                self._shared, Task(rows=rows, changes=None, inputs_on=None, room=None)
+            task = Task(
+                rows=RowSet(NO_INPUTS, np.empty((1, 0))), changes=None, inputs_on=None, room=None
             )
-            solutions = Solutions(
-                variants=variants,
-                parts=done.parts,
-                status=done.status,
-                q_limited=solver.q_limited,
-                is_series=False,
-                ratings="A",
+            self._result.append(
+                BatchResult(solutions_of(self._shared, task, "A"), range(1), ["none"])
             )
-            self._result.append(BatchResult(solutions, range(1), ["none"]))
         return self._result[0]
 
 
@@ -137,6 +130,10 @@ class Study:
     def _inputs(self) -> Any:
         return self.steps.inputs_on(self.studies.solver.grid)
 
+    @cached_property
+    def _profiles(self) -> tuple[GivenProfile, ...]:
+        return self.steps.profiles() if isinstance(self.steps, Steps) else ()
+
     def _result(self, span: slice, parts: list[Part], status: Bytes) -> BatchResult:
         engine = self.studies.engine
         solutions = Solutions(
@@ -147,6 +144,9 @@ class Study:
             is_series=self.is_series,
             ratings=self.ratings,
             intact=self.studies.intact if self.ratings else None,
+            profiles=self._profiles,
+            options=self.studies.solver.options,
+            orderings=self.studies.solver.orderings,
         )
         rows = range(self.first + span.start, self.first + span.stop)
         return engine.batch_result(solutions, rows, self.labels[span])

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ciflow
-from ciflow.adapters.cli import bench, compare, compile, solve, studies, validate
+from ciflow.adapters.cli import bench, compare, compile, margins, solve, studies, validate
 
 app = typer.Typer(
     add_completion=False,
@@ -20,6 +20,8 @@ for command in (
     studies.series,
     studies.contingencies,
     studies.pv_curve,
+    margins.hosting_capacity,
+    margins.nomogram,
     validate.validate,
     compare.compare,
     compare.experiments,
@@ -44,7 +46,7 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    """AC power flow for MATPOWER cases and pandapower nets.
+    """AC power flow for pandapower nets, MATPOWER, PSS/E and IEEE cases, and OpenDSS feeders.
 
     Try `ciflow solve case118`, and `ciflow COMMAND --help` for a command's options. The first run
     compiles the solver, which takes some seconds; `ciflow compile` does that ahead.

@@ -47,6 +47,10 @@ FileControls = Annotated[
 ThreePhase = Annotated[
     bool, typer.Option("--three-phase", help="Solve a pandapower net phase by phase.")
 ]
+Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
+Decimal = Annotated[
+    str | None, typer.Option(help="The decimal mark, if the file leaves it open: . or ,")
+]
 Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in per unit.")]
 
 
@@ -58,6 +62,12 @@ def refuse_overwriting(inputs: Iterable[str | Path], outputs: Iterable[Path | No
                 f"{path} is already an input or output of this command; choose another name"
             )
         taken.add(path.resolve())
+
+
+def require_csv(path: Path) -> Path:
+    if path.suffix.lower() != ".csv":
+        raise CaseError(f"{path}: this table is written as .csv")
+    return path
 
 
 def say(text: str, error: bool = False) -> None:

@@ -62,6 +62,8 @@ def _run_case() -> None:
     ciflow.check_security(network)
     ciflow.trace_pv_curve(network)
     ciflow.voltage_sensitivities(network, [4])
+    ciflow.solve_series(network, load_p=load_p).gradient({("bus", "vm_pu"): 1.0})
+    ciflow.hosting_capacity(network, progress=False)
     ciflow.jacobian(network)
     ciflow.BusImpedance(network).columns([4])
 

@@ -1,6 +1,6 @@
 """ciflow series, contingencies and pv-curve"""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -11,16 +11,16 @@ import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.batches import load_for, outage_studies, stream_blocks, stream_outages
-from ciflow.adapters.api.outages import Named, find_outage, outage_entries
+from ciflow.adapters.api.outages import outage_entries
 from ciflow.adapters.api.security import SecurityCheck
 from ciflow.adapters.api.sources import is_net, load, load_balanced, open_source
 from ciflow.adapters.cli import common
+from ciflow.adapters.cli import outage_choice as choice
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.cli.verdict import Verdict
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
-from ciflow.adapters.profiles.outage_lists import read_outages
 from ciflow.adapters.results import export, plots
 from ciflow.adapters.results.security.findings import Margins
 from ciflow.errors import CaseError
@@ -28,7 +28,6 @@ from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 
-Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
 Output = Annotated[
     Path | None,
     typer.Option("--output", "-o", help="Write a .csv file with each row's status and extremes."),
@@ -43,20 +42,12 @@ _PROFILES_HELP = (
 )
 
 
-_OUTAGES_HELP = "A PSS/E .con file, or a CSV with the columns element, index and perhaps outage."
-_RATINGS_HELP = "The limits after an outage: A, B, C, or auto for the source's emergency limits."
-_NEW_SLACK_HELP = "Let a part that loses its slack take its largest unit as one."
-_MARGIN_HELP = "A violation of the intact grid counts for an outage that worsens it by so many "
-
-
 def series(
     case: common.Case,
     profiles: Annotated[
         Path | None, typer.Argument(help=_PROFILES_HELP, show_default=False)
     ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(help="The decimal mark, if the file leaves it open: . or ,")
-    ] = None,
+    decimal: common.Decimal = None,
     tolerance: common.Tolerance = 1e-8,
     q_limits: common.QLimits = False,
     release_q_limits: common.ReleaseQLimits = False,
@@ -64,7 +55,7 @@ def series(
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
     three_phase: common.ThreePhase = False,
-    workers: Workers = 1,
+    workers: common.Workers = 1,
     output: Output = None,
     violations: Violations = None,
     plot: Annotated[
@@ -112,27 +103,20 @@ def _grid_and_blocks(
 
 def contingencies(
     case: common.Case,
-    branch: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="Take out only this branch: a row from 0, a line, or trafo:3. Repeatable."
-        ),
-    ] = None,
-    gen: Annotated[
-        list[str] | None, typer.Option(help="Take out this generator. Repeatable.")
-    ] = None,
-    outages: Annotated[Path | None, typer.Option(help=_OUTAGES_HELP)] = None,
-    ratings: Annotated[str | None, typer.Option(help=_RATINGS_HELP)] = None,
-    new_slack: Annotated[bool, typer.Option("--new-slack", help=_NEW_SLACK_HELP)] = False,
-    margin_percent: Annotated[float, typer.Option(help=_MARGIN_HELP + "points of loading.")] = 1.0,
-    margin_pu: Annotated[float, typer.Option(help=_MARGIN_HELP + "pu.")] = 0.001,
+    branch: choice.Branch = None,
+    gen: choice.Gen = None,
+    outages: choice.Outages = None,
+    ratings: choice.Ratings = None,
+    new_slack: choice.NewSlack = False,
+    margin_percent: choice.MarginPercent = 1.0,
+    margin_pu: choice.MarginPu = 0.001,
     tolerance: common.Tolerance = 1e-8,
     q_limits: common.QLimits = False,
     release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
-    workers: Workers = 1,
+    workers: common.Workers = 1,
     output: Output = None,
     violations: Violations = None,
     page: Annotated[Path | None, typer.Option("--report", help="Write an .html page.")] = None,
@@ -152,25 +136,14 @@ def contingencies(
             "new_slack": new_slack,
             "workers": workers,
         }
-        entries = _entries(network, branch or [], gen or [], outages)
+        entries = outage_entries(
+            network, choice.listed_entries(network, branch, gen, outages) or None, None
+        )
         studies, of_rows = outage_studies(network, ratings, options)
         check = SecurityCheck(studies, [], ratings or "auto", Margins(margin_percent, margin_pu))
         verdict = Verdict(check=check, network=network, title=Path(case).name, page=page)
         chunks = stream_outages(studies, entries, of_rows)
         report("outage", chunks, output, violations, as_json, verdict=verdict)
-
-
-def _entries(
-    network: Network, branches: list[str], gens: list[str], listed: Path | None
-) -> Iterator[tuple[Any, str | None]]:
-    chosen = [_element(text) for text in branches]
-    for name, place, keys in read_outages(listed, network) if listed else ():
-        try:
-            label, outage = find_outage(network, keys)
-        except CaseError as error:
-            raise CaseError(f"{place}: {error}") from None
-        chosen.append(Named(name or label, outage))
-    return outage_entries(network, chosen or None, [_element(text) for text in gens] or None)
 
 
 def pv_curve(
@@ -201,11 +174,3 @@ def pv_curve(
         say(f"{case} solves up to {curve.max_scale:.6g} times its loading.")
         say(f"The lowest voltage there is {lowest[curve.scale.argmax()]:.3f} pu.")
         say(f"Weakest: {listing(names, len(weakest))}")
-
-
-def _element(text: str) -> Any:
-    kind, _, id_ = text.rpartition(":")
-    if not id_.strip()[:1].isdecimal():
-        raise CaseError(f"{text!r} names no element: give an id, or a kind and one, as trafo:3")
-    key = int(id_) if id_.strip().isdecimal() else id_
-    return (kind, key) if kind else key

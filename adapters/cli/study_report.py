@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ciflow.adapters.cli.common import say
+from ciflow.adapters.cli.common import require_csv, say
 from ciflow.adapters.cli.verdict import Verdict, list_violations
 from ciflow.adapters.results import export
 from ciflow.adapters.results.batch_result import BatchResult
@@ -78,7 +78,7 @@ def report(
     with SpooledTemporaryFile(_JSON_IN_MEMORY, "w+", encoding="utf-8") as spool:
         with ExitStack() as stack:
             files = [
-                stack.enter_context(export.csv_file(_csv(path))) if path else None
+                stack.enter_context(export.csv_file(require_csv(path))) if path else None
                 for path in (output, violations)
             ]
             for chunk in chunks:
@@ -131,9 +131,3 @@ def _overview(noun: str, chunk: BatchResult) -> Any:
     return pd.DataFrame(
         columns | ({"load_lost_mw": chunk.load_lost_mw} if noun == "outage" else {})
     )
-
-
-def _csv(path: Path) -> Path:
-    if path.suffix.lower() != ".csv":
-        raise CaseError(f"{path}: this table is written as .csv")
-    return path

@@ -64,6 +64,14 @@ class CaseOrigin(Origin):
             )
         return tables[table]
 
+    def values(self, grid: Network, table: str, column: str) -> Array:
+        at, meant = self.elements(grid, table, column).position, _COLUMNS[column.lower()]
+        if meant == STATUS:
+            return (grid.gens if _is_unit(grid, table) else grid.branches).in_service[at]
+        if meant == SHIFT:
+            return np.degrees(grid.branches.shift[at])
+        return grid.branches.ratio[at] / self.branch_ratio(grid, at, np.ones(len(at)))
+
     def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
         for each in (own for own in cells if own.table in AT_BUSES):
             grid = _without(grid, each)

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ciflow.adapters.opendss.coordinates import CoordinateFile
 from ciflow.errors import CaseError
 
 
@@ -24,6 +25,7 @@ class History:
     touched: set[tuple[str, str]] = field(default_factory=set)
     reactive: dict[str, Reactive] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    coordinates: list[CoordinateFile] = field(default_factory=list)
     has_bases: bool = False
     # As the script has set them. OpenDSS itself stays in snapshot mode.
     mode: str = "snapshot"

@@ -17,9 +17,9 @@ ON_OBJECTS = _words("new edit select batchedit enable disable open close")
 IDLE_COMMANDS = _words(
     """save show plot dump help ? panel sample about buildy get init export fileedit voltages
     currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses formedit totals
-    classes userclasses zsc zsc10 zscrefresh ysc puvoltages varvalues varnames buscoords interpolate
+    classes userclasses zsc zsc10 zscrefresh ysc puvoltages varvalues varnames interpolate
     alignfile top rotate vdiff summary di_plot comparecases yearlycurves visualize closedi
-    _showcontrolqueue addbusmarker uuids cvrtloadshapes nodediff setbusxy latlongcoords pstcalc
+    _showcontrolqueue addbusmarker uuids cvrtloadshapes nodediff setbusxy pstcalc
     variable clearbusmarkers relcalc cleanup nodelist calcincmatrix calcincmatrix_o refine_buslevels
     calclaplacian exportoverloads exportvviolations zsc012 allpceatbus allpdeatbus totalpowers
     giscoords comhelp wait quit"""

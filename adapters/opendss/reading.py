@@ -9,6 +9,7 @@ import numpy as np
 
 from ciflow.adapters.opendss.circuit import Circuit, read_circuit
 from ciflow.adapters.opendss.controls import put
+from ciflow.adapters.opendss.coordinates import ScriptOrigin
 from ciflow.adapters.opendss.elements import (
     CONTROLS,
     OTHER_CONTROLS,
@@ -53,7 +54,7 @@ def read_feeder(path: Path) -> Feeder:
             raise CaseError(f"{path}: {reason(error)}") from None
     for caution in dict.fromkeys(script.history.cautions):
         warn(caution)
-    return feeder
+    return feeder.with_origin(ScriptOrigin(script.history.coordinates))
 
 
 def _switch(script: Script) -> None:

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from ciflow.adapters.files import read_text
 from ciflow.adapters.opendss import language
+from ciflow.adapters.opendss.coordinates import CoordinateFile
 from ciflow.adapters.opendss.history import History, Reactive
 from ciflow.adapters.opendss.instance import (
     Instance,
@@ -141,6 +143,15 @@ class Script:
                 self._variables[each.name] = self._filled(each.text, is_inner=True)
         elif command == "cd":
             self._folder = find(self._folder, _first_value(rest))
+        elif command in ("buscoords", "latlongcoords"):
+            self.history.coordinates += [
+                CoordinateFile(
+                    folder=self._folder.absolute(),
+                    name=file.value,
+                    is_latitude_first=command != "buscoords",
+                )
+                for file in islice(parameters(rest), 1)
+            ]
         elif not command:
             raise ValueError(f"{word[:40]!r} is no command of OpenDSS")
         elif command not in language.IDLE_COMMANDS:

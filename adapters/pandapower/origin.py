@@ -1,6 +1,7 @@
 """A net as it was when it was read: to be read again with other cells, and to give its results."""
 
 import copy
+import json
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -74,6 +75,16 @@ class NetOrigin(Origin):
     def column(self, table: str, column: str) -> Array | None:
         """One of the net's own, or None."""
         return self._net[table].columns.get(column) if table in self._net else None
+
+    def values(self, grid: Any, table: str, column: str) -> Array:
+        if (values := self.column(table, column)) is None:
+            raise CaseError(f"net.{table} has no column {column}")
+        is_numeric = values.dtype.kind != "b" and not any(isinstance(x, str | bool) for x in values)
+        return Table(table, self._net[table]).optional(column) if is_numeric else values
+
+    def coordinates(self, grid: Any) -> Floats | None:
+        geo = self.column("bus", "geo")
+        return None if geo is None else np.array([_point(text) for text in geo]).T
 
     def varied(self, grid: Any, cells: Sequence[Cells]) -> Any:
         net = self._with(cells)
@@ -185,3 +196,11 @@ class NetOrigin(Origin):
         """The grid, and the model."""
         model = read_net(net, self._options, whole=True, wiring=wiring)
         return model.network, model
+
+
+def _point(geo_json: Any) -> tuple[float, float]:
+    try:
+        x, y, *_ = (json.loads(geo_json) if isinstance(geo_json, str) else geo_json)["coordinates"]
+        return float(x), float(y)
+    except (TypeError, ValueError, KeyError, IndexError):
+        return np.nan, np.nan

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from ciflow.errors import CaseError
+from ciflow.grid.origin import NEW_UNITS
 
 # The table and the column that each keyword stands for.
 KEYWORDS = {
@@ -24,6 +25,7 @@ KEYWORDS = {
     "gen_vm": ("gen", "vm_pu"),
     "ext_grid_vm": ("ext_grid", "vm_pu"),
 }
+INJECTIONS = {*KEYWORDS.values(), (NEW_UNITS, "p_mw"), (NEW_UNITS, "q_mvar")}
 
 
 class ProfileOptions(TypedDict, total=False):
@@ -72,6 +74,14 @@ def gather(keywords: Mapping[str, Any]) -> list[Given]:
             found.append(Given(name=".".join(key), table=key[0], column=key[1], values=values))
     # SimBench gives a table without rows a frame without columns, or steps.
     return [each for each in found if getattr(each.values, "shape", ())[1:] != (0,)] or found
+
+
+def at_step(given: list[Given], step: int) -> dict[tuple[str, str], Any]:
+    """As the `profiles` of one solve."""
+    return {
+        (each.table, each.column): getattr(each.values, "iloc", each.values)[step : step + 1]
+        for each in given
+    }
 
 
 def as_one_step(given: list[Given], by_phase: bool = False) -> list[Given]:

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ciflow.adapters.profiles.given import KEYWORDS, Given
+from ciflow.adapters.profiles.given import INJECTIONS, Given
 from ciflow.adapters.profiles.profile import Profile, match
-from ciflow.compiled.arrays import Bools, Ints
+from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import NO_INPUTS, SCALING, V_SET, Inputs, P, Q
-from ciflow.studies.rows.plan import demands_in_use, demands_of
+from ciflow.studies.rows.plan import demands_in_use, demands_of, stated_values
 
 _UNITS = "gen", "ext_grid"
 _SCALED = "load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "load_dc", "gen"
@@ -25,7 +25,6 @@ _QUANTITIES = {
     "vm_pu": V_SET,
     "scaling": SCALING,
 }
-_OF_ANY_SOURCE = set(KEYWORDS.values())
 _OF_NETS = {(table, "scaling") for table in _SCALED} | {
     (table, column) for table in ("ward", "xward") for column in ("ps_mw", "qs_mvar")
 }
@@ -43,7 +42,7 @@ class Injections:
     def arrange(self, given: list[Given]) -> tuple[list[Given], list[Given]]:
         """Those that are injections, and the others."""
         is_net = self._network.demands is not None and self._network.demands.sign is not None
-        known = _OF_ANY_SOURCE | _OF_NETS if is_net else _OF_ANY_SOURCE
+        known = INJECTIONS | _OF_NETS if is_net else INJECTIONS
         own = [each for each in given if (each.table, each.column) in known]
         return own, [each for each in given if (each.table, each.column) not in known]
 
@@ -54,7 +53,10 @@ class Injections:
         )
         if is_paired or getattr(given.values, "ndim", 0) == 3:
             raise CaseError(f"{given.name} is by phase, which needs a net and three_phase=True")
-        return match(given, _table(self._network, given)[0], one_step=one_step)
+        return match(given, self.table(given), one_step=one_step)
+
+    def table(self, given: Given) -> Elements:
+        return _table(self._network, given)[0]
 
     def in_use(self, grid: Network, profile: Profile) -> Bools:
         """For each of its columns, whether the element takes part in this variant of the grid."""
@@ -72,6 +74,9 @@ class Injections:
             quantity=np.repeat([_QUANTITIES[each.given.column] for each in profiles], counts),
         )
         return partial(_always, inputs)
+
+    def stated(self, inputs: Inputs) -> Floats:
+        return stated_values(self._network, inputs)
 
     def _elements(self, profile: Profile) -> Ints:
         return _table(self._network, profile.given)[1][profile.rows]

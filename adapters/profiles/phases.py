@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.profiles.given import KEYWORDS, Given
+from ciflow.adapters.profiles.given import INJECTIONS, Given
 from ciflow.adapters.profiles.profile import Profile, match
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints, sum_at
 from ciflow.errors import CaseError
@@ -39,8 +39,8 @@ class PhaseInjections:
 
     def arrange(self, given: list[Given]) -> tuple[list[Given], list[Given]]:
         """Those that are injections, and the others."""
-        own = [each for each in given if (each.table, each.column) in KEYWORDS.values()]
-        others = [each for each in given if (each.table, each.column) not in KEYWORDS.values()]
+        own = [each for each in given if (each.table, each.column) in INJECTIONS]
+        others = [each for each in given if (each.table, each.column) not in INJECTIONS]
         is_phase = [x.table.startswith("asymmetric") and x.column in _PHASE_COLUMNS for x in others]
         own += [
             self._of_one_phase(each) for each, holds in zip(others, is_phase, strict=True) if holds
@@ -60,6 +60,15 @@ class PhaseInjections:
     def inputs(self, profiles: Sequence[Profile]) -> Callable[[Feeder], FeederInputs]:
         columns = [(x.given._replace(values=None), x.table.position[x.rows]) for x in profiles]
         return partial(_inputs, columns, self._q_limits)
+
+    def stated(self, inputs: FeederInputs) -> Floats:
+        values, (columns, first) = (
+            np.zeros(inputs.width),
+            np.unique(inputs.column, return_index=True),
+        )
+        weight = inputs.weight[first]
+        values[columns] = given_of(self._feeder)[inputs.place[first]] / np.where(weight, weight, 1)
+        return values
 
     def _of_one_phase(self, given: Given) -> Given:
         import pandas as pd

@@ -14,6 +14,7 @@ from ciflow.adapters.profiles.profile import (
     side_by_side,
     step_labels,
 )
+from ciflow.adapters.results.solutions import GivenProfile
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.origin import Cells
@@ -31,6 +32,9 @@ class InjectionReader(Protocol):
     def match(self, given: Given, one_step: bool) -> Profile: ...
     def in_use(self, grid: Any, profile: Profile) -> Bools: ...
     def inputs(self, profiles: Sequence[Profile]) -> Callable[[Any], Any]: ...
+
+    def stated(self, inputs: Any) -> Floats:
+        """The row of these inputs that gives the grid itself."""
 
 
 class Column(NamedTuple):
@@ -114,6 +118,20 @@ class Steps:
             np.nan_to_num(values, copy=False, nan=1.0, posinf=1.0, neginf=1.0)
             if self._has_blanks
             else values
+        )
+
+    def profiles(self) -> tuple[GivenProfile, ...]:
+        places = [*[None] * len(self._injections), *range(len(self._of_grid))]
+        return tuple(
+            GivenProfile(
+                key=each.given.name
+                if each.given.name in KEYWORDS
+                else (each.given.table, each.given.column),
+                width=len(each.rows),
+                columns=getattr(each.given.values, "columns", None),
+                cells=place,
+            )
+            for each, place in zip((*self._injections, *self._of_grid), places, strict=True)
         )
 
     def of_grid(self, span: slice) -> GridSteps | None:

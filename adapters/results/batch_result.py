@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.results import balanced_tables
+from ciflow.adapters.results.derivatives.gradient import gradient_of
 from ciflow.adapters.results.gathering import Gathered
 from ciflow.adapters.results.layout import Layout
 from ciflow.adapters.results.losses import Losses, losses_of
@@ -17,6 +18,7 @@ from ciflow.adapters.results.tables import CONVERTER_POWERS
 from ciflow.adapters.results.violations import Judge, network_judge, violation_table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
+from ciflow.grid.network import Network
 from ciflow.grid.ratings import magnitudes
 from ciflow.statuses import NO_SLACK, SOLVED, SPLIT, STATUS_NAMES
 from ciflow.studies.batches.row_states import row_states
@@ -64,6 +66,23 @@ class BatchResult:
         return pd.DataFrame(
             found.values(self.converged), pd.Index(self.labels), found.index, copy=False
         )
+
+    def gradient(self, weights: Mapping[Any, Any]) -> dict[Any, Any]:
+        """The gradient of a weighted sum of results, by every profile of this series.
+
+        Args:
+            weights: by result, as `sensitivities` names them, the weight of each [step, element]:
+                an array that broadcasts to that, or a DataFrame with the ids of some elements.
+                With the weights 2 * (vm - measured), it is the gradient of the squared error.
+
+        Returns:
+            For each profile, by its keyword or its (table, column), an array or DataFrame of the
+            same shape: the sum's change for each MW, Mvar, pu or tap position. A step that failed
+            has NaN. Profiles without a derivative, such as a switch's, are left out.
+        """
+        if not isinstance(self._grid, Network):
+            raise NotImplementedError("gradient is for balanced grids, not for three phases")
+        return gradient_of(self._solutions, self.labels, weights)
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -299,6 +318,14 @@ class BatchResult:
         for part, span, _, own, values in self._judged_blocks():
             whole[part.at[span]] = own.in_places_of(judge, values)
         return whole
+
+    def _limits(self, judge: Judge) -> Floats:
+        """[low or high, row, place]. A variant may have limits of its own."""
+        limits = np.repeat(np.array((judge.low, judge.high))[:, None], len(self), axis=1)
+        for part, grid in self._solutions.grids():
+            if part.cells:
+                limits[:, part.at] = self._judge(grid).limits_in(judge)[:, None]
+        return limits
 
     def _with_ratings(self, ratings: str) -> "BatchResult":
         return BatchResult(self._solutions._replace(ratings=ratings), self.rows, self.labels)

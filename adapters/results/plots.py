@@ -16,9 +16,9 @@ from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 
 _FORMATS = ".png", ".svg", ".pdf"
-_BLUE, _RED, _GREY = "#1f5fa8", "#c8342b", "#8a8a8a"
+BLUE, RED, GREY = "#1f5fa8", "#c8342b", "#8a8a8a"
 _SERVICE_KV = 0.15
-_PHASE_COLOURS = _BLUE, _RED, "#e09f1f"
+_PHASE_COLOURS = BLUE, RED, "#e09f1f"
 
 
 def check_can_draw(path: Path) -> None:
@@ -60,15 +60,15 @@ def _draw_voltages(axes: Any, network: Network, result: Result) -> None:
     vm, rows = np.abs(result.voltage), np.arange(len(result.voltage))
     low, high = network.voltage_limits
     outside, size = (vm < low - 1e-9) | (vm > high + 1e-9), np.clip(3000 / len(vm), 2, 25)
-    axes.scatter(rows[~outside], vm[~outside], size, _BLUE, linewidths=0, label="within limits")
+    axes.scatter(rows[~outside], vm[~outside], size, BLUE, linewidths=0, label="within limits")
     if outside.any():
-        axes.scatter(rows[outside], vm[outside], size, _RED, linewidths=0, label="outside limits")
+        axes.scatter(rows[outside], vm[outside], size, RED, linewidths=0, label="outside limits")
     for limit, label in ((low, "limits"), (high, None)):
         usual = np.unique(limit[(limit > 0.5) & (limit < 1.5)], return_counts=True)
         if len(usual[0]):
             axes.axhline(
                 usual[0][usual[1].argmax()],
-                color=_GREY,
+                color=GREY,
                 linestyle="--",
                 label=label and "usual limits",
             )
@@ -87,10 +87,10 @@ def _draw_loadings(axes: Any, result: Result) -> None:
         label = "flow (MVA); no branch has a rating"
     values, edges = np.sort(values)[::-1], np.arange(len(values) + 1) + 0.5
     if len(values):
-        axes.stairs(values, edges, fill=True, color=_BLUE)
+        axes.stairs(values, edges, fill=True, color=BLUE)
     if is_rated:
-        axes.stairs(np.where(values > 100, values, 0), edges, fill=True, color=_RED)
-        axes.axhline(100, color=_GREY, linestyle="--")
+        axes.stairs(np.where(values > 100, values, 0), edges, fill=True, color=RED)
+        axes.axhline(100, color=GREY, linestyle="--")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="branches, the most loaded first", ylabel=label)
 
@@ -119,7 +119,7 @@ def plot_feeder(path: Path, title: str, result: FeederResult) -> None:
                 lines = LineCollection(list(segments), colors=colour, linewidths=width, label=label)
                 axes.add_collection(lines)
         for limits, name in zip(feeder.voltage_limits, ("limits", None), strict=True):
-            axes.axhline(np.median(limits), color=_GREY, linestyle="--", linewidth=1, label=name)
+            axes.axhline(np.median(limits), color=GREY, linestyle="--", linewidth=1, label=name)
         axes.autoscale()
         axes.set(xlabel="distance from the source (km)", ylabel="voltage (pu)")
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
@@ -134,7 +134,7 @@ def plot_pv_curve(path: Path, title: str, network: Network, curve: PVCurve) -> N
             vm = np.abs(curve.voltage[:, rows.row(bus)])
             axes.plot(curve.scale, vm, marker=".", label=network.describe_bus(rows.find(bus)))
         axes.axvline(
-            curve.max_scale, color=_GREY, linestyle="--", label=f"nose at {curve.max_scale:.4f}"
+            curve.max_scale, color=GREY, linestyle="--", label=f"nose at {curve.max_scale:.4f}"
         )
         axes.set(title=title, xlabel="loading (1 is the case as given)", ylabel="voltage (pu)")
         axes.legend(frameon=False)
@@ -153,20 +153,20 @@ def plot_series(path: Path, title: str, grid: Any, overviews: list[Any]) -> None
         drawing.suptitle(title)
         top, bottom = drawing.subplots(2, sharex=True)
         band = "lowest to highest voltage"
-        top.fill_between(steps, low, high, color=_BLUE, alpha=0.25, linewidth=0, label=band)
-        top.plot(steps, low, steps, high, color=_BLUE, **style)
+        top.fill_between(steps, low, high, color=BLUE, alpha=0.25, linewidth=0, label=band)
+        top.plot(steps, low, steps, high, color=BLUE, **style)
         for limits, name in zip(grid.voltage_limits, ("usual limits", None), strict=True):
             if 0.5 < (usual := np.median(limits)) < 1.5:
-                top.axhline(usual, color=_GREY, linestyle="--", linewidth=1, label=name)
+                top.axhline(usual, color=GREY, linestyle="--", linewidth=1, label=name)
         if len(failed):
-            at_foot = {"transform": top.get_xaxis_transform(), "color": _RED}
+            at_foot = {"transform": top.get_xaxis_transform(), "color": RED}
             top.plot(failed, 0.02 + 0.0 * failed, "x", label="not solved", **at_foot)
         top.set(ylabel="voltage (pu)")
         top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-        bottom.plot(steps, loading if is_rated else table["losses_mw"], color=_BLUE, **style)
+        bottom.plot(steps, loading if is_rated else table["losses_mw"], color=BLUE, **style)
         if is_rated:
-            bottom.fill_between(steps, 100, loading.clip(lower=100), color=_RED, linewidth=0)
-            bottom.axhline(100, color=_GREY, linestyle="--", linewidth=1)
+            bottom.fill_between(steps, 100, loading.clip(lower=100), color=RED, linewidth=0)
+            bottom.axhline(100, color=GREY, linestyle="--", linewidth=1)
         name = "highest loading (%)" if is_rated else "losses (MW); no branch has a rating"
         bottom.set(xlabel="step", ylabel=name, ylim=(0, None))
         bottom.xaxis.get_major_locator().set_params(integer=True, nbins=6)

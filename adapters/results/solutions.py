@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ciflow.compiled.arrays import Bytes, Ints
 from ciflow.grid.origin import Cells
+from ciflow.sparse.workspace import Orderings
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
 from ciflow.studies.rows.variants import Variants
@@ -20,6 +21,15 @@ class Part(NamedTuple):
     out: int = 0  # So many of the cells, at their end, are the rows' outage.
 
 
+class GivenProfile(NamedTuple):
+    """As a gradient answers it. The injections come first, in the order of the rows' values."""
+
+    key: str | tuple[str, str]
+    width: int
+    columns: Any  # Of a DataFrame, else None.
+    cells: int | None  # Its place among a part's, unless it is of injections.
+
+
 class Solutions(NamedTuple):
     """A row whose grid could not be read has a status, and is in no part."""
 
@@ -30,6 +40,10 @@ class Solutions(NamedTuple):
     is_series: bool
     ratings: str | None = None  # Of an outage study.
     intact: Callable[[], Any] | None = None  # Gives its result without an outage.
+    # What a gradient needs too.
+    profiles: tuple[GivenProfile, ...] = ()
+    options: Any = None
+    orderings: Orderings | None = None
 
     @property
     def only_part(self) -> Part | None:

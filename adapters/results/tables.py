@@ -1,10 +1,11 @@
 """The source's rows as pandas objects. pandas is imported only when one is asked for."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array
+from ciflow.compiled.arrays import Array, Ints
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
@@ -21,6 +22,15 @@ def index_of(rows: Rows) -> Any:
     kinds = np.repeat([t.kind for t in rows.tables], [len(t.ids) for t in rows.tables])
     ids = np.concatenate([table.ids for table in rows.tables])
     return pd.MultiIndex.from_arrays((kinds, ids), names=("element", "index"))
+
+
+def chosen_rows(rows: Rows, name: str, keys: Iterable[Hashable] | None) -> Ints:
+    """Those that an argument of this `name` lists; by default all."""
+    if keys is None:
+        return np.arange(len(rows.position))
+    if isinstance(keys, str) or not isinstance(keys, Iterable):
+        raise TypeError(f"{name} must be a list of ids")
+    return np.array([rows.row(key) for key in keys], np.int64)
 
 
 def names_of(rows: Rows) -> list[str | None] | None:

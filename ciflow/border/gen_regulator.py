@@ -70,6 +70,9 @@ class GenRegulator(Regulator):
     def effect(self) -> Terms:
         return Terms(own=self.owner, at=self.buses, value=-self.slope * complex(self.direction))
 
+    def dispatch_slopes(self) -> Terms:
+        return Terms(own=self.owner, at=self.gens, value=self.slope * complex(self.direction))
+
     def reported(self) -> Floats:
         return self._in_groups(self.output) * self.scale
 

@@ -128,6 +128,10 @@ class Loop:
     def derivatives(self) -> Derivatives:
         return Derivatives(NO_TERMS)
 
+    def dispatch_slopes(self) -> Terms:
+        """The derivative of the scheduled power of each unit that an unknown moves."""
+        return NO_TERMS
+
     def move(self, unknowns: Floats) -> None:
         """Take new values for the unknowns, and change the state to match."""
         self.unknowns = unknowns

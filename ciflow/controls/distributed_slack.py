@@ -103,6 +103,10 @@ class _SharedSlacks(Loop):
             self._effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
         )
 
+    def dispatch_slopes(self) -> Terms:
+        own, _, value = (column[: len(self._gens)] for column in self._effect)
+        return Terms(own=own, at=self._gens, value=-value)
+
     def move(self, unknowns: Floats) -> None:
         change = -self._effect.value * (unknowns - self.unknowns)[self._effect.own]
         self.state.add_generation(self._gens, change[: len(self._gens)])

@@ -203,6 +203,10 @@ class InverterLoop(Loop):
         np.add.at(self.state.scheduled, self.units.bus, added - self._added)
         self.unknowns, self._added = unknowns, added
 
+    def by_stated(self, more: complex) -> Complexes:
+        """The derivative of what each curve adds to the schedule, along more stated power."""
+        return self._additions(self.unknowns, more, dv=0.0)[1]
+
     def _additions(self, vm: Floats, more: complex, dv: float) -> tuple[Complexes, Complexes]:
         added, slope = np.empty((2, len(vm)), np.complex128)
         fill_additions(self._packed, self._stated, np.array(vm), more, dv, added, slope)

@@ -3,6 +3,8 @@
 A PV bus keeps its second unknown, with the equation Δ|V| = 0, so that all blocks are 2x2.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Indices
@@ -31,21 +33,25 @@ def _fill(
     voltage: Complexes,
     power: Complexes,
     mismatch: Complexes,
+    is_whole: bool,
     tangents: Complexes,
     blocks: Complexes,
     rhs: Complexes,
 ) -> None:
     # Bus kinds follow no pattern, so these loops weight by kind where a branch would mispredict.
     for i in range(len(voltage)):
-        v, pq, free = voltage[i], 1.0 * (kind[i] == PQ), 1.0 * (kind[i] <= PV)
+        v, pq, free = (
+            voltage[i],
+            1.0 * (is_whole | (kind[i] == PQ)),
+            1.0 * (is_whole | (kind[i] <= PV)),
+        )
         store(tangents, i, quad(-v.imag * free, v.real * free, v.real * pq, v.imag * pq))
     fill_power_rows(indices, rows, admittance, kind, voltage, tangents, blocks)
     for i in range(len(voltage)):
         s, pq = power[i], 1.0 * (kind[i] == PQ)
         by_magnitude = s + load_slope(zip_load, i, voltage[i])
-        extra = quad(
-            -s.imag, s.real * pq, by_magnitude.real * pq, by_magnitude.imag * pq + (1 - pq)
-        )
+        of_p = by_magnitude.real * (is_whole | (kind[i] == PQ))
+        extra = quad(-s.imag, s.real * pq, of_p, by_magnitude.imag * pq + (1 - pq))
         store(blocks, indptr[i], load_quad(blocks, indptr[i]) + extra)
         rhs[i] = complex(mismatch[i].real, mismatch[i].imag * pq)
         if kind[i] > PV:
@@ -54,7 +60,10 @@ def _fill(
 
 
 @shared
-def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -> None:
+def assemble(
+    p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes, is_whole: bool = False
+) -> None:
+    """If `is_whole`, a held voltage keeps its column, so that its set-point can be moved."""
     _fill(
         indptr=p.pattern.indptr,
         indices=p.pattern.indices,
@@ -65,6 +74,7 @@ def assemble(p: Point, tangents: Complexes, blocks: Complexes, rhs: Complexes) -
         voltage=p.voltage,
         power=p.power,
         mismatch=p.mismatch,
+        is_whole=is_whole,
         tangents=tangents,
         blocks=blocks,
         rhs=rhs,
@@ -80,3 +90,4 @@ def update(kind: Array, voltage: Complexes, step: Complexes, share: float) -> No
 
 
 POLAR = Formulation(number=2, assemble=assemble, update=update, equations=power_equations)
+WHOLE_POLAR = POLAR._replace(assemble=partial(assemble, is_whole=True))

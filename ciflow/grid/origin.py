@@ -50,6 +50,10 @@ class Origin:
         """The rows of a table, if a profile can change this column of it."""
         raise CaseError(f"this source takes no profile of {table}.{column}")
 
+    def values(self, grid: Any, table: str, column: str) -> Array:
+        """The source's own, in a column that `elements` has accepted."""
+        raise NotImplementedError
+
     def varied(self, grid: Any, cells: Sequence[Cells]) -> Any:
         """The grid as it would be read from the source with these cells."""
         raise NotImplementedError
@@ -74,6 +78,10 @@ class Origin:
     def ratings_mva(self, table: str) -> Floats:
         """Those of the inverters in a table, in the order of its rows; NaN for none."""
         raise CaseError(f"this source has no ratings in {table}")
+
+    def coordinates(self, grid: Any) -> Floats | None:
+        """[x or y, bus] for a map; NaN where a bus has none."""
+        return None
 
     def rated_switches(self) -> Elements | None:
         """Those that have a rating and are no branch, with their rows of res_switch."""

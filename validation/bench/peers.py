@@ -1,11 +1,14 @@
 """The other programs, set up for one case. Each solves to a tolerance of 1e-8."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
 from pypower import api as pypower
 
 from ciflow.adapters.matpower import columns as c
+from ciflow.adapters.matpower.write import write_case
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.grid.elements import PQ
 from ciflow.validation.bench.race import Run
@@ -87,7 +90,7 @@ def lightsim_first(case: dict[str, Any]) -> Run:
     return run
 
 
-def _lightsim_grid(case: dict[str, Any]) -> Any:
+def lightsim_grid(case: dict[str, Any]) -> Any:
     from lightsim2grid.algorithm import AlgorithmType
     from lightsim2grid.network import init_from_matpower
 
@@ -106,8 +109,16 @@ def _lightsim_grid(case: dict[str, Any]) -> Any:
     return grid
 
 
+def powsybl_grid(case: dict[str, Any]) -> Any:
+    import pypowsybl
+
+    with TemporaryDirectory() as folder:
+        write_case(path := Path(folder, "case.mat"), case)
+        return pypowsybl.network.load(str(path))
+
+
 def lightsim_repeated(case: dict[str, Any]) -> Run:
-    grid, start = _lightsim_grid(case), matrices(case).start
+    grid, start = lightsim_grid(case), matrices(case).start
     return lambda: grid.ac_pf(start.copy(), ITERATIONS, TOLERANCE)
 
 
@@ -115,7 +126,7 @@ def lightsim_series(case: dict[str, Any], profiles: dict[str, Floats], start: Co
     from lightsim2grid.algorithm import AlgorithmType
     from lightsim2grid.timeSerie import TimeSeriesCPP
 
-    grid = _lightsim_grid(case)
+    grid = lightsim_grid(case)
     buses = [load.bus_id for load in grid.get_loads()]
     load_p, load_q = (np.ascontiguousarray(profiles[n][:, buses]) for n in ("load_p", "load_q"))
     no_sgens = np.empty((len(load_p), 0))
@@ -133,7 +144,7 @@ def lightsim_outages(case: dict[str, Any], rows: Ints, start: Complexes) -> Run:
     from lightsim2grid.algorithm import AlgorithmType
     from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 
-    grid, branch = _lightsim_grid(case), case["branch"]
+    grid, branch = lightsim_grid(case), case["branch"]
     # It numbers the lines first, then the transformers, and reports in that order.
     is_transformer = (branch[:, c.TAP] != 0) | (branch[:, c.SHIFT] != 0)
     numbers = np.argsort(np.argsort(is_transformer, kind="stable"))[rows]

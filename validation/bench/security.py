@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 import ciflow
 from ciflow.adapters.api.sources import load_balanced
-from ciflow.adapters.matpower.write import write_case
 from ciflow.grid.network import Network
 from ciflow.validation.bench.batches import profiles
+from ciflow.validation.bench.peers import powsybl_grid
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, allocated_mb, case_named, race
 
 _OUTAGES, _PEERS_OUTAGES, _LIMITED_OUTAGES = 2000, 40, 96
@@ -37,10 +35,7 @@ def _bare(network: Network, outages: list[int], **options: Any) -> Any:
 def _powsybl(case: dict[str, Any], count: int) -> Run:
     import pypowsybl
 
-    with TemporaryDirectory() as folder:
-        write_case(path := Path(folder, "case.mat"), case)
-        grid = pypowsybl.network.load(str(path))
-    analysis = pypowsybl.security.create_analysis()
+    grid, analysis = powsybl_grid(case), pypowsybl.security.create_analysis()
     lines = np.random.default_rng(0).permutation(grid.get_branches().index)[:count]
     analysis.add_single_element_contingencies(list(lines))
     alike = pypowsybl.loadflow.Parameters(distributed_slack=False, use_reactive_limits=False)

@@ -16,7 +16,7 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.result import KeptAttempt, Result
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Complexes
+from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.diagnosis.inquiry import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
@@ -32,6 +32,7 @@ from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings
 from ciflow.studies.batches.batch import Batch
 from ciflow.studies.batches.stepping import Stepper
+from ciflow.studies.margins.new_units import with_new_units
 from ciflow.studies.repeat import can_repeat
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outage
@@ -45,10 +46,13 @@ _MOST_SHORTCUTS = 8
 class BalancedEngine:
     batch_result: type[BatchResult] = BatchResult
 
-    def __init__(self, network: Network, algorithm: str) -> None:
+    def __init__(self, network: Network, algorithm: str, new_units: Ints | None = None) -> None:
+        fitted = None if new_units is None else partial(with_new_units, bus_rows=new_units)
+        self._make_variants = partial(Variants, network, fitted=fitted)
+        self._variants = {False: self._make_variants()}
+        network = self._variants[False].grid
         self._network, self._search = network, StartSearch(network, algorithm)
         self._last: Complexes | None = None
-        self._variants: dict[bool, Variants[Network]] = {}
         self._new_slack = False
         self._shortcuts: dict[object, Shortcut] = {}
         warn_of_dead_islands(network)
@@ -57,7 +61,7 @@ class BalancedEngine:
     def variants(self) -> Variants[Network]:
         """As the last request wants them."""
         if self._new_slack not in self._variants:
-            self._variants[self._new_slack] = Variants(self._network, self._new_slack)
+            self._variants[self._new_slack] = self._make_variants(self._new_slack)
         return self._variants[self._new_slack]
 
     @cached_property

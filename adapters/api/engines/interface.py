@@ -10,6 +10,7 @@ from ciflow.adapters.profiles.steps import InjectionReader
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.result import Result
 from ciflow.border.protocol import Control
+from ciflow.sparse.workspace import Orderings
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import Outage, RowSet
 from ciflow.studies.rows.variants import Variants
@@ -40,6 +41,12 @@ class RowSolver(Protocol):
     @property
     def width(self) -> int:
         """The voltages in a row."""
+
+    @property
+    def options(self) -> Any: ...
+
+    @property
+    def orderings(self) -> Orderings | None: ...
 
     in_order: bool
     q_limited: bool

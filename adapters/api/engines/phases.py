@@ -14,13 +14,14 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.feeder_batch_result import FeederBatchResult
 from ciflow.adapters.results.feeder_result import FeederResult
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.controls.inverter_loop import CurveControl
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.methods.table import find_algorithm
 from ciflow.multiphase.diagnosis import diagnose_feeder, warn_of_dead_nodes, warn_of_doubts
 from ciflow.multiphase.given_curves import curves_among, with_curves
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.new_units import with_new_feeder_units
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.series import FeederBatch
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
@@ -32,23 +33,25 @@ from ciflow.studies.rows.variants import Variants
 class PhaseEngine:
     batch_result: type[BatchResult] = FeederBatchResult
 
-    def __init__(self, feeder: Feeder, algorithm: str) -> None:
+    def __init__(self, feeder: Feeder, algorithm: str, new_units: Ints | None = None) -> None:
         if find_algorithm(algorithm).name != "ci_nr":
             raise NotImplementedError(f"{algorithm} is for balanced grids; three phases take ci_nr")
-        self._bare = feeder
+        self._bare, self._new_units = feeder, new_units
         self._last: Outcome | None = None
         self._fit(())
         warn_of_dead_nodes(feeder)
 
     def _fit(self, curves: tuple[CurveControl, ...]) -> None:
-        self.variants = Variants(self._bare, fitted=partial(with_curves, controls=curves))
+        self.variants = Variants(self._bare, fitted=partial(_fitted, self._new_units, curves))
         self._curves, self._feeder = curves, self.variants.grid
         self._newton = FeederNewton(self._feeder)
         self._given, self._initial = self._newton.given, self._newton.stances
 
     def row_solver(self, request: Request) -> FeederBatch:
         options = self._options(request)
-        return FeederBatch(self._feeder, options, self._newton.layout)
+        return FeederBatch(
+            self._feeder, options, self._newton.layout, apart=not request.carries_taps
+        )
 
     def injections(self, request: Request) -> PhaseInjections:
         return PhaseInjections(self._feeder, bool(request.q_limits))
@@ -127,6 +130,12 @@ class PhaseEngine:
             q_limits=bool(request.q_limits),
             keep_iterates=request.keep_iterates,
         )
+
+
+def _fitted(new_units: Ints | None, curves: tuple[CurveControl, ...], feeder: Feeder) -> Feeder:
+    return with_curves(
+        feeder if new_units is None else with_new_feeder_units(feeder, new_units), curves
+    )
 
 
 def _for_balanced_grids(name: str) -> NotImplementedError:

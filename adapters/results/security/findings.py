@@ -22,6 +22,13 @@ class Margins(NamedTuple):
     percent: float
     pu: float
 
+    def check(self) -> None:
+        if not all(0 <= margin < np.inf for margin in self):
+            raise ValueError("margin_percent and margin_pu must be finite, and not below 0")
+
+    def by_place(self, judge: Judge) -> Floats:
+        return np.where(np.arange(len(judge.low)) < judge.branches, self.percent, self.pu)
+
 
 class Cases(NamedTuple):
     """The outage and the step of each row."""
@@ -101,7 +108,7 @@ def findings_of(
     solutions, places = result._solutions, len(judge.low)
     status, lost = solutions.status.copy(), np.full(len(result), np.nan)
     worst, worst_row = Extremes.blank(places).value, np.full((2, places), -1)
-    margin = np.where(np.arange(places) < judge.branches, margins.percent, margins.pu)
+    margin = margins.by_place(judge)
     own_step, found = cases.step - cases.step.min(), [no_breaches()]
     for part, span, states, own, values in result._judged_blocks():
         at, (low, high) = part.at[span], own.limits_in(judge)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -174,6 +174,12 @@ class Feeder:
     def with_origin(self, origin: Origin) -> "Feeder":
         other = copy.copy(self)
         vars(other)["origin"] = origin
+        return other
+
+    def with_fields(self, **columns: object) -> "Feeder":
+        """They are not checked, and must leave the supply and the floating sections as they are."""
+        other = object.__new__(Feeder)
+        vars(other).update({each.name: getattr(self, each.name) for each in fields(self)} | columns)
         return other
 
     def with_inverters(self, more: Sequence[Inverter]) -> "Feeder":

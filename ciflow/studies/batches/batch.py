@@ -55,7 +55,7 @@ class Batch:
     def __init__(self, search: StartSearch, options: Options, new_slack: bool = False) -> None:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
         self.q_limited = limits_among(options.controls) is not None
-        self._orderings = Orderings(search.workspace)
+        self.orderings = Orderings(search.workspace)
         self._references = references = References(self.grid, options)
         self._prepared: _Prepared | None = None
         self._stand_ins = candidates(self.grid) if new_slack else np.empty(0, np.int64)
@@ -91,7 +91,7 @@ class Batch:
         return other
 
     def new_workspace(self) -> Workspace:
-        return self._orderings.new_workspace(self.grid.wiring.pattern)
+        return self.orderings.new_workspace(self.grid.wiring.pattern)
 
     def new_chunk(self, count: int) -> Chunk:
         return Chunk.of((count, self.width), Dispatch.blank(self.grid, count))
@@ -149,7 +149,7 @@ class Batch:
             return
         network, plan = prepared.for_lanes(reference.regulation)
         if network.wiring is not self.grid.wiring:
-            workspace = self._orderings.new_workspace(network.wiring.pattern)
+            workspace = self.orderings.new_workspace(network.wiring.pattern)
         job = prepared.job(rows, reference, chunk, solved)
         queue, follows = _queue(network, job.outages, level, reference.voltage)
         chord = partial(Chord, network, plan, job, workspace, self.options, follows=follows)

@@ -1,6 +1,6 @@
 """The solutions of some rows of a study."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Controlled(NamedTuple):
     temperature: Floats | None = None
     new_slacks: tuple[int, ...] = ()
     inverters: BusInverters | None = None
+    carried: Mapping[int, float] | None = None  # As in Options.
     latched: Ints = _NONE  # Of a feeder's loads.
 
     def each_setting(self) -> Iterable[Setting]:
@@ -100,5 +101,6 @@ class Chunk(NamedTuple):
                 temperature=state.temperature,
                 new_slacks=network.new_slacks,
                 inverters=state.inverters,
+                carried=attempt.carried(),
             )
         return True

@@ -33,7 +33,8 @@ class Stepper:
 
     def __init__(self, batch: Batch, carried: dict[int, float] | None = None) -> None:
         self._batch, self.grid, self.width = batch, batch.grid, batch.width
-        self.q_limited = batch.q_limited
+        self.options, self.q_limited = batch.options, batch.q_limited
+        self.orderings = batch.orderings
         self._carried = {} if carried is None else carried
         self._search = StartSearch(batch.grid, batch.algorithm, batch.new_workspace())
         self._last = batch.start

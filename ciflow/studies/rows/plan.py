@@ -70,6 +70,18 @@ def moves_on_curves(network: Network, inputs: Inputs) -> bool:
     return False
 
 
+def stated_values(network: Network, inputs: Inputs) -> Floats:
+    """The row that gives the network itself."""
+    plan, values = make_plan(network, inputs, q_limited=False), np.ones(inputs.width)
+    is_given = plan.column >= 0
+    values[plan.column[is_given]] = plan.stated[is_given] / plan.scale[is_given]
+    for table, is_gen in ((network.demands, False), (network.gens, True)):
+        if table and table.capability:
+            own = (inputs.is_gen == is_gen) & (inputs.quantity == P)
+            values[own] = table.capability.stated_p[inputs.element[own]]
+    return np.nan_to_num(values, nan=1.0)
+
+
 def make_plan(network: Network, inputs: Inputs, q_limited: bool) -> Plan:
     """If `q_limited`, the network must be under its Q limits."""
     demands, gens = demands_of(network), network.gens

@@ -1,0 +1,1 @@
+"""The public ways to ask how much more a grid can take."""

@@ -1,0 +1,146 @@
+"""For each of many directions, how far all scenarios are secure, and what binds there."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ciflow.adapters.api.margins.scenarios import INTACT, Rules, Scenarios, all_scenarios
+from ciflow.adapters.api.study import Studies
+from ciflow.adapters.profiles.steps import Steps
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.errors import warn
+from ciflow.grid.labels import listing
+from ciflow.studies.margins.search import ENDLESS, NOSE, Ends, Rays, Trials, judged
+
+# The rows that are solved together have at most so many voltages.
+VOLTAGES_AT_A_TIME = 1_000_000
+# The first step along a direction moves this share of the base power.
+_PROBE = 1e-4
+
+
+class MarginSearch:
+    """`directions` [direction, input] are changes of the rows' values.
+
+    Only the scenario that seems worst is searched. One row then shows for each other scenario
+    that it is secure so far; any that is not is searched in turn.
+    """
+
+    def __init__(self, studies: Studies, steps: Steps, rules: Rules, directions: Floats) -> None:
+        self._studies, self._steps, self._rules = studies, steps, rules
+        self._probe = _PROBE * studies.solver.grid.base_mva / np.abs(directions).sum(axis=1)
+        self._directions, count = directions * self._probe[:, None], len(directions)
+        self._height = max(16, min(VOLTAGES_AT_A_TIME // studies.solver.width, 4096))
+        self._secure = np.full(count, np.inf)  # In probes; infinite until it is first searched.
+        self._step, self._outage = np.zeros(count, np.int64), np.full(count, INTACT)
+        self._names = {
+            name: np.full(count, "", object) for name in ("violation", "element", "index")
+        }
+        self._limit, self._base_value = np.full((2, count), np.nan)
+        self.base = BaseFindings()
+
+    def run(self, advance: Callable[[int], None] | None = None) -> "MarginSearch":
+        for scenarios in all_scenarios(self._studies, self._steps, self._rules, self._height):
+            self.base.take(scenarios)
+            waiting = np.tile(scenarios.solved, (len(self._secure), 1))
+            while (
+                open_ := np.flatnonzero(
+                    (shares := self._shares(scenarios, waiting)).min(axis=1) < np.inf
+                )
+            ).size:
+                waiting, worst = shares < np.inf, shares[open_].argmin(axis=1)
+                rays = Rays(scenarios.bounds, worst, partial(self._try, scenarios, open_, worst))
+                self._take(scenarios, open_, worst, rays.search(self._secure[open_]))
+                waiting[open_, worst] = False
+            if advance:
+                advance(waiting.size)
+        return self
+
+    @property
+    def distance(self) -> Floats:
+        """In units of each direction; infinite where nothing binds."""
+        return np.where(self._secure < ENDLESS, self._secure * self._probe, np.inf)
+
+    def columns(self, outages: Sequence[str]) -> dict[str, Array]:
+        """What binds. `outages` are their labels."""
+        return self._names | {
+            "limit": self._limit,
+            "base_value": self._base_value,
+            "outage": np.array([*outages, "none"], object)[self._outage],
+            "step": self._step,
+        }
+
+    def _shares(self, scenarios: Scenarios, waiting: Bools) -> Floats:
+        """[direction, scenario]: about where it fails, of the way found so far; else infinite."""
+        is_new = np.isinf(self._secure)[:, None]
+        shares = np.where(waiting & is_new, 1.0, np.inf)
+        direction, scenario = np.nonzero(waiting & ~is_new & (self._secure > 0)[:, None])
+        for first in range(0, len(direction), self._height):
+            rows = np.arange(first, min(first + self._height, len(direction)))
+            trials = self._try(scenarios, direction, scenario, rows, self._secure[direction[rows]])
+            verdicts = judged(scenarios.bounds, scenario[rows], trials)
+            shares[direction[rows], scenario[rows]] = np.nan_to_num(verdicts.share, posinf=np.inf)
+        return shares
+
+    def _try(
+        self, scenarios: Scenarios, direction: Ints, scenario: Ints, rays: Ints, t: Floats
+    ) -> Trials:
+        return scenarios.try_out(scenario[rays], self._directions[direction[rays]] * t[:, None])
+
+    def _take(self, scenarios: Scenarios, directions: Ints, scenario: Ints, ends: Ends) -> None:
+        is_nearer = ends.secure < self._secure[directions]
+        at, scenario = directions[is_nearer], scenario[is_nearer]
+        secure, place, is_low = (column[is_nearer] for column in ends)
+        self._secure[at], self._step[at] = secure, scenarios.step[scenario]
+        self._outage[at] = scenarios.outage[scenario]
+        judge, own, has_place = scenarios.judge, (scenario, np.maximum(place, 0)), place >= 0
+        other = np.where(place == NOSE, "voltage collapse", "none")
+        self._names["violation"][at] = np.where(has_place, judge.kinds(own[1], is_low > 0), other)
+        for name, names in zip(("element", "index"), judge.names(own[1]), strict=True):
+            self._names[name][at] = np.where(has_place, names.astype(object), "")
+        limit = np.where(is_low, scenarios.low[own], scenarios.high[own])
+        self._limit[at] = np.where(has_place, limit, np.nan)
+        self._base_value[at] = np.where(has_place, scenarios.bounds.base[own], np.nan)
+
+
+class BaseFindings:
+    """What is wrong before any power is added."""
+
+    def __init__(self) -> None:
+        self.has_intact = False
+        self._violated: dict[tuple[str, str, Any], bool] = {}  # Whether only after an outage.
+        self._unsolved: list[tuple[int, int]] = []
+
+    def take(self, scenarios: Scenarios) -> None:
+        is_intact, judge = scenarios.outage[0] == INTACT, scenarios.judge
+        self.has_intact |= bool(is_intact and scenarios.solved.any())
+        failed = ~scenarios.solved
+        self._unsolved += zip(
+            scenarios.outage[failed].tolist(), scenarios.step[failed].tolist(), strict=True
+        )
+        for is_low, outside in ((False, scenarios.is_over), (True, scenarios.is_under)):
+            place = np.flatnonzero(outside.any(axis=0))
+            kinds, (elements, ids) = (
+                judge.kinds(place, np.full(len(place), is_low)),
+                judge.names(place),
+            )
+            for key in zip(kinds, elements, ids.tolist(), strict=True):
+                self._violated.setdefault(key, not is_intact)
+
+    def warn(self, outages: Sequence[str], steps: Sequence[Any]) -> None:
+        for after_outage, when in ((False, "the grid has"), (True, "the outages cause")):
+            keys = [key for key, own in self._violated.items() if own == after_outage]
+            if keys:
+                names = listing(
+                    (f"{kind} of {element} {id_}" for kind, element, id_ in keys), len(keys)
+                )
+                warn(f"{when} violations already, which limit only what makes them worse: {names}")
+        if self._unsolved:
+            cases = (
+                ("the intact grid" if outage == INTACT else f"the outage {outages[outage]}")
+                + f" at step {steps[step]}" * (len(steps) > 1)
+                for outage, step in self._unsolved
+            )
+            names = listing(cases, len(self._unsolved))
+            warn(f"these have no solution as they are, and set no limit: {names}")

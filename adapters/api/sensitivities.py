@@ -1,0 +1,175 @@
+"""The public ways to a solution's derivatives."""
+
+from collections.abc import Hashable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ciflow.adapters.api.engines.balanced import solution
+from ciflow.adapters.api.sources import LoadOptions, Source, load_balanced
+from ciflow.adapters.profiles.given import KEYWORDS, Given
+from ciflow.adapters.profiles.injections import Injections
+from ciflow.adapters.profiles.profile import Profile
+from ciflow.adapters.results.derivatives.quantities import Quantity
+from ciflow.adapters.results.memory import TooLarge, memory_limit
+from ciflow.adapters.results.tables import chosen_rows, index_of
+from ciflow.border.lookup import find_bus
+from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Bools, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.labels import Rows
+from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
+from ciflow.solving.cautions import warn_of_dead_islands
+from ciflow.solving.options import Options, all_controls, listed
+from ciflow.solving.search import StartSearch
+from ciflow.studies.derivatives.causes import injected, of_inputs
+from ciflow.studies.derivatives.grid_causes import GridCause, has_derivative
+from ciflow.studies.derivatives.one_solution import Causes, OneSolution
+from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.slopes import Slopes
+from ciflow.studies.rows.description import Inputs
+from ciflow.studies.rows.plan import make_plan, stated_values
+
+_AT_BUSES = {"bus_p": 1, "bus_q": 1j}
+
+
+def sensitivities(
+    source: Source,
+    of: tuple[str, str] | str = ("branch", "p_from_mw"),
+    to: tuple[str, str] | str = "gen_p",
+    *,
+    rows: Iterable[Hashable] | None = None,
+    columns: Iterable[Hashable] | None = None,
+    algorithm: str = "ci_nr",
+    tolerance: float = 1e-8,
+    q_limits: bool | int = False,
+    release_q_limits: bool = False,
+    distributed_slack: bool | ArrayLike = False,
+    controls: Iterable[Control] = (),
+    **options: Unpack[LoadOptions],
+) -> Any:
+    """The derivatives of a result by an input, at the solution.
+
+    Controls go on holding their targets, and what is at a limit stays there.
+
+    Args:
+        source: a balanced grid, as for `solve`.
+        of: a table and a column, such as ("bus", "vm_pu"), ("branch", "loading_percent"),
+            ("gen", "q_mvar") or a net's ("res_line", "i_ka"); or "losses".
+        to: a keyword of `solve_series`, such as "load_p" or "gen_vm"; "bus_p" or "bus_q", for a new
+            injection at a bus; or a table and a column, such as ("trafo", "tap_pos").
+        rows: the ids of the results; by default all.
+        columns: the ids of the inputs; by default all.
+        algorithm: that of the solve. With "dc" the derivatives are the DC flow's, and those of
+            the flows by "bus_p" are the PTDF.
+        options: those of `load`. The other keywords are those of `solve`.
+
+    Returns:
+        A DataFrame [row, column], in the result's unit for each unit of the input: MW/MW, pu/Mvar,
+        or percent for each tap position. It is NaN where the result is.
+    """
+    import pandas as pd
+
+    network = load_balanced(source, **options)
+    quantity = Quantity(network, of)
+    chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(network, to, columns)
+    if (size := 8 * len(chosen) * inputs.causes.size) > 1e8 and size > memory_limit():
+        raise TooLarge(f"the sensitivities take {size / 1e9:.3g} GB; choose rows or columns")
+    warn_of_dead_islands(network)
+    search = StartSearch(network, algorithm)
+    at_work = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
+    solved = solution(search, Options(tolerance=tolerance, controls=at_work))
+    one = OneSolution(solved, search.workspace, inputs.causes)
+    matrix = one.matrix(quantity.read(one.at, chosen), len(chosen))
+    matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_known] = np.nan, np.nan
+    return pd.DataFrame(matrix, index_of(quantity.rows)[chosen], inputs.labels, copy=False)
+
+
+def voltage_sensitivities(
+    source: Source,
+    buses: Iterable[Hashable],
+    *,
+    q_limits: bool = False,
+    controls: Iterable[Control] = (),
+) -> tuple[Any, Any]:
+    """The `sensitivities` of all voltage magnitudes to power that is injected at `buses`.
+
+    Returns:
+        dV/dP in pu/MW and dV/dQ in pu/Mvar: two DataFrames [bus, one of `buses`].
+    """
+    network, keys, controls = load_balanced(source), list(buses), listed(controls)
+    for key in keys:
+        find_bus(network, "voltage_sensitivities", key)
+    by_p, by_q = (
+        sensitivities(
+            network, ("bus", "vm_pu"), to, columns=keys, q_limits=q_limits, controls=controls
+        ).set_axis(keys, axis=1)
+        for to in _AT_BUSES
+    )
+    return by_p, by_q
+
+
+class _Inputs(NamedTuple):
+    causes: Causes
+    labels: Any
+    is_known: Bools
+
+
+def _inputs(network: Network, to: Any, keys: Iterable[Hashable] | None) -> _Inputs:
+    given, reader = _given(to), Injections(network)
+    is_injection = bool(reader.arrange([given])[0])
+    if to in _AT_BUSES:
+        rows = network.labels.bus
+    else:
+        table = (
+            reader.table(given)
+            if is_injection
+            else network.origin.elements(network, given.table, given.column)
+        )
+        rows = Rows((table,), table.kind)
+    chosen = chosen_rows(rows, "columns", keys)
+    index, is_known = index_of(rows)[chosen], np.ones(len(chosen), bool)
+    if to in _AT_BUSES:
+        slopes = partial(_at_buses, rows.position[chosen], _AT_BUSES[to])
+    elif len(set(chosen.tolist())) < len(chosen):
+        raise CaseError(f"columns has {index[index.duplicated()][0]} twice")
+    elif is_injection:
+        profile = Profile(given=given, values=np.empty((0, len(chosen))), table=table, rows=chosen)
+        slopes = partial(_of_injections, network, reader.inputs([profile])(network))
+    else:
+        cause = _of_grid(network, given, chosen)
+        slopes, is_known = partial(cause.slopes), cause.is_known
+    return _Inputs(causes=Causes(len(chosen), slopes), labels=index, is_known=is_known)
+
+
+def _given(to: Any) -> Given:
+    is_pair = isinstance(to, tuple) and len(to) == 2 and all(isinstance(x, str) for x in to)
+    if not (is_pair or (isinstance(to, str) and (to in KEYWORDS or to in _AT_BUSES))):
+        known = ", ".join((*_AT_BUSES, *KEYWORDS))
+        raise CaseError(f'to is {to!r}, not a pair such as ("trafo", "tap_pos") or one of {known}')
+    table, column = to if is_pair else KEYWORDS.get(to, ("bus", to))
+    return Given(name=".".join(to) if is_pair else to, table=table, column=column, values=None)
+
+
+def _at_buses(buses: Ints, power: complex, at: Operating) -> Slopes:
+    return injected(at, buses, power).take(np.flatnonzero(buses >= 0))
+
+
+def _of_injections(network: Network, inputs: Inputs, at: Operating) -> Slopes:
+    plan = make_plan(at.network, inputs, at.states.q_limited)
+    return of_inputs(at, plan, stated_values(network, inputs)[None], is_each_alone=True)
+
+
+def _of_grid(network: Network, given: Given, rows: Ints) -> GridCause:
+    values = network.origin.values(network, given.table, given.column)[rows]
+    if not has_derivative(network, given.table, given.column, values):
+        raise CaseError(
+            f"there is no derivative by {given.name}, but by injections, set-points, and the "
+            "numbers of branches, shunts, wards and DC lines"
+        )
+    return GridCause(
+        network, (), Cells(table=given.table, column=given.column, rows=rows, values=values)
+    )

@@ -1,0 +1,1 @@
+"""Derivatives in the source's own tables, ids and units."""

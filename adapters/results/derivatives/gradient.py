@@ -1,0 +1,130 @@
+"""The gradient of a series, in the shapes that its weights and its profiles were given in."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ciflow.adapters.results.derivatives.quantities import Quantity
+from ciflow.adapters.results.solutions import GivenProfile, Part, Solutions, as_slice
+from ciflow.adapters.results.tables import index_of
+from ciflow.compiled.arrays import Floats, Ints
+from ciflow.errors import CaseError, warn
+from ciflow.grid.network import Network
+from ciflow.sparse.workspace import Orderings, Workspace
+from ciflow.statuses import SOLVED
+from ciflow.studies.derivatives.grid_causes import GridCause, has_derivative
+from ciflow.studies.derivatives.many_rows import RowGradients
+from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.readings import Readings, added
+
+
+class _Weights(NamedTuple):
+    """`values` [row, element] are for the elements of this `index`."""
+
+    key: Any
+    index: Any
+    values: Floats
+
+
+def gradient_of(
+    solutions: Solutions, labels: Sequence[Any], weights: Mapping[Any, Any]
+) -> dict[Any, Any]:
+    import pandas as pd
+
+    source, count = solutions.variants.grid, len(labels)
+    if not isinstance(weights, Mapping) or not weights:
+        raise TypeError('the weights are a dict, such as {("bus", "vm_pu"): array}')
+    given = [_weights_of(solutions, key, values, labels) for key, values in weights.items()]
+    profiles = [each for each in solutions.profiles if _is_smooth(source, solutions, each)]
+    if not profiles:
+        raise CaseError("a gradient is by the profiles of a series, and none here has a derivative")
+    whole = np.zeros((count, sum(each.width for each in profiles)))
+    orderings = solutions.orderings or Orderings(Workspace(source.wiring.pattern))
+    for part, grid in solutions.grids():
+        cells = [part.cells[each.cells] for each in profiles if each.cells is not None]
+        of_grid = [GridCause(source, part.cells, each) for each in cells]
+        workspace = orderings.new_workspace(grid.wiring.pattern)
+        rows = RowGradients(grid, part.rows, solutions.options, workspace, of_grid)
+        at = as_slice(part.at)
+        whole[at] = _of_part(rows, part, grid, given, whole[at])
+    is_solved = solutions.status == SOLVED
+    whole[~is_solved] = np.nan
+    if lost := np.count_nonzero(np.isnan(whole[is_solved, 0]) & np.isnan(whole[is_solved, -1])):
+        warn(f"{lost} of the solved steps have no gradient: there the solution is not unique")
+    edges = np.cumsum([each.width for each in profiles])[:-1]
+    return {
+        each.key: own if each.columns is None else pd.DataFrame(own, pd.Index(labels), each.columns)
+        for each, own in zip(profiles, np.split(whole, edges, axis=1), strict=True)
+    }
+
+
+def _is_smooth(source: Network, solutions: Solutions, profile: GivenProfile) -> bool:
+    if profile.cells is None:
+        return True
+    cells = (part.cells[profile.cells] for part in solutions.parts[:1])
+    return all(has_derivative(source, each.table, each.column, each.values) for each in cells)
+
+
+def _of_part(
+    rows: RowGradients, part: Part, grid: Network, given: list[_Weights], room: Floats
+) -> Floats:
+    chosen, columns = [], []
+    for each in given:
+        quantity = Quantity(grid, each.key)
+        own, index = np.arange(len(each.index)), index_of(quantity.rows)
+        found = own if index.equals(each.index) else index.get_indexer(each.index)
+        chosen.append((quantity, found[found >= 0]))
+        columns.append(slice(None) if (found >= 0).all() else own[found >= 0])
+
+    def weights_of(span: slice) -> Floats:
+        at = as_slice(part.at[span])
+        return np.hstack(
+            [each.values[at][:, own] for each, own in zip(given, columns, strict=True)]
+        )
+
+    rows.find(part.chunk, partial(_read, chosen), weights_of, room)
+    return room
+
+
+def _read(chosen: list[tuple[Quantity, Ints]], at: Operating) -> Readings:
+    parts, first = [], 0
+    for quantity, rows in chosen:
+        found = quantity.read(at, rows)
+        parts.append(found.numbered(first + np.arange(len(rows))) if first else found)
+        first += len(rows)
+    return added(parts)
+
+
+def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any]) -> _Weights:
+    """NaN counts as 0, since a result that is NaN leads to such a weight."""
+    import pandas as pd
+
+    rows = Quantity(solutions.variants.grid, key).rows
+    index = index_of(rows)
+    if isinstance(given, Mapping | pd.Series) and not isinstance(key, str):
+        given = pd.DataFrame([dict(given)])
+    if isinstance(given, pd.DataFrame) and not isinstance(key, str):
+        if (
+            len(given) > 1
+            and len(given) == len(labels)
+            and not given.index.equals(pd.Index(labels))
+        ):
+            raise CaseError(f"the weights of {key} differ from the series in their index")
+        index = index[[rows.row(label) for label in given.columns]]
+    values = np.asarray(given, float)
+    values = values[:, None] if isinstance(key, str) and values.ndim == 1 else values
+    if not np.isfinite(values).all():
+        if np.isinf(values).any():
+            raise CaseError(f"a weight of {key} is infinite")
+        values = np.nan_to_num(values)
+    try:
+        return _Weights(
+            key=key, index=index, values=np.broadcast_to(values, (len(labels), len(index)))
+        )
+    except ValueError:
+        raise CaseError(
+            f"the weights of {key} have shape {values.shape}, but the result has "
+            f"{(len(labels), len(index))}"
+        ) from None

@@ -1,0 +1,134 @@
+"""The columns of results that have derivatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ciflow.adapters.results.tables import dc_bus_rows
+from ciflow.compiled.arrays import Bools, Ints
+from ciflow.errors import CaseError
+from ciflow.grid.labels import Elements, Rows
+from ciflow.grid.network import Network
+from ciflow.studies.derivatives import readings
+from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.readings import ACTIVE, REACTIVE, Readings
+
+Read = Callable[[Operating, Ints], Readings]
+LOSSES = "losses"
+_NET_TABLES = {
+    "res_bus": "bus",
+    "res_bus_dc": "bus_dc",
+    "res_line": "branch",
+    "res_trafo": "branch",
+    "res_impedance": "branch",
+    "res_gen": "gen",
+    "res_ext_grid": "gen",
+}
+_ALSO = {"pl_mw": "loss_mw", "ql_mvar": "loss_mvar"}
+
+
+class _Column(NamedTuple):
+    """`scale` leads from per unit to its own; None stands for the base power."""
+
+    read: Read
+    scale: float | None = None
+
+
+def _all_losses(at: Operating, chosen: Ints) -> Readings:
+    every = np.arange(len(at.network.two_ports) * len(chosen)) // max(len(chosen), 1)
+    return readings.loss(at, every, ACTIVE).numbered(np.arange(len(every)) % max(len(chosen), 1))
+
+
+_COLUMNS = {
+    "bus": {
+        "vm_pu": _Column(readings.magnitude, 1.0),
+        "va_degree": _Column(readings.angle, 180 / np.pi),
+    },
+    "branch": {
+        "p_from_mw": _Column(partial(readings.flow, end=0, weight=ACTIVE)),
+        "q_from_mvar": _Column(partial(readings.flow, end=0, weight=REACTIVE)),
+        "p_to_mw": _Column(partial(readings.flow, end=1, weight=ACTIVE)),
+        "q_to_mvar": _Column(partial(readings.flow, end=1, weight=REACTIVE)),
+        "loss_mw": _Column(partial(readings.loss, part=ACTIVE)),
+        "loss_mvar": _Column(partial(readings.loss, part=REACTIVE)),
+        "i_from_ka": _Column(partial(readings.current, end=0)),
+        "i_to_ka": _Column(partial(readings.current, end=1)),
+        "i_ka": _Column(readings.larger_current),
+        "loading_percent": _Column(readings.loading, 100.0),
+    },
+    "gen": {
+        "p_mw": _Column(partial(readings.output, part=ACTIVE)),
+        "q_mvar": _Column(partial(readings.output, part=REACTIVE)),
+    },
+    "bus_dc": {"vm_pu": _Column(readings.dc_voltage, 1.0)},
+    LOSSES: {LOSSES: _Column(_all_losses)},
+}
+
+
+class Quantity:
+    """A column of a result table, such as ("bus", "vm_pu"), or "losses". It has these `rows`."""
+
+    def __init__(self, network: Network, key: Any) -> None:
+        key = (LOSSES, LOSSES) if key in (LOSSES, "losses_mw") else key
+        if not (isinstance(key, tuple) and len(key) == 2 and all(isinstance(x, str) for x in key)):
+            raise CaseError(
+                f'a result is a pair such as ("bus", "vm_pu"), or "losses", not {key!r}'
+            )
+        (name, column), self._network = key, network
+        self._table = str(_NET_TABLES.get(name, name))
+        if self._table not in _COLUMNS:
+            known = ", ".join((*_COLUMNS, *_NET_TABLES))
+            raise CaseError(f"{name} has no derivatives; those that have are {known}")
+        self.rows = _rows_of(network, self._table)
+        if name in _NET_TABLES:
+            self.rows = _net_rows(network, self.rows, name, column)
+        self._name = (
+            str(_ALSO.get(column, column)).replace("_hv_", "_from_").replace("_lv_", "_to_")
+        )
+        if self._name not in _COLUMNS[self._table]:
+            known = ", ".join(_COLUMNS[self._table])
+            raise CaseError(f"{name}.{column} has no derivative; those that have are {known}")
+
+    def read(self, at: Operating, rows: Ints) -> Readings:
+        """Numbered as these rows are listed."""
+        read, scale = _COLUMNS[self._table][self._name]
+        position = self.rows.position[rows]
+        kept = np.flatnonzero(position >= 0)
+        found = read(at, position[kept])
+        found = found if scale == 1 else found.times(scale or at.network.base_mva)
+        return found if len(kept) == len(rows) else found.numbered(kept)
+
+    def is_blank(self, rows: Ints) -> Bools:
+        """Where the result itself is NaN."""
+        network, at = self._network, self.rows.position[rows]
+        if self._table in ("bus", "bus_dc"):
+            return np.asarray((at < 0) | ~network.supplied[at])
+        if self._name == "loading_percent":
+            return np.asarray(np.isinf(network.branches.rating[:, at]).all(axis=0))
+        if self._name.endswith("_ka"):
+            return np.asarray(~(network.buses.base_kv[network.branches.from_bus[at]] > 0))
+        return np.zeros(len(rows), bool)
+
+
+def _rows_of(network: Network, table: str) -> Rows:
+    if table == LOSSES:
+        total = Elements(
+            kind="total", ids=np.array(["losses_mw"], object), position=np.zeros(1, np.int64)
+        )
+        return Rows((total,), "total")
+    return dc_bus_rows(network) if table == "bus_dc" else getattr(network.labels, table)
+
+
+def _net_rows(network: Network, rows: Rows, name: str, column: str) -> Rows:
+    network.origin.result_index(name, column)
+    kind, none = name.removeprefix("res_"), np.empty(0, np.int64)
+    zip_load = network.buses.zip_load
+    is_averaged = len(zip_load) and not network.origin.loaded_with("per_load_zip")
+    if kind in ("gen", "ext_grid") and is_averaged and zip_load[network.gens.bus].any():
+        raise CaseError(
+            f'as in pandapower, {name} leaves out ZIP loads; ask for ("gen", "{column}")'
+        )
+    tables = tuple(table for table in rows.tables if table.kind == kind)
+    return Rows(tables or (Elements(kind=kind, ids=none, position=none),), kind)

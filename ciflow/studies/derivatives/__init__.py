@@ -1,0 +1,1 @@
+"""The derivatives of results (readings) by inputs (causes), at solutions."""

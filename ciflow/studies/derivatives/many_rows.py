@@ -1,0 +1,157 @@
+"""The gradient of a weighted sum of readings, for each row of a study: one adjoint solve a row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats
+from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
+from ciflow.formulations.polar import WHOLE_POLAR
+from ciflow.formulations.state import Point
+from ciflow.grid.elements import ISOLATED, SLACK
+from ciflow.grid.network import Network
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
+from ciflow.sparse.transposed import TransposedLU
+from ciflow.sparse.workspace import Workspace
+from ciflow.statuses import SOLVED
+from ciflow.studies.batches.chunk import Chunk
+from ciflow.studies.batches.row_states import RowStates, row_states
+from ciflow.studies.derivatives.causes import of_inputs
+from ciflow.studies.derivatives.grid_causes import GridCause
+from ciflow.studies.derivatives.linearisation import Linearisation
+from ciflow.studies.derivatives.one_solution import Causes, OneSolution
+from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.readings import Readings
+from ciflow.studies.derivatives.slopes import Slopes, joined
+from ciflow.studies.rows.applying import Applier
+from ciflow.studies.rows.description import Inputs, RowSet
+from ciflow.studies.rows.outages import solve_with_what_is_left
+from ciflow.studies.rows.plan import Plan, demands_of, make_plan, moves_on_curves
+
+_SAME_SOLUTION = 1e-5
+
+
+class RowGradients:
+    """By the columns of the rows' values, and then by the cells of each of the `of_grid`."""
+
+    def __init__(
+        self,
+        grid: Network,
+        rows: RowSet[Inputs],
+        options: Options,
+        workspace: Workspace,
+        of_grid: Sequence[GridCause],
+    ) -> None:
+        self._grid, self._rows, self._options, self._of_grid = grid, rows, options, of_grid
+        self._workspace, self._q_limited = workspace, limits_among(options.controls) is not None
+        self._is_known = np.concatenate(
+            [np.ones(rows.inputs.width, bool), *(x.is_known for x in of_grid)]
+        )
+
+    def find(
+        self,
+        chunk: Chunk,
+        read: Callable[[Operating], Readings],
+        weights_of: Callable[[slice], Floats],
+        gradient: Floats,
+    ) -> None:
+        """Fill `gradient`, which has zeros. A row that failed gets NaN."""
+        is_solved = chunk.status == SOLVED
+        is_plain = is_solved & self._is_plain(chunk)
+        blocks = row_states(self._grid, self._rows, chunk, self._q_limited)
+        for span, states in blocks if is_plain.any() else ():
+            at = Operating(states, self._kinds(states), self._zip_loads(states))
+            causes = self._causes(self._plan, self._rows.values[span], at)
+            solve = partial(self._solve_transposed, at, self._rows.take(span), is_plain[span])
+            Linearisation(at, read(at), causes).backward(weights_of(span), solve, gradient[span])
+        for row in np.flatnonzero(is_solved & ~is_plain).tolist():
+            one, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
+            gradient[row] = one.gradient(read(one.at), weights)[0] if one else np.nan
+        gradient[~is_solved], gradient[:, ~self._is_known] = np.nan, np.nan
+
+    def _is_plain(self, chunk: Chunk) -> Bools:
+        """Whether a row's equations follow from its voltages and the kinds of its buses."""
+        assert chunk.dispatch is not None
+        grid = self._grid
+        has_border = not all(isinstance(each, QLimits) for each in self._options.controls)
+        if (
+            has_border
+            or grid.devices
+            or (self._q_limited and moves_on_curves(grid, self._rows.inputs))
+        ):
+            return np.zeros(len(chunk.status), bool)
+        slacks = np.flatnonzero(grid.equations.kind[grid.gens.bus] == SLACK)
+        return np.asarray((chunk.dispatch.kind[:, slacks] == SLACK).all(axis=1))
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._plan_of(self._grid)
+
+    def _plan_of(self, grid: Network) -> Plan:
+        return make_plan(
+            under_q_limits(grid) if self._q_limited else grid, self._rows.inputs, self._q_limited
+        )
+
+    def _causes(self, plan: Plan, values: Floats, at: Operating) -> Slopes:
+        parts, first = [of_inputs(at, plan, values, is_each_alone=False)], values.shape[1]
+        for cause in self._of_grid:
+            slopes = cause.slopes(at)
+            parts.append(slopes._replace(own=slopes.own + first))
+            first += len(cause.is_known)
+        return joined(parts)
+
+    def _kinds(self, states: RowStates) -> Bytes:
+        kind = np.repeat(self._grid.equations.kind[None], len(states), axis=0)
+        kind[:, self._grid.gens.bus] = states.dispatch.kind
+        kind[~states.supplied] = ISOLATED
+        return kind
+
+    def _zip_loads(self, states: RowStates) -> Complexes:
+        if not (size := len(self._grid.equations.zip_load)):
+            return np.empty((len(states), 0, 2), np.complex128)
+        demands = demands_of(self._grid)
+        unscaled = replace(demands, factor=np.ones(len(demands.bus)))
+        return np.array([unscaled.at_buses(power, size)[1] for power in states.demand_power()])
+
+    @cached_property
+    def _room(self) -> tuple[Point, TransposedLU]:
+        point = Point(self._grid.equations, np.ones(len(self._grid.island), np.complex128))
+        return point, TransposedLU(self._workspace.lu.structure)
+
+    def _solve_transposed(
+        self, at: Operating, rows: RowSet[Inputs], chosen: Bools, vectors: Complexes
+    ) -> None:
+        (point, lu), grid = self._room, self._grid
+        unused = np.empty_like(point.voltage)
+        for row in np.flatnonzero(chosen).tolist():
+            point.voltage, point.kind, point.zip_load = (
+                at.voltage[row],
+                at.kind[row],
+                at.zip_load[row],
+            )
+            point.admittance = grid.equations.admittance
+            if out := list(set(rows.outage(row).branches)):
+                point.admittance = point.admittance.copy()
+                np.subtract.at(point.admittance, grid.wiring.entries[out], grid.two_ports[out])
+            point.evaluate()
+            WHOLE_POLAR.assemble(point, self._workspace.tangents, lu.blocks, unused)
+            vectors[row] = lu.factorise(vectors[row])
+
+    @cached_property
+    def _applier(self) -> Applier:
+        return Applier(self._grid, self._rows.inputs)
+
+    def _solution_of(self, chunk: Chunk, row: int) -> OneSolution | None:
+        """The controls' state is not kept, so they are set to work again at the row's voltages."""
+        values, voltage = self._rows.values[row], chunk.voltage[row]
+        network = self._applier.network_at(values, self._rows.outage(row))
+        carried = chunk.controlled[row].carried if row in chunk.controlled else None
+        options = replace(self._options, start=np.nan_to_num(voltage, nan=1.0), carried=carried)
+        solved = solve_with_what_is_left(StartSearch(network, "ci_nr", self._workspace), options)
+        if not solved.converged or (np.abs(solved.state.voltage - voltage) > _SAME_SOLUTION).any():
+            return None
+        causes = partial(self._causes, self._plan_of(network), values[None])
+        return OneSolution(solved, self._workspace, Causes(len(self._is_known), causes))

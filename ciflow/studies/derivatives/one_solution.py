@@ -1,0 +1,159 @@
+"""Derivatives at one solution, with all its controls at work."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ciflow.border.border import Border
+from ciflow.border.protocol import Loop, Probe
+from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.formulations.polar import WHOLE_POLAR
+from ciflow.grid.elements import SLACK
+from ciflow.methods.linear import linear_flow
+from ciflow.solving.attempt import StartAttempt
+from ciflow.sparse.block_lu import BlockLU
+from ciflow.sparse.transposed import TransposedLU
+from ciflow.sparse.workspace import Workspace
+from ciflow.studies.derivatives.causes import dispatched
+from ciflow.studies.derivatives.linearisation import Linearisation, Solve
+from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.readings import Readings, surplus
+from ciflow.studies.derivatives.slopes import Slopes, joined
+
+# So many numbers are solved for at a time, which then stay in the processor's cache.
+_AT_A_TIME = 1 << 15
+
+
+class Causes(NamedTuple):
+    size: int
+    at: Callable[[Operating], Slopes]
+
+
+class OneSolution:
+    """`workspace` is for this alone, or for a solve that has ended."""
+
+    def __init__(self, solved: StartAttempt, workspace: Workspace, causes: Causes) -> None:
+        self._solved, self._workspace, self._causes = solved, workspace, causes
+        self._handed_on = _Handovers(solved, workspace, causes)
+        self.at = Operating.of(solved)
+
+    def matrix(self, readings: Readings, count: int) -> Floats:
+        """[reading, cause], forward or by the adjoint, whichever takes fewer solves."""
+        is_forward = self._causes.size <= count
+        model = _Model(self._solved, self._workspace, readings, self._handed_on, not is_forward)
+        vectors, size = (self._causes.size, count)[:: 1 if is_forward else -1]
+        found = np.empty((vectors, size))
+        for span, units in _unit_vectors(vectors, max(1, _AT_A_TIME // self.at.places.buses)):
+            found[span] = model.forward(units, count) if is_forward else model.backward(units)
+        return found.T if is_forward else found
+
+    def gradient(self, readings: Readings, weights: Floats) -> Floats:
+        model = _Model(self._solved, self._workspace, readings, self._handed_on, True)
+        return model.backward(weights)
+
+
+def _unit_vectors(size: int, height: int) -> Iterator[tuple[slice, Floats]]:
+    for first in range(0, size, height):
+        yield slice(first, first + height), np.eye(min(height, size - first), size, first)
+
+
+class _Model:
+    """The linearisation of an attempt as it stands, factorised for one of the two ways."""
+
+    def __init__(
+        self,
+        attempt: StartAttempt,
+        workspace: Workspace,
+        readings: Readings,
+        handed_on: "_Handovers",
+        is_backward: bool,
+    ) -> None:
+        at, self._by_causes = Operating.of(attempt), handed_on.gradients
+        border = attempt.border and Border(attempt.border.loops, workspace)
+        self._solve = _factorised(_jacobian(attempt, border, workspace), is_backward)
+        self._linear = Linearisation(at, readings, handed_on.all_causes(at), border)
+
+    def forward(self, moves: Floats, count: int) -> Floats:
+        readings = np.zeros((len(moves), count))
+        self._linear.forward(np.hstack((moves, moves @ self._by_causes.T)), self._solve, readings)
+        return readings
+
+    def backward(self, weights: Floats) -> Floats:
+        handed, count = self._by_causes.shape
+        gradient = np.zeros((len(weights), count + handed))
+        self._linear.backward(weights, self._solve, gradient)
+        return gradient[:, :count] + gradient[:, count:] @ self._by_causes
+
+
+def _jacobian(attempt: StartAttempt, border: Border | None, workspace: Workspace) -> BlockLU:
+    state = attempt.state
+    rhs = np.zeros(len(state.voltage) + (border.nodes if border else 0), np.complex128)
+    if attempt.algorithm.is_linear:
+        linear_flow(state.network, workspace, improved=False)
+        return workspace.lu
+    state.evaluate()
+    if border:
+        return border.assemble(WHOLE_POLAR, rhs)
+    WHOLE_POLAR.assemble(state, workspace.tangents, workspace.lu.blocks, rhs)
+    return workspace.lu
+
+
+def _factorised(matrix: BlockLU, is_transposed: bool) -> Solve:
+    lu = TransposedLU(matrix.structure) if is_transposed else matrix
+    lu.blocks[:] = matrix.blocks
+    lu.factorise(np.zeros(len(lu.structure.order), np.complex128))
+
+    def solve(vectors: Complexes) -> None:
+        for vector in vectors:
+            vector[:] = lu.solve(vector)
+
+    return solve
+
+
+class _Handovers(Loop):
+    """A case's slack that meets a Q limit keeps the P of that round, and hands on its role.
+
+    That P depends on the causes too. To find how, the solve is run again with this loop looking
+    on. Each of the `gradients` is of what a handover has added to the schedule of one unit.
+    """
+
+    def __init__(self, solved: StartAttempt, workspace: Workspace, causes: Causes) -> None:
+        self._workspace, self._causes = workspace, causes
+        self._units: Ints = np.empty(0, np.int64)
+        self.gradients: Floats = np.empty((0, causes.size))
+        self._pending: dict[int, Floats] = {}
+        limits, state = solved.q_limits, solved.state
+        if limits is None or not (limits.watch.was_slack & (state.kind != SLACK)).any():
+            return
+        options = replace(solved.options, keep_iterates=True)  # Then Python sees each round.
+        own = Workspace(workspace.pattern, workspace.lu.structure)
+        again = StartAttempt(
+            state.network, solved.algorithm, own, options, solved.origin, solved.damped
+        )
+        super().__init__(again.state)
+        self._attempt = again
+        again.loops.insert(0, self)
+        again.run()
+
+    def all_causes(self, at: Operating) -> Slopes:
+        own = self._causes.size + np.arange(len(self._units))
+        return joined([self._causes.at(at), dispatched(at, own, self._units, np.ones(len(own)))])
+
+    def check(self, probe: Probe) -> bool:
+        network, kind, limits = self.state.network, self.state.kind, self._attempt.q_limits
+        assert limits is not None
+        for bus, gradient in self._pending.items():
+            if kind[bus] != SLACK:
+                unit = np.argmax(network.live_gens & (network.gens.bus == bus))
+                self._units = np.append(self._units, unit)
+                self.gradients = np.vstack((self.gradients, gradient))
+        self._pending = {}
+        if len(slacks := np.flatnonzero((kind == SLACK) & (limits.wanted() != 0))):
+            readings = surplus(Operating.of(self._attempt), slacks, np.ones(len(slacks)))
+            model = _Model(self._attempt, self._workspace, readings, self, is_backward=True)
+            self._pending = dict(
+                zip(slacks.tolist(), model.backward(np.eye(len(slacks))), strict=True)
+            )
+        return False

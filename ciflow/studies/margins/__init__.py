@@ -1,0 +1,1 @@
+"""How far a grid can be pushed along a direction, up to a violation or the nose."""
