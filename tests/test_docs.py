@@ -6,11 +6,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_EXAMPLES = [
     "README.md",
     *(f"docs/{n}.md" for n in ("solving", "drop-in", "studies", "controls", "formulations")),
     *(f"docs/{n}.md" for n in ("dc-and-tdpf", "three-phase", "loops", "security")),
+    *(f"docs/{n}.md" for n in ("margins", "sensitivities", "opendss")),
 ]
 
 

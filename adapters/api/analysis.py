@@ -45,13 +45,20 @@ def trace_pv_curve(
 ) -> PVCurve:
     """Raise the loading until the voltages collapse.
 
-    By default all loads, and the P of all generators and sgens, scale together. Else `load_p`,
-    `load_q` and `gen_p` are the MW and Mvar that each unit of scale adds: a value for each element
-    as in `solve_series`, or a dict or Series by id.
+    A source that is already beyond its limit is traced from a lower loading, and has a `max_scale`
+    below 1.
 
-    `past_nose` follows the lower branch back. `step` is the largest
-    relative change of a voltage between points. Q limits spare the slack. A source that is already
-    beyond its limit is traced from a lower loading, and has a `max_scale` below 1.
+    Args:
+        source: a balanced grid, as for `solve`.
+        load_p, load_q, gen_p: the MW and Mvar that each unit of scale adds: a value for each
+            element as in `solve_series`, or a dict or Series by id. By default all loads, and the
+            P of all generators and sgens, scale together.
+        q_limits: keep generators within their Q limits. The slack has none.
+        past_nose: follow the lower branch back.
+        step: the largest relative change of a voltage between points.
+
+    Returns:
+        A `PVCurve`: each point's loading as a multiple of the source's, and its voltages in pu.
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
@@ -93,11 +100,13 @@ def _without_p_limits(network: Network) -> Network:
 
 
 def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | None = None) -> Any:
-    """A Newton method's Jacobian at `voltage`, by default at the solution, as a CSR matrix.
+    """A Newton method's Jacobian at `voltage` (complex pu), by default at the solution.
 
-    Bus i has rows and columns 2i and 2i + 1; those of a slack are the identity's. For a net, i
-    counts the rows of net.bus without those that switches fuse into another, then inner buses.
-    docs/formulations.md says what they mean for each method.
+    Returns:
+        A scipy CSR matrix, in per unit and radians. Bus i has rows and columns 2i and 2i + 1; those
+        of a slack are the identity's. For a net, i counts the rows of net.bus without those that
+        switches fuse into another, then inner buses. The manual's page on the formulations says
+        what they mean for each method.
     """
     network, formulation = load_balanced(source), find_algorithm(algorithm).formulation
     if formulation is None:
@@ -127,14 +136,14 @@ class BusImpedance:
         self._removed: frozenset[int] = frozenset()
 
     def columns(self, buses: Iterable[Hashable]) -> Complexes:
-        """Z[all buses, these buses]."""
+        """Returns Z[all buses, these buses] as complex per unit; NaN at a bus without supply."""
         network = self._network
         columns = self._matrix.columns(_find_buses(network, "BusImpedance", buses))
         supplied = np.where(network.island >= 0, columns.T, np.nan)
         return network.labels.bus.gather(supplied, np.nan).T
 
     def with_branch(self, from_bus: Hashable, to_bus: Hashable | None, impedance: complex) -> Self:
-        """The matrix with one more impedance, in per unit; a `to_bus` of None is ground."""
+        """Returns the matrix with one more impedance, in per unit; a `to_bus` of None is ground."""
         if impedance == 0 or not np.isfinite(impedance):
             raise CaseError(f"the new branch's impedance is {impedance}; it must be finite, not 0")
         ends = [from_bus] if to_bus is None else [from_bus, to_bus]
@@ -142,7 +151,7 @@ class BusImpedance:
         return self._changed(_find_buses(self._network, "BusImpedance", ends), admittance)
 
     def without_branch(self, branch: Hashable) -> Self:
-        """The matrix without one of the source's branches, its charging and ratio included."""
+        """Returns the matrix without one of the source's branches, with its charging and ratio."""
         network = self._network
         k = find_branch(network, "BusImpedance", branch)
         if k in self._removed:

@@ -69,12 +69,20 @@ def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResul
         tdpf, file_controls and the other options of `load`.
         workers: a number of threads (1), or a dask.distributed.Client.
         progress: show a progress bar if there is a terminal (True).
+
+    Returns:
+        A `BatchResult` with a row for each step: voltages in pu, and tables in MW, Mvar, kA and
+        percent.
     """
     return _series(source, dict(options)).whole()
 
 
 def stream_series(source: Source, **options: Unpack[SeriesOptions]) -> Iterator[BatchResult]:
-    """Like `solve_series`, but yield the steps in chunks, so that memory does not grow."""
+    """Like `solve_series`, but yield the steps in chunks, so that memory does not grow.
+
+    Returns:
+        An iterator of `BatchResult`, in the order of the steps, in pu, MW, Mvar and percent.
+    """
     return _series(source, dict(options)).stream()
 
 
@@ -98,6 +106,9 @@ def solve_contingencies(
             limits, and the normal ones of any other source.
         new_slack: let a part of the grid that loses its slack take its largest unit as one.
         options: those of `solve_series`.
+
+    Returns:
+        A `BatchResult` with a row for each outage, in pu, MW, Mvar, kA and percent.
     """
     studies, ratings = outage_studies(source, ratings, {**options, "new_slack": new_slack})
     entries = outage_entries(studies.solver.grid, branches, gens)
@@ -113,7 +124,11 @@ def stream_contingencies(
     new_slack: bool = False,
     **options: Unpack[StudyOptions],
 ) -> Iterator[BatchResult]:
-    """Like `solve_contingencies`, but yield the outages in chunks, reading them as it goes."""
+    """Like `solve_contingencies`, but yield the outages in chunks, reading them as it goes.
+
+    Returns:
+        An iterator of `BatchResult`, in the order of the outages, in pu, MW, Mvar and percent.
+    """
     studies, ratings = outage_studies(source, ratings, {**options, "new_slack": new_slack})
     return stream_outages(studies, outage_entries(studies.solver.grid, branches, gens), ratings)
 

@@ -7,10 +7,11 @@ from typing import Any
 from ciflow.adapters.files import read_text
 from ciflow.errors import CaseError
 
-READ = (
-    "MATPOWER's .m and .mat, pandapower's .json, .xlsx and .sqlite, PSS/E's .raw and .rawx, "
-    "the IEEE common format, and OpenDSS's .dss"
+BALANCED = (
+    "MATPOWER's .m and .mat, pandapower's .json, .xlsx and .sqlite, PSS/E's .raw and .rawx, the "
+    "IEEE common format"
 )
+READ = f"{BALANCED}, and OpenDSS's .dss"
 _AS_RAW = "export it from there as a PSS/E .raw file"
 _BY_PANDAPOWER = "import it with pandapower.converter, and save the net with pp.to_json"
 _BY_POWSYBL = (

@@ -49,8 +49,11 @@ def runpf(
     """Run a power flow with PYPOWER's arguments, options, printing and results.
 
     PF_ALG takes PYPOWER's numbers (1 runs ci_nr) and ciflow's names. ENFORCE_Q_LIMS follows
-    MATPOWER. A solve that fails from the case's voltages is tried from ciflow's estimate. Returns
-    (results, success); after a failure `results["error"]` is the ConvergenceError.
+    MATPOWER. A solve that fails from the case's voltages is tried from ciflow's estimate.
+
+    Returns:
+        (results, success). `results` is the solved case, in MW, Mvar, pu and degrees; after a
+        failure `results["error"]` is the ConvergenceError.
     """
     from pypower.printpf import printpf
 
@@ -89,7 +92,10 @@ def newtonpf(
     """Solve from an admittance matrix and injections in per unit, as PYPOWER's newtonpf does.
 
     V0 is the start, and holds the set-points. PF_ALG may name any of the Newton methods; any
-    number runs ci_nr. Returns (V, converged, iterations).
+    number runs ci_nr.
+
+    Returns:
+        (V, converged, iterations), where V is in complex per unit.
     """
     options = _options(ppopt)
     algorithm = find_algorithm(options["PF_ALG"] if isinstance(options["PF_ALG"], str) else "ci_nr")

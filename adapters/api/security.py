@@ -60,6 +60,9 @@ def check_security(
         margin_percent, margin_pu: by how many points of loading, or pu, an outage must worsen
             what is past its limit without it.
         options: the profiles and the other options of `solve_series`.
+
+    Returns:
+        A `SecurityReport`, with loadings in percent, voltages in pu and lost load in MW.
     """
     left: dict[str, Any] = dict(options)
     given = gather(taken(left, ProfileOptions))

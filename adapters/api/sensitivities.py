@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.engines.balanced import solution
+from ciflow.adapters.api.engines.balanced import believed
+from ciflow.adapters.api.outages import find_outage
 from ciflow.adapters.api.sources import LoadOptions, Source, load_balanced
 from ciflow.adapters.profiles.given import KEYWORDS, Given
 from ciflow.adapters.profiles.injections import Injections
@@ -31,7 +32,9 @@ from ciflow.studies.derivatives.one_solution import Causes, OneSolution
 from ciflow.studies.derivatives.operating import Operating
 from ciflow.studies.derivatives.slopes import Slopes
 from ciflow.studies.rows.description import Inputs
+from ciflow.studies.rows.outages import solve_with_what_is_left, without
 from ciflow.studies.rows.plan import make_plan, stated_values
+from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 
 _AT_BUSES = {"bus_p": 1, "bus_q": 1j}
 
@@ -43,6 +46,7 @@ def sensitivities(
     *,
     rows: Iterable[Hashable] | None = None,
     columns: Iterable[Hashable] | None = None,
+    outage: Any = None,
     algorithm: str = "ci_nr",
     tolerance: float = 1e-8,
     q_limits: bool | int = False,
@@ -63,6 +67,7 @@ def sensitivities(
             injection at a bus; or a table and a column, such as ("trafo", "tap_pos").
         rows: the ids of the results; by default all.
         columns: the ids of the inputs; by default all.
+        outage: an element, or a list of those, as in `solve_contingencies`.
         algorithm: that of the solve. With "dc" the derivatives are the DC flow's, and those of
             the flows by "bus_p" are the PTDF.
         options: those of `load`. The other keywords are those of `solve`.
@@ -73,15 +78,17 @@ def sensitivities(
     """
     import pandas as pd
 
-    network = load_balanced(source, **options)
+    grid = _Grid.of(load_balanced(source, **options), outage)
+    network = grid.network
     quantity = Quantity(network, of)
-    chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(network, to, columns)
+    chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(grid, to, columns)
     if (size := 8 * len(chosen) * inputs.causes.size) > 1e8 and size > memory_limit():
         raise TooLarge(f"the sensitivities take {size / 1e9:.3g} GB; choose rows or columns")
     warn_of_dead_islands(network)
     search = StartSearch(network, algorithm)
     at_work = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
-    solved = solution(search, Options(tolerance=tolerance, controls=at_work))
+    solve = StartSearch.solve if outage is None else solve_with_what_is_left
+    solved = believed(solve(search, Options(tolerance=tolerance, controls=at_work)))
     one = OneSolution(solved, search.workspace, inputs.causes)
     matrix = one.matrix(quantity.read(one.at, chosen), len(chosen))
     matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_known] = np.nan, np.nan
@@ -112,14 +119,31 @@ def voltage_sensitivities(
     return by_p, by_q
 
 
+class _Grid(NamedTuple):
+    """The `network` is the `source` without an outage, for a part of which it takes `cells`."""
+
+    source: Network
+    cells: tuple[Cells, ...]
+    network: Network
+
+    @classmethod
+    def of(cls, source: Network, entry: Any) -> "_Grid":
+        label, outage = find_outage(source, entry)
+        variant = Variants(source).with_cells(cells := cells_without(outage))
+        network = without(variant, outage_on(variant, source, outage))
+        if not network.supplied.any():
+            raise CaseError(f"without {label}, no slack is left")
+        return cls(source=source, cells=cells, network=network)
+
+
 class _Inputs(NamedTuple):
     causes: Causes
     labels: Any
     is_known: Bools
 
 
-def _inputs(network: Network, to: Any, keys: Iterable[Hashable] | None) -> _Inputs:
-    given, reader = _given(to), Injections(network)
+def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _Inputs:
+    given, network, reader = _given(to), grid.network, Injections(grid.network)
     is_injection = bool(reader.arrange([given])[0])
     if to in _AT_BUSES:
         rows = network.labels.bus
@@ -140,7 +164,7 @@ def _inputs(network: Network, to: Any, keys: Iterable[Hashable] | None) -> _Inpu
         profile = Profile(given=given, values=np.empty((0, len(chosen))), table=table, rows=chosen)
         slopes = partial(_of_injections, network, reader.inputs([profile])(network))
     else:
-        cause = _of_grid(network, given, chosen)
+        cause = _of_grid(grid, given, chosen)
         slopes, is_known = partial(cause.slopes), cause.is_known
     return _Inputs(causes=Causes(len(chosen), slopes), labels=index, is_known=is_known)
 
@@ -163,7 +187,8 @@ def _of_injections(network: Network, inputs: Inputs, at: Operating) -> Slopes:
     return of_inputs(at, plan, stated_values(network, inputs)[None], is_each_alone=True)
 
 
-def _of_grid(network: Network, given: Given, rows: Ints) -> GridCause:
+def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridCause:
+    network = grid.source
     values = network.origin.values(network, given.table, given.column)[rows]
     if not has_derivative(network, given.table, given.column, values):
         raise CaseError(
@@ -171,5 +196,5 @@ def _of_grid(network: Network, given: Given, rows: Ints) -> GridCause:
             "numbers of branches, shunts, wards and DC lines"
         )
     return GridCause(
-        network, (), Cells(table=given.table, column=given.column, rows=rows, values=values)
+        network, grid.cells, Cells(table=given.table, column=given.column, rows=rows, values=values)
     )

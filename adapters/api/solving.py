@@ -23,6 +23,10 @@ class Solver:
     """Keeps a grid's ordering and workspace from one solve to the next.
 
     Threads that share a Solver take turns; give each its own to solve in parallel.
+
+    Args:
+        network: any source, as for `solve`.
+        algorithm, three_phase: as for `solve`.
     """
 
     def __init__(
@@ -59,6 +63,9 @@ class Solver:
             load_p and the other keywords of `solve_series`: a value for each element, or a dict
                 or Series by the ids of some.
             profiles: such values for any column, as {("trafo", "tap_pos"): {0: 2}}.
+
+        Returns:
+            A `Result`, in pu, degrees, MW, Mvar and percent.
         """
         if profiles and not _PROFILES.issuperset(profiles):
             unknown = min(profiles.keys() - _PROFILES)
@@ -108,7 +115,7 @@ def solve(
         start: "auto" tries the better of the stored voltages and the estimate, then the other,
             then damped steps. "estimate", "stored", "flat", "dc" and a complex voltage for each
             bus are tried alone.
-        tolerance: on the largest |ΔP| and |ΔQ|, in per unit.
+        tolerance: on the largest mismatch of P or Q, in per unit.
         max_iterations: for each start and each round of limits; by default the algorithm's own.
         q_limits: keep generators within their Q limits; 2 limits only the worst in each round.
         release_q_limits: let a limited generator return to its set-point. Implies `q_limits`.
@@ -118,6 +125,9 @@ def solve(
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
         dclines, per_load_zip, file_controls, three_phase, tdpf and its options: as for `load`.
+
+    Returns:
+        A `Result`: complex voltages in pu, and tables in pu, degrees, MW, Mvar and percent.
 
     Raises:
         CaseError: the input is wrong.

@@ -55,6 +55,9 @@ def load(
         tdpf, tdpf_delay_s, tdpf_update_r_theta: for a net's temperature-dependent lines, as in
             `pp.runpp`.
         three_phase: model each phase of a net, as `pp.runpp_3ph` does. A .dss file always is.
+
+    Returns:
+        The grid in per unit, to pass as a source: a `Network`, or its kin for three phases.
     """
     data = source if isinstance(source, Network | Feeder | GridFile) else open_source(source)
     if three_phase and not (is_net(data) or isinstance(data, Feeder)):

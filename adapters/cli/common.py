@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ciflow.adapters.api.file_kinds import READ
+from ciflow.adapters.api.file_kinds import BALANCED, READ
 from ciflow.adapters.results.export import dumps
 from ciflow.diagnosis.remedies import for_command_line, for_solve
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError
@@ -28,6 +28,12 @@ Case = Annotated[
         help=f"A name such as case118, or a file: {READ}.",
         metavar="CASE",
         show_default=False,
+    ),
+]
+BalancedCase = Annotated[
+    str,
+    typer.Argument(
+        help=f"A name such as case118, or a file: {BALANCED}.", metavar="CASE", show_default=False
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of the summary.")]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ciflow.adapters.api.file_kinds import BALANCED
 from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
 from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli import common
@@ -27,7 +28,7 @@ Repeats = Annotated[int, typer.Option(min=1, help="Times are medians of this man
 def compare(
     cases: Annotated[
         list[str],
-        typer.Argument(help="Files (.m, .mat, pandapower .json) or names.", metavar="CASE..."),
+        typer.Argument(help=f"Names such as case118, or files: {BALANCED}.", metavar="CASE..."),
     ],
     algorithms: Annotated[
         list[str] | None,

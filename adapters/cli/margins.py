@@ -65,7 +65,10 @@ def hosting_capacity(
     plot: Annotated[Path | None, typer.Option(help=_PLOT_HELP)] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Find how many MW of generation or load each bus can take, and what limits that."""
+    """Find how many MW of generation or load each bus can take.
+
+    Each bus is tried alone, up to the first overload, voltage violation or collapse.
+    """
     with reporting(as_json):
         _check_outputs([case, profiles or case, outages or case], output, plot)
         grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
@@ -114,7 +117,7 @@ def nomogram(
     plot: Annotated[Path | None, typer.Option(help="Draw the region: .png, .svg or .pdf.")] = None,
     as_json: common.Json = False,
 ) -> None:
-    """Trace the boundary of secure operation in the plane of two changes of power."""
+    """Trace the secure region in the plane of two changes of power."""
     with reporting(as_json):
         _check_outputs([case, outages or case], output, plot)
         grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
@@ -214,19 +217,19 @@ def _label(terms: list[str]) -> str:
 def _say_capacities(table: Any, kind: str, has_steps: bool) -> None:
     mw = table["mw"][np.isfinite(table["mw"])]
     if len(mw):
-        extremes = f"{mw.min():.4g} to {mw.max():.4g} MW of {kind}, in the median {mw.median():.4g}"
+        extremes = f"{mw.min():.5g} to {mw.max():.5g} MW of {kind}, in the median {mw.median():.5g}"
         say(f"{len(mw)} of {len(table)} buses have a limit: {extremes}.")
     counts = Counter(table["violation"]).most_common()
     say("Limited by: " + ", ".join(f"{violation} at {count}" for violation, count in counts))
     weakest = table.sort_values("mw", kind="stable").head(_SHOWN)
     steps = [f", at step {step}" * has_steps for step in weakest["step"]]
     rows = zip(weakest.index, weakest["mw"], bindings(weakest), steps, strict=True)
-    cells = ((str(bus), what + step, f"{mw:.4g}") for bus, mw, what, step in rows)
+    cells = ((str(bus), what + step, f"{mw:.5g}") for bus, mw, what, step in rows)
     print_table(("bus", "limit", "MW"), cells, "The weakest buses", left=2)
 
 
 def _say_boundary(points: Any) -> None:
-    corners, rows = [f"{x:.4g}, {y:.4g}" for x, y in points[["x", "y"]].to_numpy()], []
+    corners, rows = [f"{x:.5g}, {y:.5g}" for x, y in points[["x", "y"]].to_numpy()], []
     for what, run in groupby(enumerate(bindings(points)), lambda pair: pair[1]):
         own = [k for k, _ in run]
         rows.append((what, corners[own[0]], corners[own[-1]]))

@@ -102,7 +102,7 @@ def _grid_and_blocks(
 
 
 def contingencies(
-    case: common.Case,
+    case: common.BalancedCase,
     branch: choice.Branch = None,
     gen: choice.Gen = None,
     outages: choice.Outages = None,
@@ -147,7 +147,7 @@ def contingencies(
 
 
 def pv_curve(
-    case: common.Case,
+    case: common.BalancedCase,
     q_limits: common.QLimits = False,
     past_nose: Annotated[
         bool, typer.Option("--past-nose", help="Follow the lower branch too.")

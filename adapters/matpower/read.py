@@ -25,11 +25,14 @@ _VERSION_1_OUTPUTS = (*REQUIRED_FIELDS, "areas", "gencost")
 
 
 def read_case(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a `.m` or `.mat` case file to a PYPOWER dict of version 2.
+    """Read a `.m` or `.mat` case file. Whether its data makes electrical sense is not checked here.
 
-    `bus`, `gen` and `branch` are float arrays of at least 13, 21 and 13 columns. Other fields
-    are kept. Raises `CaseError`, naming the file and the line, if the file cannot be read;
-    whether the data makes electrical sense is not checked here.
+    Returns:
+        A PYPOWER dict of version 2, in the file's own units: MW, Mvar, pu and degrees. `bus`, `gen`
+        and `branch` are float arrays of at least 13, 21 and 13 columns. Other fields are kept.
+
+    Raises:
+        CaseError: the file cannot be read. The message has the file and the line.
     """
     if case_format(path) == ".m":
         return _read_script(os.fspath(path), read_text(path))

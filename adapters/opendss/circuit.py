@@ -17,6 +17,7 @@ from ciflow.adapters.opendss.elements import (
 from ciflow.adapters.opendss.instance import Properties
 from ciflow.adapters.opendss.invcontrol import InverterReader, Unit
 from ciflow.adapters.opendss.loads import read_loads
+from ciflow.adapters.opendss.origin import ScriptOrigin
 from ciflow.adapters.opendss.protection import read_protection
 from ciflow.adapters.opendss.pv import read_pv
 from ciflow.adapters.opendss.script import Script
@@ -25,7 +26,6 @@ from ciflow.adapters.opendss.storage import Battery, read_battery
 from ciflow.adapters.opendss.unfollowed import check_properties
 from ciflow.compiled.arrays import Floats, Ints, ranges, sum_at
 from ciflow.grid.labels import Elements, Labels, Rows
-from ciflow.grid.origin import Origin
 from ciflow.multiphase.model.feeder import Feeder, NodeRows, conductor_kv
 from ciflow.multiphase.model.holders import no_holders
 from ciflow.multiphase.model.primitives import Primitives
@@ -86,7 +86,7 @@ def read_circuit(script: Script) -> Circuit:
         has_memory=any(isinstance(follower.unit, Battery) for follower in shapes.followers),
         shapes=shapes,
         remark=shapes.remark,
-        origin=_origin(elements, units),
+        origin=ScriptOrigin(history.coordinates, _ratings_mva(elements, units)),
     )
     return Circuit(feeder=feeder, elements=elements, units=units, shapes=shapes)
 
@@ -119,20 +119,12 @@ def _stored_percent(units: Mapping[int, Unit], count: int) -> Floats | None:
     return None if np.isnan(percent).all() else percent
 
 
-class ScriptOrigin(Origin):
-    def __init__(self, mva: Mapping[str, Floats]) -> None:
-        self._mva = mva
-
-    def ratings_mva(self, table: str) -> Floats:
-        return self._mva[table]
-
-
-def _origin(elements: Sequence[Element], units: Mapping[int, Unit]) -> ScriptOrigin:
+def _ratings_mva(elements: Sequence[Element], units: Mapping[int, Unit]) -> dict[str, Floats]:
     def mva(kind: str) -> Floats:
         own = (units.get(k) for k, element in enumerate(elements) if element.kind == kind)
         return np.array([unit.converter.law.rating / 1000 if unit else np.nan for unit in own])
 
-    return ScriptOrigin({kind: mva(kind) for kind in ("pvsystem", "storage")})
+    return {kind: mva(kind) for kind in ("pvsystem", "storage")}
 
 
 def _nodes(circuit: Any, names: list[str]) -> tuple[Rows, NodeRows, Ints]:

@@ -1,18 +1,12 @@
 """Where a script puts its buses on a map. The files are read only when one is drawn."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from ciflow.adapters.files import read_text
 from ciflow.adapters.opendss.paths import find
-from ciflow.compiled.arrays import Floats
-from ciflow.errors import warn
-from ciflow.grid.origin import Origin
 
 
 class CoordinateFile(NamedTuple):
@@ -23,22 +17,7 @@ class CoordinateFile(NamedTuple):
     is_latitude_first: bool
 
 
-class ScriptOrigin(Origin):
-    def __init__(self, files: Sequence[CoordinateFile]) -> None:
-        self._files = files
-
-    def coordinates(self, grid: Any) -> Floats | None:
-        points: dict[str, tuple[float, float]] = {}
-        for file in self._files:
-            try:
-                points |= _points(file)
-            except ValueError as error:
-                warn(f"the buses' coordinates cannot be read: {error}")
-        buses = grid.labels.bus.tables[0].ids.tolist()
-        return np.array([points.get(bus, (np.nan, np.nan)) for bus in buses]).T if points else None
-
-
-def _points(file: CoordinateFile) -> dict[str, tuple[float, float]]:
+def read_points(file: CoordinateFile) -> dict[str, tuple[float, float]]:
     points = {}
     for line in read_text(find(file.folder, file.name)).splitlines():
         with suppress(ValueError):  # A comment, a heading or a blank line.

@@ -9,7 +9,6 @@ import numpy as np
 
 from ciflow.adapters.opendss.circuit import Circuit, read_circuit
 from ciflow.adapters.opendss.controls import put
-from ciflow.adapters.opendss.coordinates import ScriptOrigin
 from ciflow.adapters.opendss.elements import (
     CONTROLS,
     OTHER_CONTROLS,
@@ -54,7 +53,7 @@ def read_feeder(path: Path) -> Feeder:
             raise CaseError(f"{path}: {reason(error)}") from None
     for caution in dict.fromkeys(script.history.cautions):
         warn(caution)
-    return feeder.with_origin(ScriptOrigin(script.history.coordinates))
+    return feeder
 
 
 def _switch(script: Script) -> None:

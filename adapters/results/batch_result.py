@@ -96,10 +96,12 @@ class BatchResult:
 
     @property
     def nodes(self) -> Any:
+        """In three phases: the pandas index that names the columns of `voltage`."""
         raise AttributeError("nodes is for a series in three phases")
 
     @property
     def unbalance_percent(self) -> Floats:
+        """In three phases: the negative sequence over the positive, [row, bus]."""
         raise AttributeError("unbalance_percent is for a series in three phases")
 
     @cached_property
@@ -121,6 +123,7 @@ class BatchResult:
 
     @cached_property
     def converged(self) -> Bools:
+        """For each row, whether it has a solution."""
         converged: Bools = self._solutions.status == SOLVED
         return converged
 
@@ -132,7 +135,7 @@ class BatchResult:
 
     @cached_property
     def load_lost_mw(self) -> Floats:
-        """The load that an outage leaves without supply. Sgens do not offset it."""
+        """For each row, the MW of load that its outage leaves without supply, sgens aside."""
         is_known = np.isin(self._solutions.status, self._KNOWN_LOSSES)
         return np.where(is_known, self._losses.load_mw, np.nan)
 

@@ -13,6 +13,7 @@ from ciflow.adapters.results.solutions import Part
 from ciflow.adapters.results.tables import node_index
 from ciflow.adapters.results.violations import Judge, feeder_judge
 from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.simd import LANES
 from ciflow.multiphase.flows import at_nodes, judged_magnitudes
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.states import FeederStates
@@ -39,7 +40,7 @@ class FeederBatchResult(BatchResult):
 
     def _states(self, part: Part, grid: Feeder) -> Iterator[tuple[slice, FeederStates]]:
         """Rows in which the controls stand alike go together."""
-        height, start = max(1, NUMBERS_AT_A_TIME // len(grid.primitives.node)), 0
+        height, start = max(LANES, NUMBERS_AT_A_TIME // len(grid.primitives.node)), 0
         by_row = (part.chunk.controlled.get(row, _UNCONTROLLED) for row in range(len(part.at)))
         for (positions, latched), rows in groupby(by_row, _standing):
             stop = start + len(list(rows))

@@ -48,21 +48,24 @@ def _joined_buses(grid: Network | Feeder) -> Ints:
 
 def _draw_map(drawing: Any, places: Floats, joined: Ints, rows: Ints, mw: Floats) -> None:
     from matplotlib.collections import LineCollection
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, Normalize
 
     axes, order = drawing.subplots(), np.argsort(-mw)
     axes.add_collection(LineCollection(list(places.T[joined.T]), colors="#b8b8b8", linewidths=0.8))
-    is_wide = mw.min() > 0 and mw.max() > 30 * mw.min()
+    top = np.quantile(mw, 0.95)  # A few buses at the source would take up the whole scale.
+    is_wide = mw.min() > 0 and top > 30 * mw.min()
     x, y = places[:, rows[order]]
     dots = axes.scatter(
         x,
         y,
         np.clip(8000 / len(mw), 6, 70),
         mw[order],
-        norm=LogNorm() if is_wide else None,
+        norm=(LogNorm if is_wide else Normalize)(vmax=top),
         zorder=2,
     )
-    drawing.colorbar(dots, label="hosting capacity (MW)", shrink=0.7, format="%g")
+    drawing.colorbar(
+        dots, label="hosting capacity (MW)", shrink=0.7, format="%g", extend="max"
+    ).minorticks_off()
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
 
@@ -76,6 +79,8 @@ def _draw_bars(axes: Any, table: Any) -> None:
         axes.set_xticks(np.arange(len(mw)) + 1, map(str, table.index), rotation=90)
     if len(mw):
         axes.set_yscale("log" if mw.min() > 0 and mw.max() > 30 * np.median(mw) else "linear")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
         axes.legend(title="limited by", loc="upper left", frameon=False)
     axes.set(xlabel="buses, the weakest first", ylabel="hosting capacity (MW)")
 

@@ -85,12 +85,12 @@ class Result:
 
     @cached_property
     def mismatch_history(self) -> Floats:
-        """The largest |ΔP| or |ΔQ| in pu, from the start on."""
+        """The largest mismatch of P or Q in pu, from the start on."""
         return np.array(self._record().mismatches)
 
     @cached_property
     def iterates(self) -> Complexes:
-        """The voltages [iterate, bus] that belong to `mismatch_history`."""
+        """The complex pu [iterate, bus] that belong to `mismatch_history`."""
         if (iterates := self._record().iterates) is None:
             raise AttributeError("the iterates were not kept: solve with keep_iterates=True")
         return self._by_bus(np.array(iterates or [self._state.voltage]))
@@ -110,7 +110,7 @@ class Result:
 
     @cached_property
     def losses_mw(self) -> float:
-        """The active power that all branches take."""
+        """The MW that all branches take."""
         return float(self._state.flows().real.sum()) * self._network.base_mva
 
     @cached_property
@@ -155,14 +155,17 @@ class Result:
 
     @cached_property
     def node(self) -> Any:
+        """In three phases: vm_pu, va_degree and v_kv to the ground, and whether it floats."""
         raise _not_in_phases("node")
 
     @cached_property
     def conductor(self) -> Any:
+        """In three phases: i_ka, p_mw and q_mvar into each element, by terminal and conductor."""
         raise _not_in_phases("conductor")
 
     @cached_property
     def violations(self) -> Any:
+        """In three phases: overloads in percent and voltages in pu, the worst first."""
         raise _not_in_phases("violations")
 
     @cached_property

@@ -113,7 +113,7 @@ class Regulator(Loop):
         return True
 
     def carried(self) -> Floats:
-        is_kept = ~np.isnan(self.rounded()) | [control.is_kept for control in self.controls]
+        is_kept = ~np.isnan(self.rounded()) | np.array([c.is_kept for c in self.controls], bool)
         return np.where(is_kept, self.unknowns, np.nan)
 
     def resting_bands(self, probe: Probe) -> Bands | None:

@@ -215,3 +215,54 @@ def test_profiles_that_a_net_lacks_are_named(tmp_path):
     for source, text in ((net, "load 2 has the profile G_pload"), (ring(), "name a CSV file")):
         pp.to_json(source, str(tmp_path / "net.json"))
         assert text in run("series", tmp_path / "net.json", code=2).stderr
+
+
+def test_hosting_capacities_as_text_csv_json_and_bars(tmp_path):
+    table, picture, steps = tmp_path / "mw.csv", tmp_path / "mw.svg", tmp_path / "steps.csv"
+    steps.write_text("hour,load_p:7\nnight,60\nnoon,120\n")
+    options = "--kind", "load", "--branch", 2, "--gen", 2, "--power-factor", 0.95
+    text = run("hosting-capacity", "case9", steps, *options, "-o", table, "--plot", picture).stdout
+    load_p = pd.DataFrame({7: [60, 120]}, ["night", "noon"])
+    wanted = ciflow.hosting_capacity("case9", None, "load", 0.95, [2, ("gen", 2)], load_p=load_p)
+    assert [float(row["mw"]) for row in rows_of(table)] == pytest.approx(wanted["mw"].tolist())
+    assert f"{wanted['mw'].min():.5g}" in text
+    assert ", without gen 2, at step noon" in text
+    assert "the weakest first" in picture.read_text()
+    found = json.loads(run("hosting-capacity", "case9", "--bus", 1, "--bus", 5, "--json").stdout)
+    assert [(row["bus"], row["mw"] is None) for row in found["buses"]] == [(1, True), (5, False)]
+
+
+def test_capacities_are_drawn_on_a_nets_or_a_scripts_coordinates(tmp_path):
+    (tmp_path / "XY.csv").write_text("// bus, x, y\nSourceBus, 0, 0\n7\t3.5 1\n")
+    script = tmp_path / "a.dss"
+    script.write_text(
+        "new circuit.c basekv=12.47\nnew line.a bus1=sourcebus bus2=7\nbuscoords xy.csv\n"
+    )
+    for source, bus in ((script, "7"), ("create_cigre_network_mv", 5)):
+        curve = "--volt-var", "1.02:0,1.08:-0.44", "--volt-watt", "1.1:1,1.2:0"
+        run("hosting-capacity", source, "--bus", bus, *curve, "--plot", tmp_path / "map.svg")
+        assert "the weakest first" not in (tmp_path / "map.svg").read_text()
+
+
+def test_a_nomogram_as_text_csv_and_picture(tmp_path):
+    axes = "--x", "load_p:5", "--x", "load_q:5=0.3", "--y", "gen_p:1"
+    files = "-o", tmp_path / "n.csv", "--plot", tmp_path / "n.svg"
+    text = run("nomogram", "case9", *axes, "--branch", 4, *files).stdout
+    x = {"load_p": {5: 1}, "load_q": {5: 0.3}}
+    points = ciflow.trace_nomogram("case9", x, {"gen_p": {1: 1}}, [4]).points
+    assert [float(row["x"]) for row in rows_of(files[1])] == pytest.approx(points["x"].tolist())
+    assert "undervoltage of bus 5" in text
+    assert "undervoltage of bus 5" in files[3].read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("hosting-capacity", "--volt-var", "1.02"), "'1.02' is no curve"),
+        (("hosting-capacity", "-o", "mw.txt"), "written as .csv"),
+        (("hosting-capacity", "--bus", "x"), "there is no bus 'x'"),
+        (("nomogram", "--x", "5", "--y", "gen_p:1"), "'5' is no direction"),
+    ],
+)
+def test_a_bad_question_of_a_margin_is_refused(arguments, message):
+    assert message in run(arguments[0], "case9", *arguments[1:], code=2).stderr

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,12 @@ def derivatives(settings: Settings) -> Iterator[Line]:
         given = profiles(case, _ROWS, smooth=False)
         weights = rng.normal(size=(_ROWS, len(network.island)))
         start = ciflow.solve(network).voltage
-        peers = {"lightsim2grid": Peer("torch", partial(_lightsim, case, given, weights, start))}
+        peers = {
+            "lightsim2grid": Peer(
+                "lightsim2grid" if find_spec("torch") else "torch",
+                partial(_lightsim, case, given, weights, start),
+            )
+        }
         yield from race(
             f"{name}, a row and its gradient",
             partial(_gradient, network, given, weights),

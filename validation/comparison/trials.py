@@ -45,7 +45,7 @@ def compare(
     max_iterations: int | None = None,
     repeats: int = 5,
 ) -> Any:
-    """Solve a grid by several algorithms. Returns a DataFrame with a row for each.
+    """Solve a grid by several algorithms, on equal terms.
 
     Args:
         source, tolerance, max_iterations: as for `solve`.
@@ -53,13 +53,12 @@ def compare(
         starts: names of starts; the index is then (algorithm, start). By default "auto" is used.
         repeats: times are medians of this many interleaved runs.
 
-    Columns:
-        converged, iterations, mismatch_history, min_vm_pu: a failure is a row, not an exception.
-        solution: "operating", "low-voltage", "other", "linear" (for dc) or "none".
-        started_from: the start, which for "auto" is the one that was kept.
-        distance_pu: the largest distance from the voltages that `solve` finds by default.
-        ordering_ms, assembly_ms, factorisation_ms, other_ms, total_ms: a first solve's time.
-        note: why an algorithm refuses the grid.
+    Returns:
+        A DataFrame with a row for each algorithm; a failure is a row, not an exception. It has
+        `converged`, `iterations`, `mismatch_history` and `min_vm_pu`; the kind of `solution`
+        ("operating", "low-voltage", "other", "linear" or "none"); the start it `started_from`; its
+        `distance_pu` from the voltages that `solve` finds; a first solve's `ordering_ms`,
+        `assembly_ms`, `factorisation_ms`, `other_ms` and `total_ms`; and a `note` on a refusal.
     """
     import pandas as pd
 

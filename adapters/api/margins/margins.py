@@ -1,7 +1,6 @@
 """For each of many directions, how far all scenarios are secure, and what binds there."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 from ciflow.adapters.api.margins.scenarios import INTACT, Rules, Scenarios, all_scenarios
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.profiles.steps import Steps
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.compiled.arrays import Array, Floats, Ints
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
-from ciflow.studies.margins.search import ENDLESS, NOSE, Ends, Rays, Trials, judged
+from ciflow.studies.margins.aim import NONE
+from ciflow.studies.margins.search import ENDLESS, NOSE, Ends, Rays, Trials
 
 # The rows that are solved together have at most so many voltages.
 VOLTAGES_AT_A_TIME = 1_000_000
@@ -23,8 +23,8 @@ _PROBE = 1e-4
 class MarginSearch:
     """`directions` [direction, input] are changes of the rows' values.
 
-    Only the scenario that seems worst is searched. One row then shows for each other scenario
-    that it is secure so far; any that is not is searched in turn.
+    Each direction has a ray in each scenario. It need be secure only as far as those before it,
+    which mostly takes two rows: the probe, and one at that end.
     """
 
     def __init__(self, studies: Studies, steps: Steps, rules: Rules, directions: Floats) -> None:
@@ -41,20 +41,15 @@ class MarginSearch:
         self.base = BaseFindings()
 
     def run(self, advance: Callable[[int], None] | None = None) -> "MarginSearch":
+        advance = advance or (lambda count: None)
         for scenarios in all_scenarios(self._studies, self._steps, self._rules, self._height):
             self.base.take(scenarios)
-            waiting = np.tile(scenarios.solved, (len(self._secure), 1))
-            while (
-                open_ := np.flatnonzero(
-                    (shares := self._shares(scenarios, waiting)).min(axis=1) < np.inf
-                )
-            ).size:
-                waiting, worst = shares < np.inf, shares[open_].argmin(axis=1)
-                rays = Rays(scenarios.bounds, worst, partial(self._try, scenarios, open_, worst))
-                self._take(scenarios, open_, worst, rays.search(self._secure[open_]))
-                waiting[open_, worst] = False
-            if advance:
-                advance(waiting.size)
+            solved, count = np.flatnonzero(scenarios.solved), len(self._secure)
+            for first in range(0, len(solved) * count, self._height):
+                pairs = np.arange(first, min(first + self._height, len(solved) * count))
+                self._search(scenarios, pairs % count, solved[pairs // count])
+                advance(len(pairs))
+            advance((len(scenarios.solved) - len(solved)) * count)
         return self
 
     @property
@@ -71,27 +66,18 @@ class MarginSearch:
             "step": self._step,
         }
 
-    def _shares(self, scenarios: Scenarios, waiting: Bools) -> Floats:
-        """[direction, scenario]: about where it fails, of the way found so far; else infinite."""
-        is_new = np.isinf(self._secure)[:, None]
-        shares = np.where(waiting & is_new, 1.0, np.inf)
-        direction, scenario = np.nonzero(waiting & ~is_new & (self._secure > 0)[:, None])
-        for first in range(0, len(direction), self._height):
-            rows = np.arange(first, min(first + self._height, len(direction)))
-            trials = self._try(scenarios, direction, scenario, rows, self._secure[direction[rows]])
-            verdicts = judged(scenarios.bounds, scenario[rows], trials)
-            shares[direction[rows], scenario[rows]] = np.nan_to_num(verdicts.share, posinf=np.inf)
-        return shares
+    def _search(self, scenarios: Scenarios, direction: Ints, scenario: Ints) -> None:
+        def solve(rays: Ints, t: Floats) -> Trials:
+            return scenarios.try_out(scenario[rays], self._directions[direction[rays]] * t[:, None])
 
-    def _try(
-        self, scenarios: Scenarios, direction: Ints, scenario: Ints, rays: Ints, t: Floats
-    ) -> Trials:
-        return scenarios.try_out(scenario[rays], self._directions[direction[rays]] * t[:, None])
+        ends = Rays(scenarios.bounds, scenario, solve).search(direction, self._secure)
+        by_distance = np.lexsort((ends.place == NONE, ends.secure))
+        nearest = by_distance[np.unique(direction[by_distance], return_index=True)[1]]
+        nearest = nearest[ends.secure[nearest] < self._secure[direction[nearest]]]
+        self._take(scenarios, direction[nearest], scenario[nearest], ends, nearest)
 
-    def _take(self, scenarios: Scenarios, directions: Ints, scenario: Ints, ends: Ends) -> None:
-        is_nearer = ends.secure < self._secure[directions]
-        at, scenario = directions[is_nearer], scenario[is_nearer]
-        secure, place, is_low = (column[is_nearer] for column in ends)
+    def _take(self, scenarios: Scenarios, at: Ints, scenario: Ints, ends: Ends, rays: Ints) -> None:
+        secure, place, is_low = ends.secure[rays], ends.place[rays], ends.is_low[rays]
         self._secure[at], self._step[at] = secure, scenarios.step[scenario]
         self._outage[at] = scenarios.outage[scenario]
         judge, own, has_place = scenarios.judge, (scenario, np.maximum(place, 0)), place >= 0

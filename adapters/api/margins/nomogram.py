@@ -48,7 +48,8 @@ def trace_nomogram(
         ratings, margin_percent, margin_pu, options: as in `check_security`.
 
     Returns:
-        A Nomogram, whose `points` go round the boundary, in those units.
+        A `Nomogram`, whose `points` go round the boundary. `x` and `y` are multiples of the two
+        directions, and so MW where a direction is 1 MW.
     """
     import pandas as pd
 

@@ -70,7 +70,7 @@ class Scenarios:
 
 
 def all_scenarios(studies: Studies, steps: Steps, rules: Rules, most: int) -> Iterator[Scenarios]:
-    """Few at first: each that binds makes the others' trials shorter, and so easier to solve."""
+    """Few at first, since each that binds shortens the rays of all that follow."""
     count, first, size = len(steps.labels), 0, 1
     for end in (count, count * (1 + len(rules.outages))):
         while first < end:

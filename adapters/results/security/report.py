@@ -102,7 +102,7 @@ class SecurityReport:
         return table.sort_values("excess_percent", ascending=False, kind="stable")
 
     def diagnosis(self, outage: str | int) -> Diagnosis:
-        """Why an outage has no solution, at the first such step. Give its name or its `row`."""
+        """Returns why an outage has no solution, at the first such step. Give its name or `row`."""
         rows = np.flatnonzero(self._names == outage) if isinstance(outage, str) else [outage]
         if not (len(rows) and 0 <= rows[0] < len(self._labels)):
             raise CaseError(f"there is no outage {outage!r} in this report")

@@ -22,7 +22,8 @@ def injected(at: Operating, buses: Ints, power: complex) -> Slopes:
 
 def dispatched(at: Operating, own: Ints, units: Ints, change: Array) -> Slopes:
     """More of the units' scheduled power."""
-    change = change * at.states.live_gens[:, units]
+    live = at.states.live_gens[:, units]
+    change = change * (live[:1] if (live == live[0]).all() else live)
     at_buses = Slopes.of(own, at.network.gens.bus[units], -change)
     return joined([Slopes.of(own, at.places.gens(units), change), at_buses])
 
@@ -33,9 +34,18 @@ def of_inputs(at: Operating, plan: Plan, values: Floats, is_each_alone: bool) ->
     Of the set-points that a row has for one bus, only the last counts, unless `is_each_alone`.
     """
     cells = _Cells(plan, values)
-    parts = [_of_demands(at, cells, quantity) for quantity in (P, Q, SCALING)]
-    parts += [_of_units(at, cells, quantity) for quantity in (P, SCALING)]
-    return joined(parts if at.is_linear else [*parts, _of_set_points(at, plan, is_each_alone)])
+    parts = []
+    for quantity in (P, Q, SCALING):
+        given = np.flatnonzero(plan.column[:, quantity] >= 0)
+        demands, units = np.split(given, np.searchsorted(given, [plan.demands]))
+        parts += [_of_demands(at, cells, demands, quantity)] if len(demands) else []
+        parts += [_of_units(at, cells, units, quantity)] if len(units) else []
+    if (
+        len(holders := np.flatnonzero((plan.column[:, V_SET] >= 0) & plan.holds))
+        and not at.is_linear
+    ):
+        parts.append(_of_set_points(at, plan, holders, is_each_alone))
+    return joined(parts)
 
 
 class _Cells:
@@ -43,11 +53,6 @@ class _Cells:
 
     def __init__(self, plan: Plan, values: Floats) -> None:
         self.plan, self._values = plan, values
-
-    def given(self, quantity: int, of_units: bool) -> Ints:
-        """The elements that have a column."""
-        elements = np.flatnonzero(self.plan.column[:, quantity] >= 0)
-        return np.extract((elements >= self.plan.demands) == of_units, elements)
 
     def raw(self, k: Ints, quantity: int) -> Floats:
         raw: Floats = self._values.take(self.plan.column[k, quantity], axis=1)
@@ -74,11 +79,16 @@ class _Cells:
         return self.slope(k, quantity) * self.value(k, SCALING) * (1j if quantity == Q else 1 + 0j)
 
 
-def _of_demands(at: Operating, cells: _Cells, quantity: int) -> Slopes:
-    plan, k = cells.plan, cells.given(quantity, of_units=False)
-    demands, number = demands_of(at.network), plan.number[k]
+def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
+    plan, demands, number = cells.plan, at.network.demands, cells.plan.number[k]
     change = cells.power_slope(k, quantity)
-    if quantity == P and at.states.q_limited and demands.capability and demands.capability.curves:
+    if (
+        quantity == P
+        and at.states.q_limited
+        and demands
+        and demands.capability
+        and demands.capability.curves
+    ):
         low, high = (x[number] for x in demands.q_limits(at.network.base_mva))
         q = demands.power.imag[number]
         side = 1 * (q >= high - _AT_LIMIT) - (q <= low + _AT_LIMIT)
@@ -90,7 +100,7 @@ def _of_demands(at: Operating, cells: _Cells, quantity: int) -> Slopes:
         factor = 1 + 1j + current * (vm - 1) + impedance * (vm * vm - 1)
         taken = change.real * factor.real + 1j * change.imag * factor.imag
     for loop in (each for each in at.loops if isinstance(each, InverterLoop)):
-        by_p, by_q = np.zeros((2, len(demands.bus)), np.complex128)
+        by_p, by_q = np.zeros((2, len(demands_of(at.network).bus)), np.complex128)
         by_p[loop.units.demand], by_q[loop.units.demand] = (
             loop.by_stated(1 + 0j),
             loop.by_stated(1j),
@@ -99,9 +109,8 @@ def _of_demands(at: Operating, cells: _Cells, quantity: int) -> Slopes:
     return Slopes.of(plan.column[k, quantity], plan.bus[k], taken)
 
 
-def _of_units(at: Operating, cells: _Cells, quantity: int) -> Slopes:
-    plan, k = cells.plan, cells.given(quantity, of_units=True)
-    units, curves = plan.number[k], at.network.gens.capability
+def _of_units(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
+    plan, units, curves = cells.plan, cells.plan.number[k], at.network.gens.capability
     change = cells.power_slope(k, quantity).real * ~_is_pinned(at, units) + 0j
     if quantity == P and at.states.q_limited and curves and curves.curves:
         side = at.states.dispatch.at_limit[:, units]
@@ -130,8 +139,7 @@ def _limit_slopes(capability: Capability, elements: Ints, side: Array) -> Floats
     return np.where(side > 0, high, np.where(side < 0, low, 0.0))
 
 
-def _of_set_points(at: Operating, plan: Plan, is_each_alone: bool) -> Slopes:
-    k = np.flatnonzero((plan.column[:, V_SET] >= 0) & plan.holds)
+def _of_set_points(at: Operating, plan: Plan, k: Ints, is_each_alone: bool) -> Slopes:
     buses = plan.bus[k]
     counts = at.states.live_gens[:, plan.number[k]] & (at.kind[:, buses] != PQ)
     if not is_each_alone and len(set(buses.tolist())) < len(buses):

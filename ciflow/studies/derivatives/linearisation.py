@@ -32,6 +32,7 @@ class Linearisation:
         reached = max(causes.at.max(initial=0), self._effects.at.max(initial=0))
         self._size = max(int(reached) + 1, 2 * self._buses)
         self._by_voltage, self._direct = readings.by_voltage, readings.direct.before(self._size)
+        self._moves_held = bool((causes.at // self._buses == 1).any())
         self._reads = reads.before(self._size)
 
     def forward(self, moves: Floats, solve: Solve, readings: Floats) -> None:
@@ -59,9 +60,12 @@ class Linearisation:
         solve_transposed(multipliers)
         self._reads.spread(-multipliers.view(np.float64).take(self._slots, axis=1), changes)
         of_buses = self._of_buses(multipliers)
-        of_power = self._at.has_equation * of_buses
-        self._of_buses(changes)[:] -= of_power
-        np.subtract(of_buses, of_power, out=self._of_buses(changes, self._buses))
+        if self._moves_held:
+            np.multiply(
+                of_buses, 1 - self._at.has_equation, out=self._of_buses(changes, self._buses)
+            )
+        of_buses *= self._at.has_equation
+        self._of_buses(changes)[:] -= of_buses
         self._causes.collect(changes, gradient)
 
     def _of_buses(self, vectors: Complexes, first: int = 0) -> Floats:

@@ -25,7 +25,7 @@ from ciflow.studies.derivatives.linearisation import Linearisation
 from ciflow.studies.derivatives.one_solution import Causes, OneSolution
 from ciflow.studies.derivatives.operating import Operating
 from ciflow.studies.derivatives.readings import Readings
-from ciflow.studies.derivatives.slopes import Slopes, joined
+from ciflow.studies.derivatives.slopes import NO_SLOPES, Slopes, joined
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs, RowSet
 from ciflow.studies.rows.outages import solve_with_what_is_left
@@ -62,15 +62,18 @@ class RowGradients:
         is_solved = chunk.status == SOLVED
         is_plain = is_solved & self._is_plain(chunk)
         blocks = row_states(self._grid, self._rows, chunk, self._q_limited)
+        causes, is_whole = NO_SLOPES, self._rows.outages is None and is_plain.all()
         for span, states in blocks if is_plain.any() else ():
             at = Operating(states, self._kinds(states), self._zip_loads(states))
-            causes = self._causes(self._plan, self._rows.values[span], at)
+            # Slopes of one row that served a whole block depend on no row's values or voltages.
+            if not (span.start and len(causes.value) == 1 and is_whole):
+                causes = self._causes(self._plan, self._rows.values[span], at)
             solve = partial(self._solve_transposed, at, self._rows.take(span), is_plain[span])
             Linearisation(at, read(at), causes).backward(weights_of(span), solve, gradient[span])
         for row in np.flatnonzero(is_solved & ~is_plain).tolist():
             one, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
             gradient[row] = one.gradient(read(one.at), weights)[0] if one else np.nan
-        gradient[~is_solved], gradient[:, ~self._is_known] = np.nan, np.nan
+        gradient[~is_solved], gradient[:, np.flatnonzero(~self._is_known)] = np.nan, np.nan
 
     def _is_plain(self, chunk: Chunk) -> Bools:
         """Whether a row's equations follow from its voltages and the kinds of its buses."""
@@ -133,7 +136,7 @@ class RowGradients:
                 at.zip_load[row],
             )
             point.admittance = grid.equations.admittance
-            if out := list(set(rows.outage(row).branches)):
+            if out := rows.outages and list(set(rows.outages[row].branches)):
                 point.admittance = point.admittance.copy()
                 np.subtract.at(point.admittance, grid.wiring.entries[out], grid.two_ports[out])
             point.evaluate()

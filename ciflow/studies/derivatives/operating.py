@@ -79,9 +79,8 @@ class Operating:
     @cached_property
     def has_equation(self) -> Floats:
         """[row, bus, P or Q]: 1 for a balance of power, and 0 where the voltage is held instead."""
-        has = np.empty((*self.kind.shape, 2))
-        has[..., 0], has[..., 1] = self.kind <= PV, self.kind == PQ
-        return has
+        kind = self.kind[:1] if (self.kind == self.kind[0]).all() else self.kind
+        return np.stack((kind <= PV, kind == PQ), axis=-1, dtype=float)
 
 
 class _Linear(Operating):
@@ -104,7 +103,7 @@ class _Linear(Operating):
     def flows_in(self, other: Network, branches: Ints) -> Complexes:
         table, angle = other.branches, self.states.angle()
         across = angle[:, table.from_bus] - angle[:, table.to_bus] - table.shift
-        flows = (_susceptances(other) * across)[:, branches]
+        flows = (_susceptances(other) * across * self.network.live_branches)[:, branches]
         return np.array((flows, -flows), np.complex128)
 
 

@@ -22,22 +22,22 @@ class Bounds(NamedTuple):
 
 @kernel
 def find_breaches(
-    bounds: Bounds, scenario: Ints, values: Floats, place: Ints, is_low: Ints, share: Floats
+    bounds: Bounds, scenario: Ints, values: Floats, place: Ints, is_low: Ints
 ) -> None:
     """For each row of `values`, the limit that a straight course from the base passes first.
 
-    That is at `share` of the way. The place is NONE if all values are within their limits.
+    The place is NONE if all values are within their limits.
     """
     if values.shape[1] != bounds.base.shape[1] or len(values) != len(scenario):
         raise TypeError("the values are not of these bounds")
     for row, own in enumerate(scenario):
         base, low, high = bounds.base[own], bounds.low[own], bounds.high[own]
-        place[row], share[row] = NONE, np.inf
+        place[row], first = NONE, np.inf
         for k, value in enumerate(values[row]):
             if (value < low[k]) | (value > high[k]):
                 reached = ((low[k] if value < low[k] else high[k]) - base[k]) / (value - base[k])
-                if not reached >= share[row]:
-                    place[row], is_low[row], share[row] = k, value < low[k], reached
+                if not reached >= first:
+                    place[row], is_low[row], first = k, value < low[k], reached
 
 
 @inlined
@@ -50,6 +50,27 @@ def _straight(t: Floats, old: Floats, new: Floats, low: Floats, high: Floats) ->
         if abs(change) > fastest * abs(room):
             fastest = abs(change / room)
     return float(t[2] + (t[2] - t[1]) / fastest)
+
+
+@inlined
+def _crossing(
+    square: float,
+    rate: float,
+    bend: float,
+    low: float,
+    high: float,
+    start: float,
+    span: float,
+    stop: float,
+) -> float:
+    """Where a parabola from `start` meets a limit that it is past after `span`; else `stop`."""
+    reached = square + span * (rate + bend * span)
+    if not ((reached > high * high) | ((low > 0) & (reached < low * low))):
+        return stop
+    sign, limit = (1.0, high) if reached > high * high else (-1.0, low)
+    room, rate, bend = max(sign * (limit * limit - square), 0.0), sign * rate, sign * bend
+    way = 2 * room / (rate + np.sqrt(rate * rate + 4 * bend * room))
+    return start + way if 0 <= way < span else stop
 
 
 @inlined
@@ -70,15 +91,11 @@ def _bent(
         first, second, last = values[0][k] ** 2, values[1][k] ** 2, values[2][k] ** 2
         slope = (last - second) * per_new
         bend = (slope - (second - first) * per_old) * per_both
-        at_stop = last + (stop - t[2]) * (slope + bend * (stop - t[1]))
-        is_over = at_stop > high[k] ** 2
-        if is_over | ((low[k] > 0) & (at_stop < low[k] ** 2)):
-            sign, limit = (1.0, high[k]) if is_over else (-1.0, low[k])
-            at_start = last + (start - t[2]) * (slope + bend * (start - t[1]))
-            room = max(sign * (limit * limit - at_start), 0.0)
-            rate = sign * (slope + bend * (2 * start - t[1] - t[2]))
-            way = 2 * room / (rate + np.sqrt(rate * rate + 4 * sign * bend * room))
-            stop = start + way if 0 <= way < stop - start else stop
+        at_start = last + (start - t[2]) * (slope + bend * (start - t[1]))
+        rate, span = slope + bend * (2 * start - t[1] - t[2]), stop - start
+        if rate * (rate + 2 * bend * span) < 0:  # It turns on the way, so look at its peak first.
+            stop = _crossing(at_start, rate, bend, low[k], high[k], start, -rate / (2 * bend), stop)
+        stop = _crossing(at_start, rate, bend, low[k], high[k], start, stop - start, stop)
     return stop
 
 

@@ -34,31 +34,18 @@ class Ends(NamedTuple):
     is_low: Ints
 
 
-class Verdicts(NamedTuple):
-    place: Ints
-    is_low: Ints
-    share: Floats  # Of the way from the base, at about which the ray fails.
-
-
-def judged(bounds: Bounds, scenario: Ints, trials: Trials) -> Verdicts:
-    place, is_low = np.zeros((2, len(scenario)), np.int64)
-    share = np.empty(len(scenario))
-    find_breaches(ref(bounds), scenario, trials.values, place, is_low, share)
-    place[~trials.solved], share[~trials.solved] = NOSE, 1.0
-    return Verdicts(place=place, is_low=is_low, share=share)
-
-
 class Rays:
     """Each is a direction in a `scenario`. Distances count in probes, which are small steps.
 
     The first trial is a probe, and so gives the sensitivity of every value, with all controls and
-    limits at work. Each later one goes where the last three predict the first violation.
+    limits at work. Each later one goes where the last three predict the first violation,
+    so that a voltage which rises past its limit and falls again is not leapt over.
     """
 
     def __init__(
         self, bounds: Bounds, scenario: Ints, solve: Callable[[Ints, Floats], Trials]
     ) -> None:
-        self._bounds, self._scenario, self._solve = bounds, scenario, solve
+        self._bounds, self._scenario, self._solve = ref(bounds), scenario, solve
         count = len(scenario)
         self._secure, self._failed = np.zeros(count), np.full(count, np.inf)
         self._place, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
@@ -68,28 +55,25 @@ class Rays:
         )
         self._t[:, 2], self._values[:, 2] = 0.0, bounds.base[scenario]
 
-    def search(self, failed: Floats) -> Ends:
-        """Each is known to fail at `failed`, unless that is infinite."""
-        rays, rounds = np.arange(len(failed)), 0
-        trial = np.where(failed < np.inf, failed, 1.0)
+    def search(self, direction: Ints, known: Floats) -> Ends:
+        """A ray stops where its `direction` is `known` to end, or where another of it fails."""
+        rays, rounds, trial = np.arange(len(direction)), 0, np.ones(len(direction))
+        most = np.minimum(known, ENDLESS)
         while len(rays):
-            self._try(rays, trial)
-            gap = self._failed - self._secure
-            rays = np.flatnonzero(
-                (gap > PRECISION * self._secure + _LEAST) & (self._secure < ENDLESS)
-            )
-            rounds += 1
+            self._try(rays, np.minimum(trial, most[direction[rays]]))
+            np.minimum.at(most, direction, self._failed)
+            is_open = self._failed - self._secure > PRECISION * self._secure + _LEAST
+            rays, rounds = np.flatnonzero(is_open & (self._secure < most[direction])), rounds + 1
             trial = self._next(rays, is_aimed=rounds < _AIMED_ROUNDS or rounds % 2 == 1)
         return Ends(secure=self._secure, place=self._place, is_low=self._is_low)
 
     def _try(self, rays: Ints, t: Floats) -> None:
-        trials = self._solve(rays, t)
-        verdicts = judged(self._bounds, self._scenario[rays], trials)
-        fails = verdicts.place != NONE
+        trials, (place, is_low) = self._solve(rays, t), np.zeros((2, len(rays)), np.int64)
+        find_breaches(self._bounds, self._scenario[rays], trials.values, place, is_low)
+        place[~trials.solved] = NOSE
+        fails, solved = place != NONE, rays[trials.solved]
         self._secure[rays[~fails]], self._failed[rays[fails]] = t[~fails], t[fails]
-        self._place[rays[fails]] = verdicts.place[fails]
-        self._is_low[rays[fails]] = verdicts.is_low[fails]
-        solved = rays[trials.solved]
+        self._place[rays[fails]], self._is_low[rays[fails]] = place[fails], is_low[fails]
         for history, new in ((self._t, t), (self._values, trials.values)):
             history[solved, :2] = history[solved, 1:]
             history[solved, 2] = new[trials.solved]
@@ -105,7 +89,7 @@ class Rays:
         if not is_aimed:
             return halfway
         crossing = predict(
-            bounds=ref(self._bounds),
+            bounds=self._bounds,
             scenario=self._scenario,
             rays=rays,
             t=self._t,
@@ -119,4 +103,4 @@ class Rays:
         trial = np.where(
             failed < np.inf, trial, np.minimum(trial, np.maximum(_LEAP * secure, _FIRST_LEAP))
         )
-        return np.where(trial < failed, np.minimum(trial, ENDLESS), halfway)
+        return np.where(trial < failed, trial, halfway)

@@ -247,11 +247,12 @@ def test_sensitivities_forward_and_adjoint(seed, of, number, options, is_linear)
         "q_mvar": data["bus"][:, 3],
     }
     stated = pd.Series(own.get(to[1], stated.iloc[0].to_numpy()), stated.columns)
-    options = {"algorithm": "dc"} if is_linear else options
+    outage = seed % len(data["branch"]) if seed % 3 else None
     try:
-        ciflow.solve(data, **options)
+        ciflow.Solver(data).solve(outage=outage, **options)
     except ciflow.ConvergenceError:
         assume(False)
+    options = ({"algorithm": "dc"} if is_linear else options) | {"outage": outage}
     assert_sensitivities(data, of, to, lambda k, step: {to: {k: stated[k] + step}}, **options)
 
 

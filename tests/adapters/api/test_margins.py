@@ -155,6 +155,18 @@ def test_a_violation_that_is_there_already_is_named_and_limits_only_what_worsens
     assert ciflow.hosting_capacity(net, [1], "load", margin_percent=0)["mw"].item() < 1e-4
 
 
+def test_a_voltage_that_rises_past_its_limit_and_falls_again_is_not_leapt_over():
+    outages, less = [7, 12, 2], {"load_p": {4: -0.5}, "gen_p": {2: -1}}
+    point = ciflow.trace_nomogram("case39", less, {"load_p": {4: 1}}, outages).points.iloc[0]
+    assert point[["violation", "index", "outage"]].tolist() == ["overvoltage", 2, "branch 2"]
+    steps = pd.Series([0.995 * point["x"], 1.005 * point["x"], 1200])
+    load_p, gen_p = pd.DataFrame({4: 500 - steps / 2}), pd.DataFrame({2: 650 - steps})
+    vm = ciflow.solve_series("case39", load_p=load_p, gen_p=gen_p, outages=[2] * 3).table(
+        "bus", "vm_pu"
+    )
+    assert (vm[2] > 1.06).tolist() == [False, True, False]
+
+
 def test_workers_and_blocks_change_nothing():
     alone = ciflow.hosting_capacity("case300", kind="load")
     pd.testing.assert_frame_equal(ciflow.hosting_capacity("case300", kind="load", workers=2), alone)
