@@ -15,7 +15,9 @@ myst_heading_anchors = 3
 default_role = "literal"  # Docstrings put names in single backticks.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
+napoleon_use_rtype = napoleon_use_param = napoleon_use_keyword = False
+smartquotes_action = "D"  # Only dashes: docstrings quote values that readers copy.
 highlight_language = "text"
 
 html_theme, html_title = "furo", "ciflow"

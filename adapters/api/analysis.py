@@ -58,7 +58,7 @@ def trace_pv_curve(
         step: the largest relative change of a voltage between points.
 
     Returns:
-        A `PVCurve`: each point's loading as a multiple of the source's, and its voltages in pu.
+        A `PVCurve`, with each point's loading as a multiple of the source's, and voltages in pu.
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")

@@ -66,13 +66,12 @@ def solve_series(source: Source, **options: Unpack[SeriesOptions]) -> BatchResul
         tolerance, q_limits, release_q_limits, distributed_slack: as for `solve`.
         controls: as for `solve`. Discrete taps start each step where the last one left them; the
             steps then run in order in this thread, whatever `workers` says.
-        tdpf, file_controls and the other options of `load`.
+        tdpf, file_controls: these and the other options of `load`.
         workers: a number of threads (1), or a dask.distributed.Client.
         progress: show a progress bar if there is a terminal (True).
 
     Returns:
-        A `BatchResult` with a row for each step: voltages in pu, and tables in MW, Mvar, kA and
-        percent.
+        A `BatchResult` with a row for each step, in pu, MW, Mvar, kA and percent.
     """
     return _series(source, dict(options)).whole()
 

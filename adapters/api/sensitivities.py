@@ -73,8 +73,8 @@ def sensitivities(
         options: those of `load`. The other keywords are those of `solve`.
 
     Returns:
-        A DataFrame [row, column], in the result's unit for each unit of the input: MW/MW, pu/Mvar,
-        or percent for each tap position. It is NaN where the result is.
+        A DataFrame [row, column], in the result's unit for each unit of the input, such as MW/MW,
+        pu/Mvar or percent for each tap position. It is NaN where the result is.
     """
     import pandas as pd
 
@@ -105,7 +105,7 @@ def voltage_sensitivities(
     """The `sensitivities` of all voltage magnitudes to power that is injected at `buses`.
 
     Returns:
-        dV/dP in pu/MW and dV/dQ in pu/Mvar: two DataFrames [bus, one of `buses`].
+        Two DataFrames [bus, one of `buses`], of dV/dP in pu/MW and of dV/dQ in pu/Mvar.
     """
     network, keys, controls = load_balanced(source), list(buses), listed(controls)
     for key in keys:

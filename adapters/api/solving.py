@@ -60,8 +60,8 @@ class Solver:
             start: also "last", the last solution; if that fails or there is none, as "auto".
             outage: an element, or a list of those, as in `solve_contingencies`.
             new_slack: let a part that loses its slack take its largest unit as one.
-            load_p and the other keywords of `solve_series`: a value for each element, or a dict
-                or Series by the ids of some.
+            load_p: a value for each element, or a dict or Series by the ids of some. So are the
+                other keywords of `solve_series`.
             profiles: such values for any column, as {("trafo", "tap_pos"): {0: 2}}.
 
         Returns:
@@ -124,10 +124,11 @@ def solve(
             AreaInterchange, HvdcLink, VoltVar, VoltWatt.
         acceleration: gauss_seidel's factor, between 0 and 2.
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
-        dclines, per_load_zip, file_controls, three_phase, tdpf and its options: as for `load`.
+        dclines, per_load_zip, file_controls, three_phase: as for `load`.
+        tdpf, tdpf_delay_s, tdpf_update_r_theta: likewise.
 
     Returns:
-        A `Result`: complex voltages in pu, and tables in pu, degrees, MW, Mvar and percent.
+        A `Result`, with complex voltages in pu, and tables in pu, degrees, MW, Mvar and percent.
 
     Raises:
         CaseError: the input is wrong.

@@ -51,13 +51,13 @@ def load(
         per_load_zip: give each load of a net its own voltage dependence, where pandapower
             averages it over the bus.
         file_controls: put the tap changers, phase shifters, switched shunts and area interchange
-            of a PSS/E or IEEE file to work. Otherwise they rest where the file has them.
+            of a PSS/E or IEEE file to work. Otherwise they stay where the file has them.
         tdpf, tdpf_delay_s, tdpf_update_r_theta: for a net's temperature-dependent lines, as in
             `pp.runpp`.
         three_phase: model each phase of a net, as `pp.runpp_3ph` does. A .dss file always is.
 
     Returns:
-        The grid in per unit, to pass as a source: a `Network`, or its kin for three phases.
+        The grid in per unit, to pass as a source. For a balanced one that is a `Network`.
     """
     data = source if isinstance(source, Network | Feeder | GridFile) else open_source(source)
     if three_phase and not (is_net(data) or isinstance(data, Feeder)):

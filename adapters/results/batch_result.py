@@ -96,12 +96,12 @@ class BatchResult:
 
     @property
     def nodes(self) -> Any:
-        """In three phases: the pandas index that names the columns of `voltage`."""
+        """In three phases, the pandas index that names the columns of `voltage`."""
         raise AttributeError("nodes is for a series in three phases")
 
     @property
     def unbalance_percent(self) -> Floats:
-        """In three phases: the negative sequence over the positive, [row, bus]."""
+        """In three phases, the negative sequence over the positive, [row, bus]."""
         raise AttributeError("unbalance_percent is for a series in three phases")
 
     @cached_property
@@ -111,7 +111,7 @@ class BatchResult:
 
     @cached_property
     def vsc(self) -> Any:
-        """What the converters take, each a table [row, converter]: `vsc["p_dc_mw"]`."""
+        """What the converters take, each a table [row, converter], as `vsc["p_dc_mw"]`."""
         import pandas as pd
 
         return pd.concat({name: self.table("vsc", name) for name in CONVERTER_POWERS}, axis=1)
@@ -212,7 +212,7 @@ class BatchResult:
 
     @cached_property
     def controls(self) -> Any:
-        """The columns of `Result.controls`, each a table [row, control]: `controls["setting"]`.
+        """The columns of `Result.controls`, each a table [row, control], as `controls["value"]`.
 
         Controls are numbered in the order given, and the grid's own devices follow. A row that
         failed, and a control that an outage leaves idle, have NaN.

@@ -19,7 +19,7 @@ _COLOURS = {
     "undervoltage": "#e09f1f",
     "voltage collapse": "#6b3fa0",
 }
-_MOST_NAMED_BARS, _MOST_IN_LEGEND = 45, 9
+_MOST_NAMED_BARS, _MOST_NAMED_DOTS, _MOST_IN_LEGEND = 45, 25, 9
 
 
 def plot_capacities(path: Path, title: str, grid: Network | Feeder, table: Any) -> None:
@@ -30,7 +30,7 @@ def plot_capacities(path: Path, title: str, grid: Network | Feeder, table: Any) 
     with figure(path, (9, 7.5) if has_map else (9, 5)) as drawing:
         drawing.suptitle(title)
         if has_map and places is not None:
-            _draw_map(drawing, places, _joined_buses(grid), rows, table["mw"].to_numpy())
+            _draw_map(drawing, places, _joined_buses(grid), rows, table["mw"])
         else:
             _draw_bars(drawing.subplots(), table.sort_values("mw"))
 
@@ -46,11 +46,12 @@ def _joined_buses(grid: Network | Feeder) -> Ints:
     return ends[:, (ends >= 0).all(axis=0)]
 
 
-def _draw_map(drawing: Any, places: Floats, joined: Ints, rows: Ints, mw: Floats) -> None:
+def _draw_map(drawing: Any, places: Floats, joined: Ints, rows: Ints, by_bus: Any) -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, Normalize
 
-    axes, order = drawing.subplots(), np.argsort(-mw)
+    axes, mw = drawing.subplots(), by_bus.to_numpy()
+    order = np.argsort(-mw)
     axes.add_collection(LineCollection(list(places.T[joined.T]), colors="#b8b8b8", linewidths=0.8))
     top = np.quantile(mw, 0.95)  # A few buses at the source would take up the whole scale.
     is_wide = mw.min() > 0 and top > 30 * mw.min()
@@ -66,6 +67,10 @@ def _draw_map(drawing: Any, places: Floats, joined: Ints, rows: Ints, mw: Floats
     drawing.colorbar(
         dots, label="hosting capacity (MW)", shrink=0.7, format="%g", extend="max"
     ).minorticks_off()
+    for k, bus in enumerate(by_bus.index if len(mw) <= _MOST_NAMED_DOTS else ()):
+        label = f"{bus}\n{mw[k]:.3g} MW"
+        axes.annotate(label, places[:, rows[k]], (0, 8), textcoords="offset points", ha="center")
+    axes.margins(0.08)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
 

@@ -123,7 +123,7 @@ class Result:
 
     @cached_property
     def gen(self) -> Any:
-        """bus, p_mw, q_mvar, and q_limit: +1 or -1 where Q limits hold the unit, else 0."""
+        """bus, p_mw, q_mvar, and q_limit, which is +1 or -1 at a Q limit, and else 0."""
         return self._table("gen")
 
     @cached_property
@@ -155,17 +155,17 @@ class Result:
 
     @cached_property
     def node(self) -> Any:
-        """In three phases: vm_pu, va_degree and v_kv to the ground, and whether it floats."""
+        """In three phases, vm_pu, va_degree and v_kv to the ground, and whether it floats."""
         raise _not_in_phases("node")
 
     @cached_property
     def conductor(self) -> Any:
-        """In three phases: i_ka, p_mw and q_mvar into each element, by terminal and conductor."""
+        """In three phases, i_ka, p_mw and q_mvar into each element, by terminal and conductor."""
         raise _not_in_phases("conductor")
 
     @cached_property
     def violations(self) -> Any:
-        """In three phases: overloads in percent and voltages in pu, the worst first."""
+        """In three phases, overloads in percent and voltages in pu, the worst first."""
         raise _not_in_phases("violations")
 
     @cached_property

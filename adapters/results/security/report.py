@@ -54,7 +54,7 @@ class SecurityReport:
 
     @cached_property
     def by_outage(self) -> Any:
-        """Those without a solution first, then by `severity`: the sum of their excess_percent."""
+        """Those without a solution first, then by `severity`, the sum of their excess_percent."""
         import pandas as pd
 
         fates, breaches, count = self._found.fates, self._breaches, len(self._labels)
