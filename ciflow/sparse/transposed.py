@@ -24,11 +24,11 @@ class TransposedLU(BlockLU):
         super().__init__(structure._replace(a_block=mirrored))
 
     def factorise(self, rhs: Complexes) -> Complexes:
-        _transpose_each(self.blocks)
+        transpose_each(self.blocks)
         return super().factorise(rhs)
 
 
 @kernel
-def _transpose_each(blocks: Complexes) -> None:
+def transpose_each(blocks: Complexes) -> None:
     for p in range(len(blocks)):
         store(blocks, p, _transposed(load_quad(blocks, p)))

@@ -55,4 +55,8 @@ def layouts():
         yield from _lines("jacobian", ciflow.jacobian(net))
         yield from _lines("dv/dp", ciflow.voltage_sensitivities("case9", [5, 7])[0])
         yield from _lines("impedances", ciflow.BusImpedance("case9").columns([5, 7]))
+        yield from _lines("sensitivities", ciflow.sensitivities("case9"))
+        yield from _lines("capacity", ciflow.hosting_capacity("case9"))
+        nomogram = ciflow.trace_nomogram("case9", {"load_p": {5: 1}}, {"gen_p": {1: 1}})
+        yield from _lines("nomogram", nomogram.points[:0])
         yield f"outages.labels: {ciflow.solve_contingencies(net).labels}"

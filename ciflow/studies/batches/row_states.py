@@ -117,7 +117,7 @@ class RowStates(States):
 
     def gens_in_service(self) -> Bools:
         in_service = np.repeat(self.network.gens.in_service[None], len(self), axis=0)
-        in_service[_owners(self._outages.gen_ptr), self._outages.gens] = False
+        in_service[_owners(self.outages.gen_ptr), self.outages.gens] = False
         return in_service
 
     def two_ports(self, branches: slice) -> Complexes:
@@ -164,12 +164,12 @@ class RowStates(States):
         return lost
 
     @cached_property
-    def _outages(self) -> Outages:
+    def outages(self) -> Outages:
         return self._rows.packed_outages(len(self.network.two_ports), len(self.network.gens.bus))
 
     @cached_property
     def _branches_out(self) -> tuple[Ints, Ints]:
-        return _owners(self._outages.branch_ptr), self._outages.branches
+        return _owners(self.outages.branch_ptr), self.outages.branches
 
     def _changes(self) -> Iterator[tuple[slice, Controlled]]:
         """Runs of rows with changed branches. While controls rest, rows share those arrays."""

@@ -63,7 +63,8 @@ class _Cells:
         if not is_given.any():
             return np.asarray(plan.stated[None, k, quantity])
         limited = within(self.raw(k, quantity), plan.low[k, quantity], plan.high[k, quantity])
-        return np.where(is_given, limited * plan.scale[k, quantity], plan.stated[k, quantity])
+        scaled: Floats = limited * plan.scale[k, quantity]
+        return np.where(is_given, scaled, plan.stated[k, quantity])
 
     def slope(self, k: Ints, quantity: int) -> Floats:
         low, high = self.plan.low[k, quantity], self.plan.high[k, quantity]

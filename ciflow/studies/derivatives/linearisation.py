@@ -40,8 +40,10 @@ class Linearisation:
         changes = np.zeros((len(moves), self._size), np.complex128)
         self._causes.spread(moves, changes)
         unknowns = np.zeros((len(moves), self._nodes), np.complex128)
-        power, held = self._of_buses(changes), self._of_buses(changes, self._buses)
-        self._of_buses(unknowns)[:] = held - self._at.has_equation * (held + power)
+        of_buses, has_equation = self._of_buses(unknowns), self._at.has_equation
+        np.multiply(self._of_buses(changes), -has_equation, out=of_buses)
+        if self._moves_held:
+            of_buses += self._of_buses(changes, self._buses) * (1 - has_equation)
         self._reads.collect(changes, residuals := np.zeros((len(moves), len(self._slots))))
         unknowns.view(np.float64)[:, self._slots] = -residuals
         solve(unknowns)

@@ -8,13 +8,10 @@ import numpy as np
 
 from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
-from ciflow.formulations.polar import WHOLE_POLAR
-from ciflow.formulations.state import Point
 from ciflow.grid.elements import ISOLATED, SLACK
 from ciflow.grid.network import Network
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
-from ciflow.sparse.transposed import TransposedLU
 from ciflow.sparse.workspace import Workspace
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.chunk import Chunk
@@ -24,6 +21,7 @@ from ciflow.studies.derivatives.grid_causes import GridCause
 from ciflow.studies.derivatives.linearisation import Linearisation
 from ciflow.studies.derivatives.one_solution import Causes, OneSolution
 from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.plain_rows import PlainRows
 from ciflow.studies.derivatives.readings import Readings
 from ciflow.studies.derivatives.slopes import NO_SLOPES, Slopes, joined
 from ciflow.studies.rows.applying import Applier
@@ -68,7 +66,9 @@ class RowGradients:
             # Slopes of one row that served a whole block depend on no row's values or voltages.
             if not (span.start and len(causes.value) == 1 and is_whole):
                 causes = self._causes(self._plan, self._rows.values[span], at)
-            solve = partial(self._solve_transposed, at, self._rows.take(span), is_plain[span])
+            solve = partial(
+                self._plain.solve_transposed, at, states.outages, np.flatnonzero(is_plain[span])
+            )
             Linearisation(at, read(at), causes).backward(weights_of(span), solve, gradient[span])
         for row in np.flatnonzero(is_solved & ~is_plain).tolist():
             one, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
@@ -120,28 +120,8 @@ class RowGradients:
         return np.array([unscaled.at_buses(power, size)[1] for power in states.demand_power()])
 
     @cached_property
-    def _room(self) -> tuple[Point, TransposedLU]:
-        point = Point(self._grid.equations, np.ones(len(self._grid.island), np.complex128))
-        return point, TransposedLU(self._workspace.lu.structure)
-
-    def _solve_transposed(
-        self, at: Operating, rows: RowSet[Inputs], chosen: Bools, vectors: Complexes
-    ) -> None:
-        (point, lu), grid = self._room, self._grid
-        unused = np.empty_like(point.voltage)
-        for row in np.flatnonzero(chosen).tolist():
-            point.voltage, point.kind, point.zip_load = (
-                at.voltage[row],
-                at.kind[row],
-                at.zip_load[row],
-            )
-            point.admittance = grid.equations.admittance
-            if out := rows.outages and list(set(rows.outages[row].branches)):
-                point.admittance = point.admittance.copy()
-                np.subtract.at(point.admittance, grid.wiring.entries[out], grid.two_ports[out])
-            point.evaluate()
-            WHOLE_POLAR.assemble(point, self._workspace.tangents, lu.blocks, unused)
-            vectors[row] = lu.factorise(vectors[row])
+    def _plain(self) -> PlainRows:
+        return PlainRows(self._grid, self._workspace.lu.structure)
 
     @cached_property
     def _applier(self) -> Applier:

@@ -14,9 +14,10 @@ from pypower.ext2int import ext2int
 from pypower.makePTDF import makePTDF
 
 import ciflow
+from ciflow.studies.derivatives import plain_rows
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, full_net, options_of
-from tests.grids import case, cases, random_case, seeds
+from tests.grids import case, cases, make_case, random_case, seeds
 from tests.nets import random_curves, random_net, ring
 from tests.profiles import INJECTIONS, columns_of, random_outages
 
@@ -264,6 +265,19 @@ def test_a_slack_that_hands_on_its_role_keeps_a_p_that_depends_on_the_load(of):
     assert_sensitivities(
         data, of, "load_p", lambda k, step: {("load", "p_mw"): {k: load[k] + step}}, q_limits=True
     )
+
+
+def test_a_jacobian_that_needs_pivoting_has_its_gradient_too(monkeypatch):
+    line, capacitor = (1, 2, 0.0, 0.1, 0.0), (2, 3, 0.0, -0.1, 0.0)
+    others = [(*ends, 0.01, 0.2, 0.0) for ends in ((1, 3), (1, 4), (1, 5), (3, 4), (3, 5), (4, 5))]
+    data = make_case([0, 0, 0.3, 0.1, 0.1], [(1, 0, 1.0)], [line, capacitor, *others])
+    load_p, pivoted, lu = np.outer([0.5, 1, 1.5], data["bus"][:, 2]), [], plain_rows.PivotingLU
+    monkeypatch.setattr(plain_rows, "PivotingLU", lambda *x: pivoted.append(1) or lu(*x))
+    gradient = ciflow.solve_series(data, load_p=load_p).gradient({"losses": 1})["load_p"]
+    np.testing.assert_allclose(
+        gradient[1], ciflow.sensitivities(data, "losses", "load_p").iloc[0], atol=1e-7
+    )
+    assert len(pivoted) == 3
 
 
 def test_the_dc_sensitivities_are_pypowers_ptdf():
