@@ -155,10 +155,8 @@ class Study:
         studies, spans = self.studies, self._spans()
         shared = Shared(solver=studies.solver, variants=studies.engine.variants)
         tasks = (self._task(span, whole) for span in spans)
-        name, is_shown = (
-            "steps" if self.is_series else "outages",
-            studies.progress and len(spans) > 1,
-        )
+        name = "steps" if self.is_series else "outages"
+        is_shown = studies.progress and len(spans) > 1
         with progress_bar(name, len(self.labels), is_shown) as advance:
             for span, done in zip(
                 spans, run_chunks(solve_chunk, shared, tasks, studies.workers), strict=True

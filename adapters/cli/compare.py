@@ -62,13 +62,11 @@ def compare(
         from ciflow.validation.comparison.report import Comparison
 
         _check_outputs(output, plot, len(cases))
-        networks, compared = (
-            {
-                case: load_balanced(case, dclines=dclines, file_controls=file_controls)
-                for case in cases
-            },
-            [],
-        )
+        networks = {
+            case: load_balanced(case, dclines=dclines, file_controls=file_controls)
+            for case in cases
+        }
+        compared = []
         with progress_bar("Comparing", len(networks)) as advance:
             for case, network in networks.items():
                 table = comparison.compare(

@@ -24,7 +24,7 @@ def compile() -> None:
     with reporting():
         if any(kernel.stats.cache_path is None for kernel in KERNELS):
             raise CaseError("no folder can keep the compiled code; set NUMBA_CACHE_DIR to one")
-        say("Compiling; this takes about a minute the first time.")
+        say("Compiling; this takes two or three minutes the first time.")
         started, paused.has_told = perf_counter(), True
         run_every_kernel()
         say(f"{len(KERNELS)} kernels are ready, after {perf_counter() - started:.0f} s.")

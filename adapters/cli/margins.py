@@ -181,9 +181,11 @@ def _curves(volt_var: str | None, volt_watt: str | None) -> list[VoltVar | VoltW
 
     curves: list[VoltVar | VoltWatt] = []
     if volt_var:
-        curves.append(VoltVar(vm_pu=points(volt_var)[0], q_pu=points(volt_var)[1]))
+        vm_pu, shares = points(volt_var)
+        curves.append(VoltVar(vm_pu=vm_pu, q_pu=shares))
     if volt_watt:
-        curves.append(VoltWatt(vm_pu=points(volt_watt)[0], p_pu=points(volt_watt)[1]))
+        vm_pu, shares = points(volt_watt)
+        curves.append(VoltWatt(vm_pu=vm_pu, p_pu=shares))
     return curves
 
 

@@ -130,10 +130,8 @@ def _summarise(case: str, network: Network, result: Result, seconds: float) -> N
     if limited := np.count_nonzero(result.gen["q_limit"]):
         say(f"Q limits    {limited} generators are at a limit")
     table = result.branch
-    mva, loading = (
-        np.hypot(table["p_from_mw"], table["q_from_mvar"]).to_numpy(),
-        table["loading_percent"].to_numpy(),
-    )
+    mva = np.hypot(table["p_from_mw"], table["q_from_mvar"]).to_numpy()
+    loading = table["loading_percent"].to_numpy()
     rows = (
         (
             network.describe_branch(int(network.labels.branch.position[k])),

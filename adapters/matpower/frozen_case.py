@@ -31,21 +31,17 @@ def _buses(state: State, numbers: Ints, of_branches: Complexes) -> Floats:
     load = sum_at(network.gens.bus, state.gen_power, len(vm)) - state.scheduled
     if len(state.zip_load):
         load += state.zip_load[:, 0] * (vm - 1) + state.zip_load[:, 1] * (vm * vm - 1)
-    load, shunt = (
-        np.where(supplied, load, buses.load),
-        buses.shunt + state.added_shunt + of_branches,
-    )
+    load = np.where(supplied, load, buses.load)
+    shunt = buses.shunt + state.added_shunt + of_branches
     bus = np.zeros((len(vm), c.VMIN + 1))
     bus[:, c.BUS_I], bus[:, c.BUS_TYPE] = numbers, state.kind
     powers = np.column_stack((load, shunt)).view(np.float64) * network.base_mva
     bus[:, c.PD : c.BS + 1] = np.round(powers, 11) + 0.0
     bus[:, c.VM] = np.where(supplied, vm, buses.vm)
     bus[:, c.VA] = np.degrees(np.where(supplied, state.angle(), buses.va))
-    bus[:, c.BUS_AREA], bus[:, c.BASE_KV], bus[:, c.ZONE] = (
-        np.maximum(buses.area, 1),
-        buses.base_kv,
-        1,
-    )
+    bus[:, c.BUS_AREA] = np.maximum(buses.area, 1)
+    bus[:, c.BASE_KV] = buses.base_kv
+    bus[:, c.ZONE] = 1
     bus[:, [c.VMIN, c.VMAX]] = 0.9, 1.1
     for column, limit in zip((c.VMIN, c.VMAX), network.voltage_limits, strict=True):
         bus[: len(limit), column][~np.isnan(limit)] = limit[~np.isnan(limit)]
@@ -78,11 +74,9 @@ def _branches(state: State, numbers: Ints) -> tuple[Floats, Complexes]:
     branch[:, c.BR_R], branch[:, c.BR_X], branch[:, c.BR_B] = z.real, z.imag, 2 * half
     branch[:, c.RATE_A] = np.nan_to_num(branches.rating[0] * network.base_mva, posinf=0.0)
     branch[:, c.TAP], branch[:, c.SHIFT] = ratio * (branches.changer > 0), np.degrees(shift)
-    branch[:, c.BR_STATUS], branch[:, c.ANGMIN], branch[:, c.ANGMAX] = (
-        branches.in_service,
-        -360,
-        360,
-    )
+    branch[:, c.BR_STATUS] = branches.in_service
+    branch[:, c.ANGMIN] = -360
+    branch[:, c.ANGMAX] = 360
     # A tap moves none of the admittance that is left to the buses.
     rest = (branches.charging - 1j * half) * live / (branches.ratio**2, np.ones(len(z)))
     ends = np.array((branches.from_bus, branches.to_bus))

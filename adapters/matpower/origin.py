@@ -77,16 +77,12 @@ class CaseOrigin(Origin):
             grid = _without(grid, each)
         cells = [each for each in cells if each.table not in AT_BUSES]
         branches, on = grid.branches, grid.gens.in_service.copy()
-        closed, ratio, shift = (
-            branches.in_service.copy(),
-            branches.ratio.copy(),
-            branches.shift.copy(),
-        )
+        closed = branches.in_service.copy()
+        ratio = branches.ratio.copy()
+        shift = branches.shift.copy()
         for each in cells:
-            own, column = (
-                self.elements(grid, each.table, each.column),
-                _COLUMNS[each.column.lower()],
-            )
+            own = self.elements(grid, each.table, each.column)
+            column = _COLUMNS[each.column.lower()]
             at, values = own.position[each.rows], _numbers(own, each)
             self.refuse_unfollowed(grid, column, at, values, _is_unit(grid, each.table))
             if _is_unit(grid, each.table):

@@ -75,11 +75,9 @@ class ControlReader:
         trafo.Name, trafo.Wdg = target, tapped
         middle, half = (trafo.MaxTap + trafo.MinTap) / 2, (trafo.MaxTap - trafo.MinTap) / 2
         most, tap, trafo.Wdg = trafo.NumTaps / 2, trafo.Tap, winding
-        phases, step, is_delta = (
-            self._elements[element].phases,
-            half / (most or np.inf),
-            trafo.IsDelta,
-        )
+        phases = self._elements[element].phases
+        step = half / (most or np.inf)
+        is_delta = trafo.IsDelta
         volts = 1000 * trafo.kV / (np.sqrt(3) if phases > 1 and not is_delta else 1)
         sensed = _winding_pairs(self._instance, target, phases, is_delta)
         phase, ratio, local = _phase(own, "ptphase", phases), own.number("ptratio"), None

@@ -43,13 +43,9 @@ def _with_settings(device: Protection, instance: Instance, own: Properties) -> P
         lowest = min(multiples("fusecurve"), default=inf)
         return device._replace(phase_amps=lowest * own.number("ratedcurrent"))
     if own.name.startswith("recloser") or own.word("type") == "current":
-        suffix = (
-            "curve"
-            if own.name.startswith("relay")
-            else "fast"
-            if own.number("numfast")
-            else "delayed"
-        )
+        suffix = "curve"
+        if own.name.startswith("recloser"):
+            suffix = "fast" if own.number("numfast") else "delayed"
         return device._replace(
             phase_amps=pickup(f"phase{suffix}", "phase"),
             ground_amps=pickup(f"ground{suffix}", "ground"),

@@ -114,9 +114,10 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
 def _put_stances(script: Script, feeder: Feeder, stances: Stances) -> None:
     for control, stance in zip(feeder.controls, stances, strict=True):
         put(script.instance, control, stance.position)
-        (script.history.turned.add if stance.is_turned else script.history.turned.discard)(
-            control.name
-        )
+        if stance.is_turned:
+            script.history.turned.add(control.name)
+        else:
+            script.history.turned.discard(control.name)
 
 
 def _note_cut_outs(script: Script, circuit: Circuit, running: dict[int, bool]) -> None:

@@ -62,16 +62,12 @@ class ShapeRows:
             return known[name, late]
 
         for follower in {_key(f): f for f in self._shapes.followers}.values():
-            own, values = (
-                out[:, self._columns[_key(follower)] :],
-                shape(follower.shape, follower.late_hours),
-            )
+            own = out[:, self._columns[_key(follower)] :]
+            values = shape(follower.shape, follower.late_hours)
             if isinstance(follower.unit, Battery):
                 own[:, : storage.WIDTH] = 0.0
-                own[:, storage.SIGNAL], own[:, storage.HOUR] = (
-                    follower.factor * values[0],
-                    hours % 24,
-                )
+                own[:, storage.SIGNAL] = follower.factor * values[0]
+                own[:, storage.HOUR] = hours % 24
             elif follower.unit is None:
                 p, q = values
                 own[:, _OF_P], own[:, _OF_Q], own[:, _P_WITHOUT_Q] = p, q, p * (q == 0)
@@ -90,11 +86,9 @@ class ShapeRows:
         limited = outputs(self._laws, stated, np.ones(stated.shape), state)
         power = np.where([f.element in self._on_curves for f, _ in self._pv], stated, limited)
         first = np.array([self._columns[_key(follower)] for follower, _ in self._pv])
-        out[:, first + KW], out[:, first + KVAR], out[:, first + STATE] = (
-            power.real,
-            power.imag,
-            state,
-        )
+        out[:, first + KW] = power.real
+        out[:, first + KVAR] = power.imag
+        out[:, first + STATE] = state
 
     def inputs_on(self, feeder: Feeder) -> FeederInputs:
         base, followers = given_of(feeder), self._shapes.followers
@@ -131,10 +125,8 @@ class ShapeRows:
             if follower.unit:
                 of_p, of_q = {KW: -abs(per_kw)}, {KVAR: -abs(per_kw)}
             elif shape.is_actual:
-                of_p, of_q = (
-                    {_OF_P: per_kw},
-                    {_OF_Q: per_kw, _P_WITHOUT_Q: per_kw * follower.q_per_p},
-                )
+                of_p = {_OF_P: per_kw}
+                of_q = {_OF_Q: per_kw, _P_WITHOUT_Q: per_kw * follower.q_per_p}
             else:
                 p, q = follower.factor * base[2 * k : 2 * k + 2]
                 of_p, of_q = {_OF_P: p}, {_OF_Q: q}

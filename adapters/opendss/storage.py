@@ -52,10 +52,8 @@ class Battery(NamedTuple):
     def dispatched(self, charge: Charge, signal: float, is_time: bool) -> Charge:
         """`is_time` says that the step is within its own length of the hour to charge at."""
         rounding = _ROUNDING * self.full_kwh
-        can_give, can_take = (
-            charge.kwh > self.reserve_kwh + rounding,
-            charge.kwh < self.full_kwh - rounding,
-        )
+        can_give = charge.kwh > self.reserve_kwh + rounding
+        can_take = charge.kwh < self.full_kwh - rounding
         low, high, direction = self.charge_trigger, self.discharge_trigger, charge.direction
         if self.mode == "follow":
             direction = int(np.sign(signal))

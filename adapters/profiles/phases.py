@@ -62,10 +62,8 @@ class PhaseInjections:
         return partial(_inputs, columns, self._q_limits)
 
     def stated(self, inputs: FeederInputs) -> Floats:
-        values, (columns, first) = (
-            np.zeros(inputs.width),
-            np.unique(inputs.column, return_index=True),
-        )
+        values = np.zeros(inputs.width)
+        columns, first = np.unique(inputs.column, return_index=True)
         weight = inputs.weight[first]
         values[columns] = given_of(self._feeder)[inputs.place[first]] / np.where(weight, weight, 1)
         return values
@@ -73,10 +71,8 @@ class PhaseInjections:
     def _of_one_phase(self, given: Given) -> Given:
         import pandas as pd
 
-        (column, phase), own = (
-            _PHASE_COLUMNS[given.column],
-            match(given, _table(self._feeder, given)),
-        )
+        column, phase = _PHASE_COLUMNS[given.column]
+        own = match(given, _table(self._feeder, given))
         labels = [f"{id_}.{phase}" for id_ in own.table.ids[own.rows].tolist()]
         index = given.values.index if hasattr(given.values, "columns") else None
         return given._replace(column=column, values=pd.DataFrame(own.values, index, labels))

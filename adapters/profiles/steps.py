@@ -55,10 +55,8 @@ class GridSteps(NamedTuple):
     def cells(self, step: int) -> tuple[Cells, ...]:
         found, first = [], 0
         for each in self.columns:
-            values, first = (
-                self.values[step, first : first + len(each.rows)].copy(),
-                first + len(each.rows),
-            )
+            values = self.values[step, first : first + len(each.rows)].copy()
+            first = first + len(each.rows)
             values = values if each.words is None else each.words[values.astype(np.int64)]
             found.append(Cells(table=each.table, column=each.column, rows=each.rows, values=values))
         return tuple(found)
@@ -196,10 +194,8 @@ def _as_numbers(profiles: list[Profile]) -> tuple[list[Profile], tuple[Column, .
             import pandas as pd
 
             codes, found = pd.factorize(each.values.ravel())
-            each, words = (
-                each._replace(values=codes.reshape(each.values.shape)),
-                np.array([*found, None], object),
-            )
+            each = each._replace(values=codes.reshape(each.values.shape))
+            words = np.array([*found, None], object)
         numeric.append(each)
         columns.append(
             Column(table=each.given.table, column=each.given.column, rows=each.rows, words=words)

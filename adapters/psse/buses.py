@@ -25,10 +25,8 @@ class BusTable:
         is_repeated = np.zeros(self.size, bool)
         is_repeated[self._order[1:]] = np.diff(self.ids[self._order]) == 0
         records.refuse(is_repeated, "ibus", "is the number of an earlier bus")
-        self.kind, self.base_kv = (
-            records.codes("ide", 1, (1, 2, 3, 4)),
-            records.numbers("baskv", 0.0),
-        )
+        self.kind = records.codes("ide", 1, (1, 2, 3, 4))
+        self.base_kv = records.numbers("baskv", 0.0)
         self.vm, self.va = records.numbers("vm", 1.0), np.radians(records.numbers("va", 0.0))
         table = Elements(
             kind="bus", ids=self.ids, position=np.arange(self.size), names=records.texts("name")

@@ -108,10 +108,8 @@ class FileControls:
         )
         sizes = np.array([records.numbers(f"b{k}", 0.0) for k in range(1, 9)])
         for row in np.flatnonzero(records.in_service() & (mode != 0)).tolist():
-            name, held = (
-                f"the switched shunt at bus {buses.ids[at[row]]}",
-                int(at[row] if remote[row] < 0 else remote[row]),
-            )
+            name = f"the switched shunt at bus {buses.ids[at[row]]}"
+            held = int(at[row] if remote[row] < 0 else remote[row])
             levels = _levels(np.repeat(sizes[:, row], counts[:, row]).tolist(), in_any_order[row])
             if mode[row] > 2 or high[row] + low[row] <= 0:
                 self._leave(name, "this mode of control is not modelled")
@@ -130,10 +128,8 @@ class FileControls:
     def _add_areas(self, machines: Machines, kind: Ints) -> None:
         """The area of a slack makes up the difference."""
         records, area_of = self._file["area"], self._buses.records.numbers("area", 1.0)
-        swing, export = (
-            self._buses.find(records, "isw", optional=True),
-            records.numbers("pdes", 0.0),
-        )
+        swing = self._buses.find(records, "isw", optional=True)
+        export = records.numbers("pdes", 0.0)
         bands = np.abs(records.numbers("ptol", 10.0)).tolist()
         for area, bus, p_mw, band in zip(
             records.codes("iarea").tolist(), swing, export.tolist(), bands, strict=True

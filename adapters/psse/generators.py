@@ -62,10 +62,8 @@ class Machines:
     def _q_limits(self) -> tuple[Floats, Floats]:
         """A wind machine's may follow from its power factor, whose sign is that of a fixed Q."""
         records, mode = self._records, self._mode
-        factor, is_derived = (
-            records.numbers("wpf", 1.0),
-            np.isin(mode, (_BY_POWER_FACTOR, _FIXED_Q)),
-        )
+        factor = records.numbers("wpf", 1.0)
+        is_derived = np.isin(mode, (_BY_POWER_FACTOR, _FIXED_Q))
         records.refuse(
             is_derived & ((factor == 0) | (abs(factor) > 1)), "wpf", "is no power factor"
         )

@@ -134,10 +134,8 @@ class Transformers:
         """On the system's base. Code 3 gives the load loss in watts, and the magnitude."""
         records, is_used = self._records, self.has_three | (pair == "1_2")
         code, base = records.codes("cz", 1, (1, 2, 3)), self._own_base(pair)
-        r, x = (
-            records.numbers(f"r{pair}", 0.0),
-            np.nan_to_num(records.numbers(f"x{pair}", needed=is_used)),
-        )
+        r = records.numbers(f"r{pair}", 0.0)
+        x = np.nan_to_num(records.numbers(f"x{pair}", needed=is_used))
         r = np.where(code == 3, r / 1e6 / base, r)
         records.refuse(
             is_used & (code == 3) & (abs(x) < abs(r)),

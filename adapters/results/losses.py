@@ -25,10 +25,8 @@ def losses_of(solutions: Solutions, part: Part, span: slice, states: Any) -> Los
         is_split[is_split] = ~supplied[is_split][:, own].all(axis=1)
         return Losses(is_split, states.load_lost() * grid.base_mva)
     intact = solutions.variants.with_cells(part.cells[: -part.out])
-    before, now = (
-        intact.all_buses.gather(intact.supplied, False),
-        grid.all_buses.gather(supplied, False),
-    )
+    before = intact.all_buses.gather(intact.supplied, False)
+    now = grid.all_buses.gather(supplied, False)
     taken = Applier(intact, part.rows.inputs).demand_power(part.rows.values[span]).real
     is_kept = demands_in_use(grid) & supplied[:, demands_of(grid).bus]
     lost = np.where(demands_in_use(intact) & ~is_kept, np.fmax(taken, 0.0), 0.0).sum(axis=1)

@@ -99,9 +99,8 @@ def plot_nomogram(path: Path, title: str, points: Any, labels: tuple[str, str]) 
     lengths = dict.fromkeys(names, 0.0)
     for name, edge in zip(names, np.hypot(*(np.diff(closed, axis=0) / extent).T), strict=True):
         lengths[name] += np.nan_to_num(edge)
-    named = [name for name in sorted(lengths, key=lambda name: -lengths[name]) if lengths[name]][
-        :_MOST_IN_LEGEND
-    ]
+    longest = sorted(lengths, key=lambda name: -lengths[name])[:_MOST_IN_LEGEND]
+    named = [name for name in longest if lengths[name]]
     with figure(path, (9, 7.5)) as drawing:
         axes, drawn = drawing.subplots(), set()
         axes.fill(*np.nan_to_num(xy).T, color=BLUE, alpha=0.08, linewidth=0)

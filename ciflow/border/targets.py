@@ -58,11 +58,9 @@ class Targets:
         """For thousands of controls, without a loop over them."""
         targets, count = cls(state, ()), len(bus)
         targets.bus, targets.wanted, targets.scale = bus, vm_pu, np.ones(count)
-        targets._size, targets._voltage_owner, targets.norm = (
-            count,
-            np.arange(count),
-            np.zeros(count),
-        )
+        targets._size = count
+        targets._voltage_owner = np.arange(count)
+        targets.norm = np.zeros(count)
         targets.claims = list(zip(repeat(VOLTAGE), bus.tolist(), range(count)))
         return targets
 

@@ -21,7 +21,7 @@ from ciflow.compiled.clock import paused, tell_of_compiling
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The no-NaN and no-Inf flags stay off: divergence and bad pivots are detected through both.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "arcp", "nsz"},
@@ -104,9 +104,18 @@ def _refuse(*_: object) -> None:
 
 def kernel(function: Function) -> Function:
     """Compile a function on its first call, and keep the machine code on disk."""
+    return _compiled(function, _OPTIONS)
+
+
+def borrowing(function: Function) -> Function:
+    """A kernel that makes no array, and counts no references to the many that it is given."""
+    return _compiled(function, _OPTIONS | {"_nrt": False})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse)
-    compiled = _Kernel(function, locals={}, targetoptions={**_OPTIONS, "nopython": True})
+    compiled = _Kernel(function, locals={}, targetoptions={**options, "nopython": True})
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.

@@ -24,7 +24,7 @@ from numba.extending import (
 )
 
 from ciflow.compiled.checks import array_fields, check_arrays
-from ciflow.compiled.jit import kernel
+from ciflow.compiled.jit import borrowing
 
 Value = TypeVar("Value", bound=tuple[Any, ...])
 _PACKERS: dict[type, "_Packer"] = {}
@@ -161,7 +161,7 @@ unbox(_RefType)(_from_python)
 _size_of, _store_at = intrinsic(_size), intrinsic(_put)
 
 
-@kernel
+@borrowing
 def _pack(value: Any, room: Any) -> int:
     """The address; 0 if an array is not contiguous, and minus the size if the room is too small."""
     if len(room) < _size_of(value):

@@ -133,10 +133,8 @@ class Curves(NamedTuple):
     def settings(self, stated: Complexes, voltage: Complexes) -> list[Setting]:
         """A curve's setting is its units' total, and its value their highest voltage."""
         output = self.units.outputs(stated[None], voltage[None])[0]
-        vm, is_full = (
-            np.abs(voltage[self.units.bus]),
-            abs(output) >= _AT_RATING * self.ratings(stated),
-        )
+        vm = np.abs(voltage[self.units.bus])
+        is_full = abs(output) >= _AT_RATING * self.ratings(stated)
         found = []
         for control, own in zip(self.controls, self.owned, strict=True):
             own = own[~np.isnan(vm[own])]

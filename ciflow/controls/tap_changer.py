@@ -113,10 +113,8 @@ class _Taps(BranchRegulator):
         offset = np.nan_to_num((self._given("neutral") % 1) * self._given("step"))
         self._origin = 1 - np.where([c.step is None for c in controls], offset, 0.0)
         # A stepped tap ends at the last step inside its range.
-        below, above = (
-            (self.lower - self._origin) / self._step,
-            (self.upper - self._origin) / self._step,
-        )
+        below = (self.lower - self._origin) / self._step
+        above = (self.upper - self._origin) / self._step
         self.lower = np.fmax(self.lower, self._origin + np.ceil(below - 1e-9) * step)
         self.upper = np.fmin(self.upper, self._origin + np.floor(above + 1e-9) * step)
         for k, table in self._tables.items():

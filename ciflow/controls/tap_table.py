@@ -13,11 +13,9 @@ class TapTable:
     def __init__(self, steps: TapSteps, network: Network) -> None:
         live = network.live_branches[steps.branches]
         self.branches: list[int] = steps.branches[live].tolist()
-        self._ratio, self._position, self._ports = (
-            steps.ratio,
-            steps.position,
-            steps.two_ports[:, live],
-        )
+        self._ratio = steps.ratio
+        self._position = steps.position
+        self._ports = steps.two_ports[:, live]
         self.present_ratio = float(steps.ratio[steps.present])
 
     def range(self, lowest: float | None, highest: float | None) -> tuple[float, float]:

@@ -52,15 +52,11 @@ class _Vscs(Loop):
         live, count = self._live, len(self._live)
         super().__init__(state, 3 * count)
         state.converted = np.zeros((3, len(table.in_service)))
-        self._bus, self._direction = (
-            table.bus[[AC, AC, DC]][:, live].ravel(),
-            _DIRECTION.repeat(count),
-        )
-        self._z, self._r, self._g = (
-            table.impedance[live],
-            table.resistance[live],
-            table.conductance[live],
-        )
+        self._bus = table.bus[[AC, AC, DC]][:, live].ravel()
+        self._direction = _DIRECTION.repeat(count)
+        self._z = table.impedance[live]
+        self._r = table.resistance[live]
+        self._g = table.conductance[live]
         takes_up = self._sides_that_hold()
         self._share_out(takes_up.ravel())
         every, is_fixed = np.arange(count), ~np.isnan(table.inner_vm[live])

@@ -40,11 +40,9 @@ def _fill(
 ) -> None:
     # Bus kinds follow no pattern, so these loops weight by kind where a branch would mispredict.
     for i in range(len(voltage)):
-        v, pq, free = (
-            voltage[i],
-            1.0 * (is_whole | (kind[i] == PQ)),
-            1.0 * (is_whole | (kind[i] <= PV)),
-        )
+        v = voltage[i]
+        pq = 1.0 * (is_whole | (kind[i] == PQ))
+        free = 1.0 * (is_whole | (kind[i] <= PV))
         store(tangents, i, quad(-v.imag * free, v.real * free, v.real * pq, v.imag * pq))
     fill_power_rows(indices, rows, admittance, kind, voltage, tangents, blocks)
     for i in range(len(voltage)):

@@ -108,12 +108,10 @@ class FeederNewton:
 
     def _circuit(self) -> Circuit:
         feeder, pattern = self.feeder, self.layout.pattern
-        terms, loads, held, ends = (
-            feeder.terms,
-            feeder.loads,
-            feeder.holders.nodes,
-            feeder.load_nodes,
-        )
+        terms = feeder.terms
+        loads = feeder.loads
+        held = feeder.holders.nodes
+        ends = feeder.load_nodes
         circuit = Circuit(
             row=terms.row[: terms.live],
             plus=terms.plus,

@@ -106,11 +106,9 @@ class FeederBatch:
 
     def solve(self, rows: RowSet[FeederInputs], chunk: Chunk) -> None:
         require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
-        inputs, values, run = (
-            rows.inputs,
-            rows.values,
-            Run(self.grid, self.options, self.layout, chunk),
-        )
+        inputs = rows.inputs
+        values = rows.values
+        run = Run(self.grid, self.options, self.layout, chunk)
         if self._apart:
             run.solve_apart(inputs.given(values), self._settled)
             return

@@ -38,10 +38,8 @@ class Dispatch(NamedTuple):
     def take(self, row: int, state: State) -> None:
         bus = state.network.gens.bus
         self.power[row], self.extra[row] = state.gen_power, -state.mismatch[bus]
-        self.kind[row], self.at_limit[row] = (
-            state.kind[bus],
-            state.at_limit[bus] | state.unit_at_limit,
-        )
+        self.kind[row] = state.kind[bus]
+        self.at_limit[row] = state.at_limit[bus] | state.unit_at_limit
         for unit in state.network.new_slacks:  # The rows' common network does not know it as one.
             self.power[row, unit] += self.extra[row, unit].real
             self.extra[row].real[bus == bus[unit]] = 0.0

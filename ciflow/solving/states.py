@@ -74,10 +74,8 @@ class OneState(States):
         network = self.network = state.network
         self._state, self.q_limited, self.voltage = state, state.q_limited, state.voltage[None]
         self.supplied, self.live_branches = network.supplied[None], network.live_branches[None]
-        self.live_gens, self.live_converters = (
-            network.live_gens[None],
-            network.live_converters[None],
-        )
+        self.live_gens = network.live_gens[None]
+        self.live_converters = network.live_converters[None]
         self.converted = _NO_CONVERTERS if state.converted is None else state.converted[:, None]
         self.temperature = None if state.temperature is None else state.temperature[None]
         self.dispatch = Dispatch.blank(network, 1)

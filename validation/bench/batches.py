@@ -96,10 +96,8 @@ def extras(settings: Settings) -> Iterator[Line]:
         plain = partial(_outages, network, sample)
         for shape in ("smooth", "random"):
             given = profiles(case, len(sample), shape == "smooth")
-            ours, work = (
-                partial(_series, network, given, outages=sample),
-                f"{name}, {shape} step with an outage",
-            )
+            ours = partial(_series, network, given, outages=sample)
+            work = f"{name}, {shape} step with an outage"
             yield from race(work, ours, _plain(plain), settings, len(sample))
         rough: dict[str, Any] = profiles(case, len(sample), smooth=False)
         for kind, study in (

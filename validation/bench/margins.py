@@ -81,10 +81,8 @@ def _pandapower(net: Any, buses: Sequence[int]) -> Run:
     unit = pp.create_sgen(net, buses[0], 0.0)
     pp.runpp(net, lightsim2grid=False)
     low, high = (net.bus.get(f"{end}_vm_pu", usual) for end, usual in (("min", 0.9), ("max", 1.1)))
-    of_buses, of_branches = (
-        _widened(net.res_bus["vm_pu"].to_numpy(), low, high, 1e-3),
-        _widened(loadings(), 0, 100, 1),
-    )
+    of_buses = _widened(net.res_bus["vm_pu"].to_numpy(), low, high, 1e-3)
+    of_branches = _widened(loadings(), 0, 100, 1)
 
     def is_secure(bus: int, mw: float) -> bool:
         net.sgen.at[unit, "bus"], net.sgen.at[unit, "p_mw"] = bus, mw

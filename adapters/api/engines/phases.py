@@ -78,10 +78,8 @@ class PhaseEngine:
         if not isinstance(start, str):
             voltage = _engine_voltage(newton.feeder, start)
         elif start == "last" and last and len(last.voltage) == len(newton.voltage):
-            voltage, stances = (
-                last.voltage,
-                newton.panel.carried(last.stances) if newton.panel else (),
-            )
+            voltage = last.voltage
+            stances = newton.panel.carried(last.stances) if newton.panel else ()
         outcome = solve_feeder(newton, options, given, stances, voltage)
         if not outcome.converged:
             raise ConvergenceError(partial(diagnose_feeder, outcome))

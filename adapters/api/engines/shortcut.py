@@ -38,11 +38,9 @@ class Rerun:
 
     def __init__(self, shortcut: "Shortcut", values: Floats) -> None:
         repeater, self._applier, self._values = shortcut.repeater, shortcut.applier, values
-        self.network, self.algorithm, self.start = (
-            self._applier.network,
-            shortcut.algorithm,
-            shortcut.name,
-        )
+        self.network = self._applier.network
+        self.algorithm = shortcut.algorithm
+        self.start = shortcut.name
         self.voltage, self._log = repeater.state.voltage.copy(), repeater.log.copy()
         self._limited = repeater.limited() if repeater.watch else None
 
@@ -68,10 +66,8 @@ class Shortcut:
         profiles: Mapping[str, Any],
         start: str | None,
     ) -> None:
-        self.repeater, self.applier = (
-            Repeater(search, options, inputs),
-            Applier(search.network, inputs),
-        )
+        self.repeater = Repeater(search, options, inputs)
+        self.applier = Applier(search.network, inputs)
         self._keywords = [name for name in KEYWORDS if name in profiles]
         self._layouts = [_parts(each)[0] for each in self._in_order(profiles)]
         self._keys = list(profiles.get("profiles") or ())

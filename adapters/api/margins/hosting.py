@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from math import ceil
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -72,9 +73,8 @@ def hosting_capacity(
     if not len(rows):
         raise ValueError("buses is empty; leave it out to get all")
     most = max(16, VOLTAGES_AT_A_TIME // len(grid.labels.bus.position))
-    blocks = np.array_split(
-        rows, -(-len(rows) // min(most, _MOST_WITH_CURVES if unit.curves else _MOST_BUSES))
-    )
+    most = min(most, _MOST_WITH_CURVES if unit.curves else _MOST_BUSES)
+    blocks = np.array_split(rows, ceil(len(rows) / most))
     cases, is_remote, found = steps * (1 + len(question.labels)), is_cluster(question.workers), []
     with progress_bar("buses times cases", len(rows) * cases, question.progress) as advance:
         job = _Job(

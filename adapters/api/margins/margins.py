@@ -107,10 +107,8 @@ class BaseFindings:
         )
         for is_low, outside in ((False, scenarios.is_over), (True, scenarios.is_under)):
             place = np.flatnonzero(outside.any(axis=0))
-            kinds, (elements, ids) = (
-                judge.kinds(place, np.full(len(place), is_low)),
-                judge.names(place),
-            )
+            kinds = judge.kinds(place, np.full(len(place), is_low))
+            elements, ids = judge.names(place)
             for key in zip(kinds, elements, ids.tolist(), strict=True):
                 self._violated.setdefault(key, not is_intact)
 

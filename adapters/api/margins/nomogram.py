@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -135,7 +136,7 @@ def _cast(job: _Job, extent: Floats, angles: Floats) -> Any:
     import pandas as pd
 
     rays = np.column_stack((np.cos(angles), np.sin(angles))).round(15) * extent
-    blocks = np.array_split(rays, -(-len(rays) // _RAYS_AT_A_TIME))
+    blocks = np.array_split(rays, ceil(len(rays) / _RAYS_AT_A_TIME))
     return pd.concat(run_chunks(_points, job, blocks, job.question.workers)).set_axis(angles)
 
 
@@ -149,11 +150,9 @@ def _points(job: _Job, rays: Floats) -> Any:
 
 def _between(points: Any) -> Floats:
     """The angles between neighbours that have a corner between them, or are far apart."""
-    angle, xy, binding = (
-        points.index.to_numpy(),
-        points[["x", "y"]].to_numpy(),
-        points[BINDING].to_numpy(),
-    )
+    angle = points.index.to_numpy()
+    xy = points[["x", "y"]].to_numpy()
+    binding = points[BINDING].to_numpy()
     xy = np.where(np.isfinite(xy), xy, np.nan)
     if np.isnan(xy).all(axis=0).any():
         return np.empty(0)

@@ -63,12 +63,10 @@ def _bus_matrix(
         row[c.BASE_KV] = row_kv[k] if k < len(row_kv) else 0.0
     for i in range(len(number)):
         row, taken = matrix[number[i]], load[i] * base if kind[i] != ISOLATED else 0j
-        row[c.BUS_TYPE], row[c.BASE_KV], row[c.VM], row[c.VA] = (
-            kind[i],
-            kv[i],
-            polar[0, i],
-            polar[1, i],
-        )
+        row[c.BUS_TYPE] = kind[i]
+        row[c.BASE_KV] = kv[i]
+        row[c.VM] = polar[0, i]
+        row[c.VA] = polar[1, i]
         row[c.PD], row[c.QD] = taken.real, taken.imag
         row[c.GS], row[c.BS] = shunt[i].real * base, shunt[i].imag * base
     return matrix
@@ -80,11 +78,9 @@ class Matrices:
     vsc, bus_dc, branch_dc, source_dc = (np.empty((0, width)) for width in (18, 11, 15, 14))
 
     def __init__(self, numbering: Numbering, attempt: StartAttempt) -> None:
-        self.numbering, self.state, self.iterates = (
-            numbering,
-            attempt.state,
-            attempt.record.iterates,
-        )
+        self.numbering = numbering
+        self.state = attempt.state
+        self.iterates = attempt.record.iterates
         self.network, self.draft = attempt.state.network, numbering.model.draft
         self.elements: dict[str, Any] = numbering.elements
 
@@ -96,11 +92,9 @@ class Matrices:
     @cached_property
     def bus(self) -> Floats:
         network, number, base = self.network, self.numbering.number, self.network.base_mva
-        buses, kind, polar = (
-            network.buses,
-            network.equations.kind,
-            polar_voltages(OneState(self.state))[:, 0].copy(),
-        )
+        buses = network.buses
+        kind = network.equations.kind
+        polar = polar_voltages(OneState(self.state))[:, 0].copy()
         matrix = _bus_matrix(
             final=self.numbering.sorted,
             row_kv=self.draft.nodes.kv,
@@ -123,11 +117,9 @@ class Matrices:
 
     @cached_property
     def branch(self) -> Floats:
-        table, count, number = (
-            self.network.branches,
-            self.numbering.branch_count,
-            self.numbering.number,
-        )
+        table = self.network.branches
+        count = self.numbering.branch_count
+        number = self.numbering.number
         z, y = table.impedance.copy(), 2 * table.charging
         if self.state.temperature is not None:
             heated = ~np.isnan(self.state.temperature)

@@ -167,11 +167,9 @@ def _branch_results(
         loading.fill(0.0)
         for end in range(2):
             vm, va = table[VM_FROM + 2 * end, row], table[VA_FROM + 2 * end, row]
-            p, q, ka = (
-                table[P_FROM + 2 * end, row],
-                table[Q_FROM + 2 * end, row],
-                table[I_FROM + end, row],
-            )
+            p = table[P_FROM + 2 * end, row]
+            q = table[Q_FROM + 2 * end, row]
+            ka = table[I_FROM + end, row]
             for k in range(count):
                 bus = np.uint64(ends[end, k])
                 vm[k], va[k] = polar[0, row, bus], polar[1, row, bus]

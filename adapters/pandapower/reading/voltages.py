@@ -24,19 +24,15 @@ def _part(draft: Draft, part: int, option: str) -> Floats:
         given = _results(draft, "bus", ("vm_pu", "va_degree")[part])
     values[: len(nodes.kept)] = _by_row(nodes.table, option, given)[nodes.kept]
     for inner in draft.inner:
-        kind, buses, parents, rows, sides = (
-            inner.kind,
-            inner.buses,
-            inner.parents,
-            inner.rows,
-            inner.sides,
-        )
+        kind = inner.kind
+        buses = inner.buses
+        parents = inner.parents
+        rows = inner.rows
+        sides = inner.sides
         values[buses] = values[parents]
         if word == "results" and sides is not None:
-            names, sides = (
-                (*getattr(draft.elements[kind], "sides", ()), "internal"),
-                np.resize(sides, len(rows)),
-            )
+            names = (*getattr(draft.elements[kind], "sides", ()), "internal")
+            sides = np.resize(sides, len(rows))
             for side in set(sides.tolist()):
                 column = (f"vm_{names[side]}_pu", f"va_{names[side]}_degree")[part]
                 last = _results(draft, kind, column)[rows]

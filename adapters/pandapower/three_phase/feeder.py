@@ -61,10 +61,8 @@ def _refuse_unmodelled(model: Model) -> None:
 def _feeder(model: Model, sequences: Sequences) -> Feeder:
     network, demands = model.network, model.network.demands
     assert demands is not None
-    buses, ends = (
-        len(network.island),
-        np.array((network.branches.from_bus, network.branches.to_bus)),
-    )
+    buses = len(network.island)
+    ends = np.array((network.branches.from_bus, network.branches.to_bus))
     holders = holders_of(network, first_element=ends.shape[1])
     ground, shunted = 3 * buses + len(holders.kind), np.flatnonzero(sequences.shunt)
     returns = np.full((len(demands.bus), 1), ground)

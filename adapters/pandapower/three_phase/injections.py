@@ -46,10 +46,8 @@ def holders_of(network: Network, first_element: int) -> Holders:
     """One for each bus with a generator at work."""
     gens, live, size = network.gens, network.live_gens, len(network.island)
     buses = np.unique(gens.bus[live])
-    holder, p = (
-        np.where(live, np.searchsorted(buses, gens.bus), -1),
-        np.where(live, gens.power.real, 0),
-    )
+    holder = np.where(live, np.searchsorted(buses, gens.bus), -1)
+    p = np.where(live, gens.power.real, 0)
     target = np.zeros((len(buses), 4))
     target[:, 0] = sum_at(holder[live], p[live], len(buses))
     target[:, 2], target[:, 3] = network.equations.v_set[buses], network.buses.va[buses]

@@ -106,11 +106,7 @@ def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any
     if isinstance(given, Mapping | pd.Series) and not isinstance(key, str):
         given = pd.DataFrame([dict(given)])
     if isinstance(given, pd.DataFrame) and not isinstance(key, str):
-        if (
-            len(given) > 1
-            and len(given) == len(labels)
-            and not given.index.equals(pd.Index(labels))
-        ):
+        if 1 < len(given) == len(labels) and not given.index.equals(pd.Index(labels)):
             raise CaseError(f"the weights of {key} differ from the series in their index")
         index = index[[rows.row(label) for label in given.columns]]
     values = np.asarray(given, float)

@@ -56,11 +56,9 @@ def _deliver_dispatch(
     for k in range(len(w.bus)):
         j = np.uint64(w.bus[k])
         i = np.uint64(lanes.grid.held[j])
-        out.power[row, k], out.kind[row, k], out.at_limit[row, k] = (
-            w.power[k],
-            w.kind[j],
-            w.at_limit[j],
-        )
+        out.power[row, k] = w.power[k]
+        out.kind[row, k] = w.kind[j]
+        out.at_limit[row, k] = w.at_limit[j]
         out.extra[row, k] = complex(-lanes.step[i, 0, lane], -lanes.step[i, 1, lane])
     if len(sharing.weight):
         for k in range(len(w.bus)):

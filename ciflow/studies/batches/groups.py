@@ -196,10 +196,8 @@ def _judge(
             if is_last or (rate > 1 and renewals == _MOST_RENEWALS) or not errors[lane] < np.inf:
                 work.finding[lane] = NO_SOLUTION
             else:
-                goes_on, is_slow = (
-                    True,
-                    is_slow or errors[lane] * rate ** (_PATIENCE / 2) > 1,
-                )
+                goes_on = True
+                is_slow = is_slow or errors[lane] * rate ** (_PATIENCE / 2) > 1
     return goes_on, is_slow
 
 

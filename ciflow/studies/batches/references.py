@@ -50,10 +50,8 @@ class References:
         self, grid: Network, workspace: Workspace, start: Complexes | None
     ) -> Reference | None:
         """For rows that are far from the study's own grid."""
-        search, options = (
-            StartSearch(grid, "ci_nr", workspace),
-            replace(self.options, tolerance=1e-3),
-        )
+        search = StartSearch(grid, "ci_nr", workspace)
+        options = replace(self.options, tolerance=1e-3)
         with suppress(CaseError):
             attempt = search.attempt(options, search.start("estimate" if start is None else start))
             if attempt.run().is_operating_point():

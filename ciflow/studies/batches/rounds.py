@@ -74,17 +74,13 @@ def look_ahead(signals: Signals, lanes: Lanes, rates: Floats, lengths: Floats) -
         (e, f), is_pq = load_two(lanes.voltage, i), free_at(lanes, i)[1]
         gap_q = load_two(lanes.step, i)[1]
         signal = is_pq * sqrt(e * e + f * f) - (1.0 - is_pq) * gap_q
-        (before, last_change), (low, high) = (
-            load_two(signals.history, j),
-            load_two(signals.edges, j),
-        )
+        before, last_change = load_two(signals.history, j)
+        low, high = load_two(signals.edges, j)
         change, past = abs(signal - before), larger(low - signal, signal - high)
         store_two(signals.history, j, signal, change)
         doubt = _OWN_CHANGES * (change + rate * last_change) - abs(past)
-        doubt_q, doubt_v = (
-            larger(doubt - is_pq * _NEVER, doubt_q),
-            larger(doubt - (1.0 - is_pq) * _NEVER, doubt_v),
-        )
+        doubt_q = larger(doubt - is_pq * _NEVER, doubt_q)
+        doubt_v = larger(doubt - (1.0 - is_pq) * _NEVER, doubt_v)
         largest, excess = larger(change, largest), larger(past, excess)
         slack_excess = larger(past - (1.0 - load_lanes(signals.is_slack, j)) * _NEVER, slack_excess)
     doubt_q += _LARGEST_CHANGE * largest

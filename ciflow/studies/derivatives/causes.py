@@ -40,10 +40,8 @@ def of_inputs(at: Operating, plan: Plan, values: Floats, is_each_alone: bool) ->
         demands, units = np.split(given, np.searchsorted(given, [plan.demands]))
         parts += [_of_demands(at, cells, demands, quantity)] if len(demands) else []
         parts += [_of_units(at, cells, units, quantity)] if len(units) else []
-    if (
-        len(holders := np.flatnonzero((plan.column[:, V_SET] >= 0) & plan.holds))
-        and not at.is_linear
-    ):
+    holders = np.flatnonzero((plan.column[:, V_SET] >= 0) & plan.holds)
+    if len(holders) and not at.is_linear:
         parts.append(_of_set_points(at, plan, holders, is_each_alone))
     return joined(parts)
 
@@ -83,13 +81,8 @@ class _Cells:
 def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
     plan, demands, number = cells.plan, at.network.demands, cells.plan.number[k]
     change = cells.power_slope(k, quantity)
-    if (
-        quantity == P
-        and at.states.q_limited
-        and demands
-        and demands.capability
-        and demands.capability.curves
-    ):
+    moves_limits = quantity == P and at.states.q_limited
+    if moves_limits and demands and demands.capability and demands.capability.curves:
         low, high = (x[number] for x in demands.q_limits(at.network.base_mva))
         q = demands.power.imag[number]
         side = 1 * (q >= high - _AT_LIMIT) - (q <= low + _AT_LIMIT)
@@ -102,10 +95,8 @@ def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
         taken = change.real * factor.real + 1j * change.imag * factor.imag
     for loop in (each for each in at.loops if isinstance(each, InverterLoop)):
         by_p, by_q = np.zeros((2, len(demands_of(at.network).bus)), np.complex128)
-        by_p[loop.units.demand], by_q[loop.units.demand] = (
-            loop.by_stated(1 + 0j),
-            loop.by_stated(1j),
-        )
+        by_p[loop.units.demand] = loop.by_stated(1 + 0j)
+        by_q[loop.units.demand] = loop.by_stated(1j)
         taken = taken + by_p[number] * change.real + by_q[number] * change.imag
     return Slopes.of(plan.column[k, quantity], plan.bus[k], taken)
 

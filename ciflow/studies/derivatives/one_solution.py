@@ -43,7 +43,7 @@ class OneSolution:
         """[reading, cause], forward or by the adjoint, whichever takes fewer solves."""
         is_forward = self._causes.size <= count
         model = _Model(self._solved, self._workspace, readings, self._handed_on, not is_forward)
-        vectors, size = (self._causes.size, count)[:: 1 if is_forward else -1]
+        vectors, size = min(self._causes.size, count), max(self._causes.size, count)
         found = np.empty((vectors, size))
         for span, units in _unit_vectors(vectors, max(1, _AT_A_TIME // self.at.places.buses)):
             found[span] = model.forward(units, count) if is_forward else model.backward(units)

@@ -49,10 +49,8 @@ class Rays:
         count = len(scenario)
         self._secure, self._failed = np.zeros(count), np.full(count, np.inf)
         self._place, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
-        self._t, self._values = (
-            np.full((count, 3), np.nan),
-            np.empty((count, 3, bounds.base.shape[1])),
-        )
+        self._t = np.full((count, 3), np.nan)
+        self._values = np.empty((count, 3, bounds.base.shape[1]))
         self._t[:, 2], self._values[:, 2] = 0.0, bounds.base[scenario]
 
     def search(self, direction: Ints, known: Floats) -> Ends:

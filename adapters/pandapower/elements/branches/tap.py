@@ -110,10 +110,8 @@ class Tap:
 
     def table_steps(self, net: Any, row: int) -> tuple[Floats, Floats]:
         """The positions that a row's table has within its limits, and their ratios, rising."""
-        steps, own_id = (
-            Table(_STEPS, net[_STEPS]),
-            self._table.optional("id_characteristic_table")[row],
-        )
+        steps = Table(_STEPS, net[_STEPS])
+        own_id = self._table.optional("id_characteristic_table")[row]
         position, ratio = steps.numbers("step"), steps.numbers("voltage_ratio")
         is_outside = (position < self._column("min")[row]) | (position > self._column("max")[row])
         is_usable = ~is_outside | (position == self.position[row])

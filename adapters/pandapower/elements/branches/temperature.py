@@ -71,10 +71,8 @@ class Resistances:
         if not self._has_tdpf:
             return
         table, options, rows = self._line.table, draft.options, np.flatnonzero(self._is_heated)
-        self._stated, self._own_temperature = (
-            table.optional(_TEMPERATURE),
-            table.optional(_TEMPERATURE),
-        )
+        self._stated = table.optional(_TEMPERATURE)
+        self._own_temperature = table.optional(_TEMPERATURE)
         if not len(rows):
             return
         refuse(

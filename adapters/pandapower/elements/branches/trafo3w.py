@@ -75,10 +75,8 @@ class Trafo3w(Branch):
 
     def _read_tap(self, draft: Draft) -> tuple[Tap, Floats]:
         table, turned = self.table, no_taps(3 * self.table.size)
-        tap, at_star = (
-            Tap(table, self.on, draft.net, "tap", 3),
-            table.flags("tap_at_star_point", False),
-        )
+        tap = Tap(table, self.on, draft.net, "tap", 3)
+        at_star = table.flags("tap_at_star_point", False)
         if np.count_nonzero(at_star):
             lost = at_star & np.isnan(tap.degree) & ~tap.tabled & (tap.side >= 0)
             for row in np.flatnonzero(lost & self.on & (tap.ratio != 1))[:1].tolist():
@@ -100,10 +98,8 @@ class Trafo3w(Branch):
         vn_kv = np.array([table.numbers(f"vn_{side}_kv", positive=True) for side in _SIDES])
         shift = np.zeros_like(sn_mva)
         if draft.options["calculate_voltage_angles"]:
-            shift[1], shift[2] = (
-                table.numbers("shift_mv_degree", 0.0),
-                table.numbers("shift_lv_degree", 0.0),
-            )
+            shift[1] = table.numbers("shift_mv_degree", 0.0)
+            shift[2] = table.numbers("shift_lv_degree", 0.0)
         pfe_kw, i0_percent = table.numbers("pfe_kw"), table.numbers("i0_percent")
         if place == "star":
             taken = (
@@ -113,11 +109,9 @@ class Trafo3w(Branch):
         core_at = filled(table.size, _CORE_AT.get(place, -1), np.int64)
         if "loss_side" in table:
             core_at = table.codes("loss_side", _CORE_AT)
-        has_core, ones, halves = (
-            core_at == _WINDINGS,
-            filled(sn_mva.size, 1.0),
-            filled(sn_mva.size, 0.5),
-        )
+        has_core = core_at == _WINDINGS
+        ones = filled(sn_mva.size, 1.0)
+        halves = filled(sn_mva.size, 0.5)
         vk, vkr = _as_star(sn_mva, self._vk, self._vkr)
         return Windings(
             sn_mva=sn_mva.ravel(),

@@ -34,10 +34,8 @@ class LineDc(Branch):
             warn(f"{table.describe(row)}: as in pandapower, its g_us_per_km has no effect")
 
     def results(self, solution: Solution) -> Results:
-        flows, (at_from, at_to) = (
-            solution.branch[..., self.span],
-            map(solution.dc_voltage, self.ends),
-        )
+        flows = solution.branch[..., self.span]
+        at_from, at_to = map(solution.dc_voltage, self.ends)
         # At a bus out of service, that end is open.
         vm_from = np.where(self._is_open[0], at_to, at_from)
         vm_to = np.where(self._is_open[1], at_from, at_to)

@@ -27,10 +27,8 @@ class Xward(Ward):
     def _slack_shares(self, solution: Solution) -> Floats:
         network, at_bus = solution.network, np.zeros(solution.vm.shape)
         at_bus[:, sharing_buses(network)] = solution.states.dispatch.shared
-        total, shares = (
-            network.buses.slack_weight[self.bus],
-            np.zeros((len(at_bus), self.table.size)),
-        )
+        total = network.buses.slack_weight[self.bus]
+        shares = np.zeros((len(at_bus), self.table.size))
         counts = self.used(solution.states) & (total != 0)
         mw = at_bus[:, self.bus] * self.weight * network.base_mva
         return np.divide(mw, total, shares, where=counts)
