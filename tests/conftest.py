@@ -1,5 +1,11 @@
+import gc
+
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
+
+# With pandas and numba loaded, the usual threshold spends a tenth of the time on collections.
+gc.set_threshold(50_000)
 
 # Hypothesis mixes in the constants of whichever of our modules a worker happens to have imported,
 # so that the same seed would give other examples in another order of the tests.
@@ -23,12 +29,24 @@ settings.register_profile(
 _FRESH_TIMES = 10
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """A test's own `settings` would keep its few seeded examples, whatever the profile."""
+    _put_feeders_halfway(items)
     if config.getoption("hypothesis_profile") == "fresh":
-        for test in {getattr(item, "function", None) for item in items}:
-            if own := getattr(test, "_hypothesis_internal_use_settings", None):
-                more = settings(
-                    own, derandomize=False, max_examples=_FRESH_TIMES * own.max_examples
-                )
-                test._hypothesis_internal_use_settings = more
+        _draw_afresh(items)
+
+
+def _put_feeders_halfway(items):
+    """The second of two workers begins there, and so compiles other kernels than the first."""
+    feeders = [item for item in items if item.path.parent.name == "opendss"]
+    others = [item for item in items if item.path.parent.name != "opendss"]
+    half = len(items) // 2
+    items[:] = others[:half] + feeders + others[half:]
+
+
+def _draw_afresh(items):
+    """A test's own `settings` would keep its few seeded examples, whatever the profile."""
+    for test in {getattr(item, "function", None) for item in items}:
+        if own := getattr(test, "_hypothesis_internal_use_settings", None):
+            more = settings(own, derandomize=False, max_examples=_FRESH_TIMES * own.max_examples)
+            test._hypothesis_internal_use_settings = more

@@ -1,12 +1,12 @@
 """pandapower nets to test on, and the comparison of their result tables."""
 
 import copy
-import pickle
 
 import numpy as np
 import pandapower as pp
 
 import ciflow
+from tests import built_in
 
 
 def tolerance_of(column):
@@ -110,12 +110,8 @@ def imbalance_mva(net):
     return max(map(abs, total.values()))
 
 
-_EMPTY = pickle.dumps(pp.create_empty_network())
-
-
 def empty_net(sn_mva):
-    """Far quicker than making one."""
-    net = pickle.loads(_EMPTY)
+    net = built_in.empty()
     net.sn_mva = sn_mva
     return net
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pandapower as pp
 
+from tests import built_in
+
 TABLES = "bus line trafo ext_grid gen load sgen storage shunt asymmetric_load asymmetric_sgen"
 SOURCE = {"s_sc_max_mva": 200.0, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 CABLE = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.12, "c_nf_per_km": 200.0, "max_i_ka": 0.3}
@@ -19,7 +21,7 @@ def add_trafo(net, hv, lv, group="Dyn", **more):
 
 def small_net(group="Dyn", sn_mva=1.0, **trafo):
     """20 kV buses 0 and 1, then a transformer to 2, and a cable to an unbalanced load at 3."""
-    net = pp.create_empty_network(sn_mva=sn_mva)
+    net = built_in.empty(sn_mva=sn_mva)
     pp.create_buses(net, 4, [20, 20, 0.4, 0.4])
     pp.create_ext_grid(net, 0, 1.02, **SOURCE)
     pp.create_line_from_parameters(net, 0, 1, 3, **CABLE)
@@ -31,7 +33,7 @@ def small_net(group="Dyn", sn_mva=1.0, **trafo):
 
 def phase_net(seed, balanced=False, gens=True):
     rng = np.random.default_rng(seed)
-    net = pp.create_empty_network(f_hz=rng.choice([50.0, 60.0]))
+    net = built_in.empty(f_hz=rng.choice([50.0, 60.0]))
     buses = [pp.create_bus(net, 20, index=5)]
     pp.create_ext_grid(net, 5, rng.uniform(1, 1.03), rng.choice([0, 20]), **SOURCE)
     for _ in range(rng.integers(3, 10)):

@@ -5,13 +5,13 @@ import re
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 from pypower.api import ppoption
 
 import ciflow
 from ciflow.adapters.api.engines import balanced
 from ciflow.adapters.matpower.write import write_case
+from tests import built_in
 from tests.adapters.test_cli import run
 from tests.grids import QUIET, case, make_case, scaled
 
@@ -56,7 +56,7 @@ def test_opposed_set_points_across_a_tiny_impedance():
 
 
 def test_a_winding_of_the_wrong_vector_group():
-    net = pn.create_cigre_network_mv()
+    net = built_in.create_cigre_network_mv()
     net.switch.closed = True
     net.trafo.loc[1, "shift_degree"] = 180
     net.line.length_km *= 0.1
@@ -181,7 +181,7 @@ def test_the_remedy_is_in_the_callers_terms(tmp_path):
     run("solve", tmp_path / "case.m", "--distributed-slack")
     results, _ = ciflow.runpf(case("case300"), ppoption(QUIET, PF_MAX_IT=2))
     assert re.search(r"solves with ppoption\(PF_MAX_IT=\d\)", str(results["error"]))
-    net = pn.case30()
+    net = built_in.case30()
     with pytest.raises(pp.LoadflowNotConverged, match=r"solves with max_iteration=\d"):
         pp.runpp(net, algorithm="ci_nr", max_iteration=1)
     net.gen.p_mw *= 10

@@ -1,10 +1,10 @@
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 
 import ciflow
 from ciflow.solving import search as power_flow
+from tests import built_in
 from tests.grids import BOTH, case, make_case, pypower_solution, scaled, two_buses, voltage_of
 
 LOW = 0.26 * np.exp(-0.87j)  # Near the other solution of the two buses.
@@ -82,7 +82,7 @@ def test_continuation_from_no_load_comes_last(monkeypatch):
 
 
 def test_auto_solves_what_pandapowers_default_start_solves():
-    net = pn.case145()
+    net = built_in.case145()
     pp.runpp(net)
     pp.create_sgens(net, net.gen.bus, net.res_gen.p_mw.values, net.res_gen.q_mvar.values)
     net.gen["in_service"] = False

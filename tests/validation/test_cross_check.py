@@ -20,6 +20,7 @@ from ciflow.validation.checks.answers import result_answer
 from ciflow.validation.checks.balance import balance_errors
 from ciflow.validation.checks.cross_check import cross_check
 from ciflow.validation.checks.grid import case_grid
+from tests import built_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 
@@ -120,7 +121,7 @@ def test_every_check_sees_every_quantity(
 
 @pytest.fixture(scope="module")
 def net_file(tmp_path_factory):
-    return saved(pandapower.networks.example_simple(), tmp_path_factory.mktemp("net"))
+    return saved(built_in.example_simple(), tmp_path_factory.mktemp("net"))
 
 
 @pytest.mark.parametrize("case", ["case9", "net"])
@@ -178,7 +179,7 @@ def test_an_own_file_is_not_judged_by_matpowers_of_that_name(tmp_path, name):
 
 @pytest.mark.slow
 def test_a_net_with_every_kind_of_element_passes(tmp_path):
-    net = pandapower.networks.example_multivoltage()
+    net = built_in.example_multivoltage()
     pp.create_dcline(net, 33, 34, 5.0, 1.0, 0.1, 1.02, 1.02)
     pp.create_load(net, net.gen.bus[0], 3.0, 2.0)
     net.load[["const_z_p_percent", "const_i_q_percent"]] = 40.0

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
 from ciflow.adapters.api import study as chunking
+from tests import built_in
 from tests.adapters.api.test_batches import (
     OPTIONS,
     assert_row_is_a_solve,
@@ -83,7 +83,7 @@ def test_an_outage_leaves_only_the_controls_idle_that_it_must():
 
 
 def test_a_nets_taps_stay_in_their_bands_whatever_the_workers_and_chunks(monkeypatch):
-    net = pn.mv_oberrhein()
+    net = built_in.mv_oberrhein()
     taps = [ciflow.TapChanger(k, vm_pu=1.0, deadband=0.01, discrete=True) for k in net.trafo.index]
     load_q = np.outer(1 + 3 * np.sin(np.arange(72) * np.pi / 12), net.load.q_mvar)
     wanted = ciflow.solve_series(net, load_q=load_q, controls=taps)
@@ -95,7 +95,7 @@ def test_a_nets_taps_stay_in_their_bands_whatever_the_workers_and_chunks(monkeyp
     np.testing.assert_allclose(abs(wanted.voltage[30]), net.res_bus.vm_pu, atol=1e-7)
     np.testing.assert_allclose(wanted.s_from_mva[30, -2:].imag, net.res_trafo.q_hv_mvar, atol=1e-5)
     monkeypatch.setattr(chunking, "_LARGEST_CHUNK", 1)
-    chunks = ciflow.stream_series(pn.mv_oberrhein(), load_q=load_q, controls=taps, workers=2)
+    chunks = ciflow.stream_series(built_in.mv_oberrhein(), load_q=load_q, controls=taps, workers=2)
     np.testing.assert_array_equal(np.vstack([chunk.voltage for chunk in chunks]), wanted.voltage)
 
 

@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
@@ -15,6 +14,7 @@ from pypower.makePTDF import makePTDF
 
 import ciflow
 from ciflow.studies.derivatives import plain_rows
+from tests import built_in
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, full_net, options_of
 from tests.grids import case, cases, make_case, random_case, seeds
@@ -288,7 +288,7 @@ def test_the_dc_sensitivities_are_pypowers_ptdf():
 
 
 def test_losses_and_a_nets_own_tables_are_pandapowers_differences():
-    net = pn.case14()
+    net = built_in.case14()
     net.trafo["tap_pos"], h = net.trafo.tap_pos.fillna(0.0), 1e-3
 
     def at(change):

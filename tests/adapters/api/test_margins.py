@@ -4,13 +4,13 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ciflow
+from tests import built_in
 from tests.feeders import opendss, saved
 from tests.grids import case, seeds, two_buses
 from tests.nets import random_net, ring
@@ -64,6 +64,7 @@ def scenarios(net, profiles, outages):
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(
     seeds, st.sampled_from(["generation", "load"]), st.sampled_from([1, 0.9, -0.95]), st.booleans()
@@ -104,7 +105,7 @@ def test_pandapower_confirms_each_capacity_in_the_worst_step_and_outage(
 
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_curve_and_a_tap_changer_are_at_work_as_in_runpp(shared):
-    net = pn.create_cigre_network_mv()
+    net = built_in.create_cigre_network_mv()
     net.load["scaling"], net.line["max_i_ka"] = 0.5, 1.0
     net.trafo[["tap_side", "tap_changer_type"]] = "hv", "Ratio"
     net.trafo[["tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent"]] = (
@@ -228,7 +229,7 @@ def test_opendss_confirms_each_capacity_of_a_feeder(tmp_path, kind, more):
 
 
 def test_a_net_in_three_phases_takes_what_its_solve_confirms():
-    net = pn.ieee_european_lv_asymmetric()
+    net = built_in.ieee_european_lv_asymmetric()
     load_p = np.outer([1, 0.1], net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1))
     row = ciflow.hosting_capacity(net, [500], three_phase=True, asymmetric_load_p=load_p).loc[500]
     unit = pp.create_sgen(net, 500, 0.0)
@@ -241,7 +242,7 @@ def test_a_net_in_three_phases_takes_what_its_solve_confirms():
 
 
 def test_pandapower_confirms_a_nomograms_boundary_and_its_corners_are_sharp():
-    net, outages = pn.case9(), [("line", 2), ("line", 4)]
+    net, outages = built_in.case9(), [("line", 2), ("line", 4)]
     x, y = (
         {"load_p": {0: 1.0}, "load_q": {0: 0.3}},
         {"gen_p": {0: 1.0, 1: -0.5}, "load_p": {0: 0.1}},

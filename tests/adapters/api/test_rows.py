@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 import ciflow
 from ciflow.sparse import workspace
 from ciflow.studies.batches import batch
+from tests import built_in
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import case, cases, seeds
@@ -120,7 +120,7 @@ def test_a_cases_rows_take_status_taps_shifts_and_outages(data, seed, options):
 
 
 def test_rows_that_share_a_grid_share_the_lanes_and_only_new_wiring_is_ordered(monkeypatch):
-    net, steps, orderings = pn.mv_oberrhein(), np.arange(96), []
+    net, steps, orderings = built_in.mv_oberrhein(), np.arange(96), []
     switch, order = net.switch.index[~net.switch.closed][0], workspace.minimum_degree
     monkeypatch.setattr(workspace, "minimum_degree", lambda p: orderings.append(p) or order(p))
     monkeypatch.setattr(batch.Batch, "solve_alone", None)
@@ -174,7 +174,7 @@ def test_simbenchs_profiles_go_in_as_they_come():
 
 
 def test_taps_go_on_through_outages_and_other_grids():
-    net, steps = pn.mv_oberrhein(), 8
+    net, steps = built_in.mv_oberrhein(), 8
     taps = [ciflow.TapChanger(k, vm_pu=1.0, deadband=0.012, discrete=True) for k in net.trafo.index]
     profiles = {
         ("load", "scaling"): pd.DataFrame(

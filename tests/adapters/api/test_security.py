@@ -6,7 +6,6 @@ from itertools import combinations, count, islice
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -15,6 +14,7 @@ from pandapower.contingency import run_contingency
 
 import ciflow
 from ciflow.adapters.api import batches, security
+from tests import built_in
 from tests.adapters.psse.files import SLACK, raw, saved
 from tests.full_nets import SOLVE_OPTIONS, full_net, options_of
 from tests.grids import case, cases, make_case, seeds
@@ -174,7 +174,7 @@ def test_a_cases_report_is_that_of_single_solves(data):
 
 
 def test_it_agrees_with_run_contingency():
-    net = pn.case14()
+    net = built_in.case14()
     net.line["max_loading_percent_nminus1"] = 1.7
     theirs = run_contingency(copy.deepcopy(net), {"line": {"index": net.line.index}}, numba=False)
     report = ciflow.check_security(net, net.line.index, margin_percent=0)

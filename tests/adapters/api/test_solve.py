@@ -9,6 +9,7 @@ import pandapower as pp
 import pytest
 
 import ciflow
+from tests import built_in
 from tests.grids import case, pypower_solution, voltage_of
 from tests.nets import ring
 
@@ -163,7 +164,7 @@ def test_a_solver_can_be_reused_shared_and_pickled():
 
 
 def test_a_nets_own_voltages_serve_as_a_start():
-    net = pp.networks.example_multivoltage()
+    net = built_in.example_multivoltage()
     first = ciflow.solve(net)
     again = ciflow.solve(net, start=first.voltage)
     np.testing.assert_allclose(again.voltage, first.voltage, atol=1e-7)

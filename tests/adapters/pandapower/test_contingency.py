@@ -5,7 +5,6 @@ import inspect
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -14,6 +13,7 @@ from pandapower.contingency.contingency_parallel import run_contingency_parallel
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
+from tests import built_in
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import seeds
 from tests.nets import random_net, ring
@@ -107,7 +107,7 @@ def test_any_kind_of_outage_with_any_option_gives_what_the_loop_does(seed, optio
 
 
 def test_the_causes_and_a_limit_of_their_own():
-    net = pn.case14()
+    net = built_in.case14()
     net.line["max_loading_percent_nminus1"] = 1.7
     ours, theirs = (outcome(net, every(net, ["line"]), algorithm=a) for a in ("ci_nr", "nr"))
     assert_same(ours, theirs)
@@ -118,7 +118,7 @@ def test_the_causes_and_a_limit_of_their_own():
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_the_parallel_loop(processes):
-    net = pn.case14()
+    net = built_in.case14()
     ours, loop = (
         outcome(net, every(net), run_contingency_parallel, n_procs=processes, batch=batch)
         for batch in (True, False)

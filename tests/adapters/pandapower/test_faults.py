@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 
 import ciflow
+from tests import built_in
 from tests.grids import BOTH
 from tests.nets import add_line, assert_agrees, imbalance_mva, ring, solved
 
@@ -101,7 +101,7 @@ def test_a_diverged_recycled_step_spoils_no_other(algorithm, only_v_results):
 
 
 def test_a_constant_current_load_behind_a_150_degree_winding(algorithm):
-    net = pp.create_empty_network()
+    net = built_in.empty()
     pp.create_ext_grid(net, pp.create_bus(net, 20))
     pp.create_transformer(net, 0, pp.create_bus(net, 0.4), "0.4 MVA 20/0.4 kV")
     pp.create_load(net, 1, 0.3, 0.1, const_i_p_percent=100, const_i_q_percent=100)
@@ -115,7 +115,7 @@ def test_a_constant_current_load_behind_a_150_degree_winding(algorithm):
 
 
 def test_limited_units_are_released_on_request(algorithm):
-    net = pn.case118()
+    net = built_in.case118()
     net.gen.max_q_mvar *= 0.5
     net.gen.min_q_mvar *= 0.2
 

@@ -7,13 +7,13 @@ import signal
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ciflow
+from tests import built_in
 from tests.full_nets import full_net
 from tests.grids import case, seeds
 from tests.nets import assert_same_results, ring, solved
@@ -22,7 +22,7 @@ from tests.nets import assert_same_results, ring, solved
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")
 def test_ctrl_c_is_a_keyboard_interrupt_wherever_it_falls():
-    net, rng, seen = pn.example_multivoltage(), random.Random(0), set()
+    net, rng, seen = built_in.example_multivoltage(), random.Random(0), set()
     pp.runpp(net, algorithm="ci_nr")
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     for _ in range(300):
@@ -114,7 +114,7 @@ def test_a_taps_result_is_the_power_flow_at_its_position(seed, discrete, vm_pu):
 
 
 def test_a_continuous_tap_lies_between_the_steps_of_its_table():
-    net = pn.simple_four_bus_system()
+    net = built_in.simple_four_bus_system()
     steps = np.arange(-2, 3)
     table = {
         "id_characteristic": 0,
@@ -141,7 +141,7 @@ def net_with(net, position):
     "cell", [{"tap_changer_type": None}, {"tap_side": None}, {"tap_step_percent": np.nan}]
 )
 def test_a_tap_without_effect_is_warned_of(cell):
-    net = net_with(pn.simple_four_bus_system(), 2)
+    net = net_with(built_in.simple_four_bus_system(), 2)
     net.trafo = net.trafo.assign(**cell)
     with pytest.warns(ciflow.CaseWarning, match=r"trafo 0.*tap_pos has no effect"):
         pp.runpp(net, algorithm="ci_nr")

@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from pandapower.contingency import run_contingency
@@ -15,6 +14,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import ciflow
 from ciflow.sparse import workspace
+from tests import built_in
 from tests.grids import BOTH
 from tests.nets import assert_same_results, ring, solved
 
@@ -35,7 +35,7 @@ def logged(net, algorithm, factors, variables, **options):
 @pytest.mark.parametrize("algorithm", BOTH)
 @pytest.mark.parametrize("variables", [BATCH_READ, [*TABLE_READ, ("trafo", "tap_pos")]])
 def test_time_series_log_the_same_and_keep_their_ordering(algorithm, variables, monkeypatch):
-    net = pn.create_cigre_network_mv()
+    net = built_in.create_cigre_network_mv()
     net.switch.closed = True
     net.trafo[["tap_neutral", "tap_min", "tap_max", "tap_pos", "tap_step_percent"]] = (
         0,
@@ -72,7 +72,7 @@ def test_a_diverged_time_step_spoils_no_other(variables, bad):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 def test_run_control(algorithm):
-    net = pn.mv_oberrhein()
+    net = built_in.mv_oberrhein()
     for trafo in net.trafo.index:
         DiscreteTapControl(net, trafo, 0.99, 1.01)
     ours, theirs = (solved(net, a, run_control=True) for a in (algorithm, "nr"))
@@ -86,7 +86,7 @@ def test_run_control(algorithm):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 def test_run_contingency(algorithm):
-    net = pn.case14()
+    net = built_in.case14()
     outages = {"line": {"index": net.line.index}, "trafo": {"index": net.trafo.index}}
     ours, theirs = (
         run_contingency(copy.deepcopy(net), outages, algorithm=a) for a in (algorithm, "nr")
@@ -119,7 +119,7 @@ def test_a_gap_in_a_profile_fails_its_step_alone(variables, gaps):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_each_step_is_logged_with_its_own_taps(stored):
-    net, factors = pn.mv_oberrhein(), [0.2, 1.0, 1.5]
+    net, factors = built_in.mv_oberrhein(), [0.2, 1.0, 1.5]
     options = {"controls": [ciflow.TapChanger(trafo, vm_pu=1.0) for trafo in net.trafo.index]}
     wanted = []
     for factor in factors:

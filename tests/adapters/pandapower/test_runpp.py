@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 import ciflow
 from ciflow.adapters.pandapower import reader
 from ciflow.adapters.pandapower.source import built_in_nets
+from tests import built_in
 from tests.grids import BOTH, seeds
 from tests.nets import assert_agrees, assert_same_results, imbalance_mva, random_net, ring, solved
 
@@ -64,7 +64,7 @@ def test_solve_gives_a_nets_result_tables_and_leaves_it_alone(seed, q_limits):
 @pytest.mark.parametrize("name", ["case14", "case118", "case300", "case1354pegase", "mv_oberrhein"])
 @pytest.mark.parametrize("algorithm", ["ci_nr", "polar_nr"])
 def test_iterates_are_those_of_polar_newton(name, algorithm):
-    net = getattr(pn, name)()
+    net = getattr(built_in, name)()
     ours, theirs = (
         solved(net, a, init="dc", v_debug=True)._ppc["internal"] for a in (algorithm, "nr")
     )
@@ -85,7 +85,7 @@ def test_iterates_are_those_of_polar_newton(name, algorithm):
     ],
 )
 def test_an_explicit_start_is_honoured(start):
-    net = solved(pn.case14(), "nr")
+    net = solved(built_in.case14(), "nr")
     net.load.p_mw *= 1.1
     ours, theirs = (solved(net, a, v_debug=True, **start)._ppc["internal"] for a in ("ci_nr", "nr"))
     for name in ("Vm_it", "Va_it"):
@@ -93,7 +93,7 @@ def test_an_explicit_start_is_honoured(start):
 
 
 def test_half_a_start_is_completed_by_the_estimate():
-    internal = solved(pn.case14(), "ci_nr", init_vm_pu=0.97, v_debug=True)._ppc["internal"]
+    internal = solved(built_in.case14(), "ci_nr", init_vm_pu=0.97, v_debug=True)._ppc["internal"]
     np.testing.assert_allclose(internal["Vm_it"][internal["pq"], 0], 0.97)
     assert np.abs(internal["Va_it"][:, 0] - np.angle(internal["V"])).max() < 0.05
 
@@ -102,7 +102,7 @@ def test_half_a_start_is_completed_by_the_estimate():
     "algorithm", ["ci_nr_scheduled", "polar_nr", "fd_xb", "fd_bx", "gauss_seidel"]
 )
 def test_the_other_methods_with_q_limits(algorithm):
-    net = pn.case30()
+    net = built_in.case30()
     net.gen.max_q_mvar = 20.0
     ours = solved(net, algorithm, enforce_q_lims=True)
     assert np.isclose(ours.res_gen.q_mvar, 20).any()
@@ -110,7 +110,7 @@ def test_the_other_methods_with_q_limits(algorithm):
 
 
 def test_q_limits_one_at_a_time():
-    net = pn.case118()
+    net = built_in.case118()
     net.gen.min_q_mvar = np.nan  # pandapower's own loop fails if a lower limit is the worst.
     net.gen.max_q_mvar *= 0.6
     assert (
@@ -152,7 +152,7 @@ def test_several_slacks_in_one_island_and_at_one_bus():
 
 
 def test_a_net_of_one_bus():
-    net = pp.create_empty_network()
+    net = built_in.empty()
     pp.create_ext_grid(net, pp.create_bus(net, 20))
     pp.create_load(net, 0, 1, 0.5)
     assert solved(net, "ci_nr").res_ext_grid.loc[0].tolist() == pytest.approx([1, 0.5])
@@ -161,7 +161,7 @@ def test_a_net_of_one_bus():
 
 def test_pandapowers_own_algorithms_warn_of_controls_and_leave_no_stale_table():
     controls = [ciflow.PhaseShifter(0, p_mw=40)]
-    net = solved(pn.case14(), "ci_nr", controls=controls)
+    net = solved(built_in.case14(), "ci_nr", controls=controls)
     with pytest.warns(ciflow.CaseWarning, match="ignore ciflow's controls"):
         pp.runpp(net, controls=controls)
     assert "res_control" not in net
@@ -253,7 +253,7 @@ def test_a_table_of_a_later_pandapower_is_refused_only_in_service(monkeypatch):
 
 
 def mixed_bus():
-    net = pp.create_empty_network()
+    net = built_in.empty()
     pp.create_buses(net, 2, 20)
     pp.create_ext_grid(net, 0)
     pp.create_line_from_parameters(net, 0, 1, 10, 0.3, 0.3, 0, 1)
@@ -290,14 +290,14 @@ def test_per_load_zip_balances(algorithm):
 @pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 @pytest.mark.parametrize("distributed_slack", [False, True])
 def test_zip_loads_at_generator_buses_give_pandapowers_tables(distributed_slack):
-    net = pn.case14()
+    net = built_in.case14()
     net.load[["const_z_p_percent", "const_i_q_percent"]] = 40.0
     net.gen.slack_weight = 1.0
     assert_agrees(net, distributed_slack=distributed_slack)
 
 
 def test_an_island_without_a_slack_is_warned_of_with_its_load():
-    net = pn.case9()
+    net = built_in.case9()
     net.line.loc[(net.line.from_bus == 4) | (net.line.to_bus == 4), "in_service"] = False
     pp.create_sgen(net, 4, 30)
     for route in (ciflow.solve, ciflow.solve_contingencies, ciflow.trace_pv_curve):

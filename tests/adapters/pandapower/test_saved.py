@@ -4,17 +4,17 @@ import json
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 
 import ciflow
+from tests import built_in
 
 WRITERS = {"net.json": pp.to_json, "net.xlsx": pp.to_excel, "net.sqlite": pp.to_sqlite}
 
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_gives_the_nets_answer(tmp_path, name):
-    net = pn.example_simple()
+    net = built_in.example_simple()
     WRITERS[name](net, str(tmp_path / name))
     pp.runpp(net)
     np.testing.assert_allclose(ciflow.solve(tmp_path / name).bus.vm_pu, net.res_bus.vm_pu)
@@ -22,7 +22,7 @@ def test_each_format_gives_the_nets_answer(tmp_path, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_text_where_a_number_belongs_names_the_cell(tmp_path, name):
-    net = pn.example_simple()
+    net = built_in.example_simple()
     net.line["length_km"] = net.line.length_km.astype(object)
     net.line.loc[2, "length_km"] = "about 3"
     WRITERS[name](net, str(tmp_path / name))

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 
 import ciflow
+from tests import built_in
 from tests.nets import assert_agrees, ring, solved
 
 
@@ -43,12 +43,12 @@ def test_the_advice_to_use_nr_works_with_the_algorithm_stored():
 
 @pytest.mark.parametrize("options", [{"enforce_q_lims": "True"}, {"max_iteration": np.inf}])
 def test_odd_values_of_options_that_nr_accepts(options):
-    assert_agrees(pn.case9(), **options)
+    assert_agrees(built_in.case9(), **options)
 
 
 @pytest.mark.parametrize("stored", [{"delta": 10.0}, {"q_lim_default": 20.0}])
 def test_stored_options_without_a_keyword_act_on_every_route(stored):
-    net = pn.case118()
+    net = built_in.case118()
     net.gen.loc[::3, ["min_q_mvar", "max_q_mvar"]] = np.nan
     plain = solved(net, "ci_nr", enforce_q_lims=True).res_gen.q_mvar
     pp.set_user_pf_options(net, **stored)
@@ -61,7 +61,7 @@ def test_stored_options_without_a_keyword_act_on_every_route(stored):
 
 @pytest.mark.parametrize("route", [ciflow.solve, ciflow.solve_contingencies, ciflow.trace_pv_curve])
 def test_no_route_drops_a_stored_option_in_silence(route):
-    net = pn.case14()
+    net = built_in.case14()
     for name, value in (
         ("controls", [ciflow.PhaseShifter(0, p_mw=30)]),
         ("release_q_limits", True),

@@ -8,7 +8,6 @@ import weakref
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 
@@ -17,6 +16,7 @@ from ciflow.adapters.pandapower.elements.kinds import KINDS
 from ciflow.adapters.pandapower.reader import UNMODELLED
 from ciflow.adapters.pandapower.reading import frames
 from ciflow.adapters.pandapower.reading.table import Table
+from tests import built_in
 from tests.adapters.pandapower.test_dc_grids import bipole
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import full_net
@@ -105,7 +105,7 @@ def test_any_dtype_gives_the_same_results(convert):
 
 
 def test_optional_columns_may_be_missing():
-    net = pn.example_multivoltage()
+    net = built_in.example_multivoltage()
     wanted = solved(net, "nr")
     optional = "name std_type type geo zone scaling slack slack_weight g_us_per_km df in_ka "
     optional += "const_z_p_percent const_i_q_percent tap_dependency_table id_characteristic_table"
@@ -182,7 +182,7 @@ def test_a_blank_that_matters_is_named_and_one_that_does_not_is_harmless():
     ],
 )
 def test_bad_data_is_a_case_error_that_pandapowers_loops_catch(table, column, value, message):
-    net = solved(pn.example_simple(), "ci_nr")
+    net = solved(built_in.example_simple(), "ci_nr")
     net[table][column] = [value, *net[table][column].iloc[1:]]
     with pytest.raises(ciflow.CaseError, match=message):
         ciflow.solve(net)
@@ -276,7 +276,7 @@ def test_an_sgen_reports_the_q_that_its_curve_allows():
 
 
 def test_a_star_point_tap_without_an_angle_does_nothing_as_in_nr_but_warns():
-    net = pn.example_multivoltage()
+    net = built_in.example_multivoltage()
     net.trafo3w[["tap_at_star_point", "tap_pos", "tap_step_degree"]] = True, 3.0, np.nan
     net.trafo3w["tap_changer_type"] = "Ratio"
     with pytest.warns(ciflow.CaseWarning, match="trafo3w 0.*tap_step_degree is NaN"):
@@ -284,7 +284,7 @@ def test_a_star_point_tap_without_an_angle_does_nothing_as_in_nr_but_warns():
 
 
 def test_columns_from_before_pandapower_3():
-    net = pn.example_simple()
+    net = built_in.example_simple()
     net.trafo["tap_pos"], net.trafo["vk_percent"] = 2.0, 13.0
     wanted = solved(net, "nr")
     spline = pp.control.Characteristic(net, [-2, 4], [9.0, 15.0]).index

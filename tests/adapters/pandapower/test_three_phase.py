@@ -14,6 +14,7 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import ciflow
+from tests import built_in
 from tests.grids import seeds
 from tests.phase_nets import CABLE, SOURCE, TABLES, bus_voltage, by_phase, phase_net, small_net
 from tests.profiles import Tables, net_at, random_profiles
@@ -48,7 +49,7 @@ def assert_balanced(result):
 @settings(max_examples=25)
 @given(seeds, st.booleans(), st.sampled_from(["current", "power"]))
 def test_every_table_is_pandapowers(seed, q_limits, trafo_loading):
-    net = phase_net(seed, gens="res_gen_3ph" in pp.create_empty_network())
+    net = phase_net(seed, gens="res_gen_3ph" in built_in.empty())
     trafo_loading = trafo_loading if len(net.trafo) == 1 else "current"  # Else pandapower crashes.
     options = {"enforce_q_lims": q_limits, "trafo_loading": trafo_loading}
     found = ours(net, **options)

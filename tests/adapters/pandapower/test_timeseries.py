@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -17,6 +16,7 @@ from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_
 import ciflow
 from ciflow.adapters.loops import series_batch
 from ciflow.adapters.pandapower import hook
+from tests import built_in
 from tests.dc_nets import dc_net, link, with_weather
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import seeds
@@ -101,7 +101,7 @@ def test_so_do_converters_and_weather(heated):
 
 
 def tapped():
-    net = pn.create_cigre_network_mv()
+    net = built_in.create_cigre_network_mv()
     taps = {"tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_pos": 0, "tap_step_percent": 1.5}
     net.trafo = net.trafo.assign(**taps, tap_side=["hv", "lv"], tap_changer_type="Ratio")
     return net

@@ -6,17 +6,17 @@ import warnings
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 from pandapower.estimation import estimate
 from pandapower.grid_equivalents import get_equivalent
 
 import ciflow
+from tests import built_in
 from tests.nets import assert_agrees, assert_same_results, random_net, ring, solved
 
 
 def test_grid_equivalents_work_with_the_algorithm_as_a_user_option():
-    net = solved(pn.case9(), "nr")
+    net = solved(built_in.case9(), "nr")
     wanted = get_equivalent(net, "ward", [4, 8], [0])
     pp.set_user_pf_options(net, algorithm="ci_nr")
     np.testing.assert_allclose(
@@ -56,7 +56,7 @@ def test_a_solved_net_can_be_saved_and_copied():
 
 
 def test_a_net_solved_with_controls_pickles_without_ciflow_and_copies_with_them():
-    net = solved(pn.case14(), "ci_nr", controls=[ciflow.TapChanger(1, vm_pu=1.02)])
+    net = solved(built_in.case14(), "ci_nr", controls=[ciflow.TapChanger(1, vm_pu=1.02)])
     recycle = {"bus_pq": True, "gen": False, "trafo": False}
     assert b"ciflow" not in pickle.dumps(net)
     assert len(solved(net, "ci_nr", recycle=recycle).res_control) == 1
@@ -68,7 +68,7 @@ def test_a_net_solved_with_controls_pickles_without_ciflow_and_copies_with_them(
     ("kind", "name", "boundary"), [("rei", "case9", [3, 8]), ("xward", "case30", [8, 9, 11, 27])]
 )
 def test_equivalents_are_built_and_solved_without_a_warning(kind, name, boundary):
-    net = getattr(pn, name)()
+    net = getattr(built_in, name)()
     pp.set_user_pf_options(net, algorithm="ci_nr")
     pp.runpp(net)
     with warnings.catch_warnings():

@@ -1,11 +1,11 @@
 """Each control meets its target or its limit, and equals PYPOWER with the final settings fixed."""
 
 import numpy as np
-import pandapower.networks as pn
 import pytest
 
 import ciflow
 from ciflow import AreaInterchange, LineFlow, PhaseShifter, RemoteVoltage, TapChanger
+from tests import built_in
 from tests.grids import BOTH, case, pypower_solution, voltage_of
 from tests.nets import assert_same_results, solved
 
@@ -166,7 +166,7 @@ def test_all_kinds_together_with_q_limits_and_a_shared_slack(algorithm):
 @both
 @pytest.mark.parametrize("side", ["hv", "lv"])
 def test_in_runpp_a_tap_ends_where_pandapower_would_put_it(algorithm, side):
-    net = pn.mv_oberrhein()
+    net = built_in.mv_oberrhein()
     net.trafo.tap_side = side
     taps = [TapChanger(trafo, vm_pu=1.0, discrete=True) for trafo in net.trafo.index]
     ours = solved(net, algorithm, controls=taps)

@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
@@ -16,6 +15,7 @@ from ciflow.compiled.ref import ref
 from ciflow.inverters.laws import RUNNING, Law, Points, laws_of
 from ciflow.inverters.response import respond
 from ciflow.studies.batches import batch
+from tests import built_in
 from tests.grids import NEWTONS, seeds
 from tests.nets import random_curves, random_net, ring
 from tests.phase_nets import phase_net
@@ -108,7 +108,7 @@ def test_the_laws_derivatives_equal_finite_differences(seed):
 
 @pytest.mark.parametrize("width", [0.02, 1e-4, 0])
 def test_many_neighbours_on_steep_curves_converge(width, monkeypatch):
-    net = pn.mv_oberrhein(scenario="generation")
+    net = built_in.mv_oberrhein(scenario="generation")
     net.sgen = pd.concat([net.sgen, net.sgen.iloc[[0] * 9]], ignore_index=True)
     net.sgen = net.sgen.assign(sn_mva=1.05 * net.sgen.p_mw, scaling=1.0)
     x, y = [1.01 - width, 1.01, 1.02, 1.02 + width], [0.44, 0, 0, -0.44]
