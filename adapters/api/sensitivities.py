@@ -1,7 +1,9 @@
 """The public ways to a solution's derivatives."""
 
 from collections.abc import Hashable, Iterable
+from difflib import get_close_matches
 from functools import partial
+from inspect import signature
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -78,6 +80,10 @@ def sensitivities(
     """
     import pandas as pd
 
+    for unknown in sorted(options.keys() - LoadOptions.__annotations__.keys()):
+        near = get_close_matches(unknown, [*signature(sensitivities).parameters], 1)
+        hint = f"; did you mean {near[0]!r}?" if near else ""
+        raise TypeError(f"unexpected keyword argument {unknown!r}{hint}")
     grid = _Grid.of(load_balanced(source, **options), outage)
     network = grid.network
     quantity = Quantity(network, of)

@@ -107,7 +107,8 @@ def load_balanced(source: Source, **options: Unpack[LoadOptions]) -> Network:
     """For all that a feeder cannot do."""
     if isinstance(network := load(source, **options), Feeder):
         raise NotImplementedError(
-            "this is for balanced grids; one in three phases takes solve, Solver and solve_series"
+            "this is for balanced grids; a three-phase grid takes solve, Solver, solve_series, "
+            "hosting_capacity and trace_nomogram"
         )
     return network
 

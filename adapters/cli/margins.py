@@ -26,7 +26,7 @@ from ciflow.multiphase.model.feeder import Feeder
 
 _SHOWN = 10
 _PROFILES_HELP = "A CSV file of profiles, as for `ciflow series`. The worst step counts."
-_FACTOR_HELP = "Q has the sign of P, unless this is negative: -0.95 for a generator that absorbs."
+_FACTOR_HELP = "If positive, Q has the sign of P. A generator of -0.95 absorbs Q."
 _VAR_HELP = "The unit's curve, as pu:share of its rating, such as 0.98:0,1.02:0,1.08:-0.44."
 _AXIS_HELP = (
     "What a unit along this axis adds: load_p:14 is 1 MW at load 14, and gen_p:2=-0.5 half a MW "
@@ -56,6 +56,7 @@ def hosting_capacity(
     margin_pu: choice.MarginPu = 0.001,
     decimal: common.Decimal = None,
     q_limits: common.QLimits = False,
+    release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
@@ -70,6 +71,8 @@ def hosting_capacity(
     Each bus is tried alone, up to the first overload, voltage violation or collapse.
     """
     with reporting(as_json):
+        if bus and profiles and not profiles.exists():
+            raise CaseError(f"there is no file of profiles {profiles}; give each bus its own --bus")
         _check_outputs([case, profiles or case, outages or case], output, plot)
         grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
         table = capacities(
@@ -83,6 +86,7 @@ def hosting_capacity(
             margin_percent=margin_percent,
             margin_pu=margin_pu,
             q_limits=q_limits,
+            release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
             workers=workers,
             profiles=_whole_profiles(profiles, decimal, grid) if profiles else None,
@@ -108,6 +112,7 @@ def nomogram(
     margin_percent: choice.MarginPercent = 1.0,
     margin_pu: choice.MarginPu = 0.001,
     q_limits: common.QLimits = False,
+    release_q_limits: common.ReleaseQLimits = False,
     distributed_slack: common.DistributedSlack = False,
     dclines: common.Dclines = False,
     file_controls: common.FileControls = False,
@@ -130,6 +135,7 @@ def nomogram(
             margin_percent=margin_percent,
             margin_pu=margin_pu,
             q_limits=q_limits,
+            release_q_limits=release_q_limits,
             distributed_slack=distributed_slack,
             workers=workers,
         ).points

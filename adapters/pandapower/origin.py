@@ -42,6 +42,8 @@ class NetOrigin(Origin):
         for name in _TABLES:
             if (frame := net.get(name)) is not None and len(frame.index):
                 kept[name] = Snapshot.of(frame)
+        if (frame := net.get("controller")) is not None and len(frame.index):
+            kept["idle_controllers"] = frame.index[frame["in_service"].to_numpy(bool)].tolist()
         # The net's results are not kept, but the voltages that they, or the options, gave.
         buses, node, options = model.network.buses, model.draft.nodes.node, model.draft.options
         options = options | {
@@ -121,6 +123,9 @@ class NetOrigin(Origin):
 
     def ratings_mva(self, table: str) -> Floats:
         return Table(table, self._net[table]).optional("sn_mva")
+
+    def idle_controllers(self) -> Sequence[object]:
+        return list(self._net.get("idle_controllers", ()))
 
     def rated_switches(self) -> Elements | None:
         if self.column("switch", "in_ka") is None:

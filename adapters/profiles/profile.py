@@ -44,7 +44,7 @@ def match(given: Given, table: Elements, words: bool = False, one_step: bool = F
     if values.ndim != 2 or values.shape[1] != count:
         raise CaseError(
             f"{name} has shape {values.shape}; it needs a row for each step and {count} columns, "
-            f"one for each {table.kind}"
+            f"one for each {table.kind}" + "; for one step, pass [values]" * (values.ndim == 1)
         )
     return Profile(given=given, values=values, table=table, rows=np.arange(count))
 

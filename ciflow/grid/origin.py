@@ -83,6 +83,10 @@ class Origin:
         """[x or y, bus] for a map; NaN where a bus has none."""
         return None
 
+    def idle_controllers(self) -> Sequence[object]:
+        """The ids of the source's own controllers that act only in its own program's loop."""
+        return ()
+
     def rated_switches(self) -> Elements | None:
         """Those that have a rating and are no branch, with their rows of res_switch."""
         return None

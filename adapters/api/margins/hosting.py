@@ -17,6 +17,8 @@ from ciflow.adapters.results.security.findings import Margins
 from ciflow.adapters.results.tables import chosen_rows, index_of
 from ciflow.compiled.arrays import Array, Ints
 from ciflow.controls.inverter_curves import VoltVar, VoltWatt
+from ciflow.errors import warn
+from ciflow.grid.labels import listing
 from ciflow.grid.origin import NEW_UNITS
 
 _SIGNS = {"generation": 1.0, "load": -1.0}
@@ -44,13 +46,15 @@ def hosting_capacity(
     """How many MW each bus can take, alone, before a limit is violated or the voltage collapses.
 
     A violation that is there without the new unit is warned of, and limits only what worsens it.
+    The limits are the source's own: in a net `max_loading_percent`, `min_vm_pu` and `max_vm_pu`,
+    or else 100%, 0.9 and 1.1. pandapower's controllers do not act; `controls` do.
 
     Args:
         source: a case, a net or a feeder, as for `solve`.
         buses: their ids; by default all.
         kind: "generation" or "load".
-        power_factor: Q has the sign of P, unless this is negative: a generator of -0.95 absorbs
-            reactive power, as does a load of 0.95.
+        power_factor: if positive, Q has the sign of P. A generator of -0.95 absorbs reactive
+            power, as does a load of 0.95.
         outages: entries as in `check_security`, or None for every branch. The worst counts.
         curve: a VoltVar, a VoltWatt or a list of both, without sgens, for the new unit. Unless it
             has an sn_mva, the unit's rating is its MW over the power factor.
@@ -58,10 +62,10 @@ def hosting_capacity(
         options: the profiles and the other options of `check_security`. The worst step counts.
 
     Returns:
-        A DataFrame by bus. `mw` is secure, and within 0.1% of the limit; it is infinite if nothing
-        binds, and NaN at a bus without supply. What binds is a `violation` of the `element` with
-        this `index`, in this `outage` and `step`. Its `limit`, and its `base_value` without the
-        unit, are in percent or pu.
+        A DataFrame by bus. `mw` is the unit's size, before a curve curtails it. It is secure, and
+        within 0.1% of the limit; infinite if nothing binds, and NaN at a bus without supply. What
+        binds is a `violation` of the `element` with this `index`, in this `outage` and `step`. Its
+        `limit`, and its `base_value` without the unit, are in percent or pu.
     """
     import pandas as pd
 
@@ -90,7 +94,15 @@ def hosting_capacity(
     found[0].base.warn(question.labels, found[0].steps)
     columns = {name: np.concatenate([x.columns[name] for x in found]) for name in found[0].columns}
     columns["step"] = pd.Index(found[0].steps)[columns["step"]]
-    return pd.DataFrame(columns, index_of(grid.labels.bus)[rows])
+    table = pd.DataFrame(columns, index_of(grid.labels.bus)[rows])
+    _warn_of_cut_off(table.index[np.isin(rows, list(found[0].base.cut_off)) & table["mw"].notna()])
+    return table
+
+
+def _warn_of_cut_off(buses: Any) -> None:
+    if len(buses):
+        names = listing((f"bus {id_}" for id_ in buses), len(buses))
+        warn(f"an outage cuts off {names}; that sets no limit, so the capacity there is not firm")
 
 
 class _Unit(NamedTuple):

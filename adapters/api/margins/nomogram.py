@@ -17,7 +17,7 @@ from ciflow.adapters.profiles.given import KEYWORDS, Given, as_one_step, gather
 from ciflow.adapters.results.nomogram import BINDING, Nomogram
 from ciflow.adapters.results.security.findings import Margins
 from ciflow.compiled.arrays import Floats
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 
 _FIRST_RAYS, _RAYS_AT_A_TIME, _MOST_ROUNDS = 32, 32, 8
 # In shares of the region's extent: how closely a corner is found, and the longest edge.
@@ -74,6 +74,9 @@ def trace_nomogram(
                 break
             points = pd.concat((points, cast(angles))).sort_index()
     along_axes.base.warn(question.labels, range(1))
+    for name, both_ways in zip("xy", along_axes.distance.reshape(2, 2).T, strict=True):
+        if np.isinf(both_ways).all():
+            warn(f"nothing limits {name}: it may move only a slack, or what is out of service")
     return Nomogram(points.reset_index(drop=True))
 
 
@@ -114,7 +117,7 @@ def _plane(studies: Studies, x: Any, y: Any) -> tuple[list[Given], Floats]:
 
 
 def _injections(reader: Any, name: str, direction: Any) -> list[Given]:
-    if not isinstance(direction, Mapping):
+    if not isinstance(direction, Mapping) or any(map(np.isscalar, direction.values())):
         raise TypeError(f'{name} must be a dict, such as {{"load_p": {{14: 1.0}}}}')
     for key in (each for each in direction if each not in KEYWORDS):
         raise CaseError(f"{name} has {key!r}, which is none of {', '.join(KEYWORDS)}")

@@ -15,7 +15,8 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.security.findings import Margins
 from ciflow.adapters.results.violations import check_ratings
 from ciflow.compiled.arrays import Floats, Ints
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
+from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.solving.options import listed
@@ -36,6 +37,11 @@ class Question:
         self.grid, self.controls = grid, listed(options.pop("controls", ()))
         self.workers, self.progress = options.pop("workers", 1), options.pop("progress", True)
         self._options = options
+        if idle := grid.origin.idle_controllers():
+            names = listing((f"controller {id_}" for id_ in idle), len(idle))
+            warn(f"net.controller does not act in a margin; pass controls or profiles for {names}")
+        if isinstance(outages, bool | str):
+            raise CaseError("outages must be a list of elements, or None for every branch")
         entries = None if outages is None else list(listed_outages(outages))
         found = []
         if isinstance(grid, Network):

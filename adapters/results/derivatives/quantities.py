@@ -78,18 +78,20 @@ class Quantity:
             )
         (name, column), self._network = key, network
         self._table = str(_NET_TABLES.get(name, name))
+        if self._table not in _COLUMNS and f"res_{name}" in _NET_TABLES:
+            raise CaseError(f"{name} is a table of inputs; its results are in res_{name}")
         if self._table not in _COLUMNS:
             known = ", ".join((*_COLUMNS, *_NET_TABLES))
             raise CaseError(f"{name} has no derivatives; those that have are {known}")
-        self.rows = _rows_of(network, self._table)
-        if name in _NET_TABLES:
-            self.rows = _net_rows(network, self.rows, name, column)
         self._name = (
             str(_ALSO.get(column, column)).replace("_hv_", "_from_").replace("_lv_", "_to_")
         )
         if self._name not in _COLUMNS[self._table]:
             known = ", ".join(_COLUMNS[self._table])
             raise CaseError(f"{name}.{column} has no derivative; those that have are {known}")
+        self.rows = _rows_of(network, self._table)
+        if name in _NET_TABLES:
+            self.rows = _net_rows(network, self.rows, name, column)
 
     def read(self, at: Operating, rows: Ints) -> Readings:
         """Numbered as these rows are listed."""

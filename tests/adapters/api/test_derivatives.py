@@ -137,6 +137,7 @@ def test_the_gradient_of_a_net_with_every_element(seed, of_model, options):
     assert_net_gradient(net, seed, **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(seeds, SOLVE, st.booleans())
 def test_the_gradient_with_inverters_on_curves_or_without(seed, options, has_curves):
@@ -327,11 +328,17 @@ def test_a_gradient_has_the_keys_and_shapes_that_were_given_and_survives_a_pickl
     assert gradient["load_q"].loc["b", 2] == pytest.approx(wanted[2], rel=1e-6)
 
 
+def test_a_misspelt_keyword_gets_its_nearest():
+    with pytest.raises(TypeError, match="'outages'; did you mean 'outage'"):
+        ciflow.sensitivities("case9", outages=[1])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"of": ("bus", "vm")}, "bus.vm has no derivative; those that have are vm_pu, va_degree"),
         ({"of": ("res_load", "p_mw")}, "res_load has no derivatives"),
+        ({"of": ("line", "loading_percent")}, "its results are in res_line"),
         ({"of": "vm_pu"}, "a result is a pair"),
         ({"to": "load"}, "to is 'load', not a pair"),
         ({"to": ("line", "in_service")}, "no derivative by line.in_service"),

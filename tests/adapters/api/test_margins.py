@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from pandapower.control import DiscreteTapControl
 
 import ciflow
 from tests import built_in
@@ -168,6 +169,19 @@ def test_a_voltage_that_rises_past_its_limit_and_falls_again_is_not_leapt_over()
     assert (vm[2] > 1.06).tolist() == [False, True, False]
 
 
+def test_what_sets_no_limit_though_one_might_expect_it_is_named():
+    net = built_in.simple_four_bus_system()
+    with pytest.warns(UserWarning, match="an outage cuts off bus 3; that sets no limit"):
+        ciflow.hosting_capacity(net, [2, 3], "load", outages=[("line", 1)])
+    net.load.loc[0, "in_service"] = False
+    with pytest.warns(UserWarning, match="nothing limits x"):
+        ciflow.trace_nomogram(net, x={"load_p": {0: 1.0}}, y={"load_p": {1: 1.0}})
+    for in_service in (False, True):
+        DiscreteTapControl(net, 0, 0.99, 1.01, in_service=in_service)
+    with pytest.warns(UserWarning, match="net.controller does not act .* for controller 1$"):
+        ciflow.hosting_capacity(net, [3])
+
+
 def test_workers_and_blocks_change_nothing():
     alone = ciflow.hosting_capacity("case300", kind="load")
     pd.testing.assert_frame_equal(ciflow.hosting_capacity("case300", kind="load", workers=2), alone)
@@ -241,6 +255,7 @@ def test_a_net_in_three_phases_takes_what_its_solve_confirms():
     assert row["index"] in set(series.violations["index"])
 
 
+@pytest.mark.slow
 def test_pandapower_confirms_a_nomograms_boundary_and_its_corners_are_sharp():
     net, outages = built_in.case9(), [("line", 2), ("line", 4)]
     x, y = (

@@ -75,6 +75,7 @@ def test_so_it_is_with_inverters_on_curves(seed, options):
     assert_series_is_runpp(net, seed, options, random_curves(net, seed))
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds, st.booleans())
 def test_so_it_is_with_converters_and_weather(seed, heated):

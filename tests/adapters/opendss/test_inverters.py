@@ -29,6 +29,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("inverters")
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.booleans())
 def test_random_scripts_with_inverters_batteries_and_commands(folder, seed, timed):

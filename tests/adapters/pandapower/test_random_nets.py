@@ -189,6 +189,7 @@ def test_solve_and_a_series_give_what_runpp_does(seed, options):
             np.testing.assert_allclose(result.gen.loc[name][list(wanted)], wanted, atol=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds, OPTIONS)
 def test_each_outage_gives_what_runpp_does(seed, options):

@@ -75,7 +75,9 @@ def test_random_scripts_give_what_nr_does(kind, seed):
     assert_same_net(ours, theirs, with_results=kind != "default")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.slow if k in ("ders", "own") else ()) for k in KINDS]
+)
 @settings(max_examples=6)
 @given(seeds, options_of(MODEL_OPTIONS, SOLVE_OPTIONS), st.sampled_from(["ci_nr", "rect_nr"]))
 def test_random_scripts_with_any_option_give_what_the_loop_does(kind, seed, options, algorithm):

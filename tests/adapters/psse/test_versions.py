@@ -170,6 +170,7 @@ def workbook(tmp_path):
     return openpyxl.load_workbook(tmp_path / "a.xlsx")
 
 
+@pytest.mark.slow
 def test_a_workbook_with_blank_rows_is_the_same_net(tmp_path):
     book = workbook(tmp_path)
     book["bus"].insert_rows(3, 2), book["load"].insert_rows(2)
