@@ -25,15 +25,17 @@ class Linearisation:
     def __init__(
         self, at: Operating, readings: Readings, causes: Slopes, border: Border | None = None
     ) -> None:
-        self._at, self._causes, self._buses = at, causes, at.places.buses
+        self._at, self._buses = at, at.places.buses
         self._nodes = self._buses + (border.nodes if border else 0)
         self._slots: Ints = 2 * self._buses + (border.slots if border else np.empty(0, np.int64))
-        self._effects, reads = _of_border(at, border)
-        reached = max(causes.at.max(initial=0), self._effects.at.max(initial=0))
-        self._size = max(int(reached) + 1, 2 * self._buses)
-        self._by_voltage, self._direct = readings.by_voltage, readings.direct.before(self._size)
+        effects, reads = _of_border(at, border)
         self._moves_held = bool((causes.at // self._buses == 1).any())
-        self._reads = reads.before(self._size)
+        # Beyond the buses' own, a place counts only if it is both changed and read.
+        shared = min(_reach(causes, effects), _reach(readings.direct, reads))
+        self._size = size = max(shared, self._buses * (1 + self._moves_held))
+        self._causes, self._effects = causes.before(size), effects.before(size)
+        self._direct, self._reads = readings.direct.before(size), reads.before(size)
+        self._by_voltage = readings.by_voltage
 
     def forward(self, moves: Floats, solve: Solve, readings: Floats) -> None:
         """Add to `readings` how they change for these `moves` of the causes."""
@@ -73,6 +75,10 @@ class Linearisation:
     def _of_buses(self, vectors: Complexes, first: int = 0) -> Floats:
         """A view, as [k, bus, real or imaginary]."""
         return vectors.view(np.float64).reshape(len(vectors), -1, 2)[:, first : first + self._buses]
+
+
+def _reach(*parts: Slopes) -> int:
+    return 1 + max(int(part.at.max(initial=0)) for part in parts)
 
 
 def _of_border(at: Operating, border: Border | None) -> tuple[Slopes, Slopes]:
