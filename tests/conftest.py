@@ -29,6 +29,12 @@ settings.register_profile(
 _FRESH_TIMES = 10
 
 
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """For tests under Hypothesis, whose examples cannot each have a `tmp_path`."""
+    return tmp_path_factory.mktemp("files")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     _put_feeders_halfway(items)

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 from hypothesis import strategies as st
 
-from tests.nets import empty_net
+from tests import built_in
 
 NAN = np.nan
 MODEL_OPTIONS = {
@@ -43,7 +43,7 @@ class _Maker:
 
     def __init__(self, seed, facts):
         self.rng = np.random.default_rng(seed)
-        self.net = empty_net(float(self.rng.choice([1, 10, 100])))
+        self.net = built_in.empty(sn_mva=float(self.rng.choice([1, 10, 100])))
         self.net.f_hz = float(self.rng.choice([50, 60]))
         self.facts = self.chance(0.25) if facts is None else facts
         # With FACTS "nr" starts flat, and would not get round a vector group.

@@ -110,19 +110,13 @@ def imbalance_mva(net):
     return max(map(abs, total.values()))
 
 
-def empty_net(sn_mva):
-    net = built_in.empty()
-    net.sn_mva = sn_mva
-    return net
-
-
 def add_line(net, first, second, km=10.0, **extra):
     return pp.create_line_from_parameters(net, first, second, km, 0.1, 0.35, 9, 0.6, **extra)
 
 
 def ring(count=5, load_mw=10.0):
     """110 kV buses in a ring, fed at bus 0, with a load at each of the others."""
-    net = empty_net(10)
+    net = built_in.empty(sn_mva=10.0)
     pp.create_buses(net, count, 110)
     pp.create_ext_grid(net, 0, vm_pu=1.02)
     for bus in range(count):
@@ -134,7 +128,7 @@ def ring(count=5, load_mw=10.0):
 def random_net(seed):
     """A net with every ordinary element, switches of all kinds, a lone bus and a dead one."""
     rng = np.random.default_rng(seed)
-    net = empty_net(float(rng.choice([1, 10, 100])))
+    net = built_in.empty(sn_mva=float(rng.choice([1, 10, 100])))
     hv = pp.create_buses(net, 8, 110, index=rng.permutation(30)[:8]).tolist()
     mv = pp.create_buses(net, 5, 20).tolist()
     lv = pp.create_bus(net, 10)

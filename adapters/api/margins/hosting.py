@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.batches import StudyOptions, load_for, taken
+from ciflow.adapters.api.batches import load_for, taken
 from ciflow.adapters.api.margins.margins import VOLTAGES_AT_A_TIME, BaseFindings
-from ciflow.adapters.api.margins.question import Question
+from ciflow.adapters.api.margins.question import MarginOptions, Question
 from ciflow.adapters.api.sources import LoadOptions, Source
 from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
 from ciflow.adapters.profiles.given import Given, ProfileOptions, gather
@@ -26,8 +26,8 @@ _SIGNS = {"generation": 1.0, "load": -1.0}
 _MOST_BUSES, _MOST_WITH_CURVES = 256, 64
 
 
-class HostingOptions(StudyOptions, ProfileOptions, total=False):
-    new_slack: bool
+class HostingOptions(MarginOptions, ProfileOptions, total=False):
+    pass
 
 
 def hosting_capacity(

@@ -95,15 +95,14 @@ class BaseFindings:
 
     def __init__(self) -> None:
         self.has_intact = False
-        self.cut_off: set[int] = set()  # The rows of the buses that an outage leaves dead.
+        self.cut_off: set[int] = set()
         self._violated: dict[tuple[str, str, Any], bool] = {}  # Whether only after an outage.
         self._unsolved: list[tuple[int, int]] = []
 
     def take(self, scenarios: Scenarios) -> None:
         is_intact, judge = scenarios.outage[0] == INTACT, scenarios.judge
         self.has_intact |= bool(is_intact and scenarios.solved.any())
-        if not is_intact:
-            self.cut_off.update(np.flatnonzero(scenarios.is_dead).tolist())
+        self.cut_off.update(scenarios.cut_off)
         failed = ~scenarios.solved
         self._unsolved += zip(
             scenarios.outage[failed].tolist(), scenarios.step[failed].tolist(), strict=True

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.batches import StudyOptions, taken
+from ciflow.adapters.api.batches import taken
 from ciflow.adapters.api.margins.margins import MarginSearch
-from ciflow.adapters.api.margins.question import Question
+from ciflow.adapters.api.margins.question import MarginOptions, Question
 from ciflow.adapters.api.sources import LoadOptions, Source, load
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
@@ -24,10 +24,6 @@ _FIRST_RAYS, _RAYS_AT_A_TIME, _MOST_ROUNDS = 32, 32, 8
 _CORNER, _EDGE = 0.004, 0.15
 
 
-class NomogramOptions(StudyOptions, total=False):
-    new_slack: bool
-
-
 def trace_nomogram(
     source: Source,
     x: Mapping[Any, Any],
@@ -37,7 +33,7 @@ def trace_nomogram(
     ratings: str = "auto",
     margin_percent: float = 1.0,
     margin_pu: float = 0.001,
-    **options: Unpack[NomogramOptions],
+    **options: Unpack[MarginOptions],
 ) -> Nomogram:
     """Find which mixes of two changes are secure, by rays from the grid as it is.
 

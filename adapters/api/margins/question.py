@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.api.batches import studies_of
+from ciflow.adapters.api.batches import StudyOptions, studies_of
 from ciflow.adapters.api.margins.margins import MarginSearch
 from ciflow.adapters.api.margins.scenarios import Rules
 from ciflow.adapters.api.outages import find_outage, listed_outages, outage_entries
@@ -20,6 +20,10 @@ from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.solving.options import listed
+
+
+class MarginOptions(StudyOptions, total=False):
+    new_slack: bool
 
 
 class Question:

@@ -42,7 +42,9 @@ class Scenarios:
         self._ratings = "A" if is_intact else rules.ratings
         base = self._solve(np.arange(len(step)), self._values)
         self.judge, self.solved = base._judge(studies.solver.grid), base.converged
-        self.is_dead = np.isnan(base.voltage[self.solved]).any(axis=0)  # By bus.
+        self.cut_off: list[int] = []  # The rows of the buses that an outage leaves dead.
+        if not is_intact:
+            self.cut_off = np.flatnonzero(np.isnan(base.voltage[self.solved]).any(axis=0)).tolist()
         values, (self.low, self.high) = base._judged_values(self.judge), base._limits(self.judge)
         self.is_over, self.is_under = values > self.high + ROUNDING, values < self.low - ROUNDING
         margin = rules.margins.by_place(self.judge)

@@ -47,11 +47,6 @@ def check(folder, content, name):
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("mutants")
-
-
-@pytest.fixture(scope="module")
 def mat_content(folder):
     content = saved({"mpc": read_source(folder, CASE + STATEMENTS)})
     return b" " * 116 + content[116:]  # The header holds the time of day.

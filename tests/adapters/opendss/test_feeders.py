@@ -17,11 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:the script sets mode", "ignore:.
 DAY = "set mode={} stepsize=30m number={} controlmode=static\n"
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("feeders")
-
-
 @pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.booleans())

@@ -24,11 +24,6 @@ SUNNY = (
 VOLT_VAR = f"new invcontrol.v mode=voltvar vvc_curve1=var refreactivepower=varmax {TIGHT}\n"
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("inverters")
-
-
 @pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.booleans())
