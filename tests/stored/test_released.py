@@ -1,8 +1,8 @@
 """What earlier releases promised: their names, and the files that they wrote.
 
-format1/ was written by commit a15af7e and format2/ by e5e2876; each answers.json holds the voltages
-that the release found. Never write these anew: add a folder for a new format, lines to released.txt
-for new names, and lines to layouts.txt for new columns.
+format1/ was written by commit a15af7e, format2/ by e5e2876 and format3/ by a9ddcaa; each
+answers.json holds the voltages that the release found. Never write these anew: add a folder for a
+new format, lines to released.txt for new names, and lines to layouts.txt for new columns.
 """
 
 import json
@@ -18,7 +18,7 @@ from tests.stored.layouts import layouts
 from tests.stored.surface import surface
 
 HERE = Path(__file__).parent
-FORMATS = pytest.mark.parametrize("folder", [HERE / "format1", HERE / "format2"], ids=["1", "2"])
+FORMATS = pytest.mark.parametrize("folder", [HERE / f"format{n}" for n in "123"], ids=list("123"))
 
 
 def assert_same_answer(folder, name, buses):
