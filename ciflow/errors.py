@@ -2,9 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class CaseError(ValueError):
@@ -35,10 +41,28 @@ class CaseWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a CaseWarning at the line of the user's program that led to it."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ciflow", "pandapower")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CaseWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's CaseWarnings instead of issuing them, and drop numpy's.
+
+    `warnings.catch_warnings` would change the filters of all threads, and can leave them changed.
+    """
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        with np.errstate(all="ignore"):
+            yield messages
+    finally:
+        _HELD.reset(token)
 
 
 class Infeasible(Exception):

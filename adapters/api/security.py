@@ -1,6 +1,5 @@
 """Every outage at every step, reduced where it is solved."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple, Unpack
@@ -28,7 +27,7 @@ from ciflow.adapters.results.security.tally import Tally
 from ciflow.adapters.results.violations import check_ratings, network_judge
 from ciflow.compiled.arrays import Floats
 from ciflow.compiled.simd import LANES
-from ciflow.errors import CaseError, ConvergenceError, Diagnosis, warn
+from ciflow.errors import CaseError, ConvergenceError, Diagnosis, held_warnings, warn
 from ciflow.studies.rows.description import Outage, RowSet
 
 # The rows of one task have at most so many voltages, and are at most so many.
@@ -195,7 +194,7 @@ class SecurityCheck:
         profiles = at_step(self._given, step)
         entry, studies = Named(self._labels[row], self._failed[row]), self._studies
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 result = studies.engine.solve(studies.request, {"profiles": profiles}, entry)
         except ConvergenceError as error:
             return error.diagnosis

@@ -1,7 +1,6 @@
 """ciflow compile"""
 
 import pickle
-import warnings
 from time import perf_counter
 
 import numpy as np
@@ -11,7 +10,7 @@ from ciflow.adapters.api.sources import open_source
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.compiled.clock import paused
 from ciflow.compiled.jit import KERNELS
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, held_warnings
 from ciflow.methods.table import ALGORITHMS
 from ciflow.sparse.ordering import FITS_IN_CACHE, minimum_degree
 from ciflow.sparse.pattern import graph_pattern
@@ -32,8 +31,7 @@ def compile() -> None:
 
 def run_every_kernel() -> None:
     """Real solves, because they give each kernel exactly the argument types that users' will."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with held_warnings():
         _run_case()
         _run_net()
         _run_loops()

@@ -4,7 +4,6 @@ The first outage, any that fails and the whole net go through `runpp`, as in the
 """
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
@@ -29,7 +28,7 @@ from ciflow.adapters.loops.ways import NoBatch, logger
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, held_warnings
 
 _IN_BATCHES = *BRANCHES, "impedance", "gen"
 # What one worker is given at a time.
@@ -124,7 +123,7 @@ class _Loop:
         try:
             if not cases:
                 raise NoBatch("no outage is left after the first that is solved")
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 solved = SolvedNet(self._net)
                 if not solved.options["check_connectivity"]:
                     raise NoBatch("check_connectivity is off")
@@ -144,7 +143,7 @@ class _Loop:
         keys = [(table, name) for table, names in self._variables.items() for name in names]
         entries = [(case if case[0] in _IN_BATCHES else None, None) for case in cases]
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 result = studies.contingencies(entries).whole()
                 found = result._tables([(f"res_{table}", name) for table, name in keys])
         except CaseError:

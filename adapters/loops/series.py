@@ -5,7 +5,6 @@ the last dump and the net afterwards are its own.
 """
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -29,7 +28,7 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
 from ciflow.adapters.pandapower.private.numbering import Numbering
 from ciflow.adapters.pandapower.reader import read_net
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, held_warnings
 
 Keywords = dict[str, Any]
 _MOST_ROUNDS = 30  # run_control's default.
@@ -43,7 +42,7 @@ def size_default_writer(net: Net, keywords: Keywords) -> None:
     if any("ppc" in entry[0] for entry in writer.log_variables):
         given = net.get("user_pf_options", {}) | keywords | {"algorithm": "ci_nr"}
         # What is wrong with the net is for its first step to say.
-        with suppress(ValueError, NotImplementedError), warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError, NotImplementedError), held_warnings():
             model = read_net(net, net_options(net, given, {}), whole=False)
             internals.set_bus_count(net, len(Numbering(model).supplied))
 
@@ -129,7 +128,7 @@ def _steps_left(net: Net, plan: Plan, log: Log, variables: Keywords) -> Iterator
     try:
         if at >= last:
             raise NoBatch("no step is left between the first that is solved and the last")
-        with warnings.catch_warnings(action="ignore"):
+        with held_warnings():
             batch = SeriesBatch(net, plan, log, lambda count: _advance(variables, count))
     except (NoBatch, CaseError) as cause:
         _tell_of_single_steps(str(cause))

@@ -1,6 +1,5 @@
 """The steps of a time series between its first and its last, as studies."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Bools, Floats
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, held_warnings
 
 # What one worker is given at a time.
 _VOLTAGES, _FEWEST_STEPS = 600_000, 64
@@ -81,7 +80,7 @@ class SeriesBatch:
         steps, at = self._steps(overwritten(follower.unfed(count), written), count), 0
         while at < count:
             labels = self._plan.steps[first + at : first + count]
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 ended = follower.follow(steps, slice(at, count), labels, written)
             span = slice(at, at + len(ended))
             if len(ended):
@@ -95,7 +94,7 @@ class SeriesBatch:
         written, is_usable = _without_gaps(written, count)
         try:
             # The warnings are those that runpp gives at the steps that it solves.
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 given = self._given(written)
                 result = self._studies.series(given, None if given else [None] * count).whole()
                 is_good = is_usable & result.converged

@@ -1,6 +1,5 @@
 """Reading a script. ciflow solves each Solve on the way, and puts the outcome in the circuit."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,9 +24,9 @@ from ciflow.adapters.opendss.storage import Batteries
 from ciflow.adapters.opendss.timing import MOST_STEPS, TIMED_MODES, advance, controls_act
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.compiled.ref import ref
-from ciflow.errors import CaseError, warn
+from ciflow.errors import CaseError, held_warnings, warn
 from ciflow.inverters.laws import RUNNING, STATED_POWER_FACTOR, STATED_Q, WATT_VAR
-from ciflow.multiphase.controls.panel import Stances
+from ciflow.multiphase.controls.queue import ControlStates
 from ciflow.multiphase.curves import as_pairs, with_outputs
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.series import FeederBatch
@@ -62,7 +61,7 @@ def _switch(script: Script) -> None:
         each.number("delay") > _USUAL_DELAY for each in switches_to_throw(script.instance)
     )
     if is_late and script.history.made(*STEP_CONTROLS) and script.history.mode == "snapshot":
-        with suppress(CaseError), warnings.catch_warnings(action="ignore"):
+        with suppress(CaseError), held_warnings():
             _solve(script, read_circuit(script), steps=0)
     throw_switches(script.instance)
 
@@ -78,10 +77,9 @@ def _follow(script: Script, solve: Solve) -> None:
         history.cautions.append(f"{solve.place}: {cause}; ciflow does not")
     if has_controls or history.made("storage") or not history.touched.isdisjoint(_HYSTERESIS):
         try:
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always")
+            with held_warnings() as said:
                 _solve(script, read_circuit(script), solve.steps)
-            history.cautions += [f"{solve.place}: {each.message}" for each in said]
+            history.cautions += [f"{solve.place}: {each}" for each in said]
         except CaseError as error:
             history.cautions.append(f"{solve.place}: this Solve moves no control here, as {error}")
     advance(instance, solve.steps)
@@ -111,10 +109,10 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
     _put_outputs(script, circuit, inputs.given(values[-1:]), chunk.voltage[-1:])
 
 
-def _put_stances(script: Script, feeder: Feeder, stances: Stances) -> None:
-    for control, stance in zip(feeder.controls, stances, strict=True):
-        put(script.instance, control, stance.position)
-        if stance.is_turned:
+def _put_stances(script: Script, feeder: Feeder, control_states: ControlStates) -> None:
+    for control, state in zip(feeder.controls, control_states, strict=True):
+        put(script.instance, control, state.position)
+        if state.is_turned:
             script.history.turned.add(control.name)
         else:
             script.history.turned.discard(control.name)

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,10 +15,10 @@ from ciflow.adapters.pandapower.reading.assembly import Model
 from ciflow.adapters.pandapower.reading.solution import Solution
 from ciflow.adapters.pandapower.reading.table import Snapshot, Table
 from ciflow.compiled.arrays import Array, Floats
-from ciflow.errors import CaseError, warn
+from ciflow.errors import CaseError, held_warnings, warn
 from ciflow.grid.admittance import Wiring
 from ciflow.grid.labels import Elements
-from ciflow.grid.origin import Cells, Limits, Origin, TapSteps
+from ciflow.grid.origin import Cells, OperatingLimits, Origin, TapSteps
 
 _KINDS = {kind.name: kind for kind in KINDS}
 _TABLES = *_KINDS, *UNMODELLED, "trafo_characteristic_table", "shunt_characteristic_table"
@@ -59,7 +58,7 @@ class NetOrigin(Origin):
     @property
     def model(self) -> Model:
         if self._model is None:
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 self._model = self._read(self._net, None)[1]
         return self._model
 
@@ -96,7 +95,7 @@ class NetOrigin(Origin):
     def check_effect(self, grid: Any, cells: Sequence[Cells]) -> None:
         net = self._with(cells)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 self._read(net, self.model.network.wiring)
         except CaseError:  # The row will say so itself.
             return
@@ -108,7 +107,7 @@ class NetOrigin(Origin):
             if column not in net[table].read or column == "name":
                 warn(f"the profile of {table}.{column} has no effect with this net and its options")
 
-    def limits(self, grid: Any, ratings: str) -> Limits:
+    def limits(self, grid: Any, ratings: str) -> OperatingLimits:
         most, band = (each.copy() for each in super().limits(grid, ratings))
         if ratings == "auto":
             for branches in grid.labels.branch.tables:
@@ -119,7 +118,7 @@ class NetOrigin(Origin):
             buses = Table("bus", self._net["bus"])
             own = np.array([buses.optional(f"{end}_vm_nminus1_pu") for end in ("min", "max")])
             band = np.where(np.isnan(own), band, own)
-        return Limits(most, band)
+        return OperatingLimits(most, band)
 
     def ratings_mva(self, table: str) -> Floats:
         return Table(table, self._net[table]).optional("sn_mva")
@@ -176,7 +175,7 @@ class NetOrigin(Origin):
         branches, ports = np.array(element.tapped_branches(row)), []
         for step in position[:, None]:
             cells = Cells(table=element.name, column="tap_pos", rows=np.array([row]), values=step)
-            with warnings.catch_warnings(action="ignore"):
+            with held_warnings():
                 ports.append(self.varied(None, [cells]).two_ports[branches])
         return TapSteps(
             position=position,

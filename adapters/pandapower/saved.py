@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -100,9 +99,7 @@ def open_sqlite(path: Path) -> Net:
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            yield
+        yield
     except Exception as error:  # The readers raise all kinds for a damaged file.
         raise CaseError(f"{path}: pandapower cannot read a net from it: {error!r}") from error
 

@@ -4,14 +4,13 @@ Only the source's reader knows what a column means. So the grid is read with a l
 little less, and the difference of its admittances is the cause.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
-from ciflow.errors import CaseError, warn
+from ciflow.errors import CaseError, held_warnings, warn
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
@@ -87,7 +86,7 @@ class GridCause:
             cells._replace(rows=cells.rows[own], values=cells.values[own] + change)
             for change in (step, -step)
         )
-        with warnings.catch_warnings(action="ignore"):
+        with held_warnings():
             more, less = (source.origin.varied(source, (*self._others, each)) for each in nudged)
         tables = [branch[cells.rows[own]] for branch in _branch_tables(more, cells.table)]
         nudge = _Nudge(
