@@ -19,14 +19,14 @@ from ciflow.adapters.matpower.solved_case import solved_case
 from ciflow.adapters.psse.records import GridFile
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
-from ciflow.diagnosis.inquiry import diagnose
+from ciflow.diagnosis.failure import diagnose
 from ciflow.diagnosis.remedies import for_runpf
 from ciflow.errors import CaseError, ConvergenceError
 from ciflow.formulations.state import Point
 from ciflow.grid.admittance import Wiring, row_norms
 from ciflow.grid.elements import ISOLATED, PQ, PV, SLACK
 from ciflow.grid.equations import Equations
-from ciflow.methods.iteration import Limits, Record, iterate
+from ciflow.methods.iteration import Record, StoppingRule, iterate
 from ciflow.methods.newton import NewtonStep
 from ciflow.methods.table import find_algorithm
 from ciflow.multiphase.model.feeder import Feeder
@@ -103,10 +103,10 @@ def newtonpf(
         raise NotImplementedError(f"newtonpf runs Newton's method only, not {algorithm.name}")
     voltage = np.array(V0, np.complex128).ravel()
     point = Point(_equations(Ybus, Sbus, voltage, ref, pv, pq), voltage)
-    record, limits = Record(), Limits(float(options["PF_TOL"]), int(options["PF_MAX_IT"]))
+    record, stopping = Record(), StoppingRule(float(options["PF_TOL"]), int(options["PF_MAX_IT"]))
     newton = NewtonStep(algorithm.formulation, point, Workspace(point.pattern), record)
     with np.errstate(all="ignore"):
-        converged = iterate(point, newton, limits, record)
+        converged = iterate(point, newton, stopping, record)
     _report(algorithm.name, record, converged, options["VERBOSE"])
     return point.voltage, int(converged), record.iterations
 

@@ -34,8 +34,8 @@ from ciflow.studies.derivatives.one_solution import Causes, OneSolution
 from ciflow.studies.derivatives.operating import Operating
 from ciflow.studies.derivatives.slopes import Slopes
 from ciflow.studies.rows.description import Inputs
+from ciflow.studies.rows.input_map import map_inputs, stated_values
 from ciflow.studies.rows.outages import solve_with_what_is_left, without
-from ciflow.studies.rows.plan import make_plan, stated_values
 from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 
 _AT_BUSES = {"bus_p": 1, "bus_q": 1j}
@@ -189,8 +189,8 @@ def _at_buses(buses: Ints, power: complex, at: Operating) -> Slopes:
 
 
 def _of_injections(network: Network, inputs: Inputs, at: Operating) -> Slopes:
-    plan = make_plan(at.network, inputs, at.states.q_limited)
-    return of_inputs(at, plan, stated_values(network, inputs)[None], is_each_alone=True)
+    mapping = map_inputs(at.network, inputs, at.states.q_limited)
+    return of_inputs(at, mapping, stated_values(network, inputs)[None], is_each_alone=True)
 
 
 def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridCause:

@@ -10,8 +10,8 @@ from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
-from ciflow.grid.origin import Cells, Limits, Origin
-from ciflow.studies.rows.plan import demands_of
+from ciflow.grid.origin import Cells, OperatingLimits, Origin
+from ciflow.studies.rows.input_map import demands_of
 
 # The names of a net's columns, of MATPOWER's, and of the file's.
 STATUS, RATIO, SHIFT = "in_service", "ratio", "shift_degree"
@@ -34,12 +34,12 @@ class CaseOrigin(Origin):
     other_ratings: Floats
     emergency_voltages: Floats | None = None
 
-    def limits(self, grid: Network, ratings: str) -> Limits:
+    def limits(self, grid: Network, ratings: str) -> OperatingLimits:
         normal = super().limits(grid, "A")
         if ratings == "A":
             return normal
         own, band = self.other_ratings[int(ratings == "C")], self.emergency_voltages
-        return Limits(
+        return OperatingLimits(
             max_loading=np.where(np.isfinite(own) & (own > 0), own, normal.max_loading),
             voltage=normal.voltage
             if band is None

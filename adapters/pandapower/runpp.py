@@ -25,7 +25,7 @@ from ciflow.adapters.pandapower.source import warn_of_averaging
 from ciflow.adapters.results.result import KeptAttempt, Result
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
-from ciflow.diagnosis.inquiry import diagnose
+from ciflow.diagnosis.failure import diagnose
 from ciflow.diagnosis.remedies import for_runpp
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.grid.elements import PQ

@@ -12,7 +12,7 @@ from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import NO_INPUTS, SCALING, V_SET, Inputs, P, Q
-from ciflow.studies.rows.plan import demands_in_use, demands_of, stated_values
+from ciflow.studies.rows.input_map import demands_in_use, demands_of, stated_values
 
 _UNITS = "gen", "ext_grid"
 _SCALED = "load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "load_dc", "gen"

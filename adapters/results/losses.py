@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.adapters.results.solutions import Part, Solutions
 from ciflow.compiled.arrays import Bools, Floats
 from ciflow.studies.rows.applying import Applier
-from ciflow.studies.rows.plan import demands_in_use, demands_of
+from ciflow.studies.rows.input_map import demands_in_use, demands_of
 
 
 class Losses(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from ciflow.border import limit_rules
+from ciflow.border import q_limit_rules
 from ciflow.border.protocol import Control, Loop, Probe
-from ciflow.border.watch import Rules, watch_over
+from ciflow.border.q_limit_state import QLimitRules, limit_state_of
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.capability import within
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
-from ciflow.statuses import CHANGED, NO_HEIR, STUCK
+from ciflow.statuses import CHANGED, CYCLING, NO_PV_BUS
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class QLimits(Control):
     def start(cls, controls: Sequence[Self], state: State) -> "QLimitLoop":
         return QLimitLoop(state, controls[0])
 
-    def rules(self) -> Rules:
-        return Rules(
+    def rules(self) -> QLimitRules:
+        return QLimitRules(
             apply=True,
             worst_first=bool(self.worst_first),
             release=bool(self.release),
@@ -72,48 +72,52 @@ def under_q_limits(network: Network) -> Network:
 class QLimitLoop(Loop):
     def __init__(self, state: State, control: QLimits) -> None:
         super().__init__(state)
-        self.watch = watch_over(state, control.rules())
-        limit_rules.begin(self.watch)
+        self.limit_state = limit_state_of(state, control.rules())
+        q_limit_rules.begin(self.limit_state)
 
     def free_all(self) -> None:
         """Take every bus off its limit, as before the first round."""
         self.finish()
-        state, watch = self.state, self.watch
-        buses = watch.buses[watch.watched[watch.buses]]
-        state.kind[buses] = np.where(watch.was_slack[buses], SLACK, PV)
+        state, limit_state = self.state, self.limit_state
+        buses = limit_state.buses[limit_state.has_limits[limit_state.buses]]
+        state.kind[buses] = np.where(limit_state.was_slack[buses], SLACK, PV)
         state.voltage[buses] *= state.v_set[buses] / np.abs(state.voltage[buses])
-        limit_rules.begin(watch)
+        q_limit_rules.begin(limit_state)
 
     def name(self, control: int) -> str:
         return "Q limits"
 
     def wanted(self) -> Array:
         """The limits that the buses should be held at, given the converged state."""
-        limit_rules.find_wanted(self.watch)
-        return self.watch.wanted.copy()
+        q_limit_rules.find_wanted(self.limit_state)
+        return self.limit_state.wanted.copy()
 
     def check(self, probe: Probe) -> bool:
-        return self.raise_unless_feasible(limit_rules.check(self.watch)) == CHANGED
+        return self.raise_unless_feasible(q_limit_rules.check(self.limit_state)) == CHANGED
 
     def hold(self, wanted: Array) -> None:
         """Put the buses at these limits: +1 upper, -1 lower, 0 none."""
-        self.watch.wanted[:] = wanted
-        self.raise_unless_feasible(limit_rules.hold(self.watch))
+        self.limit_state.wanted[:] = wanted
+        self.raise_unless_feasible(q_limit_rules.hold(self.limit_state))
 
     def finish(self) -> None:
-        limit_rules.turn_back(self.watch, self.watch.buses, self.watch.island, self.state.voltage)
+        q_limit_rules.turn_back(
+            self.limit_state, self.limit_state.buses, self.limit_state.island, self.state.voltage
+        )
 
     def raise_unless_feasible(self, finding: int) -> int:
-        network, watch = self.state.network, self.watch
-        if finding == STUCK:
-            stuck = watch.buses[watch.releases[watch.buses] > limit_rules.MOST_RELEASES]
+        network, limit_state = self.state.network, self.limit_state
+        if finding == CYCLING:
+            stuck = limit_state.buses[
+                limit_state.releases[limit_state.buses] > q_limit_rules.MOST_RELEASES
+            ]
             raise Infeasible(
                 f"the units at {network.describe_buses(stuck)} can neither hold their "
                 "set-point within their Q limits nor settle at a limit: the grid is at or past "
                 "its loadability with Q limits"
             )
-        if finding == NO_HEIR:
-            slack = network.describe_bus(int(watch.heirless[0]))
+        if finding == NO_PV_BUS:
+            slack = network.describe_bus(int(limit_state.limited_slack[0]))
             raise Infeasible(
                 f"the slack at {slack} is past its Q limit, and every other "
                 "generator is at its own: no unit is left to hold a voltage"

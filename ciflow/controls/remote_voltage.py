@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 
 from ciflow.border.gen_regulator import GenRegulator, with_live_units
-from ciflow.border.limit_rules import MARGIN_PU, MOST_RELEASES
 from ciflow.border.lookup import find_bus, find_gens, require, require_finite
 from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Terms
+from ciflow.border.q_limit_rules import MARGIN_PU, MOST_RELEASES
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.compiled.jit import shared

@@ -30,7 +30,7 @@ class TapSteps(NamedTuple):
     present: int  # The step that it stands at.
 
 
-class Limits(NamedTuple):
+class OperatingLimits(NamedTuple):
     """The percent of its rating that each branch may carry, and [2, bus] the voltages' band."""
 
     max_loading: Floats
@@ -69,11 +69,11 @@ class Origin:
         """These columns of those tables, each as [row of `solved`, element]."""
         raise NotImplementedError
 
-    def limits(self, grid: Any, ratings: str) -> Limits:
+    def limits(self, grid: Any, ratings: str) -> OperatingLimits:
         """Those that hold after an outage. "A" are the normal ones, and "auto" the source's own."""
         if ratings not in ("A", "auto"):
             raise CaseError(f'this source has no ratings "{ratings}"; it takes "auto" or "A"')
-        return Limits(grid.branches.max_loading, grid.voltage_limits)
+        return OperatingLimits(grid.branches.max_loading, grid.voltage_limits)
 
     def ratings_mva(self, table: str) -> Floats:
         """Those of the inverters in a table, in the order of its rows; NaN for none."""

@@ -11,7 +11,7 @@ from ciflow.compiled.jit import shared
 _DIVERGED = 1e9
 
 
-class Limits(NamedTuple):
+class StoppingRule(NamedTuple):
     """`patience` is how many iterations may pass without a new lowest mismatch."""
 
     tolerance: float
@@ -47,33 +47,35 @@ class Method(Protocol):
 
 
 # The lowest mismatch so far, the iteration that had it, and the mismatch that means divergence.
-Course = tuple[float, int, float]
-NEW_COURSE: Course = inf, 0, inf
+Progress = tuple[float, int, float]
+NO_PROGRESS: Progress = inf, 0, inf
 
 
 @shared
-def follow(course: Course, count: int, worst: float, limits: Limits) -> tuple[Course, bool]:
+def note_iterate(
+    progress: Progress, count: int, worst: float, stopping: StoppingRule
+) -> tuple[Progress, bool]:
     """Take in an iterate that is no solution. Returns the new course, and whether to go on."""
-    lowest, lowest_at, ceiling = course
+    lowest, lowest_at, ceiling = progress
     if count == 0:
         ceiling = _DIVERGED * max(worst, 1.0)
     elif worst < lowest:
         lowest, lowest_at = worst, count
-    hopeless = not isfinite(worst) or worst > ceiling or count - lowest_at > limits.patience
-    return (lowest, lowest_at, ceiling), not hopeless and count < limits.max_iterations
+    hopeless = not isfinite(worst) or worst > ceiling or count - lowest_at > stopping.patience
+    return (lowest, lowest_at, ceiling), not hopeless and count < stopping.max_iterations
 
 
-def iterate(point: Iterate, method: Method, limits: Limits, record: Record) -> bool:
+def iterate(point: Iterate, method: Method, stopping: StoppingRule, record: Record) -> bool:
     """Step until all equations hold (True), or until the limits or the method say stop."""
-    course = NEW_COURSE
-    for count in range(limits.max_iterations + 1):
-        worst, balanced = point.evaluate(limits.tolerance)
+    progress = NO_PROGRESS
+    for count in range(stopping.max_iterations + 1):
+        worst, balanced = point.evaluate(stopping.tolerance)
         record.mismatches.append(worst)
         if record.iterates is not None:
             record.iterates.append(point.voltage.copy())
-        if balanced and method.is_met(limits.tolerance):
+        if balanced and method.is_met(stopping.tolerance):
             return True
-        course, goes_on = follow(course, count, worst, limits)
+        progress, goes_on = note_iterate(progress, count, worst, stopping)
         if not goes_on or not method.step():
             break
         record.iterations += 1

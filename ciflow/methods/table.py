@@ -12,7 +12,7 @@ from ciflow.formulations.rectangular import RECTANGULAR
 from ciflow.formulations.state import State
 from ciflow.methods.fast_decoupled import FastDecoupled
 from ciflow.methods.gauss_seidel import GaussSeidel
-from ciflow.methods.iteration import Limits, Method, Record
+from ciflow.methods.iteration import Method, Record, StoppingRule
 from ciflow.sparse.workspace import Workspace
 
 _FOR_KINKS = 4
@@ -33,18 +33,18 @@ class Algorithm(NamedTuple):
     def is_linear(self) -> bool:
         return self.formulation is None and self.method is None
 
-    def limits(
+    def stopping(
         self, tolerance: float, max_iterations: int | None, has_kinks: bool = False
-    ) -> Limits:
+    ) -> StoppingRule:
         """A limit that the user sets is run out; without one, a stalled solve is given up."""
         if max_iterations is None:
             times = _FOR_KINKS if has_kinks else 1
-            return Limits(
+            return StoppingRule(
                 tolerance=float(tolerance),
                 max_iterations=times * self.max_iterations,
                 patience=float(times * self.patience),
             )
-        return Limits(float(tolerance), min(int(max_iterations), maxsize - 1))
+        return StoppingRule(float(tolerance), min(int(max_iterations), maxsize - 1))
 
 
 def _fast_decoupled(xb: bool) -> MethodFactory:

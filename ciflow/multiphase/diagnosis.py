@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ciflow.compiled.arrays import Complexes, Ints
-from ciflow.diagnosis.inquiry import solvable_percent
+from ciflow.diagnosis.failure import solvable_percent
 from ciflow.diagnosis.remedies import Wording, for_solve
 from ciflow.errors import Diagnosis, warn
 from ciflow.grid.labels import listing
@@ -51,7 +51,7 @@ def _again(failed: Outcome, options: FeederOptions, without: Ints | None = None)
     newton, given = FeederNewton(failed.feeder), failed.given.copy()
     if without is not None:
         given[2 * without], given[2 * without + 1] = 0, 0
-    return solve_feeder(newton, options, given, newton.stances)
+    return solve_feeder(newton, options, given, newton.control_states)
 
 
 def _earthed_loads(outcome: Outcome) -> Ints:
@@ -127,7 +127,7 @@ def warn_of_trips(feeder: Feeder, y: Complexes, voltage: Complexes, when: str = 
 def warn_of_doubts(outcome: Outcome) -> None:
     feeder = outcome.feeder
     if feeder.protection:
-        y = admittances(feeder, [stance.position for stance in outcome.stances])
+        y = admittances(feeder, [state.position for state in outcome.control_states])
         warn_of_trips(feeder, y, outcome.voltage[None])
     if outcome.hunting:
         names = listing(outcome.hunting, len(outcome.hunting))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
-from ciflow.multiphase.controls.panel import Panel
+from ciflow.multiphase.controls.queue import ControlQueue
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import TURNS
 
@@ -25,9 +25,9 @@ def admittances(feeder: Feeder, positions: list[float]) -> Complexes:
     """The terms' values with the controls at these positions."""
     if not positions:
         return feeder.terms.y
-    y, panel = feeder.terms.y.copy(), Panel(feeder)
+    y, queue = feeder.terms.y.copy(), ControlQueue(feeder)
     for k, position in enumerate(positions):
-        panel.adjust(y, k, position)
+        queue.adjust(y, k, position)
     return y
 
 

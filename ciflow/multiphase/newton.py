@@ -5,8 +5,8 @@ import numpy as np
 from ciflow.compiled.arrays import Complexes, Floats, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.ref import ref
-from ciflow.methods.iteration import Limits, Record, iterate
-from ciflow.multiphase.controls.panel import Panel, Stances
+from ciflow.methods.iteration import Record, StoppingRule, iterate
+from ciflow.multiphase.controls.queue import ControlQueue, ControlStates
 from ciflow.multiphase.curves import Tangents, add_slopes, as_pairs, take_tangents, with_outputs
 from ciflow.multiphase.equations import Circuit, evaluate, fill_jacobian
 from ciflow.multiphase.matrix import Layout, entries_of, lay_out, stamp
@@ -34,9 +34,9 @@ class FeederNewton:
     def __init__(self, feeder: Feeder, layout: Layout | None = None) -> None:
         self.feeder, self.layout = feeder, layout or lay_out(feeder)
         self.lu = BlockLU(self.layout.structure)
-        self.panel = Panel(feeder) if feeder.controls else None
-        self.stances: Stances = self.panel.initial if self.panel else ()
-        self.y = feeder.terms.y.copy() if self.panel else feeder.terms.y
+        self.queue = ControlQueue(feeder) if feeder.controls else None
+        self.control_states: ControlStates = self.queue.initial if self.queue else ()
+        self.y = feeder.terms.y.copy() if self.queue else feeder.terms.y
         self.given, self.kind = given_of(feeder), feeder.holders.kind.copy()
         self.voltage, self.mismatch = np.zeros((2, feeder.size + 1), np.complex128)
         self.circuit = self._circuit()
@@ -44,11 +44,11 @@ class FeederNewton:
         self._stale = np.ones(feeder.size + 1, bool)  # The rows that the next stamp renews.
         self._curves = _Curves(self) if feeder.inverters else None
 
-    def move(self, stances: Stances) -> None:
-        for k, (old, new) in enumerate(zip(self.stances, stances, strict=True)):
-            if self.panel and old.position != new.position:
-                self._stale[self.panel.adjust(self.y, k, new.position)] = True
-        self.stances = stances
+    def move(self, control_states: ControlStates) -> None:
+        for k, (old, new) in enumerate(zip(self.control_states, control_states, strict=True)):
+            if self.queue and old.position != new.position:
+                self._stale[self.queue.adjust(self.y, k, new.position)] = True
+        self.control_states = control_states
 
     def start(self, voltage: Complexes | None) -> None:
         """By default from the voltages that the loads leave as impedances."""
@@ -64,9 +64,9 @@ class FeederNewton:
         if self._curves:
             self._curves.steps = 0
 
-    def converge(self, limits: Limits, record: Record) -> bool:
+    def converge(self, stopping: StoppingRule, record: Record) -> bool:
         self.forget_anchors()
-        return iterate(self, self, limits, record)
+        return iterate(self, self, stopping, record)
 
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
         c = self.circuit

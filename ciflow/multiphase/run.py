@@ -6,7 +6,7 @@ from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_by_row
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
-from ciflow.multiphase.controls.panel import next_stances
+from ciflow.multiphase.controls.queue import next_control_states
 from ciflow.multiphase.diagnosis import AT_A_JUMP, warn_of_trips
 from ciflow.multiphase.lanes import new_lanes, solve_lanes
 from ciflow.multiphase.matrix import Layout
@@ -36,7 +36,7 @@ class Run:
         self._newton = FeederNewton(feeder, layout)
         self._lanes = new_lanes(feeder, self._newton.lu.factors)
         self.has_moved = False
-        self.stances = self._newton.stances
+        self.control_states = self._newton.control_states
         self.start: Complexes | None = None
 
     def solve(self, rows: Ints, given: Floats) -> int:
@@ -47,9 +47,9 @@ class Run:
             return 1
         self.start = outcome.voltage
         warn_of_trips(self._feeder, newton.y, outcome.voltage[None], _IN_SOME_STEPS)
-        if newton.panel:
-            self.has_moved = outcome.stances != self.stances
-            self.stances = newton.panel.carried(outcome.stances)
+        if newton.queue:
+            self.has_moved = outcome.control_states != self.control_states
+            self.control_states = newton.queue.carried(outcome.control_states)
         if outcome.hunting:
             warn("in some steps the controls hunt, and were stopped")
         if len(outcome.latched):
@@ -64,30 +64,34 @@ class Run:
         is_near, is_done = np.zeros((2, len(rows)), bool)
         start = origin.voltage if origin.status == SOLVED else None
         if start is not None:
-            self.stances = newton.panel.carried(origin.stances) if newton.panel else ()
-            again = solve_feeder(newton, self._options, origin.given, self.stances, start)
+            self.control_states = (
+                newton.queue.carried(origin.control_states) if newton.queue else ()
+            )
+            again = solve_feeder(newton, self._options, origin.given, self.control_states, start)
             for first in range(0, len(rows) * self._take_factors(again), LANES):
                 group = slice(first, first + LANES)
                 is_near[group] = self._in_lanes(rows[group], given[group], start)
             is_done[is_near] = self._are_ordinary(rows[is_near])
-        if panel := newton.panel:
+        if queue := newton.queue:
             done = rows[is_done]
-            for row, wishes in zip(
-                done, panel.wishes(newton.y, voltage[done], self.stances), strict=True
+            for row, actions in zip(
+                done, queue.actions(newton.y, voltage[done], self.control_states), strict=True
             ):
-                is_done[row] = next_stances(self.stances, wishes) == self.stances
-                self._note(int(row), panel.settings(self.stances, wishes))
+                is_done[row] = (
+                    next_control_states(self.control_states, actions) == self.control_states
+                )
+                self._note(int(row), queue.settings(self.control_states, actions))
         for row in rows[~is_done].tolist():
             self._solve_one(row, given[row], voltage[row] if is_near[row] else start)
 
     def _solve_one(self, row: int, given: Floats, start: Complexes | None) -> Outcome:
-        outcome = solve_feeder(self._newton, self._options, given, self.stances, start)
+        outcome = solve_feeder(self._newton, self._options, given, self.control_states, start)
         self.chunk.controlled.pop(row, None)  # It may have been tried before.
         if outcome.status != SOLVED:
             self.chunk.fail(row, outcome.status)
             return outcome
         self.chunk.voltage[row] = outcome.voltage
-        if self._newton.panel or len(outcome.latched):
+        if self._newton.queue or len(outcome.latched):
             self.chunk.controlled[row] = Controlled(outcome.settings, latched=outcome.latched)
         return outcome
 
@@ -131,13 +135,13 @@ class Run:
         newton, feeder, voltage = self._newton, self._feeder, self.chunk.voltage
         rows = rows[: _leading(self._in_lanes(rows, given, start))]
         count = _leading(self._are_ordinary(rows))
-        if count and (panel := newton.panel):
+        if count and (queue := newton.queue):
             in_order = voltage[rows[0] : rows[0] + count]
-            for k, wishes in enumerate(panel.wishes(newton.y, in_order, self.stances)):
-                if next_stances(self.stances, wishes) != self.stances:
+            for k, actions in enumerate(queue.actions(newton.y, in_order, self.control_states)):
+                if next_control_states(self.control_states, actions) != self.control_states:
                     count = k
                     break
-                self._note(int(rows[k]), panel.settings(self.stances, wishes))
+                self._note(int(rows[k]), queue.settings(self.control_states, actions))
         if count and feeder.protection:
             warn_of_trips(feeder, newton.y, voltage[rows[:count]], _IN_SOME_STEPS)
         self.start = voltage[rows[count - 1]].copy() if count else start

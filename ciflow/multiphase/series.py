@@ -9,7 +9,7 @@ from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
-from ciflow.multiphase.controls.panel import Stances
+from ciflow.multiphase.controls.queue import ControlStates
 from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
@@ -91,7 +91,7 @@ class FeederBatch:
         self.grid, self.options, self.layout = grid, options, layout or lay_out(grid)
         self.width, self.q_limited = grid.size + 1, options.q_limits
         self._apart, self.in_order = apart, (bool(grid.controls) or grid.has_memory) and not apart
-        self.carried: tuple[Stances, Complexes | None] | None = None
+        self.carried: tuple[ControlStates, Complexes | None] | None = None
 
     def on(self, grid: Feeder) -> "FeederBatch":
         """For a variant of the feeder."""
@@ -113,7 +113,7 @@ class FeederBatch:
             run.solve_apart(inputs.given(values), self._settled)
             return
         if self.carried:
-            run.stances, run.start = self.carried
+            run.control_states, run.start = self.carried
         queue, done, pace = self._queue(rows), 0, _Pace(LANES if self.in_order else _LONGEST_RUN)
         while done < len(queue):
             steps = queue[done : done + 1 + pace.length]
@@ -127,12 +127,12 @@ class FeederBatch:
             done += count
             pace.take(count, len(steps), run.has_moved)
         if self.in_order:
-            self.carried = run.stances, run.start
+            self.carried = run.control_states, run.start
 
     @cached_property
     def _settled(self) -> Outcome:
         newton = FeederNewton(self.grid, self.layout)
-        return solve_feeder(newton, self.options, newton.given, newton.stances)
+        return solve_feeder(newton, self.options, newton.given, newton.control_states)
 
     def _queue(self, rows: RowSet[FeederInputs]) -> Ints:
         """Steps of about the same load can share their factors."""

@@ -8,10 +8,10 @@ import numpy as np
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.grid.elements import PQ, PV
-from ciflow.methods.iteration import Limits, Record
+from ciflow.methods.iteration import Record, StoppingRule
 from ciflow.methods.ramp import ramp_up
 from ciflow.methods.table import ALGORITHMS
-from ciflow.multiphase.controls.panel import Stances, next_stances
+from ciflow.multiphase.controls.queue import ControlStates, next_control_states
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.holders import P, Q
 from ciflow.multiphase.model.loads import is_regular, jumps
@@ -25,7 +25,7 @@ _SHORTEST_STRIDE = 1e-3
 _MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
 _FIXED_STEPS, _RUNAWAY_PU = 100, 1e3
 _ONE_ROW = np.zeros(1, np.int64)
-_ROUGH = Limits(tolerance=1e-6, max_iterations=12, patience=3.0)
+_ROUGH = StoppingRule(tolerance=1e-6, max_iterations=12, patience=3.0)
 
 
 class FeederOptions(NamedTuple):
@@ -54,7 +54,7 @@ class Outcome:
     voltage: Complexes = field(init=False)
     kind: Ints = field(init=False)
     latched: Ints = field(init=False)
-    stances: Stances = ()
+    control_states: ControlStates = ()
     settings: list[Setting] = field(default_factory=list)
     hunting: tuple[str, ...] = ()
 
@@ -67,7 +67,7 @@ def solve_feeder(
     newton: FeederNewton,
     options: FeederOptions,
     given: Floats,
-    stances: Stances,
+    control_states: ControlStates,
     start: Complexes | None = None,
 ) -> Outcome:
     """From `start`; if there is none or it fails, from the estimate, and then from no load."""
@@ -81,15 +81,15 @@ def solve_feeder(
     )
     newton.given, newton.kind[:] = given.copy(), feeder.holders.kind
     newton.circuit.curve[:] = feeder.loads.curve
-    newton.move(stances)
+    newton.move(control_states)
     newton.start(feeder.guess if start is None else start)
-    seen = {stances}
+    seen = {control_states}
     while _converge(newton, outcome):
         if not (options.q_limits and _hold_at_limits(newton)) and not _act(newton, outcome, seen):
             outcome.converged = True
             break
     outcome.voltage, outcome.kind = newton.voltage.copy(), newton.kind.copy()
-    outcome.stances = newton.stances
+    outcome.control_states = newton.control_states
     if len(latched := np.flatnonzero(newton.circuit.curve != feeder.loads.curve)):
         latched = latched[~is_regular(feeder.loads, newton.across())[latched]]
     outcome.latched = latched
@@ -115,13 +115,13 @@ def past_q_limits(feeder: Feeder, voltage: Complexes) -> Floats:
 
 def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     options, record, feeder = outcome.options, outcome.record, newton.feeder
-    limits = ALGORITHMS["ci_nr"].limits(
+    stopping = ALGORITHMS["ci_nr"].stopping(
         options.tolerance, options.max_iterations, bool(feeder.inverters)
     )
     is_first = not record.mismatches
-    solved = newton.converge(limits, record)
+    solved = newton.converge(stopping, record)
     if not solved and options.max_iterations is None:
-        solved = _latch(newton, limits, record)
+        solved = _latch(newton, stopping, record)
     if solved and not is_suspect(feeder, newton.voltage[None], _ONE_ROW)[0]:
         return True
     if is_first and outcome.start == "given":
@@ -134,14 +134,14 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     if outcome.share == 1:
         if is_first:
             outcome.start, outcome.record = "continuation", _renewed(record)
-        return newton.converge(limits, outcome.record)
+        return newton.converge(stopping, outcome.record)
     if solved:
         newton.start(found)
         outcome.low_voltage = True
-    return solved or _from_below(newton, limits, outcome.record)
+    return solved or _from_below(newton, stopping, outcome.record)
 
 
-def _from_below(newton: FeederNewton, limits: Limits, record: Record) -> bool:
+def _from_below(newton: FeederNewton, stopping: StoppingRule, record: Record) -> bool:
     """Raising the load does not reach a solution at which loads have given way, as impedances do.
 
     Steps with the matrix of the rated impedances do. If that fails, the voltages stay as they were.
@@ -154,7 +154,7 @@ def _from_below(newton: FeederNewton, limits: Limits, record: Record) -> bool:
         if not np.abs(newton.voltage).max() < _RUNAWAY_PU:
             break
     else:
-        solved = newton.converge(limits, trial := _renewed(record))
+        solved = newton.converge(stopping, trial := _renewed(record))
         if solved and not is_suspect(newton.feeder, newton.voltage[None], _ONE_ROW)[0]:
             vars(record).update(vars(trial))
             return True
@@ -162,7 +162,7 @@ def _from_below(newton: FeederNewton, limits: Limits, record: Record) -> bool:
     return False
 
 
-def _latch(newton: FeederNewton, limits: Limits, record: Record) -> bool:
+def _latch(newton: FeederNewton, stopping: StoppingRule, record: Record) -> bool:
     """A load may fit neither side of a jump in its curve. Then it keeps its regular shares."""
     loads, curve = newton.feeder.loads, newton.circuit.curve
     can_jump = jumps(loads.curves)[loads.curve]
@@ -177,7 +177,7 @@ def _latch(newton: FeederNewton, limits: Limits, record: Record) -> bool:
             break
         curve[flips] += len(loads.curves)
         record.iterations += _LONGEST_CYCLE
-        if newton.converge(limits, record):
+        if newton.converge(stopping, record):
             return True
     curve[:] = loads.curve
     return False
@@ -194,7 +194,9 @@ def raise_load(newton: FeederNewton) -> float:
     loads, holders = 2 * len(feeder.loads.power), 4 * len(feeder.holders.kind)
     powers[:loads], powers[loads + P : loads + holders : 4] = 1, 1
     last: Complexes | None = None
-    rough = ALGORITHMS["ci_nr"].limits(_ROUGH.tolerance, None, True) if feeder.inverters else _ROUGH
+    rough = (
+        ALGORITHMS["ci_nr"].stopping(_ROUGH.tolerance, None, True) if feeder.inverters else _ROUGH
+    )
 
     def solve_at(share: float) -> bool:
         nonlocal last
@@ -228,18 +230,18 @@ def _hold_at_limits(newton: FeederNewton) -> bool:
     return len(limited) > 0
 
 
-def _act(newton: FeederNewton, outcome: Outcome, seen: set[Stances]) -> bool:
+def _act(newton: FeederNewton, outcome: Outcome, seen: set[ControlStates]) -> bool:
     """Let the controls move. False once they rest, or would only repeat themselves."""
-    if (panel := newton.panel) is None:
+    if (queue := newton.queue) is None:
         return False
-    wishes = next(panel.wishes(newton.y, newton.voltage[None], newton.stances))
-    stances = next_stances(newton.stances, wishes)
-    if stances in seen or len(seen) > _MOST_ROUNDS:
-        outcome.settings = panel.settings(newton.stances, wishes)
-        parts = zip(panel.controls, newton.stances, wishes, strict=True)
-        outcome.hunting = tuple(c.name for c, stance, wish in parts if wish.stance != stance)
+    actions = next(queue.actions(newton.y, newton.voltage[None], newton.control_states))
+    control_states = next_control_states(newton.control_states, actions)
+    if control_states in seen or len(seen) > _MOST_ROUNDS:
+        outcome.settings = queue.settings(newton.control_states, actions)
+        parts = zip(queue.controls, newton.control_states, actions, strict=True)
+        outcome.hunting = tuple(c.name for c, state, action in parts if action.state != state)
         return False
-    seen.add(stances)
+    seen.add(control_states)
     newton.circuit.curve[:] = newton.feeder.loads.curve
-    newton.move(stances)
+    newton.move(control_states)
     return True

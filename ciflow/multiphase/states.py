@@ -42,7 +42,7 @@ class FeederStates:
             outcome.feeder,
             voltage=outcome.voltage[None],
             given=outcome.given[None].copy,
-            positions=[stance.position for stance in outcome.stances],
+            positions=[state.position for state in outcome.control_states],
             latched=outcome.latched,
             q_limited=outcome.options.q_limits,
         )

@@ -9,7 +9,7 @@ from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
 from ciflow.border.idle import Idle
 from ciflow.border.protocol import NO_BANDS, Bands, Loop
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
@@ -53,7 +53,7 @@ class StartAttempt:
             idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
         self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
         has_kinks = any(loop.has_kinks for loop in self.loops)
-        self.limits = algorithm.limits(options.tolerance, options.max_iterations, has_kinks)
+        self.stopping = algorithm.stopping(options.tolerance, options.max_iterations, has_kinks)
         if options.carried:
             self._move_to(options.carried)
         bordering = [loop for loop in self.loops if len(loop.unknowns)]
@@ -115,7 +115,7 @@ class StartAttempt:
             outcome = self._in_one_call(None)[0]
             if outcome != UNFINISHED:
                 return outcome != NO_SOLUTION
-        return iterate(self.state, method, self.limits, self.record)
+        return iterate(self.state, method, self.stopping, self.record)
 
     def run_without_ineffective(self) -> "StartAttempt":
         """Solve with every control at rest, see what each can move, and go on from there."""
@@ -134,7 +134,7 @@ class StartAttempt:
         if self.border or not self._can_compile:
             return UNFINISHED
         limits = self.q_limits
-        outcome, call = self._in_one_call(limits.watch if limits else None)
+        outcome, call = self._in_one_call(limits.limit_state if limits else None)
         self.rounds += int(call.log[one_call.ROUNDS]) if limits else 0
         if outcome == SUSPECT:
             self.take_factors(call)
@@ -147,14 +147,14 @@ class StartAttempt:
             self.state,
             self._workspace,
             formulation=self.algorithm.formulation,
-            limits=self.limits,
+            stopping=self.stopping,
             bands=bands,
             timed=self.options.timed,
         )
 
-    def _in_one_call(self, watch: Watch | None) -> tuple[int, one_call.Call]:
+    def _in_one_call(self, limit_state: QLimitState | None) -> tuple[int, one_call.Call]:
         call = self.prepare_call()
-        outcome = one_call.solve_in_one_call(call, watch)
+        outcome = one_call.solve_in_one_call(call, limit_state)
         one_call.add_to_record(call.log, self.record)
         return outcome, call
 
@@ -170,7 +170,7 @@ class StartAttempt:
         solved, limits = self._settle(self.loops), self.q_limits
         # Without release, a unit would stay at a limit that only an earlier tap drove it to.
         for left in reversed(
-            range(_MOST_REVIEWS if limits and not limits.watch.rules.release else 0)
+            range(_MOST_REVIEWS if limits and not limits.limit_state.rules.release else 0)
         ):
             before, settings = settings, [loop.unknowns.tolist() for loop in setters]
             if not solved or settings == before or not self.state.at_limit.any():
@@ -217,7 +217,7 @@ class StartAttempt:
     def _method(self) -> Method:
         method = self.algorithm.method
         if method is not None:
-            tolerance, acceleration = self.limits.tolerance, float(self.options.acceleration)
+            tolerance, acceleration = self.stopping.tolerance, float(self.options.acceleration)
             return method(self.state, self._workspace, self.record, tolerance, acceleration)
         return self.new_newton()
 

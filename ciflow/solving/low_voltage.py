@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.border.limit_rules import MARGIN_PU
+from ciflow.border.q_limit_rules import MARGIN_PU
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
 from ciflow.compiled.jit import kernel, merged
 from ciflow.formulations.current_injection import CALCULATED

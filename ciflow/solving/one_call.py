@@ -4,9 +4,9 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import check, is_past_set_point, turn_back
 from ciflow.border.protocol import Bands
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_rules import check, is_past_set_point, turn_back
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled import stopwatch
 from ciflow.compiled.arrays import Bytes, Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import kernel, merged
@@ -15,7 +15,7 @@ from ciflow.formulations.by_number import assemble, update
 from ciflow.formulations.common import Formulation
 from ciflow.formulations.mismatch import squared
 from ciflow.formulations.state import State, evaluate_point
-from ciflow.methods.iteration import NEW_COURSE, Limits, Record, follow
+from ciflow.methods.iteration import NO_PROGRESS, Record, StoppingRule, note_iterate
 from ciflow.solving.low_voltage import looks_ordinary
 from ciflow.sparse.block_lu import Factors, factorise_in_order
 from ciflow.sparse.pattern import Pattern
@@ -49,7 +49,7 @@ class Call(NamedTuple):
     round_start: Annotated[Complexes, "node"]
     log: Annotated[Floats, "_"]
     formulation: int
-    limits: Limits
+    stopping: StoppingRule
     bands: Bands
     stopwatch: int
 
@@ -58,7 +58,7 @@ def prepare_call(
     state: State,
     workspace: Workspace,
     formulation: Formulation,
-    limits: Limits,
+    stopping: StoppingRule,
     bands: Bands,
     timed: bool,
 ) -> Call:
@@ -84,7 +84,7 @@ def prepare_call(
         round_start=np.empty_like(state.voltage),
         log=np.empty(HEAD + 64 + 8 * len(state.gen_power) * state.q_limited),
         formulation=formulation.number,
-        limits=limits,
+        stopping=stopping,
         bands=bands,
         stopwatch=stopwatch.STOPWATCH * timed,
     )
@@ -100,7 +100,7 @@ def add_to_record(log: Floats, record: Record) -> None:
 
 
 @kernel
-def solve_in_one_call(call: Call, watch: Watch | None) -> int:
+def solve_in_one_call(call: Call, limit_state: QLimitState | None) -> int:
     log = call.log
     for k in range(HEAD):
         log[k] = 0.0
@@ -115,28 +115,30 @@ def solve_in_one_call(call: Call, watch: Watch | None) -> int:
             if not bands.low[k] <= np.sqrt(squared(call.voltage[bands.bus[k]])) <= bands.high[k]:
                 return OUT_OF_BAND
         finding = SOLVED
-        if watch is not None:
-            finding = check(watch)
+        if limit_state is not None:
+            finding = check(limit_state)
     if finding != SOLVED:
         return finding
     is_ordinary = looks_ordinary(call.from_bus, call.to_bus, call.two_ports, call.voltage)
-    if watch is not None:
-        turn_back(watch, watch.buses, watch.island, call.voltage)
-        for i in watch.buses:
-            is_ordinary &= not is_past_set_point(watch.at_limit[i], call.voltage[i], call.v_set[i])
+    if limit_state is not None:
+        turn_back(limit_state, limit_state.buses, limit_state.island, call.voltage)
+        for i in limit_state.buses:
+            is_ordinary &= not is_past_set_point(
+                limit_state.at_limit[i], call.voltage[i], call.v_set[i]
+            )
     return SOLVED if is_ordinary else SUSPECT
 
 
 @merged
 def _iterate(call: Any) -> int:
-    log, course, count = call.log, NEW_COURSE, 0
+    log, progress, count = call.log, NO_PROGRESS, 0
     first = HEAD + int(log[LENGTH])
     rhs, step, round_start = call.rhs, call.step, call.round_start
     copy_into(round_start, call.voltage)
     while first + count < len(log):
-        worst, balanced = evaluate_point(call, call.limits.tolerance)
+        worst, balanced = evaluate_point(call, call.stopping.tolerance)
         log[first + count] = worst
-        course, goes_on = follow(course, count, worst, call.limits)
+        progress, goes_on = note_iterate(progress, count, worst, call.stopping)
         if balanced or not goes_on:
             log[LENGTH] += count + 1
             log[ITERATIONS] += count

@@ -98,7 +98,9 @@ class StartSearch:
         is_start_in_doubt = not any(attempt.rounds and not attempt.converged for attempt in failed)
         if is_start_in_doubt:
             attempt = self.attempt(options, ("dc", pandapowers_start(self.network, self.workspace)))
-            attempt.limits = attempt.limits._replace(patience=max(attempt.limits.patience, 10.0))
+            attempt.stopping = attempt.stopping._replace(
+                patience=max(attempt.stopping.patience, 10.0)
+            )
             yield attempt
         yield self.attempt(options, ("estimate", estimate), damped=True)
         if attempt_at_limits := self._at_stored_limits(options):
@@ -117,9 +119,13 @@ class StartSearch:
             return None
         attempt = self.attempt(options, self.start("stored"))
         assert attempt.q_limits is not None
-        state, watch, stored = attempt.state, attempt.q_limits.watch, self.network.buses.vm
-        lack = np.where(watch.watched & (state.kind == PV), state.v_set - stored, 0.0)
-        has_limit = np.isfinite(np.where(lack > 0, watch.high, watch.low))
+        state, limit_state, stored = (
+            attempt.state,
+            attempt.q_limits.limit_state,
+            self.network.buses.vm,
+        )
+        lack = np.where(limit_state.has_limits & (state.kind == PV), state.v_set - stored, 0.0)
+        has_limit = np.isfinite(np.where(lack > 0, limit_state.high, limit_state.low))
         side = np.where(has_limit & (np.abs(lack) > _OFF_SET_POINT), np.sign(lack), 0)
         if not side.any():
             return None

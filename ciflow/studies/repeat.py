@@ -4,9 +4,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import begin
 from ciflow.border.protocol import NO_BANDS, Bands
-from ciflow.border.watch import Watch, watch_over
+from ciflow.border.q_limit_rules import begin
+from ciflow.border.q_limit_state import QLimitState, limit_state_of
 from ciflow.compiled.arrays import Bytes, Complexes, Floats, Sides, copy_into
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
@@ -19,13 +19,13 @@ from ciflow.solving.starts import hold_set_points
 from ciflow.statuses import NO_SOLUTION, SOLVED, SUSPECT
 from ciflow.studies.rows.applying import Applier, schedule_rows
 from ciflow.studies.rows.description import V_SET, Inputs, P, Q
-from ciflow.studies.rows.plan import (
+from ciflow.studies.rows.input_map import (
     CURRENT_P,
     CURRENT_Q,
     IMPEDANCE_P,
     IMPEDANCE_Q,
-    Plan,
-    make_plan,
+    InputMap,
+    map_inputs,
     moves_on_curves,
 )
 
@@ -42,7 +42,7 @@ class Limited(NamedTuple):
 class Restart(NamedTuple):
     """What each run begins with, and one lane to schedule its row in."""
 
-    plan: Plan
+    mapping: InputMap
     kind: Annotated[Bytes, "node"]
     va: Annotated[Floats, "node"]
     live: Annotated[Floats, "gen"]
@@ -70,26 +70,28 @@ class Repeater:
         self.attempt = attempt = search.attempt(options, start)
         self.state = state = attempt.state
         state.v_set, state.zip_load = state.v_set.copy(), state.zip_load.copy()
-        self.watch = None
+        self.limit_state = None
         if attempt.q_limits:
-            self.watch = attempt.q_limits.watch = watch_over(state, attempt.q_limits.watch.rules)
+            self.limit_state = attempt.q_limits.limit_state = limit_state_of(
+                state, attempt.q_limits.limit_state.rules
+            )
         self.call, network = attempt.prepare_call(bands), state.network
-        self.log, plan = self.call.log, make_plan(network, inputs, state.q_limited)
+        self.log, mapping = self.call.log, map_inputs(network, inputs, state.q_limited)
         restart = Restart(
-            plan=plan,
+            mapping=mapping,
             kind=network.equations.kind,
             va=network.buses.va,
             live=network.live_gens.astype(float),
-            buses=np.empty((*plan.base.shape, 1)),
+            buses=np.empty((*mapping.base.shape, 1)),
             gen_power=state.gen_power[None],
         )
         self.restart = ref(restart)
 
     def run(self, start: Complexes, values: Floats, is_ready: bool = False) -> int:
         """SOLVED only at an operating point. A start that `is_ready` has the set-points."""
-        if not begin_row(self.restart, self.call, self.watch, start, values, is_ready):
+        if not begin_row(self.restart, self.call, self.limit_state, start, values, is_ready):
             return NO_SOLUTION
-        outcome = solve_in_one_call(self.call, self.watch)
+        outcome = solve_in_one_call(self.call, self.limit_state)
         if outcome != SUSPECT:
             return outcome
         self.attempt.take_factors(self.call)
@@ -120,20 +122,25 @@ def solved_state(
 
 @kernel
 def begin_row(
-    r: Restart, call: Call, watch: Watch | None, start: Complexes, values: Floats, is_ready: bool
+    r: Restart,
+    call: Call,
+    limit_state: QLimitState | None,
+    start: Complexes,
+    values: Floats,
+    is_ready: bool,
 ) -> bool:
     """False if a value or the start is unusable."""
-    if len(values) != len(r.plan.is_set_point) or len(start) != len(call.voltage):
+    if len(values) != len(r.mapping.is_set_point) or len(start) != len(call.voltage):
         raise TypeError("the values or the start are not of this grid's size")
     is_usable = True
     for k in range(len(values)):
-        is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~r.plan.is_set_point[k])
-    schedule_rows(r.plan, values[None, :], (np.int64(0),), r.live, r.buses, r.gen_power)
+        is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~r.mapping.is_set_point[k])
+    schedule_rows(r.mapping, values[None, :], (np.int64(0),), r.live, r.buses, r.gen_power)
     _take_schedule(r.buses, call)
     copy_into(call.kind, r.kind)
     copy_into(call.voltage, start)
-    if watch is not None:
-        begin(watch)
+    if limit_state is not None:
+        begin(limit_state)
     return is_usable and (is_ready or hold_set_points(call.kind, call.v_set, r.va, call.voltage))
 
 

@@ -65,8 +65,10 @@ def check_feeder(path: Path, result: FeederResult) -> Errors:
         for kind in (*STEP_CONTROLS, *PROTECTION):
             instance.Text.Command = f"batchedit {kind}..* enabled=no"
         instance.Text.Command = f"batchedit invcontrol..* {TIGHT_CURVES}"
-        for control, stance in zip(result._feeder.controls, result._outcome.stances, strict=True):
-            put(instance, control, stance.position)
+        for control, state in zip(
+            result._feeder.controls, result._outcome.control_states, strict=True
+        ):
+            put(instance, control, state.position)
         opendss_solve(instance)
         theirs, ours = opendss_voltage(instance, result), np.nan_to_num(result.voltage)
         angles = np.angle(ours * theirs.conj(), deg=True)[np.abs(ours) > _LEAST_PU]

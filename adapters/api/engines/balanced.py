@@ -17,7 +17,7 @@ from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.result import KeptAttempt, Result
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes, Ints
-from ciflow.diagnosis.inquiry import diagnose
+from ciflow.diagnosis.failure import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
 from ciflow.grid.new_slacks import candidates, with_new_slacks
@@ -31,7 +31,7 @@ from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings
 from ciflow.studies.batches.batch import Batch
-from ciflow.studies.batches.stepping import Stepper
+from ciflow.studies.batches.tap_series import TapSeries
 from ciflow.studies.margins.new_units import with_new_units
 from ciflow.studies.repeat import can_repeat
 from ciflow.studies.rows.applying import Applier
@@ -72,7 +72,7 @@ class BalancedEngine:
         options = Options(tolerance=request.tolerance, controls=self._controls(request))
         self._new_slack = bool(request.new_slack)
         batch = Batch(self._search, options, self._new_slack)
-        return Stepper(batch) if batch.carries_settings and request.carries_taps else batch
+        return TapSeries(batch) if batch.carries_settings and request.carries_taps else batch
 
     def injections(self, request: Request) -> Injections:
         return Injections(self._network)

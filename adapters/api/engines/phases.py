@@ -45,7 +45,7 @@ class PhaseEngine:
         self.variants = Variants(self._bare, fitted=partial(_fitted, self._new_units, curves))
         self._curves, self._feeder = curves, self.variants.grid
         self._newton = FeederNewton(self._feeder)
-        self._given, self._initial = self._newton.given, self._newton.stances
+        self._given, self._initial = self._newton.given, self._newton.control_states
 
     def row_solver(self, request: Request) -> FeederBatch:
         options = self._options(request)
@@ -74,13 +74,13 @@ class PhaseEngine:
             newton, given = self._row(values, request)
         elif self._feeder.remark:
             warn(self._feeder.remark)
-        stances, voltage, last = self._initial, None, self._last
+        control_states, voltage, last = self._initial, None, self._last
         if not isinstance(start, str):
             voltage = _engine_voltage(newton.feeder, start)
         elif start == "last" and last and len(last.voltage) == len(newton.voltage):
             voltage = last.voltage
-            stances = newton.panel.carried(last.stances) if newton.panel else ()
-        outcome = solve_feeder(newton, options, given, stances, voltage)
+            control_states = newton.queue.carried(last.control_states) if newton.queue else ()
+        outcome = solve_feeder(newton, options, given, control_states, voltage)
         if not outcome.converged:
             raise ConvergenceError(partial(diagnose_feeder, outcome))
         if outcome.start == "given" and isinstance(start, str):

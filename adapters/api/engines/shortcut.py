@@ -42,7 +42,7 @@ class Rerun:
         self.algorithm = shortcut.algorithm
         self.start = shortcut.name
         self.voltage, self._log = repeater.state.voltage.copy(), repeater.log.copy()
-        self._limited = repeater.limited() if repeater.watch else None
+        self._limited = repeater.limited() if repeater.limit_state else None
 
     def state(self) -> State:
         return solved_state(self._applier, self._values, self.voltage, self._limited)

@@ -8,9 +8,9 @@ from ciflow.border.protocol import Setting
 from ciflow.multiphase.controls.protocol import (
     LARGEST,
     MEAN,
-    Stance,
+    Action,
+    ControlState,
     StepControl,
-    Wish,
     terminal_power,
 )
 
@@ -53,29 +53,33 @@ class CapacitorSwitch(StepControl):
     def weights(self, position: float) -> Sequence[float]:
         return [float(k == position) for k in range(len(self.basis))]
 
-    def wish(self, volts: Sequence[complex], amps: Sequence[complex], stance: Stance) -> Wish:
-        position, steps = stance.position, len(self.basis) - 1
+    def action(
+        self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
+    ) -> Action:
+        position, steps = state.position, len(self.basis) - 1
         value, closes, opens = self._judge(volts, amps, position)
         if self.override:
             seen = self._volts(volts, self.override.sensed)
             if seen > self.override.high if position else seen < self.override.low:
                 closes, opens = not position, bool(position)
         if opens and position:
-            return Wish(
-                value=value, stance=Stance(position - 1, position == 1), delay=self.off_delay
+            return Action(
+                value=value, state=ControlState(position - 1, position == 1), delay=self.off_delay
             )
         if closes and position < steps:
-            delay = self.on_delay + self.dead_time * stance.is_turned
-            return Wish(value=value, stance=Stance(position + 1, stance.is_turned), delay=delay)
-        return Wish(value=value, stance=stance, delay=0.0)
+            delay = self.on_delay + self.dead_time * state.is_turned
+            return Action(
+                value=value, state=ControlState(position + 1, state.is_turned), delay=delay
+            )
+        return Action(value=value, state=state, delay=0.0)
 
-    def setting(self, stance: Stance, value: float) -> Setting:
-        at_limit = stance.position in (0, len(self.basis) - 1)
+    def setting(self, state: ControlState, value: float) -> Setting:
+        at_limit = state.position in (0, len(self.basis) - 1)
         details: dict[str, object] = {"band": abs(self.on - self.off)}
         centre = (self.on + self.off) / 2
         return Setting(
             control=self.name,
-            setting=stance.position,
+            setting=state.position,
             unit="steps",
             target=centre,
             value=value,

@@ -11,18 +11,18 @@ from ciflow.compiled.arrays import Complexes
 LARGEST, SMALLEST, MEAN = -1, -2, -3
 
 
-class Stance(NamedTuple):
+class ControlState(NamedTuple):
     """`is_turned` is a regulator's reverse mode, or that a capacitor has just opened."""
 
     position: float
     is_turned: bool = False
 
 
-class Wish(NamedTuple):
+class Action(NamedTuple):
     """The `value` that a control sees, and the stance that it would take after `delay` seconds."""
 
     value: float
-    stance: Stance
+    state: ControlState
     delay: float
 
 
@@ -47,10 +47,12 @@ class StepControl:
     def weights(self, position: float) -> Sequence[float]:
         raise NotImplementedError
 
-    def wish(self, volts: Sequence[complex], amps: Sequence[complex], stance: Stance) -> Wish:
+    def action(
+        self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
+    ) -> Action:
         raise NotImplementedError
 
-    def setting(self, stance: Stance, value: float) -> Setting:
+    def setting(self, state: ControlState, value: float) -> Setting:
         raise NotImplementedError
 
 

@@ -6,7 +6,13 @@ from math import ceil
 from typing import NamedTuple
 
 from ciflow.border.protocol import Setting
-from ciflow.multiphase.controls.protocol import LARGEST, Stance, StepControl, Wish, terminal_power
+from ciflow.multiphase.controls.protocol import (
+    LARGEST,
+    Action,
+    ControlState,
+    StepControl,
+    terminal_power,
+)
 
 # Of the steps that seem needed, this share is taken at once, so that regulators in a row settle.
 _CAUTION = 0.7
@@ -69,21 +75,25 @@ class TapRegulator(StepControl):
         ratio = self.middle + position * self.step
         return 1.0, 1 / ratio, 1 / ratio**2
 
-    def wish(self, volts: Sequence[complex], amps: Sequence[complex], stance: Stance) -> Wish:
-        wish, reversal = self._tap_wish(volts, amps, stance), self.reversal
+    def action(
+        self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
+    ) -> Action:
+        action, reversal = self._tap_wish(volts, amps, state), self.reversal
         if reversal:
             forward = -terminal_power(volts, amps).real
-            turns = forward > reversal.watts if stance.is_turned else forward < -reversal.watts
-            if turns and (wish.stance == stance or reversal.delay <= wish.delay):
-                return Wish(
-                    value=wish.value, stance=Stance(stance[0], not stance[1]), delay=reversal.delay
+            turns = forward > reversal.watts if state.is_turned else forward < -reversal.watts
+            if turns and (action.state == state or reversal.delay <= action.delay):
+                return Action(
+                    value=action.value,
+                    state=ControlState(state[0], not state[1]),
+                    delay=reversal.delay,
                 )
-        return wish
+        return action
 
-    def setting(self, stance: Stance, value: float) -> Setting:
-        band, position = self._band(stance), stance.position
+    def setting(self, state: ControlState, value: float) -> Setting:
+        band, position = self._band(state), state.position
         details: dict[str, object] = {"ratio": self.middle + position * self.step}
-        details |= {"band": band.width, "reversed": stance.is_turned}
+        details |= {"band": band.width, "reversed": state.is_turned}
         at_limit = abs(position) > self.most - 1e-6
         return Setting(
             control=self.name,
@@ -95,13 +105,15 @@ class TapRegulator(StepControl):
             details=details,
         )
 
-    def _band(self, stance: Stance) -> Band:
-        return self.reversal.band if self.reversal and stance.is_turned else self.band
+    def _band(self, state: ControlState) -> Band:
+        return self.reversal.band if self.reversal and state.is_turned else self.band
 
-    def _tap_wish(self, volts: Sequence[complex], amps: Sequence[complex], stance: Stance) -> Wish:
-        band, position = self._band(stance), stance.position
+    def _tap_wish(
+        self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
+    ) -> Action:
+        band, position = self._band(state), state.position
         value, local = self._relay_volts(volts, amps, band)
-        is_backwards = stance.is_turned and self.reversal is not None and not self.reversal.cogen
+        is_backwards = state.is_turned and self.reversal is not None and not self.reversal.cogen
         value /= self.middle + position * self.step if is_backwards else 1.0
         if is_backwards and self.reversal and self.reversal.to_neutral:
             steps = round((1 - self.middle) / self.step - position)
@@ -111,12 +123,12 @@ class TapRegulator(StepControl):
         else:
             steps = 0
         if not steps or not self.steps_at_once:
-            return Wish(value=value, stance=stance, delay=0.0)
+            return Action(value=value, state=state, delay=0.0)
         taken = min(max(int(_CAUTION * abs(steps)), 1), self.steps_at_once)
         position = min(max(position + (taken if steps > 0 else -taken), self.lowest), self.most)
         haste = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
         delay = self.delay / max(haste, 1e-9) if self.is_inverse else self.delay
-        return Wish(value=value, stance=Stance(position, stance.is_turned), delay=delay)
+        return Action(value=value, state=ControlState(position, state.is_turned), delay=delay)
 
     def _relay_volts(
         self, volts: Sequence[complex], amps: Sequence[complex], band: Band

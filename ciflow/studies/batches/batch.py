@@ -36,8 +36,8 @@ from ciflow.studies.batches.references import References
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
+from ciflow.studies.rows.input_map import InputMap, map_inputs, moves_on_curves
 from ciflow.studies.rows.outages import solve_with_what_is_left
-from ciflow.studies.rows.plan import Plan, make_plan, moves_on_curves
 
 # Fewer rows of a grid are solved sooner one by one than the lanes are laid out.
 _FEWEST_IN_LANES = 4
@@ -129,11 +129,7 @@ class Batch:
         return not (self.q_limited and moves_on_curves(self.grid, rows.inputs))
 
     def _finish(
-        self,
-        rows: RowSet[Inputs],
-        workspace: Workspace,
-        chunk: Chunk,
-        solved: Bools,
+        self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
         options, applier = self.options_from(self.start), self._prepared_for(rows.inputs).applier
         for row in np.flatnonzero(~solved).tolist():
@@ -147,12 +143,12 @@ class Batch:
         level = prepared.level(rows.values)
         if (reference := self._reference_for(rows, level, workspace)) is None:
             return
-        network, plan = prepared.for_lanes(reference.regulation)
+        network, mapping = prepared.for_lanes(reference.regulation)
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         job = prepared.job(rows, reference, chunk, solved)
         queue, follows = _queue(network, job.outages, level, reference.voltage)
-        chord = partial(Chord, network, plan, job, workspace, self.options, follows=follows)
+        chord = partial(Chord, network, mapping, job, workspace, self.options, follows=follows)
         is_intact_but_for_outages = reference is self._own and not rows.inputs.width
         if rows.outages and is_intact_but_for_outages and (ahead := self._head_start):
             chord(ahead.reference).solve(queue)
@@ -210,16 +206,16 @@ class _Prepared:
 
     def __init__(self, grid: Network, inputs: Inputs, q_limited: bool) -> None:
         self.applier, self._q_limited = Applier(grid, inputs), q_limited
-        self._for_lanes: tuple[bytes, Network, Plan] | None = None
+        self._for_lanes: tuple[bytes, Network, InputMap] | None = None
 
-    def for_lanes(self, regulation: Regulation) -> tuple[Network, Plan]:
+    def for_lanes(self, regulation: Regulation) -> tuple[Network, InputMap]:
         if not len(regulation.gens):
-            return self.as_solved, self.plan
+            return self.as_solved, self.mapping
         known, key = self._for_lanes, regulation.gens.tobytes()
         if known is None or known[0] != key:
             network = as_the_lanes_have(self.as_solved, regulation)
-            plan = make_plan(network, self.applier.inputs, self._q_limited)
-            known = self._for_lanes = key, network, plan
+            mapping = map_inputs(network, self.applier.inputs, self._q_limited)
+            known = self._for_lanes = key, network, mapping
         return known[1], known[2]
 
     @cached_property
@@ -227,23 +223,27 @@ class _Prepared:
         return under_q_limits(self.applier.network) if self._q_limited else self.applier.network
 
     @cached_property
-    def plan(self) -> Plan:
-        return make_plan(self.as_solved, self.applier.inputs, self._q_limited)
+    def mapping(self) -> InputMap:
+        return map_inputs(self.as_solved, self.applier.inputs, self._q_limited)
 
     @cached_property
     def _weight(self) -> Floats:
         """Load counts double, so that generation which follows it does not cancel it."""
-        inputs, plan = self.applier.inputs, self.plan
-        other = np.nan_to_num(plan.stated[:, [SCALING, SCALING, V_SET, P]])
-        weight = other * plan.scale * [1, 1, 0, 1]
-        weight[: plan.demands] *= np.where(plan.stated[: plan.demands, SCALING, None] < 0, -1, 2)
-        return sum_at(plan.column[plan.column >= 0], weight[plan.column >= 0], inputs.width)
+        inputs, mapping = self.applier.inputs, self.mapping
+        other = np.nan_to_num(mapping.stated[:, [SCALING, SCALING, V_SET, P]])
+        weight = other * mapping.scale * [1, 1, 0, 1]
+        weight[: mapping.demands] *= np.where(
+            mapping.stated[: mapping.demands, SCALING, None] < 0, -1, 2
+        )
+        return sum_at(
+            mapping.column[mapping.column >= 0], weight[mapping.column >= 0], inputs.width
+        )
 
     @cached_property
     def _own_level(self) -> float:
-        plan, given = self.plan, self.plan.column >= 0
-        own = np.nan_to_num(plan.stated[given] / plan.scale[given])
-        return float(np.sum(self._weight[plan.column[given]] * own))
+        mapping, given = self.mapping, self.mapping.column >= 0
+        own = np.nan_to_num(mapping.stated[given] / mapping.scale[given])
+        return float(np.sum(self._weight[mapping.column[given]] * own))
 
     def level(self, values: Floats) -> Floats:
         """How far each row's loading is from the grid's own, as a share of the highest.

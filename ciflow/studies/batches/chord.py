@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from ciflow.border.watch import Rules, detached_watch
+from ciflow.border.q_limit_state import QLimitRules, detached_limit_state
 from ciflow.compiled.arrays import Array, Complexes, Floats, Indices, Ints, sum_at
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.ref import ref
@@ -31,7 +31,7 @@ from ciflow.studies.batches.reference import Reference
 from ciflow.studies.batches.rounds import Signals
 from ciflow.studies.batches.scenarios import Job, Source
 from ciflow.studies.batches.sharing import Sharing
-from ciflow.studies.rows.plan import Plan
+from ciflow.studies.rows.input_map import InputMap
 
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
@@ -49,7 +49,7 @@ class Chord:
     def __init__(
         self,
         network: Network,
-        plan: Plan,
+        mapping: InputMap,
         job: Job,
         workspace: Workspace,
         options: Options,
@@ -63,16 +63,16 @@ class Chord:
         self._position[self._order] = np.arange(len(self._order))
         self._kind, self._gen_buses = network.equations.kind.copy(), network.gens.buses()
         limits = limits_among(options.controls)
-        rules = limits.rules() if limits else Rules()
-        self._watches = tuple(detached_watch(network, rules) for _ in range(LANES))
-        plan = plan.in_order(self._order, self._position)
+        rules = limits.rules() if limits else QLimitRules()
+        self._limit_states = tuple(detached_limit_state(network, rules) for _ in range(LANES))
+        mapping = mapping.in_order(self._order, self._position)
         sharing = self._sharing(options)  # It changes the kinds that the others take.
         self._shared_kind = np.where(reference.at_limit, PQ, self._kind).astype(np.uint8)
         self._plants = plants_for(reference.regulation, self._position, self._tolerance)
         self._pulls = shared_pulls(reference.regulation)
         work = Work(
-            lanes=self._lanes(len(plan.base)),
-            source=self._source(plan, has_outages=len(job.outages.branches) > 0),
+            lanes=self._lanes(len(mapping.base)),
+            source=self._source(mapping, has_outages=len(job.outages.branches) > 0),
             sharing=sharing,
             signals=self._signals(),
             plants=self._plants,
@@ -91,7 +91,7 @@ class Chord:
         anchor = self._work.anchor
         anchor[:] = self._reference.voltage[self._order]
         while len(queue) and self._factorise(anchor[self._position]):
-            queue = queue[solve_groups(self._work, self._watches, queue) :]
+            queue = queue[solve_groups(self._work, self._limit_states, queue) :]
 
     def _factorise(self, voltage: Complexes) -> bool:
         """Every bus keeps its columns, so that a change of its kind changes its row alone."""
@@ -139,7 +139,7 @@ class Chord:
         room["droop"].fill(0.0)
         return Lanes(grid=grid, marks=np.zeros(size, np.uint8), is_exact=np.zeros(1, bool), **room)
 
-    def _source(self, plan: Plan, has_outages: bool) -> Source:
+    def _source(self, mapping: InputMap, has_outages: bool) -> Source:
         network, size = self._network, len(self._order)
         branches, gens, live = network.branches, network.gens, network.live_branches
         is_bridge, places = live[:0], network.wiring.entries[:0]
@@ -147,7 +147,7 @@ class Chord:
             is_bridge = find_bridges(size, branches.from_bus, branches.to_bus, live)
             places = self._places()[network.wiring.entries]
         return Source(
-            plan=plan,
+            mapping=mapping,
             kind=self._kind,
             stated=network.buses.kind.copy(),
             from_bus=branches.from_bus,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ciflow.border.limit_rules import is_past_set_point, turn_back
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_rules import is_past_set_point, turn_back
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, fill_lanes, larger, store
@@ -13,7 +13,7 @@ from ciflow.statuses import SOLVED
 from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import Lanes, load_two, power_at, store_two
 from ciflow.studies.batches.scenarios import Job, Source
-from ciflow.studies.batches.sharing import Sharing, Watches
+from ciflow.studies.batches.sharing import QLimitStates, Sharing
 from ciflow.studies.rows.description import V_SET
 
 # With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
@@ -25,7 +25,7 @@ def deliver(
     lanes: Lanes,
     source: Source,
     sharing: Sharing,
-    watches: Watches,
+    limit_states: QLimitStates,
     job: Job,
     group: Ints,
     finding: Ints,
@@ -36,7 +36,7 @@ def deliver(
         for lane in range(LANES):
             result[np.uint64(group[lane]), bus] = complex(voltage[i, 0, lane], voltage[i, 1, lane])
     for lane in range(LANES):
-        w, row, island, dead = watches[lane], result[group[lane]], source.island[lane], 0
+        w, row, island, dead = limit_states[lane], result[group[lane]], source.island[lane], 0
         if lane and group[lane] == group[lane - 1]:
             break
         if w.rules.apply:
@@ -51,7 +51,7 @@ def deliver(
 
 @inlined
 def _deliver_dispatch(
-    lanes: Lanes, sharing: Sharing, w: Watch, lane: int, out: Dispatch, row: Index
+    lanes: Lanes, sharing: Sharing, w: QLimitState, lane: int, out: Dispatch, row: Index
 ) -> None:
     for k in range(len(w.bus)):
         j = np.uint64(w.bus[k])
@@ -71,7 +71,7 @@ def _deliver_dispatch(
 
 @kernel
 def doubt_low_voltages(
-    lanes: Lanes, source: Source, watches: Watches, job: Job, group: Ints
+    lanes: Lanes, source: Source, limit_states: QLimitStates, job: Job, group: Ints
 ) -> None:
     """New factors can lead to another solution. One that may be such is left to a single solve."""
     lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
@@ -82,7 +82,9 @@ def doubt_low_voltages(
         job.solved[group[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
         for j, bus in enumerate(source.gen_buses):
             v_set = lanes.data[V_SET, lanes.grid.held[j], lane]
-            if is_past_set_point(watches[lane].at_limit[j], job.voltage[group[lane], bus], v_set):
+            if is_past_set_point(
+                limit_states[lane].at_limit[j], job.voltage[group[lane], bus], v_set
+            ):
                 lowest[lane] = min(lowest[lane], SUSPECT_PU)
         is_suspect |= lowest[lane] <= SUSPECT_PU
     if is_suspect:

@@ -4,8 +4,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import CALM_RELEASES, begin
-from ciflow.border.watch import Rules
+from ciflow.border.q_limit_rules import CALM_RELEASES, begin
+from ciflow.border.q_limit_state import QLimitRules
 from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES
@@ -41,8 +41,8 @@ from ciflow.studies.batches.scenarios import (
     turn_to_new_slacks,
 )
 from ciflow.studies.batches.sharing import (
+    QLimitStates,
     Sharing,
-    Watches,
     add_imbalance,
     find_response,
     share_imbalance,
@@ -72,20 +72,20 @@ class Work(NamedTuple):
 
 
 @kernel
-def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
+def solve_groups(work: Work, limit_states: QLimitStates, queue: Ints) -> int:
     """Return how many rows were tried: fewer than all once the shared factors have grown stale."""
     group, when_fresh = np.empty(LANES, np.int64), 0
     for first in range(0, len(queue), LANES):
         for lane in range(LANES):
             group[lane], work.finding[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
-        _set_up(work, watches, group)
-        count, is_stale, is_hard = _solve_group(work, watches)
-        deliver(work.lanes, work.source, work.sharing, watches, work.job, group, work.finding)
+        _set_up(work, limit_states, group)
+        count, is_stale, is_hard = _solve_group(work, limit_states)
+        deliver(work.lanes, work.source, work.sharing, limit_states, work.job, group, work.finding)
         for lane in range(LANES):
             if not (lane and group[lane] == group[lane - 1]):
                 deliver_plants(work.plants, lane, work.job.dispatch, group[lane])
         if is_hard:
-            doubt_low_voltages(work.lanes, work.source, watches, work.job, group)
+            doubt_low_voltages(work.lanes, work.source, limit_states, work.job, group)
         when_fresh = count if first == 0 else min(when_fresh, count)
         if work.follows and (is_stale or count > when_fresh + 1):
             return first + LANES
@@ -93,22 +93,22 @@ def solve_groups(work: Work, watches: Watches, queue: Ints) -> int:
 
 
 @merged
-def _solve_group(work: Work, watches: Watches) -> tuple[int, bool, bool]:
+def _solve_group(work: Work, limit_states: QLimitStates) -> tuple[int, bool, bool]:
     """Returns the first round's steps, whether they were slow, and whether anything was hard."""
     count, rounds, is_slow, goes_on = 0, 0, False, True
     while goes_on:
-        steps, renewed = _iterate(work, watches, rounds)
+        steps, renewed = _iterate(work, limit_states, rounds)
         if rounds == 0:
             count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
             if work.follows:
                 _follow(work)
-        goes_on = _check_limits(work, watches)
+        goes_on = _check_limits(work, limit_states)
         rounds += 1
     return count, is_slow, is_slow or rounds > 1
 
 
 @merged
-def _set_up(work: Work, watches: Watches, group: Ints) -> None:
+def _set_up(work: Work, limit_states: QLimitStates, group: Ints) -> None:
     lanes, source, out = work.lanes, work.source, work.job.outages
     lanes.marks.fill(0)
     work.sharing.imbalance.fill(0.0)
@@ -116,10 +116,10 @@ def _set_up(work: Work, watches: Watches, group: Ints) -> None:
         row = group[lane]
         branches = out.branches[out.branch_ptr[row] : out.branch_ptr[row + 1]]
         gens = out.gens[out.gen_ptr[row] : out.gen_ptr[row + 1]]
-        set_up_lane(lanes, source, work.sharing, watches[lane], lane, branches, gens)
+        set_up_lane(lanes, source, work.sharing, limit_states[lane], lane, branches, gens)
     schedule_lanes(lanes, source, work.job, group)
     for lane in range(LANES):
-        w = watches[lane]
+        w = limit_states[lane]
         copy_into(w.power, source.gen_power[lane])
         if w.rules.apply:
             begin(w)
@@ -131,17 +131,17 @@ def _set_up(work: Work, watches: Watches, group: Ints) -> None:
     start_at(lanes, work.anchor)
     for lane in range(LANES):
         if not source.is_intact[lane]:
-            turn_to_new_slacks(lanes, source, watches[lane], lane)
+            turn_to_new_slacks(lanes, source, limit_states[lane], lane)
     begin_droop(work.droop, lanes, work.job.stated, group)
 
 
 @merged
-def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
+def _iterate(work: Work, limit_states: QLimitStates, rounds: int) -> tuple[int, bool]:
     """Solve the lanes' equations as they stand; one that does not get there has failed.
 
     Returns the number of steps, and whether the factors had to be renewed.
     """
-    lanes, errors, rules = work.lanes, work.errors, watches[0].rules
+    lanes, errors, rules = work.lanes, work.errors, limit_states[0].rules
     lengths, rates, before = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
     # Where the rules pick the worst of several units, they need exact figures.
     is_picky = rules.worst_first or (rules.release and rounds >= 2 * CALM_RELEASES - 1)
@@ -155,7 +155,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
             follow_curves(work.droop, lanes)
             find_mismatch(lanes, errors)
             if len(work.sharing.weight):
-                add_imbalance(lanes, work.sharing, watches, errors)
+                add_imbalance(lanes, work.sharing, limit_states, errors)
             add_plant_errors(work.plants, lanes, errors)
             is_last = count == _MOST_ITERATIONS
             goes_on, is_slow = _judge(work, lengths, before[count % 2], age, is_last, renewals)
@@ -168,7 +168,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
             lanes.is_exact[0] |= renewals == _MOST_RENEWALS
             mark_worst_rows(lanes, _WORST_ROWS * (renewals < _MOST_RENEWALS))
         copy_into(rates, lengths)
-        _step(work, watches, age == 0, lengths)
+        _step(work, limit_states, age == 0, lengths)
         for lane in range(LANES):
             rates[lane] = lengths[lane] / rates[lane]
         age += 1
@@ -176,7 +176,7 @@ def _iterate(work: Work, watches: Watches, rounds: int) -> tuple[int, bool]:
 
 
 @inlined
-def _waits_for_plants(rules: Rules) -> bool:
+def _waits_for_plants(rules: QLimitRules) -> bool:
     """A limit that is for good must not be taken before they have found theirs."""
     return not (rules.release and rules.spare_slack)
 
@@ -216,7 +216,7 @@ def _is_decided(work: Work, rates: Floats) -> bool:
 
 
 @merged
-def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> None:
+def _step(work: Work, limit_states: QLimitStates, has_changed: bool, lengths: Floats) -> None:
     lanes, sharing = work.lanes, work.sharing
     take_slopes(work.droop, lanes)
     # A plant can reach its limit in any step, and an inverter a kink.
@@ -227,23 +227,23 @@ def _step(work: Work, watches: Watches, has_changed: bool, lengths: Floats) -> N
     add_pulls(work.plants, lanes)
     substitute(lanes, lanes.step)
     if len(sharing.weight):
-        share_imbalance(lanes, sharing, watches)
+        share_imbalance(lanes, sharing, limit_states)
     move_plants(work.plants, lanes)
     apply_step(lanes, lengths)
 
 
 @merged
-def _check_limits(work: Work, watches: Watches) -> bool:
+def _check_limits(work: Work, limit_states: QLimitStates) -> bool:
     """Whether a lane needs another round."""
     finding, goes_on = work.finding, False
     for lane in range(LANES):
         if finding[lane] != CHANGED:
             continue
-        rules, is_exact = watches[lane].rules, work.errors[lane] <= 1
+        rules, is_exact = limit_states[lane].rules, work.errors[lane] <= 1
         freed = release_plants(work.plants, work.lanes, lane) if is_exact else 0
         found, has_excess = SOLVED, work.signals.outlook[EXCESS, lane] > 0
         if rules.apply and (is_exact or has_excess) and not (freed and _waits_for_plants(rules)):
-            found = next_round(work.signals, work.lanes, watches[lane], lane)
+            found = next_round(work.signals, work.lanes, limit_states[lane], lane)
         if found == SOLVED and (freed or not is_exact):
             found = CHANGED
         finding[lane] = NO_SOLUTION if freed < 0 else found

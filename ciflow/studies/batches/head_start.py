@@ -30,7 +30,7 @@ class HeadStart(NamedTuple):
     def of(cls, attempt: StartAttempt) -> "HeadStart | None":
         """None unless the intact grid is solved, and its slack never came to a limit."""
         assert attempt.q_limits is not None
-        room = float(attempt.q_limits.watch.slack_room[0])
+        room = float(attempt.q_limits.limit_state.slack_room[0])
         if not attempt.converged or attempt.low_voltage or not room > 0:
             return None
         state, bus = attempt.state, attempt.state.network.gens.bus

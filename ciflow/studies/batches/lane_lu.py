@@ -35,7 +35,7 @@ from ciflow.studies.batches.lanes import (
     store_two,
     zip_terms,
 )
-from ciflow.studies.rows.plan import CURRENT_P
+from ciflow.studies.rows.input_map import CURRENT_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
 

@@ -18,7 +18,7 @@ from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
 from ciflow.grid.elements import PQ, PV
 from ciflow.sparse.block_lu import Factors
 from ciflow.studies.rows.description import V_SET, P, Q
-from ciflow.studies.rows.plan import CURRENT_P, IMPEDANCE_P
+from ciflow.studies.rows.input_map import CURRENT_P, IMPEDANCE_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
 # The bits of a row's mark: what the lanes have of their own there, and whether to factorise it.

@@ -9,9 +9,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import MARGIN_PU
+from ciflow.border.q_limit_rules import MARGIN_PU
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.border.spreading import spread
-from ciflow.border.watch import Watch
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES
@@ -90,7 +90,7 @@ def _give(plants: Plants, lanes: Lanes, lane: int, group: int, total: float) -> 
 
 
 @kernel
-def begin_plants(plants: Plants, lanes: Lanes, w: Watch, island: Ints, lane: int) -> bool:
+def begin_plants(plants: Plants, lanes: Lanes, w: QLimitState, island: Ints, lane: int) -> bool:
     """False if a unit is cut off from the bus that it holds, and so would hold its own."""
     given, is_usable = plants.regulation, True
     plants.releases[lane] = 0

@@ -1,4 +1,4 @@
-"""Q limits in the lanes. Each lane has a Watch, on which the rules run as in a single solve.
+"""Q limits in the lanes. Each lane has a QLimitState, on which the rules run as in a single solve.
 
 A round that ends with a unit past its limit is thrown away but for the set of such units. So it
 needs no more steps once that set is beyond doubt.
@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.limit_rules import MARGIN_PU, check, hold
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_rules import MARGIN_PU, check, hold
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Floats, Sides
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import fill_lanes, larger, load_lanes, sqrt, store
@@ -37,14 +37,14 @@ class Signals(NamedTuple):
 
 
 @kernel
-def set_edges(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> None:
+def set_edges(signals: Signals, lanes: Lanes, w: QLimitState, lane: int) -> None:
     """Here a bus's Q counts from its schedule."""
     scheduled = np.zeros(len(w.buses))
     for k in range(len(w.bus)):
         scheduled[w.bus[k]] += w.power[k].imag
     for j in w.buses:
         low, high, side = -np.inf, np.inf, w.at_limit[j]
-        if w.watched[j] and side == 0:
+        if w.has_limits[j] and side == 0:
             low, high = w.low[j] - w.margin - scheduled[j], w.high[j] + w.margin - scheduled[j]
         elif w.rules.release and side != 0 and w.high[j] > w.low[j]:
             edge = lanes.data[V_SET, lanes.grid.held[j], lane] + side * MARGIN_PU
@@ -54,10 +54,10 @@ def set_edges(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> None:
 
 
 @kernel
-def begin_at_limits(lanes: Lanes, w: Watch, lane: int, sides: Sides) -> None:
+def begin_at_limits(lanes: Lanes, w: QLimitState, lane: int, sides: Sides) -> None:
     """Those of a like row, whose buses the shared factors have as PQ buses."""
     for j in w.buses:
-        w.wanted[j], w.scheduled[j] = sides[j] * (w.watched[j] and w.kind[j] == PV), 0j
+        w.wanted[j], w.scheduled[j] = sides[j] * (w.has_limits[j] and w.kind[j] == PV), 0j
     hold(w)
     for j, i in enumerate(lanes.grid.held):
         if sides[j]:
@@ -91,7 +91,7 @@ def look_ahead(signals: Signals, lanes: Lanes, rates: Floats, lengths: Floats) -
 
 
 @kernel
-def next_round(signals: Signals, lanes: Lanes, w: Watch, lane: int) -> int:
+def next_round(signals: Signals, lanes: Lanes, w: QLimitState, lane: int) -> int:
     """Check a lane's limits as of the last mismatch, and return the finding."""
     data, v, gap = lanes.data, lanes.voltage, lanes.step
     for j, i in enumerate(lanes.grid.held):

@@ -17,7 +17,7 @@ from ciflow.solving.states import States
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outages, RowSet
-from ciflow.studies.rows.plan import demands_of, moves_on_curves
+from ciflow.studies.rows.input_map import demands_of, moves_on_curves
 
 # In a block of rows, so that what is made of it stays in the processor's cache.
 NUMBERS_AT_A_TIME = 1 << 16

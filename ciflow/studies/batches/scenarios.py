@@ -1,12 +1,12 @@
-"""Putting a row's values and outage into its lane, and into the lane's Watch."""
+"""Putting a row's values and outage into its lane, and into the lane's QLimitState."""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from ciflow.border.limit_rules import turn_to
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_rules import turn_to
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Indices, Ints, Sides, copy_into
 from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.simd import LANES
@@ -17,8 +17,8 @@ from ciflow.studies.batches.lanes import OWN_KIND, Lanes, add_admittance, set_ki
 from ciflow.studies.batches.sharing import Sharing, weigh
 from ciflow.studies.rows.applying import schedule_rows
 from ciflow.studies.rows.description import Outages
+from ciflow.studies.rows.input_map import InputMap
 from ciflow.studies.rows.outages import kinds_left
-from ciflow.studies.rows.plan import Plan
 
 
 class Job(NamedTuple):
@@ -35,7 +35,7 @@ class Job(NamedTuple):
 class Source(NamedTuple):
     """The intact grid, and what each lane has left of it."""
 
-    plan: Plan
+    mapping: InputMap
     kind: Annotated[Bytes, "node"]  # As the lanes share it.
     stated: Annotated[Ints, "node"]  # As the source has it.
     from_bus: Annotated[Ints, "branch"]
@@ -59,12 +59,18 @@ class Source(NamedTuple):
 @kernel
 def schedule_lanes(lanes: Lanes, source: Source, job: Job, group: Ints) -> None:
     rows = to_fixed_tuple(group, LANES)
-    schedule_rows(source.plan, job.values, rows, source.live_gens, lanes.data, source.gen_power)
+    schedule_rows(source.mapping, job.values, rows, source.live_gens, lanes.data, source.gen_power)
 
 
 @kernel
 def set_up_lane(
-    lanes: Lanes, source: Source, sharing: Sharing, w: Watch, lane: int, branches: Ints, gens: Ints
+    lanes: Lanes,
+    source: Source,
+    sharing: Sharing,
+    w: QLimitState,
+    lane: int,
+    branches: Ints,
+    gens: Ints,
 ) -> None:
     """Take these elements out."""
     position, is_intact = lanes.grid.position, len(gens) == 0
@@ -83,7 +89,13 @@ def set_up_lane(
 
 @merged
 def _energise(
-    lanes: Lanes, source: Source, sharing: Sharing, w: Watch, lane: int, branches: Ints, gens: Ints
+    lanes: Lanes,
+    source: Source,
+    sharing: Sharing,
+    w: QLimitState,
+    lane: int,
+    branches: Ints,
+    gens: Ints,
 ) -> None:
     closed, gen_bus, live = source.closed.copy(), source.gen_bus, w.live
     copy_into(live, source.gen_on)
@@ -110,7 +122,7 @@ def _energise(
 
 
 @kernel
-def turn_to_new_slacks(lanes: Lanes, source: Source, w: Watch, lane: int) -> None:
+def turn_to_new_slacks(lanes: Lanes, source: Source, w: QLimitState, lane: int) -> None:
     """A slack that was a PV bus while the whole grid shared one gets its own angle back."""
     position, v = lanes.grid.position, lanes.voltage
     for j, slack in enumerate(source.gen_buses):

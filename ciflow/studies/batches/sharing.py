@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Array, Bools, Floats, Index, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, fill_lanes, load_lanes, store
@@ -19,7 +19,7 @@ from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import Lanes, admittance_at, flow, load_two, store_two
 from ciflow.studies.rows.description import P
 
-Watches = tuple[Watch, ...]
+QLimitStates = tuple[QLimitState, ...]
 
 
 class Sharing(NamedTuple):
@@ -66,15 +66,17 @@ def find_response(lanes: Lanes, sharing: Sharing) -> None:
 
 
 @inlined
-def _is_reference(sharing: Sharing, w: Watch, lane: int, bus: int) -> bool:
+def _is_reference(sharing: Sharing, w: QLimitState, lane: int, bus: int) -> bool:
     return bool(w.kind[bus] == SLACK and sharing.total[w.island[bus] + 1, lane] != 0)
 
 
 @kernel
-def add_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches, errors: Floats) -> None:
+def add_imbalance(
+    lanes: Lanes, sharing: Sharing, limit_states: QLimitStates, errors: Floats
+) -> None:
     """Count the slacks' equations in the errors, and leave their mismatches in `gap`."""
     for lane in range(LANES):
-        w = watches[lane]
+        w = limit_states[lane]
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
                 i, island = lanes.grid.held[bus], w.island[bus] + 1
@@ -96,10 +98,10 @@ def _more_power(lanes: Lanes, slack: Index, x: Floats) -> Any:
 
 
 @kernel
-def share_imbalance(lanes: Lanes, sharing: Sharing, watches: Watches) -> None:
+def share_imbalance(lanes: Lanes, sharing: Sharing, limit_states: QLimitStates) -> None:
     step, response, size = lanes.step, sharing.response, len(lanes.marks)
     for lane in range(LANES):
-        w = watches[lane]
+        w = limit_states[lane]
         for bus in w.buses:
             if _is_reference(sharing, w, lane, bus):
                 i, island = lanes.grid.held[bus], w.island[bus] + 1

@@ -9,7 +9,7 @@ from ciflow.grid.elements import PQ
 from ciflow.studies.derivatives.operating import Operating
 from ciflow.studies.derivatives.slopes import Slopes, joined
 from ciflow.studies.rows.description import SCALING, V_SET, P, Q
-from ciflow.studies.rows.plan import Plan, demands_of
+from ciflow.studies.rows.input_map import InputMap, demands_of
 
 _AT_LIMIT, _NUDGE_MW = 1e-10, 1e-5
 
@@ -28,45 +28,45 @@ def dispatched(at: Operating, own: Ints, units: Ints, change: Array) -> Slopes:
     return joined([Slopes.of(own, at.places.gens(units), change), at_buses])
 
 
-def of_inputs(at: Operating, plan: Plan, values: Floats, is_each_alone: bool) -> Slopes:
+def of_inputs(at: Operating, mapping: InputMap, values: Floats, is_each_alone: bool) -> Slopes:
     """By the columns of the rows' `values`.
 
     Of the set-points that a row has for one bus, only the last counts, unless `is_each_alone`.
     """
-    cells = _Cells(plan, values)
+    cells = _Cells(mapping, values)
     parts = []
     for quantity in (P, Q, SCALING):
-        given = np.flatnonzero(plan.column[:, quantity] >= 0)
-        demands, units = np.split(given, np.searchsorted(given, [plan.demands]))
+        given = np.flatnonzero(mapping.column[:, quantity] >= 0)
+        demands, units = np.split(given, np.searchsorted(given, [mapping.demands]))
         parts += [_of_demands(at, cells, demands, quantity)] if len(demands) else []
         parts += [_of_units(at, cells, units, quantity)] if len(units) else []
-    holders = np.flatnonzero((plan.column[:, V_SET] >= 0) & plan.holds)
+    holders = np.flatnonzero((mapping.column[:, V_SET] >= 0) & mapping.holds)
     if len(holders) and not at.is_linear:
-        parts.append(_of_set_points(at, plan, holders, is_each_alone))
+        parts.append(_of_set_points(at, mapping, holders, is_each_alone))
     return joined(parts)
 
 
 class _Cells:
     """Those of a plan, as [row, element]; with one row where all rows have the same."""
 
-    def __init__(self, plan: Plan, values: Floats) -> None:
-        self.plan, self._values = plan, values
+    def __init__(self, mapping: InputMap, values: Floats) -> None:
+        self.mapping, self._values = mapping, values
 
     def raw(self, k: Ints, quantity: int) -> Floats:
-        raw: Floats = self._values.take(self.plan.column[k, quantity], axis=1)
+        raw: Floats = self._values.take(self.mapping.column[k, quantity], axis=1)
         return raw
 
     def value(self, k: Ints, quantity: int) -> Floats:
-        plan, is_given = self.plan, self.plan.column[k, quantity] >= 0
+        mapping, is_given = self.mapping, self.mapping.column[k, quantity] >= 0
         if not is_given.any():
-            return np.asarray(plan.stated[None, k, quantity])
-        limited = within(self.raw(k, quantity), plan.low[k, quantity], plan.high[k, quantity])
-        scaled: Floats = limited * plan.scale[k, quantity]
-        return np.where(is_given, scaled, plan.stated[k, quantity])
+            return np.asarray(mapping.stated[None, k, quantity])
+        limited = within(self.raw(k, quantity), mapping.low[k, quantity], mapping.high[k, quantity])
+        scaled: Floats = limited * mapping.scale[k, quantity]
+        return np.where(is_given, scaled, mapping.stated[k, quantity])
 
     def slope(self, k: Ints, quantity: int) -> Floats:
-        low, high = self.plan.low[k, quantity], self.plan.high[k, quantity]
-        slopes = self.plan.scale[None, k, quantity]
+        low, high = self.mapping.low[k, quantity], self.mapping.high[k, quantity]
+        slopes = self.mapping.scale[None, k, quantity]
         if (np.isfinite(low) | np.isfinite(high)).any():
             raw = self.raw(k, quantity)
             slopes = slopes * ~((raw < low) | (raw > high) | (low >= high))
@@ -79,7 +79,7 @@ class _Cells:
 
 
 def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
-    plan, demands, number = cells.plan, at.network.demands, cells.plan.number[k]
+    mapping, demands, number = cells.mapping, at.network.demands, cells.mapping.number[k]
     change = cells.power_slope(k, quantity)
     moves_limits = quantity == P and at.states.q_limited
     if moves_limits and demands and demands.capability and demands.capability.curves:
@@ -90,7 +90,7 @@ def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
         change = change + 1j * along * cells.value(k, SCALING)
     taken = change
     if at.zip_load.shape[1]:
-        vm, (current, impedance) = at.vm[:, plan.bus[k]], plan.zip_share[k].T
+        vm, (current, impedance) = at.vm[:, mapping.bus[k]], mapping.zip_share[k].T
         factor = 1 + 1j + current * (vm - 1) + impedance * (vm * vm - 1)
         taken = change.real * factor.real + 1j * change.imag * factor.imag
     for loop in (each for each in at.loops if isinstance(each, InverterLoop)):
@@ -98,16 +98,16 @@ def _of_demands(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
         by_p[loop.units.demand] = loop.by_stated(1 + 0j)
         by_q[loop.units.demand] = loop.by_stated(1j)
         taken = taken + by_p[number] * change.real + by_q[number] * change.imag
-    return Slopes.of(plan.column[k, quantity], plan.bus[k], taken)
+    return Slopes.of(mapping.column[k, quantity], mapping.bus[k], taken)
 
 
 def _of_units(at: Operating, cells: _Cells, k: Ints, quantity: int) -> Slopes:
-    plan, units, curves = cells.plan, cells.plan.number[k], at.network.gens.capability
+    mapping, units, curves = (cells.mapping, cells.mapping.number[k], at.network.gens.capability)
     change = cells.power_slope(k, quantity).real * ~_is_pinned(at, units) + 0j
     if quantity == P and at.states.q_limited and curves and curves.curves:
         side = at.states.dispatch.at_limit[:, units]
         change = change + 1j * _limit_slopes(curves, units, side) / at.network.base_mva
-    return dispatched(at, plan.column[k, quantity], units, change)
+    return dispatched(at, mapping.column[k, quantity], units, change)
 
 
 def _is_pinned(at: Operating, units: Ints) -> Bools:
@@ -131,12 +131,12 @@ def _limit_slopes(capability: Capability, elements: Ints, side: Array) -> Floats
     return np.where(side > 0, high, np.where(side < 0, low, 0.0))
 
 
-def _of_set_points(at: Operating, plan: Plan, k: Ints, is_each_alone: bool) -> Slopes:
-    buses = plan.bus[k]
-    counts = at.states.live_gens[:, plan.number[k]] & (at.kind[:, buses] != PQ)
+def _of_set_points(at: Operating, mapping: InputMap, k: Ints, is_each_alone: bool) -> Slopes:
+    buses = mapping.bus[k]
+    counts = at.states.live_gens[:, mapping.number[k]] & (at.kind[:, buses] != PQ)
     if not is_each_alone and len(set(buses.tolist())) < len(buses):
         is_set = np.zeros(at.kind.shape, bool)
         for unit, bus in reversed(list(enumerate(buses.tolist()))):
             counts[:, unit] &= ~is_set[:, bus]
             is_set[:, bus] |= counts[:, unit]
-    return Slopes.of(plan.column[k, V_SET], at.places.held(buses), 1j * counts / at.vm[:, buses])
+    return Slopes.of(mapping.column[k, V_SET], at.places.held(buses), 1j * counts / at.vm[:, buses])

@@ -26,8 +26,8 @@ from ciflow.studies.derivatives.readings import Readings
 from ciflow.studies.derivatives.slopes import NO_SLOPES, Slopes, joined
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs, RowSet
+from ciflow.studies.rows.input_map import InputMap, demands_of, map_inputs, moves_on_curves
 from ciflow.studies.rows.outages import solve_with_what_is_left
-from ciflow.studies.rows.plan import Plan, demands_of, make_plan, moves_on_curves
 
 _SAME_SOLUTION = 1e-5
 
@@ -65,7 +65,7 @@ class RowGradients:
             at = Operating(states, self._kinds(states), self._zip_loads(states))
             # Slopes of one row that served a whole block depend on no row's values or voltages.
             if not (span.start and len(causes.value) == 1 and is_whole):
-                causes = self._causes(self._plan, self._rows.values[span], at)
+                causes = self._causes(self._mapping, self._rows.values[span], at)
             solve = partial(
                 self._plain.solve_transposed, at, states.outages, np.flatnonzero(is_plain[span])
             )
@@ -90,16 +90,16 @@ class RowGradients:
         return np.asarray((chunk.dispatch.kind[:, slacks] == SLACK).all(axis=1))
 
     @cached_property
-    def _plan(self) -> Plan:
-        return self._plan_of(self._grid)
+    def _mapping(self) -> InputMap:
+        return self._mapping_of(self._grid)
 
-    def _plan_of(self, grid: Network) -> Plan:
-        return make_plan(
+    def _mapping_of(self, grid: Network) -> InputMap:
+        return map_inputs(
             under_q_limits(grid) if self._q_limited else grid, self._rows.inputs, self._q_limited
         )
 
-    def _causes(self, plan: Plan, values: Floats, at: Operating) -> Slopes:
-        parts, first = [of_inputs(at, plan, values, is_each_alone=False)], values.shape[1]
+    def _causes(self, mapping: InputMap, values: Floats, at: Operating) -> Slopes:
+        parts, first = [of_inputs(at, mapping, values, is_each_alone=False)], values.shape[1]
         for cause in self._of_grid:
             slopes = cause.slopes(at)
             parts.append(slopes._replace(own=slopes.own + first))
@@ -136,5 +136,5 @@ class RowGradients:
         solved = solve_with_what_is_left(StartSearch(network, "ci_nr", self._workspace), options)
         if not solved.converged or (np.abs(solved.state.voltage - voltage) > _SAME_SOLUTION).any():
             return None
-        causes = partial(self._causes, self._plan_of(network), values[None])
+        causes = partial(self._causes, self._mapping_of(network), values[None])
         return OneSolution(solved, self._workspace, Causes(len(self._is_known), causes))

@@ -125,7 +125,7 @@ class _Handovers(Loop):
         self.gradients: Floats = np.empty((0, causes.size))
         self._pending: dict[int, Floats] = {}
         limits, state = solved.q_limits, solved.state
-        if limits is None or not (limits.watch.was_slack & (state.kind != SLACK)).any():
+        if limits is None or not (limits.limit_state.was_slack & (state.kind != SLACK)).any():
             return
         options = replace(solved.options, keep_iterates=True)  # Then Python sees each round.
         own = Workspace(workspace.pattern, workspace.lu.structure)

@@ -8,7 +8,7 @@ from ciflow.compiled.arrays import Array, Ints
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
 from ciflow.grid.origin import NEW_UNITS
-from ciflow.studies.rows.plan import demands_of
+from ciflow.studies.rows.input_map import demands_of
 
 
 def with_new_units(network: Network, bus_rows: Ints) -> Network:

@@ -283,7 +283,7 @@ def test_a_moved_tap_renews_its_rows_and_leaves_the_anchors_of_floating_sections
     moved, fresh = FeederNewton(feeder), FeederNewton(feeder)
     moved.evaluate(0)
     for newton in (moved, fresh):
-        newton.move(tuple(stance._replace(position=3) for stance in newton.stances))
+        newton.move(tuple(state._replace(position=3) for state in newton.control_states))
         newton.evaluate(0)
     assert (moved.circuit.values[:-1] == fresh.circuit.values[:-1]).all()
     assert (moved.circuit.norms == fresh.circuit.norms).all()

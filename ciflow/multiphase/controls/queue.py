@@ -7,17 +7,17 @@ import numpy as np
 
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Complexes, Ints
-from ciflow.multiphase.controls.protocol import Stance, Wish
+from ciflow.multiphase.controls.protocol import Action, ControlState
 from ciflow.multiphase.model.feeder import Feeder
 
-Stances = tuple[Stance, ...]
+ControlStates = tuple[ControlState, ...]
 
 
-class Panel:
+class ControlQueue:
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self.controls = feeder, feeder.controls
         self.initial = tuple(
-            Stance(control.position, control.is_turned) for control in self.controls
+            ControlState(control.position, control.is_turned) for control in self.controls
         )
         self._nodes, self._node_spans = _joined([c.nodes for c in self.controls])
         self._conductors, self._spans = _joined([c.conductors for c in self.controls])
@@ -25,22 +25,24 @@ class Panel:
         self._amps = 1000 * feeder.base_mva / feeder.conductor_kv[self._conductors]
         self._places: dict[int, tuple[Ints, Ints, Complexes]] = {}
 
-    def wishes(self, y: Complexes, voltage: Complexes, stances: Stances) -> Iterator[list[Wish]]:
+    def actions(
+        self, y: Complexes, voltage: Complexes, control_states: ControlStates
+    ) -> Iterator[list[Action]]:
         """For each row of voltages."""
         volts = (voltage[:, self._nodes] * self._volts).tolist()
         amps = (self._feeder.terms.currents(y, self._conductors, voltage) * self._amps).tolist()
-        parts = list(zip(self.controls, self._node_spans, self._spans, stances, strict=True))
+        parts = list(zip(self.controls, self._node_spans, self._spans, control_states, strict=True))
         for v, i in zip(volts, amps, strict=True):
-            yield [control.wish(v[at], i[of], stance) for control, at, of, stance in parts]
+            yield [control.action(v[at], i[of], state) for control, at, of, state in parts]
 
-    def settings(self, stances: Stances, wishes: Sequence[Wish]) -> list[Setting]:
-        parts = zip(self.controls, stances, wishes, strict=True)
-        return [control.setting(stance, wish.value) for control, stance, wish in parts]
+    def settings(self, control_states: ControlStates, actions: Sequence[Action]) -> list[Setting]:
+        parts = zip(self.controls, control_states, actions, strict=True)
+        return [control.setting(state, action.value) for control, state, action in parts]
 
-    def carried(self, stances: Stances) -> Stances:
+    def carried(self, control_states: ControlStates) -> ControlStates:
         """For the next step of a series."""
-        pairs = zip(self.controls, stances, strict=True)
-        return tuple(Stance(s.position, s.is_turned and c.remembers) for c, s in pairs)
+        pairs = zip(self.controls, control_states, strict=True)
+        return tuple(ControlState(s.position, s.is_turned and c.remembers) for c, s in pairs)
 
     def adjust(self, y: Complexes, k: int, position: float) -> Ints:
         """Write the terms of control k's element at this position, and return its nodes."""
@@ -57,11 +59,11 @@ class Panel:
         return nodes
 
 
-def next_stances(stances: Stances, wishes: Sequence[Wish]) -> Stances:
+def next_control_states(control_states: ControlStates, actions: Sequence[Action]) -> ControlStates:
     """Of the controls that wish to move, those with the shortest delay do."""
-    pairs = list(zip(stances, wishes, strict=True))
-    soonest = min((wish.delay for stance, wish in pairs if wish.stance != stance), default=None)
-    return tuple(wish.stance if wish.delay == soonest else stance for stance, wish in pairs)
+    pairs = list(zip(control_states, actions, strict=True))
+    soonest = min((action.delay for state, action in pairs if action.state != state), default=None)
+    return tuple(action.state if action.delay == soonest else state for state, action in pairs)
 
 
 def _joined(parts: Sequence[Sequence[int]]) -> tuple[Ints, list[slice]]:

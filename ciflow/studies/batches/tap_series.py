@@ -22,7 +22,7 @@ from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs, RowSet
 
 
-class Stepper:
+class TapSeries:
     """A batch that takes its chunks in order. A step that fails leaves the taps where they were.
 
     Where all controls are taps with a band of voltage, one attempt serves step after step, and
@@ -40,10 +40,10 @@ class Stepper:
         self._last = batch.start
         self._resting: _Resting | None = None
 
-    def on(self, grid: Network) -> "Stepper":
+    def on(self, grid: Network) -> "TapSeries":
         """For a variant of the network, with the same taps."""
         self._resting = None
-        return Stepper(self._batch.on(grid), self._carried)
+        return TapSeries(self._batch.on(grid), self._carried)
 
     def new_chunk(self, count: int) -> Chunk:
         return self._batch.new_chunk(count)

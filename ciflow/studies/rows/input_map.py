@@ -13,7 +13,7 @@ from ciflow.studies.rows.description import SCALING, V_SET, Inputs, P, Q
 CURRENT_P, CURRENT_Q, IMPEDANCE_P, IMPEDANCE_Q = range(3, 7)
 
 
-class Plan(NamedTuple):
+class InputMap(NamedTuple):
     """Its elements are the first `demands`, which rows change, and then all generators.
 
     A cell [element, quantity] is the row's value in `column`, kept within `low` and `high`, times
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     base: Annotated[Floats, "quantity node"]  # The buses' schedules without the elements.
     is_set_point: Annotated[Bools, "column"]
 
-    def in_order(self, order: Ints, position: Ints) -> "Plan":
+    def in_order(self, order: Ints, position: Ints) -> "InputMap":
         """For schedules that have the buses in this `order`, each at its `position`."""
         return self._replace(bus=position[self.bus], base=self.base.take(order, axis=1))
 
@@ -72,9 +72,9 @@ def moves_on_curves(network: Network, inputs: Inputs) -> bool:
 
 def stated_values(network: Network, inputs: Inputs) -> Floats:
     """The row that gives the network itself."""
-    plan, values = make_plan(network, inputs, q_limited=False), np.ones(inputs.width)
-    is_given = plan.column >= 0
-    values[plan.column[is_given]] = plan.stated[is_given] / plan.scale[is_given]
+    mapping, values = map_inputs(network, inputs, q_limited=False), np.ones(inputs.width)
+    is_given = mapping.column >= 0
+    values[mapping.column[is_given]] = mapping.stated[is_given] / mapping.scale[is_given]
     for table, is_gen in ((network.demands, False), (network.gens, True)):
         if table and table.capability:
             own = (inputs.is_gen == is_gen) & (inputs.quantity == P)
@@ -82,7 +82,7 @@ def stated_values(network: Network, inputs: Inputs) -> Floats:
     return np.nan_to_num(values, nan=1.0)
 
 
-def make_plan(network: Network, inputs: Inputs, q_limited: bool) -> Plan:
+def map_inputs(network: Network, inputs: Inputs, q_limited: bool) -> InputMap:
     """If `q_limited`, the network must be under its Q limits."""
     demands, gens = demands_of(network), network.gens
     of_demands = _columns(inputs, False, len(demands.bus))
@@ -91,7 +91,7 @@ def make_plan(network: Network, inputs: Inputs, q_limited: bool) -> Plan:
     moving, units = np.flatnonzero(moves), np.argsort(of_gens[:, V_SET], kind="stable")
     cells = _demand_cells(network, moving, q_limited), _gen_cells(network, units)
     holds = network.equations.kind[gens.bus[units]] != PQ
-    return Plan(
+    return InputMap(
         column=np.vstack((of_demands[moving], of_gens[units])),
         low=np.vstack([each.low for each in cells]),
         high=np.vstack([each.high for each in cells]),

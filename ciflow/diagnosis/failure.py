@@ -10,9 +10,9 @@ from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits, limits_among
+from ciflow.diagnosis.data_faults import DataFault, find_suspects, mended
 from ciflow.diagnosis.imbalance import find_imbalance
 from ciflow.diagnosis.remedies import Wording, for_solve
-from ciflow.diagnosis.suspects import Suspect, find_suspects, mended
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import PQ, Device
@@ -32,7 +32,7 @@ _SOLVES = f"It solves with {_REMEDY}."
 
 
 def diagnose(failed: StartAttempt, wording: Wording = for_solve) -> Diagnosis:
-    finding = _Inquiry(failed).run()
+    finding = _FailureAnalysis(failed).run()
     text = f"{failed.algorithm.name} found no solution: {finding.text}"
     text = text.replace(_REMEDY, wording(finding.remedy))
     return replace(finding, text=text, mismatch_history=tuple(failed.record.mismatches))
@@ -44,7 +44,7 @@ def solvable_percent(scale: float) -> str:
     return f"{np.floor(100 * scale * digits) / digits:g}"
 
 
-class _Inquiry:
+class _FailureAnalysis:
     def __init__(self, failed: StartAttempt) -> None:
         self.failed, self.network = failed, failed.state.network
         self.search = StartSearch(self.network, "ci_nr")
@@ -137,7 +137,7 @@ class _Inquiry:
     def _method_at_fault(self) -> Diagnosis:
         failed = self.failed
         search = StartSearch(self.network, failed.algorithm.name, self.search.workspace)
-        limit = failed.limits.max_iterations
+        limit = failed.stopping.max_iterations
         patient = replace(
             failed.options, max_iterations=5 * max(limit, failed.algorithm.max_iterations)
         )
@@ -155,10 +155,10 @@ class _Inquiry:
         text = f"it does not converge from {start}. {_SOLVES} {self._history()}"
         return Diagnosis("start", text, remedy=self._remedy())
 
-    def _guilty_data(self, suspects: list[Suspect]) -> list[Suspect]:
+    def _guilty_data(self, suspects: list[DataFault]) -> list[DataFault]:
         """The fewest suspects whose mending makes the grid solve."""
 
-        def mends_it(some: list[Suspect]) -> bool:
+        def mends_it(some: list[DataFault]) -> bool:
             return bool(some) and self._solves(mended(self.network, some), self.options)
 
         for suspect in suspects:
@@ -264,7 +264,7 @@ class _Inquiry:
             elements=tuple(map(self.network.describe_bus, limited[:5].tolist())),
         )
 
-    def _unexplained(self, suspects: list[Suspect]) -> Diagnosis:
+    def _unexplained(self, suspects: list[DataFault]) -> Diagnosis:
         share, voltage = raise_from_no_load(
             self.network, self.search.algorithm, self.search.workspace
         )

@@ -12,17 +12,17 @@ from ciflow.grid.network import Network
 _MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
 
 
-class Rules(NamedTuple):
+class QLimitRules(NamedTuple):
     apply: bool = False
     worst_first: bool = False
     release: bool = False
     spare_slack: bool = False
 
 
-class Watch(NamedTuple):
+class QLimitState(NamedTuple):
     """The generators and their buses, as the rules see them. Those touch only `buses`."""
 
-    rules: Rules
+    rules: QLimitRules
     margin: float
     buses: Annotated[Ints, "held"]
     # Those of the point that is being solved.
@@ -42,7 +42,7 @@ class Watch(NamedTuple):
     q_min: Annotated[Floats, "gen"]
     q_max: Annotated[Floats, "gen"]
     # The rules' own.
-    watched: Annotated[Bools, "node"]
+    has_limits: Annotated[Bools, "node"]
     was_slack: Annotated[Bools, "node"]
     low: Annotated[Floats, "node"]
     high: Annotated[Floats, "node"]
@@ -51,12 +51,12 @@ class Watch(NamedTuple):
     releases: Annotated[Ints, "node"]
     slacks: Annotated[Ints, "node"]  # How many each island has.
     slack_room: Annotated[Floats, "1"]  # The least Q that a slack had left, in any round.
-    heirless: Annotated[Ints, "1"]  # The slack bus, after NO_HEIR.
+    limited_slack: Annotated[Ints, "1"]  # The slack bus, after NO_PV_BUS.
 
 
-def watch_over(state: State, rules: Rules) -> Watch:
+def limit_state_of(state: State, rules: QLimitRules) -> QLimitState:
     """It works on the state's own arrays."""
-    watch = _blank_watch(state.network, rules, np.arange(len(state.voltage)))._replace(
+    limit_state = _blank_state(state.network, rules, np.arange(len(state.voltage)))._replace(
         kind=state.kind,
         v_set=state.v_set,
         scheduled=state.scheduled,
@@ -65,19 +65,19 @@ def watch_over(state: State, rules: Rules) -> Watch:
         at_limit=state.at_limit,
         power=state.gen_power,
     )
-    return ref(watch)
+    return ref(limit_state)
 
 
-def detached_watch(network: Network, rules: Rules) -> Watch:
+def detached_limit_state(network: Network, rules: QLimitRules) -> QLimitState:
     """It has only the generators' buses, numbered from 0, and belongs to no state."""
-    return ref(_blank_watch(network, rules, network.gens.buses()))
+    return ref(_blank_state(network, rules, network.gens.buses()))
 
 
-def _blank_watch(network: Network, rules: Rules, nodes: Ints) -> Watch:
+def _blank_state(network: Network, rules: QLimitRules, nodes: Ints) -> QLimitState:
     """For these buses, in their order. Its arrays are all writable, so one code serves all."""
     gens, size = network.gens, len(nodes)
     bus = nodes.searchsorted(gens.bus)
-    return Watch(
+    return QLimitState(
         rules=rules._replace(spare_slack=rules.spare_slack or not network.matpower_rules),
         margin=_MARGIN_MVAR / network.base_mva,
         buses=np.bincount(bus).nonzero()[0],
@@ -95,7 +95,7 @@ def _blank_watch(network: Network, rules: Rules, nodes: Ints) -> Watch:
         live=network.live_gens.copy(),
         q_min=gens.q_min.copy(),
         q_max=gens.q_max.copy(),
-        watched=np.zeros(size, bool),
+        has_limits=np.zeros(size, bool),
         was_slack=np.zeros(size, bool),
         low=np.empty(size),
         high=np.empty(size),
@@ -104,5 +104,5 @@ def _blank_watch(network: Network, rules: Rules, nodes: Ints) -> Watch:
         releases=np.zeros(size, np.int64),
         slacks=np.zeros(size, np.int64),
         slack_room=np.empty(1),
-        heirless=np.zeros(1, np.int64),
+        limited_slack=np.zeros(1, np.int64),
     )

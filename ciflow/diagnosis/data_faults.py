@@ -10,7 +10,7 @@ from ciflow.grid.elements import PQ, PV
 from ciflow.grid.network import Network
 
 
-class Suspect(NamedTuple):
+class DataFault(NamedTuple):
     """`severity` is how many times past plausible; `mends` are (table, column, index, value)."""
 
     severity: float
@@ -19,14 +19,14 @@ class Suspect(NamedTuple):
     mends: Sequence[tuple[str, str, object, object]]
 
 
-def find_suspects(network: Network, most: int = 8) -> list[Suspect]:
+def find_suspects(network: Network, most: int = 8) -> list[DataFault]:
     with np.errstate(all="ignore"):
         finders = _impedances, _ratios, _shunts, _set_points, _opposed_set_points, _powers
         suspects = [suspect for finder in finders for suspect in finder(network)]
     return sorted(suspects, key=lambda suspect: -suspect.severity)[:most]
 
 
-def mended(network: Network, suspects: Sequence[Suspect]) -> Network:
+def mended(network: Network, suspects: Sequence[DataFault]) -> Network:
     changes: dict[str, dict[str, Array]] = {}
     for table, column, index, value in (mend for suspect in suspects for mend in suspect.mends):
         columns = changes.setdefault(table, {})
@@ -36,7 +36,7 @@ def mended(network: Network, suspects: Sequence[Suspect]) -> Network:
     return network.changed(**changes)
 
 
-def _worst(severity: Floats, used: Bools, make: Callable[[int], Suspect]) -> Iterator[Suspect]:
+def _worst(severity: Floats, used: Bools, make: Callable[[int], DataFault]) -> Iterator[DataFault]:
     severity = np.where(used, np.nan_to_num(severity, posinf=1e300), 0.0)
     for k in np.argsort(-severity)[:4].tolist():
         if severity[k] > 1:
@@ -48,15 +48,15 @@ def _usual(values: Floats, used: Bools, quantile: float) -> float:
     return float(np.quantile(values, quantile, method="lower")) if len(values) else np.nan
 
 
-def _impedances(network: Network) -> Iterator[Suspect]:
+def _impedances(network: Network) -> Iterator[DataFault]:
     z, live = network.branches.impedance[0], network.live_branches
     size = np.abs(z)
     usual = _usual(size, live & (size > 1e-9), 0.5)
 
-    def suspect(k: int, remark: str) -> Suspect:
+    def suspect(k: int, remark: str) -> DataFault:
         finding = f"its impedance is {size[k]:.3g} pu, where {usual:.2g} is usual{remark}"
         mend = "branches", "impedance", (slice(None), k), z[k] * usual / size[k]
-        return Suspect(
+        return DataFault(
             severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
         )
 
@@ -65,21 +65,21 @@ def _impedances(network: Network) -> Iterator[Suspect]:
     yield from _worst(1e-11 / size, live, lambda k: suspect(k, ": too small to compute with"))
 
 
-def _ratios(network: Network) -> Iterator[Suspect]:
+def _ratios(network: Network) -> Iterator[DataFault]:
     ratio, shift, live = network.branches.ratio, network.branches.shift, network.live_branches
 
-    def odd_ratio(k: int) -> Suspect:
+    def odd_ratio(k: int) -> DataFault:
         finding = f"its ratio is {ratio[k]:.4g}; in per unit it should be near 1"
-        return Suspect(
+        return DataFault(
             severity=0,
             element=network.describe_branch(k),
             finding=finding,
             mends=[("branches", "ratio", k, 1.0)],
         )
 
-    def odd_shift(k: int) -> Suspect:
+    def odd_shift(k: int) -> DataFault:
         finding = f"its phase shift of {np.degrees(shift[k]):.4g}° is not matched round its loop"
-        return Suspect(
+        return DataFault(
             severity=0,
             element=network.describe_branch(k),
             finding=finding,
@@ -92,20 +92,20 @@ def _ratios(network: Network) -> Iterator[Suspect]:
     yield from _worst(np.minimum(wrapped / np.radians(25), 1.01), live, odd_shift)
 
 
-def _shunts(network: Network) -> Iterator[Suspect]:
+def _shunts(network: Network) -> Iterator[DataFault]:
     branches, shunt, base = network.branches, network.buses.shunt, network.base_mva
     charging = np.abs(branches.charging.sum(axis=0))
 
-    def odd_charging(k: int) -> Suspect:
+    def odd_charging(k: int) -> DataFault:
         finding = f"its charging is {charging[k]:.3g} pu, far too much for its impedance"
         mend = "branches", "charging", (slice(None), k), 0.0
-        return Suspect(
+        return DataFault(
             severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
         )
 
-    def odd_shunt(k: int) -> Suspect:
+    def odd_shunt(k: int) -> DataFault:
         finding = f"its shunt of {abs(shunt[k]) * base:.4g} MVA is too large for its branches"
-        return Suspect(
+        return DataFault(
             severity=0,
             element=network.describe_bus(k),
             finding=finding,
@@ -125,12 +125,12 @@ def _strength(network: Network) -> Floats:
     return sum_at(ends, np.tile(np.abs(network.two_ports[:, 1]), 2), len(network.island))
 
 
-def _set_points(network: Network) -> Iterator[Suspect]:
+def _set_points(network: Network) -> Iterator[DataFault]:
     gens = network.gens
 
-    def suspect(k: int) -> Suspect:
+    def suspect(k: int) -> DataFault:
         finding = f"its voltage set-point is {gens.v_set[k]:.4g} pu; it should be near 1"
-        return Suspect(
+        return DataFault(
             severity=0,
             element=network.describe_gen(k),
             finding=finding,
@@ -141,20 +141,20 @@ def _set_points(network: Network) -> Iterator[Suspect]:
     yield from _worst(np.abs(np.log(gens.v_set)) / np.log(1.25), regulating, suspect)
 
 
-def _opposed_set_points(network: Network) -> Iterator[Suspect]:
+def _opposed_set_points(network: Network) -> Iterator[DataFault]:
     branches, kind, v_set = network.branches, network.equations.kind, network.equations.v_set
     first, second = branches.from_bus, branches.to_bus
     size = np.abs(branches.impedance[0])
     driven = np.abs(v_set[first] / branches.ratio - v_set[second]) / size
 
-    def suspect(k: int) -> Suspect:
+    def suspect(k: int) -> DataFault:
         finding = (
             f"the opposed set-points {v_set[first[k]]:.4g} and {v_set[second[k]]:.4g} pu at its "
             f"ends drive {driven[k] * network.base_mva:.3g} MVA through its tiny impedance"
         )
         units = network.gens.bus == second[k]
         mend = "gens", "v_set", units, v_set[first[k]] / branches.ratio[k]
-        return Suspect(
+        return DataFault(
             severity=0, element=network.describe_branch(k), finding=finding, mends=[mend]
         )
 
@@ -164,19 +164,19 @@ def _opposed_set_points(network: Network) -> Iterator[Suspect]:
     yield from _worst(driven / (5 * largest), held, suspect)
 
 
-def _powers(network: Network) -> Iterator[Suspect]:
+def _powers(network: Network) -> Iterator[DataFault]:
     load, power, base = np.abs(network.buses.load), np.abs(network.gens.power), network.base_mva
     supplied = network.island >= 0
     scheduled = network.live_gens & (network.equations.kind[network.gens.bus] <= PV)
 
-    def odd_load(k: int) -> Suspect:
+    def odd_load(k: int) -> DataFault:
         finding = f"its load of {load[k] * base:.4g} MVA dwarfs all others together (is it in kW?)"
         mends = [("buses", "load", k, 0.0), ("buses", "zip_load", slice(k, k + 1), 0.0)]
-        return Suspect(severity=0, element=network.describe_bus(k), finding=finding, mends=mends)
+        return DataFault(severity=0, element=network.describe_bus(k), finding=finding, mends=mends)
 
-    def odd_output(k: int) -> Suspect:
+    def odd_output(k: int) -> DataFault:
         finding = f"its output of {power[k] * base:.4g} MVA dwarfs the whole load (is it in kW?)"
-        return Suspect(
+        return DataFault(
             severity=0,
             element=network.describe_gen(k),
             finding=finding,

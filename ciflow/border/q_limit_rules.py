@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ciflow.border.watch import Watch
+from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.formulations.mismatch import scaled, squared
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.shares import reactive_shares
-from ciflow.statuses import CHANGED, NO_HEIR, SOLVED, STUCK
+from ciflow.statuses import CHANGED, CYCLING, NO_PV_BUS, SOLVED
 
 MARGIN_PU = 1e-8
 # A bus that has been released this often is one of several that push each other to and fro.
@@ -17,14 +17,14 @@ MOST_RELEASES = 10
 
 
 @kernel
-def begin(w: Watch) -> None:
+def begin(w: QLimitState) -> None:
     """Find the buses that have limits, and those limits."""
     slacks, w.slack_room[0] = w.slacks, np.inf
     for i in w.buses:
         slacks[max(w.island[i], 0)] = 0
     for i in w.buses:
         slacks[max(w.island[i], 0)] += w.stated[i] == SLACK
-        w.watched[i] = w.kind[i] == PV and w.stated[i] == PV
+        w.has_limits[i] = w.kind[i] == PV and w.stated[i] == PV
         w.at_limit[i], w.low[i], w.high[i], w.releases[i] = 0, 0.0, 0.0, 0
     for k in range(len(w.bus)):
         if w.live[k]:
@@ -34,11 +34,11 @@ def begin(w: Watch) -> None:
         w.was_slack[i] = w.kind[i] == SLACK
         if w.was_slack[i] and not w.rules.spare_slack:
             # MATPOWER can hand the slack's role on only where an island has just one.
-            w.watched[i] = slacks[w.island[i]] == 1
+            w.has_limits[i] = slacks[w.island[i]] == 1
 
 
 @kernel
-def find_wanted(w: Watch) -> tuple[int, int]:
+def find_wanted(w: QLimitState) -> tuple[int, int]:
     """The limits that a converged state asks for; returns how many are new, and how many go."""
     for i in w.buses:
         w.output[i] = -w.mismatch[i].imag
@@ -47,7 +47,7 @@ def find_wanted(w: Watch) -> tuple[int, int]:
     limited = released = 0
     for i in w.buses:
         side = w.at_limit[i]
-        if w.watched[i] and side == 0:
+        if w.has_limits[i] and side == 0:
             side = 1 * (w.output[i] > w.high[i] + w.margin)
             side = -1 if w.output[i] < w.low[i] - w.margin else side
             limited += side != 0
@@ -70,7 +70,7 @@ def is_past_set_point(side: int, voltage: complex, v_set: float) -> bool:
 
 
 @kernel
-def check(w: Watch) -> int:
+def check(w: QLimitState) -> int:
     """Move a converged state on to its next round, if it needs one."""
     limited, released = find_wanted(w)
     if limited + released == 0:
@@ -88,11 +88,11 @@ def check(w: Watch) -> int:
                 is_stuck |= w.releases[i] > MOST_RELEASES
             else:
                 w.wanted[i] = w.at_limit[i]
-    return STUCK if is_stuck else hold(w)
+    return CYCLING if is_stuck else hold(w)
 
 
 @merged
-def _limit_only_the_worst(w: Watch) -> None:
+def _limit_only_the_worst(w: QLimitState) -> None:
     """That is the bus of the unit which is furthest past its limit."""
     chosen, output = np.empty(len(w.bus), np.bool_), np.empty(len(w.bus))
     for k in range(len(w.bus)):
@@ -109,7 +109,7 @@ def _limit_only_the_worst(w: Watch) -> None:
 
 
 @kernel
-def hold(w: Watch) -> int:
+def hold(w: QLimitState) -> int:
     """Put the buses at their `wanted` limits: +1 upper, -1 lower, 0 none."""
     for k in range(len(w.bus)):
         i = w.bus[k]
@@ -124,12 +124,12 @@ def hold(w: Watch) -> int:
                 w.voltage[i] = scaled(w.voltage[i], w.v_set[i] / np.sqrt(squared(w.voltage[i])))
     for i in w.buses:
         if w.wanted[i] != w.at_limit[i] and not _hand_on_slack(w, i):
-            return NO_HEIR
+            return NO_PV_BUS
     return CHANGED
 
 
 @inlined
-def _hand_on_slack(w: Watch, slack: int) -> bool:
+def _hand_on_slack(w: QLimitState, slack: int) -> bool:
     """As in MATPOWER: the slack keeps the P that it has, and the first PV bus takes over."""
     w.at_limit[slack], w.kind[slack] = w.wanted[slack], PQ
     for k in range(len(w.bus)):
@@ -141,12 +141,12 @@ def _hand_on_slack(w: Watch, slack: int) -> bool:
         if w.kind[i] == PV and w.island[i] == w.island[slack]:
             w.kind[i] = SLACK
             return True
-    w.heirless[0] = slack
+    w.limited_slack[0] = slack
     return False
 
 
 @kernel
-def turn_back(w: Watch, buses: Ints, island: Ints, voltage: Complexes) -> None:
+def turn_back(w: QLimitState, buses: Ints, island: Ints, voltage: Complexes) -> None:
     """Turn each island whose slack has given up its role, so that it has its own angle again.
 
     `buses` are the watch's, as `island` and `voltage` number them.
