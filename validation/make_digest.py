@@ -12,8 +12,8 @@ import numpy as np
 import typer
 from scipy.io import loadmat
 
+from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import matpower_cases
-from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.files import atomic_path
 from ciflow.errors import CaseError

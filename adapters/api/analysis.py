@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.engines.balanced import engine_voltage, solution
+from ciflow.adapters.api.engines.balanced import BalancedEngine, engine_voltage, solution
+from ciflow.adapters.api.keywords import ReadKeywords, checked
 from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.profiles.injections import Injections
@@ -23,16 +25,17 @@ from ciflow.formulations.state import Point
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
-from ciflow.solving.cautions import warn_of_dead_islands
-from ciflow.solving.options import Options, warn_of_stored_options
+from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.studies.impedance import Impedances
 from ciflow.studies.matrices import jacobian_matrix
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.variants import Variants
 
 
+@checked
 def trace_pv_curve(
     source: Source,
     *,
@@ -42,6 +45,12 @@ def trace_pv_curve(
     q_limits: bool = False,
     past_nose: bool = False,
     step: float = 0.05,
+    outage: Any = None,
+    new_slack: bool = False,
+    tolerance: float = 1e-8,
+    release_q_limits: bool = False,
+    distributed_slack: bool | ArrayLike = False,
+    **options: Unpack[ReadKeywords],
 ) -> PVCurve:
     """Raise the loading until the voltages collapse.
 
@@ -53,24 +62,33 @@ def trace_pv_curve(
         load_p, load_q, gen_p: the MW and Mvar that each unit of scale adds: a value for each
             element as in `solve_series`, or a dict or Series by id. By default all loads, and the
             P of all generators and sgens, scale together.
-        q_limits: keep generators within their Q limits. The slack has none.
+        q_limits, release_q_limits: either keeps generators within their Q limits, and releases
+            them as the curve goes on. The slack has none.
         past_nose: follow the lower branch back.
         step: the largest relative change of a voltage between points.
+        outage, new_slack, tolerance, distributed_slack, options: as for `solve`.
 
     Returns:
         A `PVCurve`, with each point's loading as a multiple of the source's, and voltages in pu.
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
-    network = load_balanced(source)
-    warn_of_dead_islands(network)
-    warn_of_stored_options(network.stored_options, q_limits=q_limits, release_q_limits=q_limits)
-    search = StartSearch(network, "ci_nr")
-    options = Options(controls=[QLimits(release=True, spare_slack=True)] if q_limits else [])
+    asked = StudyOptions(
+        tolerance=tolerance,
+        release_q_limits=bool(q_limits or release_q_limits),
+        distributed_slack=distributed_slack,
+        new_slack=new_slack,
+    )
+    engine = BalancedEngine(load_balanced(source, **options), "ci_nr")
+    network = (row := engine.row(asked, outage)).network
+    search, solving = engine.search_of(row), engine.options(asked, network)
+    spared = QLimits(release=True, spare_slack=True)
+    controls = [spared if isinstance(each, QLimits) else each for each in solving.controls]
+    solving = replace(solving, controls=controls)
     given = {"load_p": load_p, "load_q": load_q, "gen_p": gen_p}
-    continuation = Continuation(search, options, _direction(network, given))
+    continuation = Continuation(search, solving, _direction(network, given))
     if not continuation.begin():
-        solution(search, options)
+        solution(search, solving)
         raise CaseError("the grid has only a low-voltage solution to start the curve from")
     curve = continuation.trace(step, past_nose)
     voltage = np.where(network.island >= 0, curve.voltage, np.nan)
@@ -99,7 +117,14 @@ def _without_p_limits(network: Network) -> Network:
     return network.changed(gens=free, demands=free if network.demands else None)
 
 
-def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | None = None) -> Any:
+@checked
+def jacobian(
+    source: Source,
+    *,
+    algorithm: str = "ci_nr",
+    voltage: ArrayLike | None = None,
+    **options: Unpack[ReadKeywords],
+) -> Any:
     """A Newton method's Jacobian at `voltage` (complex pu), by default at the solution.
 
     Returns:
@@ -108,7 +133,7 @@ def jacobian(source: Source, *, algorithm: str = "ci_nr", voltage: ArrayLike | N
         switches fuse into another, then inner buses. The manual's page on the formulations says
         what they mean for each method.
     """
-    network, formulation = load_balanced(source), find_algorithm(algorithm).formulation
+    network, formulation = load_balanced(source, **options), find_algorithm(algorithm).formulation
     if formulation is None:
         raise NotImplementedError(f"{algorithm} has no Jacobian; choose a Newton method")
     if voltage is None:
@@ -128,8 +153,11 @@ class BusImpedance:
     are the reference instead, as for a grid that has no path to ground.
     """
 
-    def __init__(self, source: Source, *, ground_slack: bool = False) -> None:
-        self._network = load_balanced(source)
+    @checked
+    def __init__(
+        self, source: Source, *, ground_slack: bool = False, **options: Unpack[ReadKeywords]
+    ) -> None:
+        self._network = load_balanced(source, **options)
         self._matrix = Impedances(
             self._network, (self._network.equations.kind == SLACK) & ground_slack
         )

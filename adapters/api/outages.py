@@ -8,11 +8,17 @@ import numpy as np
 
 from ciflow.adapters.matpower.origin import AT_BUSES, CaseOrigin
 from ciflow.adapters.results.tables import converter_rows
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 from ciflow.studies.rows.description import NO_OUTAGE, Outage
 
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
+_OTHER_TABLES = {
+    *("bus", "switch", "load", "sgen", "gen", "ext_grid", "storage", "motor", "shunt", "ward"),
+    *("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "bus_dc", "load_dc"),
+    *("source_dc", "asymmetric_load", "asymmetric_sgen"),
+}
 
 
 class Named(NamedTuple):
@@ -22,45 +28,64 @@ class Named(NamedTuple):
     entry: Any
 
 
-def outage_entries(
-    network: Network, branches: Iterable[Any] | None, gens: Iterable[Any] | None
-) -> Iterator[tuple[Any, str | None]]:
-    """Those of `branches`, then those of `gens`, each with the kind that a bare id is of."""
-    if branches is None:
-        branches = _all_branches(network) if gens is None else ()
-    yield from ((entry, None) for entry in as_list("branches", branches))
-    yield from ((entry, "gen") for entry in as_list("gens", () if gens is None else gens))
+def find_outages(
+    grid: Network | Feeder, outages: Any = None, branches: Any = None, gens: Any = None
+) -> Iterator[tuple[str, Outage]]:
+    """Those of the three lists in turn, labelled, as they are read. With none, every branch."""
+    if isinstance(grid, Feeder):
+        if outages is None or list(_entries("outages", outages)):
+            raise NotImplementedError("outages are for balanced grids; a three-phase flow has none")
+        return
+    if outages is None and branches is None and gens is None:
+        outages = all_branches(grid)
+    for name, listed in (("outages", outages), ("branches", branches), ("gens", gens)):
+        for entry in _entries(name, () if listed is None else listed):
+            yield find_outage(grid, entry, "gen" if name == "gens" else None)
 
 
-def as_list(name: str, entries: Any) -> Iterable[Any]:
-    if isinstance(entries, str) or not isinstance(entries, Iterable) or _is_element(entries):
+def _entries(name: str, listed: Any) -> Iterator[Any]:
+    """From a list, a dict by name, or pandapower's dict of {"index": ids} by table."""
+    if isinstance(listed, str) or not isinstance(listed, Iterable) or _is_element(listed):
         raise CaseError(f"{name} must be a list, with an entry for each outage")
-    return entries
+    if not isinstance(listed, Mapping):
+        yield from listed
+        return
+    for key, entry in listed.items():
+        if isinstance(entry, Mapping) and "index" in entry:
+            yield from ((key, id_) for id_ in entry["index"])
+        elif key in _SWITCHABLE or key in _OTHER_TABLES:  # Then bare ids are of that table.
+            members = [_named(each, key) for each in _members(entry)]
+            if len(members) > 1 and not any(map(_is_element, _members(entry))):
+                warn(
+                    f"the outage {key!r} takes its {len(members)} elements out together; for each "
+                    f'in turn, pass {{{key!r}: {{"index": ids}}}}'
+                )
+            yield Named(key, members)
+        else:
+            yield Named(str(key), entry)
 
 
-def listed_outages(outages: Any) -> Iterable[Any]:
-    """From a list of entries, or a dict of them by name."""
-    if isinstance(outages, Mapping):
-        return [Named(str(name), entry) for name, entry in outages.items()]
-    return as_list("outages", outages)
+def _members(entry: Any) -> Iterable[Any]:
+    if isinstance(entry, Mapping):
+        raise CaseError(f'an outage is an element such as ("trafo", 0), or a list, not {entry!r}')
+    is_group = isinstance(entry, Iterable) and not isinstance(entry, str) and not _is_element(entry)
+    return () if entry is None else entry if is_group else [entry]
 
 
 def find_outage(network: Network, entry: Any, default: str | None = None) -> tuple[str, Outage]:
     """The label and the elements of an entry: an element, a list of those, or None."""
     if isinstance(entry, Named):
-        is_found = isinstance(entry.entry, Outage)
-        return entry.label, entry.entry if is_found else find_outage(network, entry.entry, default)[
+        label, inner = entry
+        return label, inner if isinstance(inner, Outage) else find_outage(network, inner, default)[
             1
         ]
-    is_group = isinstance(entry, Iterable) and not isinstance(entry, str) and not _is_element(entry)
-    members = () if entry is None else entry if is_group else [entry]
-    keys = [_named(key, default or network.labels.branch.default) for key in members]
+    keys = [_named(key, default or network.labels.branch.default) for key in _members(entry)]
     found = [_find(network, kind, id_) for kind, id_ in keys]
     label = " + ".join(f"{kind} {id_}" for kind, id_ in keys) or "none"
     return label, reduce(Outage.joined, found) if found else NO_OUTAGE
 
 
-def _all_branches(network: Network) -> list[tuple[str, Any]]:
+def all_branches(network: Network) -> list[tuple[str, Any]]:
     tables = [
         (t.kind.removesuffix("_hv").removesuffix("_1"), t.ids.tolist())
         for t in network.labels.branch.tables

@@ -8,15 +8,22 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.engines.choice import engine_for
-from ciflow.adapters.api.engines.interface import Request
+from ciflow.adapters.api.keywords import ReadKeywords, checked, refuse_unknown
 from ciflow.adapters.api.sources import Source, load
-from ciflow.adapters.profiles.given import ProfileOptions
+from ciflow.adapters.profiles.given import ProfileKeywords
 from ciflow.adapters.results.result import Result
 from ciflow.border.protocol import Control
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.studies.options import StudyOptions
 
-_PROFILES = frozenset(ProfileOptions.__annotations__)
+_PROFILES = frozenset(ProfileKeywords.__annotations__)
+
+
+class RowKeywords(ProfileKeywords, total=False):
+    outage: Any
+    new_slack: bool
+    ratings: str | None
 
 
 class Solver:
@@ -26,13 +33,20 @@ class Solver:
 
     Args:
         network: any source, as for `solve`.
-        algorithm, three_phase: as for `solve`.
+        algorithm: as for `solve`.
+        three_phase, options: those of `load`.
     """
 
+    @checked
     def __init__(
-        self, network: Source, *, algorithm: str = "ci_nr", three_phase: bool = False
+        self,
+        network: Source,
+        *,
+        algorithm: str = "ci_nr",
+        three_phase: bool = False,
+        **options: Unpack[ReadKeywords],
     ) -> None:
-        self._grid, self._algorithm = load(network, three_phase=three_phase), algorithm
+        self._grid, self._algorithm = load(network, three_phase=three_phase, **options), algorithm
         self._engine, self._lock = engine_for(self._grid, algorithm), Lock()
 
     def __reduce__(self) -> tuple[object, tuple[Network | Feeder]]:
@@ -52,25 +66,20 @@ class Solver:
         keep_iterates: bool = False,
         outage: Any = None,
         new_slack: bool = False,
-        **profiles: Unpack[ProfileOptions],
+        ratings: str | None = None,
+        **profiles: Unpack[ProfileKeywords],
     ) -> Result:
         """Solve with the options of `ciflow.solve`. An outage and new values hold for this call.
 
         Keyword Args:
             start: also "last", the last solution; if that fails or there is none, as "auto".
-            outage: an element, or a list of those, as in `solve_contingencies`.
-            new_slack: let a part that loses its slack take its largest unit as one.
-            load_p: a value for each element, or a dict or Series by the ids of some. So are the
-                other keywords of `solve_series`.
-            profiles: such values for any column, as {("trafo", "tap_pos"): {0: 2}}.
 
         Returns:
             A `Result`, in pu, degrees, MW, Mvar and percent.
         """
-        if profiles and not _PROFILES.issuperset(profiles):
-            unknown = min(profiles.keys() - _PROFILES)
-            raise TypeError(f"Solver.solve() got an unexpected keyword argument {unknown!r}")
-        request = Request(
+        if profiles and not _PROFILES.issuperset(profiles):  # A wrapper would slow small solves.
+            refuse_unknown(Solver.solve, profiles)
+        options = StudyOptions(
             start=start,
             tolerance=tolerance,
             max_iterations=max_iterations,
@@ -81,11 +90,13 @@ class Solver:
             acceleration=acceleration,
             keep_iterates=keep_iterates,
             new_slack=new_slack,
+            ratings=ratings,
         )
         with self._lock:
-            return self._engine.solve(request, profiles, outage)
+            return self._engine.solve(options, profiles, outage)
 
 
+@checked
 def solve(
     source: Source,
     *,
@@ -106,6 +117,7 @@ def solve(
     tdpf_delay_s: float | None = None,
     tdpf_update_r_theta: bool = True,
     three_phase: bool = False,
+    **row: Unpack[RowKeywords],
 ) -> Result:
     """Solve a power flow. The source is left as it is.
 
@@ -126,6 +138,15 @@ def solve(
         keep_iterates: keep the voltages of every iteration in `Result.iterates`.
         dclines, per_load_zip, file_controls, three_phase: as for `load`.
         tdpf, tdpf_delay_s, tdpf_update_r_theta: likewise.
+
+    Keyword Args:
+        outage: an element, or a list of those, as in `solve_contingencies`.
+        new_slack: let a part of the grid that loses its slack take its largest unit as one.
+        ratings: the limits of `violations`. By default the normal ones, and with an outage those
+            of `solve_contingencies`.
+        load_p: a value for each element, or a dict or Series by the ids of some. So are the
+            other keywords of `solve_series`.
+        profiles: such values for any column, as {("trafo", "tap_pos"): {0: 2}}.
 
     Returns:
         A `Result`, with complex voltages in pu, and tables in pu, degrees, MW, Mvar and percent.
@@ -154,4 +175,5 @@ def solve(
         controls=controls,
         acceleration=acceleration,
         keep_iterates=keep_iterates,
+        **row,
     )

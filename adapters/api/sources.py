@@ -5,31 +5,29 @@ import importlib
 import os
 import pkgutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypeAlias, Unpack
+
+import numpy as np
 
 from ciflow.adapters.api.file_kinds import open_file
+from ciflow.adapters.api.keywords import LoadKeywords, checked
 from ciflow.adapters.matpower.case import case_network
+from ciflow.adapters.profiles.given import Given
+from ciflow.adapters.profiles.profile import match
 from ciflow.adapters.psse.records import GridFile
 from ciflow.errors import CaseError, warn
+from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network | Feeder
 
 
-class LoadOptions(TypedDict, total=False):
-    dclines: bool
-    per_load_zip: bool
-    file_controls: bool
-    tdpf: bool
-    tdpf_delay_s: float | None
-    tdpf_update_r_theta: bool
-    three_phase: bool
-
-
+@checked
 def load(
     source: Source,
     *,
@@ -103,7 +101,7 @@ def _refuse_unless_loaded_so(grid: Network | Feeder, **options: object) -> None:
             )
 
 
-def load_balanced(source: Source, **options: Unpack[LoadOptions]) -> Network:
+def load_balanced(source: Source, **options: Unpack[LoadKeywords]) -> Network:
     """For all that a feeder cannot do."""
     if isinstance(network := load(source, **options), Feeder):
         raise NotImplementedError(
@@ -111,6 +109,29 @@ def load_balanced(source: Source, **options: Unpack[LoadOptions]) -> Network:
             "hosting_capacity and trace_nomogram"
         )
     return network
+
+
+def load_for(source: Source, given: list[Given], options: dict[str, Any]) -> Network | Feeder:
+    """A net may be blank in the cells that the profiles fill."""
+    data = source if isinstance(source, Network | Feeder) else open_source(source)
+    try:
+        return load(data, **options)
+    except CaseError:
+        if not is_net(data) or any(np.ndim(each.values) > 2 for each in given):
+            raise
+    from ciflow.adapters.pandapower.source import with_cells
+
+    return load(with_cells(data, _first_cells(data, given)), **options)
+
+
+def _first_cells(net: Any, given: list[Given]) -> Iterator[Cells]:
+    for each in given:
+        if each.column in net.get(each.table, ()):
+            ids = net[each.table].index.to_numpy()
+            profile = match(each, Elements(kind=each.table, ids=ids, position=ids), words=True)
+            for first in profile.values[:1]:
+                values = np.nan_to_num(first, nan=1.0)
+                yield Cells(table=each.table, column=each.column, rows=profile.rows, values=values)
 
 
 def is_net(data: object) -> bool:

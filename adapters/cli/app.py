@@ -6,6 +6,7 @@ import typer
 
 import ciflow
 from ciflow.adapters.cli import bench, compare, compile, margins, solve, studies, validate
+from ciflow.adapters.cli.options import with_groups
 
 app = typer.Typer(
     add_completion=False,
@@ -28,7 +29,7 @@ for command in (
     bench.bench,
     compile.compile,
 ):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _print_version(wanted: bool) -> None:

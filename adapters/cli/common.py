@@ -37,22 +37,6 @@ BalancedCase = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of the summary.")]
-QLimits = Annotated[bool, typer.Option("--q-limits", help="Keep generators within their Q limits.")]
-ReleaseQLimits = Annotated[
-    bool,
-    typer.Option("--release-q-limits", help="The same, and let them return to their set-points."),
-]
-DistributedSlack = Annotated[
-    bool, typer.Option("--distributed-slack", help="Share the slack among the generators.")
-]
-Dclines = Annotated[bool, typer.Option("--dclines", help="Model the case's DC lines.")]
-FileControls = Annotated[
-    bool,
-    typer.Option("--file-controls", help="Let a PSS/E or IEEE file's taps, shunts and areas act."),
-]
-ThreePhase = Annotated[
-    bool, typer.Option("--three-phase", help="Solve a pandapower net phase by phase.")
-]
 Workers = Annotated[int, typer.Option(min=1, help="The number of threads.")]
 Decimal = Annotated[
     str | None, typer.Option(help="The decimal mark, if the file leaves it open: . or ,")

@@ -8,12 +8,12 @@ import typer
 
 from ciflow.adapters.api.file_kinds import BALANCED
 from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
-from ciflow.adapters.api.workers import progress_bar
 from ciflow.adapters.cli import common
 from ciflow.adapters.cli.common import print_table, reporting, say
 from ciflow.adapters.results import export, plots
 from ciflow.errors import CaseError
 from ciflow.methods.table import ALGORITHMS
+from ciflow.studies.workers import progress_bar
 from ciflow.validation.comparison import trials as comparison
 
 if TYPE_CHECKING:

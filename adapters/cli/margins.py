@@ -10,10 +10,9 @@ import typer
 
 from ciflow.adapters.api.margins.hosting import hosting_capacity as capacities
 from ciflow.adapters.api.margins.nomogram import trace_nomogram
-from ciflow.adapters.api.outages import outage_entries
+from ciflow.adapters.api.outages import all_branches
 from ciflow.adapters.api.sources import load, load_balanced
-from ciflow.adapters.cli import common
-from ciflow.adapters.cli import outage_choice as choice
+from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import print_table, reporting, say
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
@@ -39,6 +38,7 @@ Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write the t
 
 def hosting_capacity(
     case: common.Case,
+    *,
     profiles: Annotated[
         Path | None, typer.Argument(help=_PROFILES_HELP, show_default=False)
     ] = None,
@@ -47,20 +47,12 @@ def hosting_capacity(
     power_factor: Annotated[float, typer.Option(help=_FACTOR_HELP)] = 1.0,
     volt_var: Annotated[str | None, typer.Option(help=_VAR_HELP)] = None,
     volt_watt: Annotated[str | None, typer.Option(help="The same for P: 1.06:1,1.1:0.2.")] = None,
-    every_branch: choice.EveryBranch = False,
-    branch: choice.Branch = None,
-    gen: choice.Gen = None,
-    outages: choice.Outages = None,
-    ratings: choice.Ratings = None,
-    margin_percent: choice.MarginPercent = 1.0,
-    margin_pu: choice.MarginPu = 0.001,
+    every_branch: options.EveryBranch = False,
+    listed: options.OutageList,
+    judging: options.Judging,
     decimal: common.Decimal = None,
-    q_limits: common.QLimits = False,
-    release_q_limits: common.ReleaseQLimits = False,
-    distributed_slack: common.DistributedSlack = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
-    three_phase: common.ThreePhase = False,
+    flow: options.Flow,
+    reading: options.ReadingPhases,
     workers: common.Workers = 1,
     output: Output = None,
     plot: Annotated[Path | None, typer.Option(help=_PLOT_HELP)] = None,
@@ -73,21 +65,17 @@ def hosting_capacity(
     with reporting(as_json):
         if bus and profiles and not profiles.exists():
             raise CaseError(f"there is no file of profiles {profiles}; give each bus its own --bus")
-        _check_outputs([case, profiles or case, outages or case], output, plot)
-        grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
+        _check_outputs([case, profiles or case, listed.outages or case], output, plot)
+        grid = load(case, **vars(reading))
         table = capacities(
             grid,
             buses=[_id(text, grid) for text in bus] if bus else None,
             kind=kind,
             power_factor=power_factor,
-            outages=_outages(grid, every_branch, branch, gen, outages),
+            outages=_outages(grid, every_branch, listed),
             curve=_curves(volt_var, volt_watt),
-            ratings=ratings or "auto",
-            margin_percent=margin_percent,
-            margin_pu=margin_pu,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            distributed_slack=distributed_slack,
+            **vars(judging) | {"ratings": judging.ratings or "auto"},
+            **vars(flow),
             workers=workers,
             profiles=_whole_profiles(profiles, decimal, grid) if profiles else None,
         )
@@ -102,21 +90,14 @@ def hosting_capacity(
 
 def nomogram(
     case: common.Case,
+    *,
     x: Axis,
     y: Axis,
-    every_branch: choice.EveryBranch = False,
-    branch: choice.Branch = None,
-    gen: choice.Gen = None,
-    outages: choice.Outages = None,
-    ratings: choice.Ratings = None,
-    margin_percent: choice.MarginPercent = 1.0,
-    margin_pu: choice.MarginPu = 0.001,
-    q_limits: common.QLimits = False,
-    release_q_limits: common.ReleaseQLimits = False,
-    distributed_slack: common.DistributedSlack = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
-    three_phase: common.ThreePhase = False,
+    every_branch: options.EveryBranch = False,
+    listed: options.OutageList,
+    judging: options.Judging,
+    flow: options.Flow,
+    reading: options.ReadingPhases,
     workers: common.Workers = 1,
     output: Output = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the region: .png, .svg or .pdf.")] = None,
@@ -124,19 +105,15 @@ def nomogram(
 ) -> None:
     """Trace the secure region in the plane of two changes of power."""
     with reporting(as_json):
-        _check_outputs([case, outages or case], output, plot)
-        grid = load(case, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
+        _check_outputs([case, listed.outages or case], output, plot)
+        grid = load(case, **vars(reading))
         points = trace_nomogram(
             grid,
             x=_direction(x, grid),
             y=_direction(y, grid),
-            outages=_outages(grid, every_branch, branch, gen, outages),
-            ratings=ratings or "auto",
-            margin_percent=margin_percent,
-            margin_pu=margin_pu,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            distributed_slack=distributed_slack,
+            outages=_outages(grid, every_branch, listed),
+            **vars(judging) | {"ratings": judging.ratings or "auto"},
+            **vars(flow),
             workers=workers,
         ).points
         if plot:
@@ -161,18 +138,11 @@ def _id(text: str, grid: Network | Feeder) -> Any:
     return int(text) if text.strip().isdecimal() else text
 
 
-def _outages(
-    grid: Network | Feeder,
-    every_branch: bool,
-    branches: list[str] | None,
-    gens: list[str] | None,
-    listed: Path | None,
-) -> list[Any]:
-    if not (every_branch or branches or gens or listed):
+def _outages(grid: Network | Feeder, every_branch: bool, listed: options.OutageList) -> list[Any]:
+    if not (every_branch or any(vars(listed).values())):
         return []
     network = load_balanced(grid)
-    every = [entry for entry, _ in outage_entries(network, None, None)] if every_branch else []
-    return every + choice.listed_entries(network, branches, gens, listed)
+    return [*(all_branches(network) if every_branch else ()), *listed.entries(network)]
 
 
 def _curves(volt_var: str | None, volt_watt: str | None) -> list[VoltVar | VoltWatt]:

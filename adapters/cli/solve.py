@@ -8,7 +8,7 @@ import typer
 
 from ciflow.adapters.api.solving import Solver
 from ciflow.adapters.api.sources import is_net, load, open_source
-from ciflow.adapters.cli import common
+from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import print_table, reporting, say
 from ciflow.adapters.cli.feeder_report import summarise_feeder
 from ciflow.adapters.matpower.frozen_case import frozen_case
@@ -32,21 +32,19 @@ _OUTPUT_HELP = (
 
 def solve(
     case: common.Case,
+    *,
     algorithm: Annotated[
         str, typer.Option("--algorithm", "-a", help=", ".join(ALGORITHMS) + ".")
     ] = "ci_nr",
     start: Annotated[str, typer.Option(help="auto, estimate, stored, flat or dc.")] = "auto",
-    tolerance: common.Tolerance = 1e-8,
     max_iterations: Annotated[
         int | None, typer.Option(help="By default the algorithm's own.")
     ] = None,
     acceleration: Annotated[float, typer.Option(help="The factor of gauss_seidel.")] = 1.0,
-    q_limits: common.QLimits = False,
-    release_q_limits: common.ReleaseQLimits = False,
-    distributed_slack: common.DistributedSlack = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
-    three_phase: common.ThreePhase = False,
+    outage: options.OneOutage = None,
+    ratings: options.Ratings = None,
+    flow: options.Flow,
+    reading: options.ReadingPhases,
     output: Annotated[Path | None, typer.Option("--output", "-o", help=_OUTPUT_HELP)] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw voltages and loadings: .png, .svg or .pdf.")
@@ -57,19 +55,18 @@ def solve(
     with reporting(as_json):
         common.refuse_overwriting([case], [output, plot])
         data = open_source(case)
-        _check_output(output, data)
+        _check_output(output, data, has_outage=bool(outage))
         if plot:
             plots.check_can_draw(plot)
-        network = load(data, dclines=dclines, file_controls=file_controls, three_phase=three_phase)
+        network = load(data, **vars(reading))
         started = clock()
         result = Solver(network, algorithm=algorithm).solve(
             start=start,
-            tolerance=tolerance,
+            outage=options.elements(outage),
+            ratings=ratings,
             max_iterations=max_iterations,
             acceleration=acceleration,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            distributed_slack=distributed_slack,
+            **vars(flow),
         )
         seconds = clock() - started
         if output:
@@ -86,14 +83,14 @@ def solve(
             _summarise(case, result._network, result, seconds)
 
 
-def _check_output(path: Path | None, data: Any) -> None:
+def _check_output(path: Path | None, data: Any, has_outage: bool) -> None:
     suffix = ".json" if path is None else path.suffix.lower()
     if suffix not in (".m", ".mat", ".json", ".csv"):
         raise CaseError(f"{path}: the output is written as .m, .mat, .json or .csv")
-    if suffix in (".m", ".mat") and (is_net(data) or isinstance(data, Feeder)):
+    if suffix in (".m", ".mat") and (has_outage or is_net(data) or isinstance(data, Feeder)):
+        what = "an --outage" if has_outage else "a net or a feeder"
         raise CaseError(
-            f"{path}: a case file cannot hold a net or a feeder; write the result tables as .json "
-            "or .csv"
+            f"{path}: a case file cannot hold {what}; write the result tables as .json or .csv"
         )
 
 
@@ -129,6 +126,9 @@ def _summarise(case: str, network: Network, result: Result, seconds: float) -> N
     say(f"Voltages    {low} to {high}")
     if limited := np.count_nonzero(result.gen["q_limit"]):
         say(f"Q limits    {limited} generators are at a limit")
+    if count := len(result.violations):
+        worst = "{kind} of {element} {index}".format_map(result.violations.iloc[0])
+        say(f"Violations  {count}; the worst is the {worst}")
     table = result.branch
     mva = np.hypot(table["p_from_mw"], table["q_from_mvar"]).to_numpy()
     loading = table["loading_percent"].to_numpy()

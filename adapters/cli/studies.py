@@ -10,23 +10,22 @@ import numpy as np
 import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
-from ciflow.adapters.api.batches import load_for, outage_studies, stream_blocks, stream_outages
-from ciflow.adapters.api.outages import outage_entries
-from ciflow.adapters.api.security import SecurityCheck
-from ciflow.adapters.api.sources import is_net, load, load_balanced, open_source
-from ciflow.adapters.cli import common
-from ciflow.adapters.cli import outage_choice as choice
+from ciflow.adapters.api.batches import outage_study, series_study, stream_outages
+from ciflow.adapters.api.keywords import sort_keywords
+from ciflow.adapters.api.outages import find_outages
+from ciflow.adapters.api.sources import is_net, load, load_balanced, load_for, open_source
+from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.cli.verdict import Verdict
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.results import export, plots
-from ciflow.adapters.results.security.findings import Margins
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.studies.security.check import SecurityCheck
 
 Output = Annotated[
     Path | None,
@@ -44,17 +43,14 @@ _PROFILES_HELP = (
 
 def series(
     case: common.Case,
+    *,
     profiles: Annotated[
         Path | None, typer.Argument(help=_PROFILES_HELP, show_default=False)
     ] = None,
     decimal: common.Decimal = None,
-    tolerance: common.Tolerance = 1e-8,
-    q_limits: common.QLimits = False,
-    release_q_limits: common.ReleaseQLimits = False,
-    distributed_slack: common.DistributedSlack = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
-    three_phase: common.ThreePhase = False,
+    ratings: options.Ratings = None,
+    flow: options.Flow,
+    reading: options.ReadingPhases,
     workers: common.Workers = 1,
     output: Output = None,
     violations: Violations = None,
@@ -68,23 +64,15 @@ def series(
         common.refuse_overwriting([case, profiles or case], [output, violations, plot])
         if plot:
             plots.check_can_draw(plot)
-        options = {"dclines": dclines, "file_controls": file_controls, "three_phase": three_phase}
-        grid, blocks = _grid_and_blocks(case, profiles, decimal, options)
-        chunks = stream_blocks(
-            grid,
-            blocks,
-            tolerance=tolerance,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            distributed_slack=distributed_slack,
-            workers=workers,
-        )
+        grid, blocks = _grid_and_blocks(case, profiles, decimal, vars(reading))
+        study = series_study(grid, sort_keywords(ratings=ratings, workers=workers, **vars(flow)))
+        chunks = (chunk for block in blocks for chunk in study.series(gather(block)).stream())
         draw = partial(plots.plot_series, plot, Path(case).name, grid) if plot else None
         report("step", chunks, output, violations, as_json, draw)
 
 
 def _grid_and_blocks(
-    case: str, profiles: Path | None, decimal: str | None, options: dict[str, Any]
+    case: str, profiles: Path | None, decimal: str | None, reading: dict[str, Any]
 ) -> tuple[Network | Feeder, Iterable[dict[str, Any]]]:
     source = open_source(case)
     if is_net(source) and not profiles:
@@ -92,8 +80,8 @@ def _grid_and_blocks(
 
         blocks = ({"profiles": block} for block in own_profiles(source))
         first = next(blocks, {})
-        return load_for(source, gather(first), options), chain([first], blocks)
-    grid = load(source, **options)
+        return load_for(source, gather(first), reading), chain([first], blocks)
+    grid = load(source, **reading)
     if profiles:
         return grid, read_profiles(profiles, decimal, named=isinstance(grid, Feeder))
     if not isinstance(grid, Feeder):
@@ -103,19 +91,11 @@ def _grid_and_blocks(
 
 def contingencies(
     case: common.BalancedCase,
-    branch: choice.Branch = None,
-    gen: choice.Gen = None,
-    outages: choice.Outages = None,
-    ratings: choice.Ratings = None,
-    new_slack: choice.NewSlack = False,
-    margin_percent: choice.MarginPercent = 1.0,
-    margin_pu: choice.MarginPu = 0.001,
-    tolerance: common.Tolerance = 1e-8,
-    q_limits: common.QLimits = False,
-    release_q_limits: common.ReleaseQLimits = False,
-    distributed_slack: common.DistributedSlack = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
+    *,
+    listed: options.OutageList,
+    judging: options.Judging,
+    flow: options.Flow,
+    reading: options.Reading,
     workers: common.Workers = 1,
     output: Output = None,
     violations: Violations = None,
@@ -124,36 +104,26 @@ def contingencies(
 ) -> None:
     """Take out each branch in turn (N-1), and say what that causes or worsens."""
     with reporting(as_json):
-        common.refuse_overwriting([case, outages or case], [output, violations, page])
+        common.refuse_overwriting([case, listed.outages or case], [output, violations, page])
         if page and page.suffix.lower() not in (".html", ".htm"):
             raise CaseError(f"{page}: the report is written as .html")
-        network = load_balanced(case, dclines=dclines, file_controls=file_controls)
-        options = {
-            "tolerance": tolerance,
-            "q_limits": q_limits,
-            "release_q_limits": release_q_limits,
-            "distributed_slack": distributed_slack,
-            "new_slack": new_slack,
-            "workers": workers,
-        }
-        entries = outage_entries(
-            network, choice.listed_entries(network, branch, gen, outages) or None, None
-        )
-        studies, of_rows = outage_studies(network, ratings, options)
-        check = SecurityCheck(studies, [], ratings or "auto", Margins(margin_percent, margin_pu))
+        network = load_balanced(case, **vars(reading))
+        study = outage_study(network, sort_keywords(workers=workers, **vars(flow), **vars(judging)))
+        check = SecurityCheck(study.study, study.steps([], 1), judging.ratings or "auto")
         verdict = Verdict(check=check, network=network, title=Path(case).name, page=page)
-        chunks = stream_outages(studies, entries, of_rows)
+        chunks = stream_outages(study, find_outages(network, list(listed.entries(network)) or None))
         report("outage", chunks, output, violations, as_json, verdict=verdict)
 
 
 def pv_curve(
     case: common.BalancedCase,
-    q_limits: common.QLimits = False,
+    *,
     past_nose: Annotated[
         bool, typer.Option("--past-nose", help="Follow the lower branch too.")
     ] = False,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
+    outage: options.OneOutage = None,
+    flow: options.Flow,
+    reading: options.Reading,
     plot: Annotated[Path | None, typer.Option(help="Draw the curve: .png, .svg or .pdf.")] = None,
     as_json: common.Json = False,
 ) -> None:
@@ -161,8 +131,10 @@ def pv_curve(
     with reporting(as_json):
         if plot:
             plots.check_can_draw(plot)
-        network = load_balanced(case, dclines=dclines, file_controls=file_controls)
-        curve = trace_pv_curve(network, q_limits=q_limits, past_nose=past_nose)
+        network = load_balanced(case, **vars(reading))
+        curve = trace_pv_curve(
+            network, past_nose=past_nose, outage=options.elements(outage), **vars(flow)
+        )
         if plot:
             plots.plot_pv_curve(plot, Path(case).name, network, curve)
         weakest, lowest = curve.weakest_buses.tolist(), np.nanmin(np.abs(curve.voltage), axis=1)

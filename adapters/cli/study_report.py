@@ -18,6 +18,7 @@ from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
+from ciflow.studies.limits import worst_first
 
 _SHOWN = 10
 _JSON_IN_MEMORY = 1 << 20
@@ -45,7 +46,7 @@ class _Tally:
             self.most_lost = row["load_lost_mw"], row[self.noun]
         if len(violations) or self.worst is None:
             both = pd.concat((self.worst, violations)) if self.violations else violations
-            self.worst = both.nlargest(_SHOWN, "excess_percent")
+            self.worst = both.sort_values("excess_percent", key=worst_first, kind="stable")[:_SHOWN]
         self.violations += len(violations)
 
     def say(self, seconds: float, verdict: Verdict | None) -> None:
@@ -95,7 +96,7 @@ def report(
                 tally.add(overview, chunk.violations)
                 overviews += [overview] if draw else []
                 if verdict:
-                    verdict.check.take(chunk)
+                    verdict.check.take(chunk.labels, chunk._solutions)
             if not tally.rows:
                 raise CaseError(f"there is no {noun} to solve")
             seconds = clock() - started

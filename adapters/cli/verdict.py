@@ -5,12 +5,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ciflow.adapters.api.security import SecurityCheck
+from ciflow.adapters.api.security import report_of
 from ciflow.adapters.cli.common import print_table, say
 from ciflow.adapters.results import export
 from ciflow.adapters.results.security.page import write_page
 from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.grid.network import Network
+from ciflow.studies.security.check import SecurityCheck
 
 _SHOWN = 10
 
@@ -24,7 +25,7 @@ class Verdict:
 
     @cached_property
     def _report(self) -> SecurityReport:
-        return self.check.report()
+        return report_of(self.check, [])
 
     def write(self) -> None:
         if self.page:

@@ -13,7 +13,6 @@ import pandapower
 import pandas as pd
 
 from ciflow.adapters.api.study import Studies
-from ciflow.adapters.api.workers import is_cluster, width_of
 from ciflow.adapters.loops.extremes import (
     BRANCHES,
     LOADING,
@@ -29,6 +28,7 @@ from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, held_warnings
+from ciflow.studies.workers import is_cluster, width_of
 
 _IN_BATCHES = *BRANCHES, "impedance", "gen"
 # What one worker is given at a time.

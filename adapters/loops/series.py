@@ -16,7 +16,6 @@ from pandapower.control import run_control
 from pandapower.pf.runpp_3ph import runpp_3ph
 from pandapower.timeseries import run_time_series
 
-from ciflow.adapters.api.workers import is_cluster
 from ciflow.adapters.loops.cast import Cast
 from ciflow.adapters.loops.feeds import Profiles
 from ciflow.adapters.loops.log import Log
@@ -29,6 +28,7 @@ from ciflow.adapters.pandapower.options import net_options
 from ciflow.adapters.pandapower.private.numbering import Numbering
 from ciflow.adapters.pandapower.reader import read_net
 from ciflow.errors import CaseError, held_warnings
+from ciflow.studies.workers import is_cluster
 
 Keywords = dict[str, Any]
 _MOST_ROUNDS = 30  # run_control's default.

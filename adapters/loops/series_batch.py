@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ciflow.adapters.api.workers import width_of
 from ciflow.adapters.loops.cast import Cast
 from ciflow.adapters.loops.continuous import ContinuousControls
 from ciflow.adapters.loops.feeds import Key, Profiles, Written, overwritten
@@ -20,6 +19,7 @@ from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import CaseError, held_warnings
+from ciflow.studies.workers import width_of
 
 # What one worker is given at a time.
 _VOLTAGES, _FEWEST_STEPS = 600_000, 64

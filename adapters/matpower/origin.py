@@ -30,6 +30,7 @@ class CaseOrigin(Origin):
     """A branch's status, ratio and shift, and a unit's status. The network itself has those."""
 
     ignores_dclines = False
+    outage_ratings = "A"
     # [2, branch]: ratings B and C in percent of A, and [2, bus] the voltages' band in an emergency.
     other_ratings: Floats
     emergency_voltages: Floats | None = None

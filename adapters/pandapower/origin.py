@@ -127,12 +127,11 @@ class NetOrigin(Origin):
         return list(self._net.get("idle_controllers", ()))
 
     def rated_switches(self) -> Elements | None:
-        if self.column("switch", "in_ka") is None:
+        if "switch" not in self._net:
             return None
         table = Table("switch", self._net["switch"])
-        is_at_branch = table.codes("et", {"l": 1, "t": 1}) > 0
-        rows = np.flatnonzero(is_at_branch & (table.optional("in_ka") > 0))
-        return Elements(kind="switch", ids=table.ids[rows], position=rows) if len(rows) else None
+        rows = np.arange(table.size if (table.optional("in_ka") > 0).any() else 0)
+        return Elements(kind="switch", ids=table.ids[rows], position=rows)
 
     def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:
         (gens,) = (table for table in grid.labels.gen.tables if table.kind == "gen")

@@ -28,7 +28,7 @@ KEYWORDS = {
 INJECTIONS = {*KEYWORDS.values(), (NEW_UNITS, "p_mw"), (NEW_UNITS, "q_mvar")}
 
 
-class ProfileOptions(TypedDict, total=False):
+class ProfileKeywords(TypedDict, total=False):
     load_p: Any
     load_q: Any
     sgen_p: Any
@@ -56,7 +56,7 @@ class Given(NamedTuple):
 
 
 def gather(keywords: Mapping[str, Any]) -> list[Given]:
-    """From the keywords of ProfileOptions."""
+    """From the keywords of ProfileKeywords."""
     found = [
         Given(name=name, table=table, column=column, values=keywords[name])
         for name, (table, column) in KEYWORDS.items()

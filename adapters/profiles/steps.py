@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,11 +14,12 @@ from ciflow.adapters.profiles.profile import (
     side_by_side,
     step_labels,
 )
-from ciflow.adapters.results.solutions import GivenProfile
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.adapters.results.derivatives.gradient import GivenProfile
+from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import CaseError
 from ciflow.grid.origin import Cells
 from ciflow.studies.rows.variants import Variants
+from ciflow.studies.scenarios import Column, GridChanges, spans_of
 
 _NUMBERS_AT_A_TIME = 1 << 20
 
@@ -37,43 +38,6 @@ class InjectionReader(Protocol):
         """The row of these inputs that gives the grid itself."""
 
 
-class Column(NamedTuple):
-    """Some rows of a column of the source. Where its values are `words`, numbers stand for them."""
-
-    table: str
-    column: str
-    rows: Ints
-    words: Array | None
-
-
-class GridSteps(NamedTuple):
-    """What some steps change of the grid itself: the `columns`, side by side."""
-
-    columns: tuple[Column, ...]
-    values: Floats
-
-    def cells(self, step: int) -> tuple[Cells, ...]:
-        found, first = [], 0
-        for each in self.columns:
-            values = self.values[step, first : first + len(each.rows)].copy()
-            first = first + len(each.rows)
-            values = values if each.words is None else each.words[values.astype(np.int64)]
-            found.append(Cells(table=each.table, column=each.column, rows=each.rows, values=values))
-        return tuple(found)
-
-    def groups(self, in_order: bool) -> list[Ints]:
-        """The steps that share a grid. If `in_order`, only those that follow each other do."""
-        bits = self.values.view(np.int64)  # NaN equals NaN here.
-        if in_order:
-            return np.split(
-                np.arange(len(bits)), 1 + np.flatnonzero((bits[1:] != bits[:-1]).any(axis=1))
-            )
-        groups: dict[bytes, list[int]] = {}
-        for step, row in enumerate(bits[:, (bits != bits[0]).any(axis=0)]):
-            groups.setdefault(row.tobytes(), []).append(step)
-        return [np.array(steps) for steps in groups.values()]
-
-
 class Steps:
     """Holds the users' arrays as they are, so that no profile is copied whole at once."""
 
@@ -82,11 +46,11 @@ class Steps:
         reader: InjectionReader,
         variants: Variants[Any],
         given: list[Given],
-        outages: int | None = None,
+        count: int | None = None,
         one_step: bool = False,
     ) -> None:
-        """`outages` is the number of steps that have an entry in a list of those."""
-        if not given and outages is None:
+        """`count` is the number of steps that have an entry in a list of outages."""
+        if not given and count is None:
             raise CaseError(f"no profile is given; pass profiles, or one of {', '.join(KEYWORDS)}")
         own, others = reader.arrange(as_one_step(given, reader.by_phase) if one_step else given)
         self._reader, self._variants, grid = reader, variants, variants.grid
@@ -95,7 +59,7 @@ class Steps:
             match(each, grid.origin.elements(grid, each.table, each.column), True, one_step)
             for each in others
         ]
-        self.labels = step_labels([*self._injections, *matched], outages)
+        self.labels = step_labels([*self._injections, *matched], count)
         self.inputs_on = reader.inputs(self._injections)
         self._of_grid, self._columns = _as_numbers(matched)
         self.varies_grid, self._has_blanks = bool(self._columns), False
@@ -132,13 +96,13 @@ class Steps:
             for each, place in zip((*self._injections, *self._of_grid), places, strict=True)
         )
 
-    def of_grid(self, span: slice) -> GridSteps | None:
+    def changes(self, span: slice) -> GridChanges | None:
         return (
-            GridSteps(self._columns, side_by_side(self._of_grid, span)) if self._columns else None
+            GridChanges(self._columns, side_by_side(self._of_grid, span)) if self._columns else None
         )
 
     def cells(self, step: int) -> tuple[Cells, ...]:
-        changes = self.of_grid(slice(step, step + 1))
+        changes = self.changes(slice(step, step + 1))
         return changes.cells(0) if changes else ()
 
     def _check(self, profile: Profile) -> None:
@@ -154,8 +118,8 @@ class Steps:
 
     def _refuse_if_used(self, profile: Profile, start: int, bad: Bools) -> None:
         steps = np.flatnonzero(bad.any(axis=1))
-        changes = self.of_grid(slice(start, start + len(bad)))
-        changes = changes and changes._replace(values=changes.values[steps])
+        changes = self.changes(slice(start, start + len(bad)))
+        changes = changes and changes.take(steps)
         for group in changes.groups(in_order=False) if changes else [np.arange(len(steps))]:
             try:
                 grid = self._variants.with_cells(changes.cells(group[0]) if changes else ())
@@ -170,13 +134,12 @@ class Steps:
         """Only the reader knows whether a cell may be blank, so it gets each pattern of them."""
         seen: set[bytes] = set()
         height = max(1, _NUMBERS_AT_A_TIME // sum(len(each.rows) for each in self._columns))
-        for start in range(0, len(self.labels), height):
-            span = slice(start, min(start + height, len(self.labels)))
+        for span in spans_of(len(self.labels), height):
             blank = ~np.isfinite(side_by_side(self._of_grid, span))
             for step in np.flatnonzero(blank.any(axis=1)).tolist():
                 if (pattern := blank[step].tobytes()) not in seen:
                     seen.add(pattern)
-                    self._refuse_if_needed(start + step)
+                    self._refuse_if_needed(span.start + step)
 
     def _refuse_if_needed(self, step: int) -> None:
         try:

@@ -56,7 +56,7 @@ def _branch(states: States) -> Columns:
         "from_bus": lambda: bus_at(network.terminals.branch[0], network.branches.from_bus),
         "to_bus": lambda: bus_at(network.terminals.branch[1], network.branches.to_bus),
         **flow_columns(lambda: branch_mva(states)),
-        "loading_percent": lambda: loadings(states),
+        "loading_percent": states.loadings,
     }
     if any(isinstance(device, Heating) for device in network.devices):
         columns["temperature_degree_celsius"] = lambda: temperatures(states)
@@ -87,12 +87,6 @@ def _vsc(states: States) -> Columns:
 def branch_mva(states: States) -> Complexes:
     flows = states.flows()
     return states.network.labels.branch.gather(flows * states.network.base_mva)
-
-
-def loadings(states: States) -> Floats:
-    percent = np.empty((len(states), len(states.network.two_ports)))
-    states.fill_loadings(percent)
-    return states.network.labels.branch.gather(percent)
 
 
 def temperatures(states: States) -> Floats:

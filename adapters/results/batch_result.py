@@ -1,27 +1,27 @@
 """The solutions of many rows, in the source's own rows, ids and units."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ciflow.adapters.results import balanced_tables
-from ciflow.adapters.results.derivatives.gradient import gradient_of
+from ciflow.adapters.results.derivatives.gradient import GivenProfile, gradient_of
 from ciflow.adapters.results.gathering import Gathered
 from ciflow.adapters.results.layout import Layout
-from ciflow.adapters.results.losses import Losses, losses_of
 from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.result import SETTING_COLUMNS, setting_cells
-from ciflow.adapters.results.solutions import Part, Solutions, as_slice
-from ciflow.adapters.results.tables import CONVERTER_POWERS
-from ciflow.adapters.results.violations import Judge, network_judge, violation_table
+from ciflow.adapters.results.tables import CONVERTER_POWERS, unit_keys
+from ciflow.adapters.results.violations import violation_table
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
-from ciflow.grid.ratings import magnitudes
-from ciflow.statuses import NO_SLACK, SOLVED, SPLIT, STATUS_NAMES
-from ciflow.studies.batches.row_states import row_states
+from ciflow.statuses import SOLVED, STATUS_NAMES
+from ciflow.studies.limits import NORMAL, Violations
+from ciflow.studies.outcomes import Outcomes, outcomes_of
+from ciflow.studies.solutions import Solutions
+from ciflow.studies.study import Study
 
 
 class BatchResult:
@@ -34,11 +34,19 @@ class BatchResult:
         rows: these rows' numbers in the whole study, of which a streamed result is one chunk.
     """
 
-    _KNOWN_LOSSES = SOLVED, SPLIT, NO_SLACK
     _layouts: Mapping[str, Layout] = balanced_tables.BALANCED_TABLES
 
-    def __init__(self, solutions: Solutions, rows: range, labels: Sequence[Any]) -> None:
-        self._solutions, self._grid = solutions, solutions.variants.grid
+    def __init__(
+        self,
+        study: Study,
+        solutions: Solutions,
+        rows: range,
+        labels: Sequence[Any],
+        is_series: bool,
+        profiles: Sequence[GivenProfile],
+    ) -> None:
+        self._study, self._solutions, self._grid = study, solutions, study.grid
+        self._is_series, self._profiles = is_series, profiles
         self.rows, self.labels = rows, labels
 
     def __len__(self) -> int:
@@ -82,7 +90,7 @@ class BatchResult:
         """
         if not isinstance(self._grid, Network):
             raise NotImplementedError("gradient is for balanced grids, not for three phases")
-        return gradient_of(self._solutions, self.labels, weights)
+        return gradient_of(self._study, self._solutions, self._profiles, self.labels, weights)
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -90,7 +98,7 @@ class BatchResult:
         if part := self._solutions.only_part:
             return self._in_source_order(self._grid, part.chunk.voltage)
         voltage = np.full((len(self), len(self._source_positions())), np.nan, np.complex128)
-        for part, grid in self._solutions.grids():
+        for part, grid in self._study.grids(self._solutions):
             voltage[part.at] = self._in_source_order(grid, part.chunk.voltage)
         return voltage
 
@@ -130,53 +138,28 @@ class BatchResult:
     @cached_property
     def status(self) -> Array:
         """solved, split (an outage cut buses off), no solution, low voltage or no slack."""
-        status = np.where(self.converged & self._losses.is_split, SPLIT, self._solutions.status)
-        return np.array(STATUS_NAMES)[status]
+        return np.asarray(np.array(STATUS_NAMES)[self._outcomes.status])
 
     @cached_property
     def load_lost_mw(self) -> Floats:
         """For each row, the MW of load that its outage leaves without supply, sgens aside."""
-        is_known = np.isin(self._solutions.status, self._KNOWN_LOSSES)
-        return np.where(is_known, self._losses.load_mw, np.nan)
+        return self._outcomes.load_lost_mw
 
     @cached_property
     def new_slacks(self) -> list[tuple[Any, ...]]:
         """For each row, the units that `new_slack` has made slacks, as `Result.gen` names them."""
-        found: list[tuple[Any, ...]] = [()] * len(self)
-        for part in self._solutions.parts:
-            for row, own in part.chunk.controlled.items():
-                if own.new_slacks:
-                    rows = self._grid.labels.gen
-                    places = (rows.position.tolist().index(unit) for unit in own.new_slacks)
-                    found[part.at[row]] = tuple(rows.keys[place] for place in places)
-        return found
-
-    def _slack_names(self) -> list[str]:
-        return [
-            " + ".join(f"gen {key[1] if isinstance(key, tuple) else key}" for key in keys)
-            if keys
-            else ""
-            for keys in self.new_slacks
-        ]
+        units = self._outcomes.new_slacks
+        return [unit_keys(self._grid, units[k]) if k in units else () for k in range(len(self))]
 
     @cached_property
-    def _losses(self) -> Losses:
-        whole = Losses(np.zeros(len(self), bool), np.full(len(self), np.nan))
-        for part in self._solutions.parts:
-            whole.load_mw[part.at] = 0.0
-            if part.rows.outages is not None:
-                for span, states in self._states(
-                    part, self._solutions.variants.with_cells(part.cells)
-                ):
-                    at, own = part.at[span], losses_of(self._solutions, part, span, states)
-                    whole.is_split[at], whole.load_mw[at] = own.is_split, own.load_mw
-        return whole
+    def _outcomes(self) -> Outcomes:
+        return outcomes_of(self._study, self._solutions)
 
     @cached_property
     def branches(self) -> Any:
         """The pandas index that names the columns of the flows and loadings."""
         found = self._branch_room(absent=0.0)
-        for _, grid in self._solutions.grids():
+        for _, grid in self._study.grids(self._solutions):
             found.columns_of(grid)
         return found.index
 
@@ -193,7 +176,7 @@ class BatchResult:
     @cached_property
     def loading_percent(self) -> Floats:
         """[row, branch]; NaN for a branch without a rating."""
-        return self._by_branch("loadings", self._loadings, absent=0.0)
+        return self._by_branch("loadings", lambda states: states.loadings(), absent=0.0)
 
     @cached_property
     def violations(self) -> Any:
@@ -203,12 +186,20 @@ class BatchResult:
         outages also base_value, that of the intact grid.
         A bus without limits is held to 0.9 and 1.1 pu.
         """
-        judge, intact = self._judge(self._grid), self._solutions.intact
-        found = [judge.nothing()]
-        for part, span, _, own, pieces in self._judged_pieces():
-            found += own.find(part.at[span], pieces)
-        base = intact()._judged_values(judge) if intact else None
-        return violation_table(found, self.labels, self.rows.start, base)
+        import pandas as pd
+
+        study, ratings, found = self._study, self._study.options.ratings or NORMAL, []
+        loadings = vars(self).get("loading_percent") if self._solutions.only_part else None
+        for rows, values, limits in study.monitored(self._solutions, ratings, loadings):
+            own = limits.violations(values, limits.band())
+            found.append(own._replace(row=rows[own.row]))
+        whole = Violations.joined(found)
+        if not self._is_series:
+            whole = whole._replace(base_value=study.intact_values[whole.monitored])
+        table = violation_table(study.limits(ratings), whole)
+        table.insert(1, "label", pd.Index(self.labels)[table["row"]])
+        table["row"] += self.rows.start
+        return table.loc[:, : "excess_percent" if self._is_series else "base_value"].copy()
 
     @cached_property
     def controls(self) -> Any:
@@ -261,85 +252,37 @@ class BatchResult:
             self._refuse_unless_it_fits(f"{name}.{column}", 8 * len(index))
             index_of = layout.index_of if layout else partial(_fixed, index)
             found.append(Gathered(len(self), self._grid, index_of, size=len(index)))
-        for part, grid in self._solutions.grids():
-            for span, states in self._states(part, grid):
-                made = (
-                    layout.select(states, wanted) if layout else grid.origin.results(states, wanted)
-                )
-                for whole, values in zip(found, made, strict=True):
-                    whole.put(part.at[span], grid, values)
+        for at, grid, states in self._study.states(self._solutions):
+            made = layout.select(states, wanted) if layout else grid.origin.results(states, wanted)
+            for whole, values in zip(found, made, strict=True):
+                whole.put(at, grid, values)
         return found
 
     @cached_property
     def _flows(self) -> tuple[Complexes, Complexes]:
         self._refuse_unless_it_fits("flows", 32 * len(self._grid.labels.branch.position))
         s_from, s_to = self._branch_room(absent=0.0), self._branch_room(absent=0.0)
-        for part, grid in self._solutions.grids():
-            for span, states in self._states(part, grid):
-                mva = self._mva(states)
-                s_from.put(part.at[span], grid, mva[0])
-                s_to.put(part.at[span], grid, mva[1])
+        for at, grid, states in self._study.states(self._solutions):
+            mva = self._mva(states)
+            s_from.put(at, grid, mva[0])
+            s_to.put(at, grid, mva[1])
         return s_from.values(self.converged, complex), s_to.values(self.converged, complex)
 
     def _by_branch(self, what: str, make: Callable[[Any], Floats], absent: float) -> Floats:
         self._refuse_unless_it_fits(what, 8 * len(self._grid.labels.branch.position))
         whole = self._branch_room(absent)
-        for part, grid in self._solutions.grids():
-            for span, states in self._states(part, grid):
-                whole.put(part.at[span], grid, make(states))
+        for at, grid, states in self._study.states(self._solutions):
+            whole.put(at, grid, make(states))
         return whole.values(self.converged)
 
     def _branch_room(self, absent: float) -> Gathered:
         size = len(self._grid.labels.branch.position)
         return Gathered(len(self), self._grid, self._layouts["branch"].index_of, absent, size)
 
-    def _judged_pieces(self) -> Iterator[tuple[Part, slice, Any, Judge, list[Floats]]]:
-        """Some rows at a time: their states, their judge, and the values [row, place] for that."""
-        grid, judge = self._grid, self._judge(self._grid)
-        known = vars(self).get("loading_percent") if self._solutions.only_part else None
-        for part, its in self._solutions.grids():
-            if its is not grid:
-                grid, judge = its, self._judge(its)
-            for span, states in self._states(part, grid):
-                parts = [
-                    self._loadings(states) if known is None else known[as_slice(part.at[span])]
-                ]
-                if judge.switches:
-                    (loading,) = grid.origin.results(states, [("res_switch", "loading_percent")])
-                    parts.append(loading[:, judge.switches.position])
-                yield part, span, states, judge, [*parts, self._judged(states)]
-
-    def _judged_blocks(self) -> Iterator[tuple[Part, slice, Any, Judge, Floats]]:
-        """The same in one piece, which is NaN in a row without a solution."""
-        for part, span, states, judge, pieces in self._judged_pieces():
-            values = np.concatenate(pieces, axis=1)
-            values[~self.converged[part.at[span]]] = np.nan
-            yield part, span, states, judge, values
-
-    def _judged_values(self, judge: Judge) -> Floats:
-        whole = np.full((len(self), len(judge.low)), np.nan)
-        for part, span, _, own, values in self._judged_blocks():
-            whole[part.at[span]] = own.in_places_of(judge, values)
-        return whole
-
-    def _limits(self, judge: Judge) -> Floats:
-        """[low or high, row, place]. A variant may have limits of its own."""
-        limits = np.repeat(np.array((judge.low, judge.high))[:, None], len(self), axis=1)
-        for part, grid in self._solutions.grids():
-            if part.cells:
-                limits[:, part.at] = self._judge(grid).limits_in(judge)[:, None]
-        return limits
-
-    def _with_ratings(self, ratings: str) -> "BatchResult":
-        return BatchResult(self._solutions._replace(ratings=ratings), self.rows, self.labels)
-
     def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
-        refuse_unless_it_fits(what, len(self), row_bytes, self._solutions.is_series)
+        refuse_unless_it_fits(what, len(self), row_bytes, self._is_series)
 
     # What a feeder's result does in its own way.
-
-    def _states(self, part: Part, grid: Any) -> Iterator[tuple[slice, Any]]:
-        return row_states(grid, part.rows, part.chunk, self._solutions.q_limited)
 
     def _source_positions(self) -> Ints:
         positions: Ints = self._grid.labels.bus.position
@@ -349,19 +292,8 @@ class BatchResult:
         own: Complexes = grid.labels.bus.gather(voltage, np.nan)
         return own
 
-    def _judge(self, grid: Any) -> Judge:
-        return network_judge(grid, self._solutions.ratings)
-
-    def _judged(self, states: Any) -> Floats:
-        """The magnitudes that limits apply to."""
-        judged: Floats = states.network.all_buses.gather(magnitudes(states.voltage), np.nan)
-        return judged
-
     def _mva(self, states: Any) -> Complexes:
         return balanced_tables.branch_mva(states)
-
-    def _loadings(self, states: Any) -> Floats:
-        return balanced_tables.loadings(states)
 
     def _magnitudes(self) -> Floats:
         """[row, bus], as limits apply to them."""

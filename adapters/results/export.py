@@ -27,7 +27,7 @@ def result_tables(result: Result) -> dict[str, Any]:
         names = "node", "bus", "gen", "branch", "conductor", "controls", "violations"
         return {name: getattr(result, name) for name in names}
     of_dc = ("bus_dc", "vsc") if result._network.dc_buses else ()
-    return {name: getattr(result, name) for name in ("bus", "gen", "branch", *of_dc)}
+    return {name: getattr(result, name) for name in ("bus", "gen", "branch", *of_dc, "violations")}
 
 
 def result_json(result: Result) -> dict[str, Any]:

@@ -7,18 +7,20 @@ import numpy as np
 
 from ciflow.adapters.results.feeder_tables import FEEDER_TABLES, branch_mva
 from ciflow.adapters.results.result import Result
-from ciflow.adapters.results.tables import node_names
-from ciflow.adapters.results.violations import feeder_judge, violation_table
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.methods.iteration import Record
 from ciflow.multiphase import flows
+from ciflow.multiphase.limits import FeederLimits, node_names
 from ciflow.multiphase.solving import Outcome
 from ciflow.multiphase.states import FeederStates
+from ciflow.studies.limits import NORMAL, Limits
 
 
 class FeederResult(Result):
     """`voltage` has an entry for each row of `node`, and `mismatch_history` is of the currents."""
+
+    new_slacks = ()
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._feeder = outcome, outcome.feeder
@@ -45,14 +47,6 @@ class FeederResult(Result):
         return self._table("conductor")
 
     @cached_property
-    def violations(self) -> Any:
-        """Overloads and voltages outside their limits, the worst first."""
-        loading = self._states.branch_flows.loading_percent
-        pieces = loading, self._judged()[None]
-        found = feeder_judge(self._feeder).find(np.zeros(1, np.int64), pieces)
-        return violation_table(found, [0], 0).drop(columns=["row", "label"])
-
-    @cached_property
     def losses_mw(self) -> float:
         return float(branch_mva(self._states).real.sum())
 
@@ -67,6 +61,10 @@ class FeederResult(Result):
 
     def _judged(self) -> Floats:
         return flows.judged_magnitudes(self._feeder, self._outcome.voltage)
+
+    def _monitored(self) -> tuple[Limits, Floats]:
+        limits = FeederLimits(self._feeder, NORMAL)
+        return limits, limits.values(self._states)
 
     def _record(self) -> Record:
         return self._outcome.record

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.solutions import as_slice
 from ciflow.compiled.arrays import Array, Bools, Ints
+from ciflow.studies.solutions import as_slice
 
 
 class Gathered:

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ciflow.adapters.results.balanced_tables import BALANCED_TABLES
+from ciflow.adapters.results.tables import unit_keys
+from ciflow.adapters.results.violations import violation_table
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Array, Complexes, Floats
@@ -14,6 +16,7 @@ from ciflow.grid.network import Network
 from ciflow.methods.iteration import Record
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.states import OneState
+from ciflow.studies.limits import NORMAL, Limits, NetworkLimits
 
 SETTING_COLUMNS = "control", "setting", "unit", "target", "value", "at_limit"
 
@@ -66,8 +69,8 @@ class Result:
 
     voltage: Complexes
 
-    def __init__(self, solved: Solved) -> None:
-        self._solved, self._network = solved, solved.network
+    def __init__(self, solved: Solved, ratings: str | None = None) -> None:
+        self._solved, self._network, self._ratings = solved, solved.network, ratings
         self.algorithm, self.start = solved.algorithm, solved.start
         self.damped, self.low_voltage = solved.damped, solved.low_voltage
         self.voltage = self._by_bus(solved.voltage)
@@ -103,10 +106,7 @@ class Result:
     @cached_property
     def new_slacks(self) -> tuple[Any, ...]:
         """The units that `new_slack` has made slacks, as `gen` names them."""
-        if not (units := getattr(self._network, "new_slacks", ())):
-            return ()
-        rows = self._network.labels.gen
-        return tuple(rows.keys[rows.position.tolist().index(unit)] for unit in units)
+        return unit_keys(self._network, self._network.new_slacks)
 
     @cached_property
     def losses_mw(self) -> float:
@@ -165,8 +165,20 @@ class Result:
 
     @cached_property
     def violations(self) -> Any:
-        """In three phases, overloads in percent and voltages in pu, the worst first."""
-        raise _not_in_phases("violations")
+        """Overloads in percent and voltages in pu that are past their limits, the worst first."""
+        limits, values = self._monitored()
+        table = violation_table(limits, limits.violations(values, limits.band()))
+        return table.loc[:, "kind":"excess_percent"]
+
+    def _monitored(self) -> tuple[Limits, Floats]:
+        limits, states = (
+            NetworkLimits(self._network, self._ratings or NORMAL),
+            OneState(self._state),
+        )
+        values = limits.values(states)
+        has_voltage = self._network.all_buses.gather(states.supplied, False)
+        values[:, limits.branches :][~has_voltage | (self.algorithm == "dc")] = np.nan
+        return limits, values
 
     @cached_property
     def _state(self) -> State:

@@ -8,6 +8,7 @@ import numpy as np
 from ciflow.compiled.arrays import Array, Ints
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
+from ciflow.multiphase.limits import node_names
 from ciflow.multiphase.model.feeder import Feeder
 
 CONVERTER_POWERS = "p_mw", "q_mvar", "p_dc_mw"
@@ -31,6 +32,12 @@ def chosen_rows(rows: Rows, name: str, keys: Iterable[Hashable] | None) -> Ints:
     if isinstance(keys, str) or not isinstance(keys, Iterable):
         raise TypeError(f"{name} must be a list of ids")
     return np.array([rows.row(key) for key in keys], np.int64)
+
+
+def unit_keys(network: Network, units: Iterable[int]) -> tuple[Hashable, ...]:
+    """As the index of `Result.gen` names them."""
+    rows = network.labels.gen
+    return tuple(rows.keys[rows.position.tolist().index(unit)] for unit in units)
 
 
 def names_of(rows: Rows) -> list[str | None] | None:
@@ -58,13 +65,6 @@ def dc_bus_rows(network: Network) -> Rows:
 
 def converter_rows(network: Network) -> Rows:
     return network.converters.rows if network.converters else Rows.numbered("vsc", 0)
-
-
-def node_names(feeder: Feeder) -> Array:
-    """As "650.1"; for a net, as "7.a"."""
-    ids, nodes = feeder.labels.bus.tables[0].ids, feeder.nodes
-    pairs = zip(ids[nodes.bus].tolist(), nodes.number.tolist(), strict=True)
-    return np.array([f"{bus}.{'abc'[k - 1] if nodes.lettered else k}" for bus, k in pairs], object)
 
 
 def node_index(feeder: Feeder) -> Any:

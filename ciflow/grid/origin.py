@@ -41,6 +41,7 @@ class Origin:
     """Each kind of source has its own. This one knows nothing but the grid."""
 
     keeps_q_limits = False  # Whether the source's own program does, unless told otherwise.
+    outage_ratings = "auto"  # Those that the rows of outages are held to, unless told otherwise.
 
     def loaded_with(self, option: str) -> object:
         """The value that an option of `load` had; NotImplemented if it has no effect here."""
@@ -88,7 +89,7 @@ class Origin:
         return ()
 
     def rated_switches(self) -> Elements | None:
-        """Those that have a rating and are no branch, with their rows of res_switch."""
+        """The rows of res_switch, or none if none has a rating; None without such a table."""
         return None
 
     def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:

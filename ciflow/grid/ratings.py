@@ -1,4 +1,4 @@
-"""How near branches are to their ratings, and which values are past their limits."""
+"""How near branches are to their ratings."""
 
 from typing import Any
 
@@ -9,9 +9,6 @@ from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, larger, load_lanes, sqrt
 from ciflow.grid.elements import Branches
-
-# A voltage that is held exactly at its limit may miss it by rounding.
-ROUNDING = 1e-9
 
 
 def fill_loadings(branches: Branches, ports: Complexes, voltage: Complexes, out: Floats) -> None:
@@ -81,24 +78,6 @@ def magnitudes(voltage: Complexes) -> Floats:
         for bus in range(voltage.shape[1]):
             result[row, bus] = np.sqrt(voltage[row, bus].real ** 2 + voltage[row, bus].imag ** 2)
     return result
-
-
-def find_outside(values: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]:
-    """The rows and columns of the values that are past their column's limits."""
-    require_shape("the lower limits", low, values.shape[1:])
-    require_shape("the upper limits", high, values.shape[1:])
-    found = _find_outside(np.ascontiguousarray(values), low - ROUNDING, high + ROUNDING)
-    return np.divmod(found, max(1, len(low)))
-
-
-@kernel
-def _find_outside(values: Floats, low: Floats, high: Floats) -> Ints:
-    found, count = np.empty(values.size, np.int64), 0
-    for row in range(len(values)):
-        for k in range(len(low)):
-            if (values[row, k] < low[k]) | (values[row, k] > high[k]):
-                found[count], count = row * len(low) + k, count + 1
-    return found[:count]
 
 
 def with_default_limits(limits: Floats) -> Floats:

@@ -1,6 +1,8 @@
 """A time series on a feeder, a chunk of steps at a time."""
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,15 +12,19 @@ from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
 from ciflow.multiphase.controls.queue import ControlStates
+from ciflow.multiphase.limits import FeederLimits
 from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.run import Run
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
-from ciflow.studies.batches.chunk import Chunk
+from ciflow.multiphase.states import FeederStates
+from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.batches.row_states import NUMBERS_AT_A_TIME
 from ciflow.studies.rows.description import RowSet
 
 _LONGEST_RUN, _LONGEST_REST = 16 * LANES, 4 * LANES
+_UNCONTROLLED = Controlled([])
 
 
 class Dispatcher(Protocol):
@@ -129,6 +135,31 @@ class FeederBatch:
         if self.in_order:
             self.carried = run.control_states, run.start
 
+    def limits(self, ratings: str) -> FeederLimits:
+        return FeederLimits(self.grid, ratings)
+
+    def states(
+        self, grid: Feeder, rows: RowSet[FeederInputs], chunk: Chunk
+    ) -> Iterator[tuple[slice, FeederStates]]:
+        """Rows in which the controls stand alike go together."""
+        height, start = max(LANES, NUMBERS_AT_A_TIME // len(grid.primitives.node)), 0
+        by_row = (chunk.controlled.get(row, _UNCONTROLLED) for row in range(len(rows)))
+        for (positions, latched), alike in groupby(by_row, _positions_and_latches):
+            stop = start + len(list(alike))
+            for first in range(start, stop, height):
+                span = slice(first, min(first + height, stop))
+                states = FeederStates(
+                    grid,
+                    voltage=chunk.voltage[span],
+                    given=partial(rows.inputs.given, rows.values[span]),
+                    positions=positions,
+                    latched=np.array(latched, np.int64),
+                    q_limited=self.q_limited,
+                    stored_percent=_stored_percent(grid, rows.take(span)),
+                )
+                yield span, states
+            start = stop
+
     @cached_property
     def _settled(self) -> Outcome:
         newton = FeederNewton(self.grid, self.layout)
@@ -142,6 +173,19 @@ class FeederBatch:
         is_load = inputs.place < 2 * len(self.grid.loads.power)
         weight = sum_at(inputs.column, inputs.weight * is_load, inputs.width)
         return np.argsort(np.einsum("ij,j->i", rows.values, weight), kind="stable")
+
+
+def _positions_and_latches(controlled: Controlled) -> tuple[list[float], list[int]]:
+    return [setting.setting for setting in controlled.each_setting()], controlled.latched.tolist()
+
+
+def _stored_percent(grid: Feeder, rows: RowSet[FeederInputs]) -> Floats | None:
+    """At the end of each step."""
+    if (dispatcher := rows.inputs.dispatcher) is None or grid.stored_percent is None:
+        return None
+    stored = np.tile(grid.stored_percent, (len(rows), 1))
+    stored[:, dispatcher.elements] = dispatcher.stored_percent(rows.values)
+    return stored
 
 
 class _Pace:

@@ -54,6 +54,9 @@ class FeederStates:
     def branch_flows(self) -> BranchFlows:
         return branch_flows(self.feeder, self._y, self.voltage)
 
+    def loadings(self) -> Floats:
+        return self.branch_flows.loading_percent
+
     @cached_property
     def load_powers(self) -> Complexes:
         return self._across * self._load_currents.conj()

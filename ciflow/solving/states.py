@@ -61,6 +61,11 @@ class States:
         """What each of the demands takes at 1 pu, after its scaling, limits and curves."""
         raise NotImplementedError
 
+    def loadings(self) -> Floats:
+        """In the source's order."""
+        self.fill_loadings(percent := np.empty((len(self), len(self.network.two_ports))))
+        return self.network.labels.branch.gather(percent)
+
     def angle(self) -> Floats:
         return np.angle(self.voltage)
 

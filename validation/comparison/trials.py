@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ciflow.adapters.api.keywords import checked
 from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.compiled.clock import clock
@@ -36,6 +37,7 @@ class Trial(NamedTuple):
     milliseconds: Floats
 
 
+@checked
 def compare(
     source: Source,
     *,

@@ -1,13 +1,12 @@
 """The engine of balanced grids."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.engines.interface import Request, RowSolver
 from ciflow.adapters.api.engines.shortcut import Shortcut
 from ciflow.adapters.api.outages import find_outage
 from ciflow.adapters.profiles.given import Given, gather
@@ -21,6 +20,7 @@ from ciflow.diagnosis.failure import diagnose
 from ciflow.errors import CaseError, ConvergenceError, warn
 from ciflow.grid.network import Network
 from ciflow.grid.new_slacks import candidates, with_new_slacks
+from ciflow.grid.origin import Cells
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.cautions import (
     warn_of_dead_islands,
@@ -32,12 +32,15 @@ from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings
 from ciflow.studies.batches.batch import Batch
 from ciflow.studies.batches.tap_series import TapSeries
+from ciflow.studies.limits import NetworkLimits
 from ciflow.studies.margins.new_units import with_new_units
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.repeat import can_repeat
 from ciflow.studies.rows.applying import Applier
-from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outage
+from ciflow.studies.rows.description import NO_INPUTS, Inputs
 from ciflow.studies.rows.outages import solve_with_what_is_left
 from ciflow.studies.rows.variants import Variants, cells_without, outage_on
+from ciflow.studies.study import Study
 
 # A loop has a few kinds of call. Each shortcut holds some arrays of the grid's size.
 _MOST_SHORTCUTS = 8
@@ -53,77 +56,73 @@ class BalancedEngine:
         network = self._variants[False].grid
         self._network, self._search = network, StartSearch(network, algorithm)
         self._last: Complexes | None = None
-        self._new_slack = False
         self._shortcuts: dict[object, Shortcut] = {}
         warn_of_dead_islands(network)
 
-    @property
-    def variants(self) -> Variants[Network]:
-        """As the last request wants them."""
-        if self._new_slack not in self._variants:
-            self._variants[self._new_slack] = self._make_variants(self._new_slack)
-        return self._variants[self._new_slack]
+    def _variants_for(self, new_slack: bool) -> Variants[Network]:
+        if new_slack not in self._variants:
+            self._variants[new_slack] = self._make_variants(new_slack)
+        return self._variants[new_slack]
 
     @cached_property
     def _orderings(self) -> Orderings:
         return Orderings(self._search.workspace)
 
-    def row_solver(self, request: Request) -> RowSolver:
-        options = Options(tolerance=request.tolerance, controls=self._controls(request))
-        self._new_slack = bool(request.new_slack)
-        batch = Batch(self._search, options, self._new_slack)
-        return TapSeries(batch) if batch.carries_settings and request.carries_taps else batch
+    def study(self, asked: StudyOptions) -> Study:
+        options = Options(tolerance=asked.tolerance, controls=self._controls(asked))
+        batch = Batch(self._search, options, bool(asked.new_slack))
+        solver = TapSeries(batch) if batch.carries_settings and asked.carries_taps else batch
+        return Study(self._variants_for(bool(asked.new_slack)), solver, asked)
 
-    def injections(self, request: Request) -> Injections:
+    def injections(self, asked: StudyOptions) -> Injections:
         return Injections(self._network)
 
     def own_steps(self) -> None:
         return None
 
-    def outage(self, entry: Any, default: str | None = None) -> tuple[str, Outage]:
-        return find_outage(self._network, entry, default)
-
-    def solve(self, request: Request, profiles: Mapping[str, Any], outage: Any) -> Result:
-        start, key, had_solved = request.start, None, self._last is not None
+    def solve(self, asked: StudyOptions, profiles: Mapping[str, Any], outage: Any) -> Result:
+        start, key, had_solved = asked.start, None, self._last is not None
+        if (ratings := asked.ratings) is not None:
+            NetworkLimits(self._network, ratings)  # Ratings that the source lacks are refused now.
         name = start if isinstance(start, str) else None
-        is_plain = request.distributed_slack is False and request.acceleration == 1
-        if is_plain and outage is None and not (request.controls or request.keep_iterates):
-            limit, q_limits = request.max_iterations, (request.q_limits, request.release_q_limits)
-            key = (name, request.tolerance, limit, type(limit), q_limits, *profiles)
+        is_plain = asked.distributed_slack is False and asked.acceleration == 1
+        if is_plain and outage is None and not (asked.controls or asked.keep_iterates):
+            limit, q_limits = asked.max_iterations, (asked.q_limits, asked.release_q_limits)
+            key = (name, asked.tolerance, limit, type(limit), q_limits, *profiles)
         if shortcut := self._shortcuts.get(key):
             voltage = self._last if name else engine_voltage(self._network, start)
             if rerun := shortcut(voltage, profiles):
                 self._last = rerun.voltage
-                return Result(rerun)
+                return Result(rerun, ratings)
         given = gather(profiles) if profiles else []
-        row = self._row(given, request, outage) if given or outage is not None else None
-        options = self._options(request, row.network if row else self._network)
-        attempt = self._solve_row(row, options) if row else solution(self._search, options)
-        if key and had_solved and not (row and row.is_variant):  # Only a second solve shows a loop.
+        row = self.row(asked, outage, given) if given or outage is not None else None
+        options = self.options(asked, row.network if row else self._network)
+        attempt = self.solve_row(row, options) if row else solution(self._search, options)
+        if key and had_solved and not (row and row.cells):  # Only a second solve shows a loop.
             self._prepare_shortcut(key, options, row.inputs if row else NO_INPUTS, profiles, name)
         self._remember(attempt)
-        result = Result(KeptAttempt(attempt))
+        if ratings is None and outage is not None:
+            ratings = self._network.origin.outage_ratings
+        result = Result(KeptAttempt(attempt), ratings)
         if name == "last" and result.start == "given":
             result.start = name
         return result
 
-    def _controls(self, request: Request) -> tuple[Control, ...]:
+    def _controls(self, asked: StudyOptions) -> tuple[Control, ...]:
         return all_controls(
             self._network,
-            request.controls,
-            q_limits=request.q_limits,
-            release_q_limits=request.release_q_limits,
-            distributed_slack=request.distributed_slack,
+            asked.controls,
+            q_limits=asked.q_limits,
+            release_q_limits=asked.release_q_limits,
+            distributed_slack=asked.distributed_slack,
         )
 
-    def _options(self, request: Request, network: Network) -> Options:
+    def options(self, asked: StudyOptions, network: Network) -> Options:
         """For the grid, or for a variant that may number its buses otherwise."""
-        if request.acceleration != 1 and (name := self._search.algorithm.name) != "gauss_seidel":
+        if asked.acceleration != 1 and (name := self._search.algorithm.name) != "gauss_seidel":
             raise ValueError(f"acceleration is for gauss_seidel, not {name}")
         start = (
-            request.start
-            if isinstance(request.start, str)
-            else engine_voltage(network, request.start)
+            asked.start if isinstance(asked.start, str) else engine_voltage(network, asked.start)
         )
         if is_last := isinstance(start, str) and start == "last":
             start = (
@@ -131,39 +130,40 @@ class BalancedEngine:
             )
         return Options(
             start=start,
-            tolerance=request.tolerance,
-            max_iterations=request.max_iterations,
-            controls=self._controls(request),
-            acceleration=request.acceleration,
-            keep_iterates=request.keep_iterates,
+            tolerance=asked.tolerance,
+            max_iterations=asked.max_iterations,
+            controls=self._controls(asked),
+            acceleration=asked.acceleration,
+            keep_iterates=asked.keep_iterates,
             retry=is_last,
         )
 
-    def _row(self, given: list[Given], request: Request, entry: Any) -> "_Row":
-        self._new_slack = bool(request.new_slack)
-        steps = Steps(self.injections(request), self.variants, given, outages=1, one_step=True)
+    def row(self, asked: StudyOptions, entry: Any, given: Sequence[Given] = ()) -> "OneRow":
+        """The grid with an outage, and with the values of one step."""
+        variants = self._variants_for(bool(asked.new_slack))
+        steps = Steps(self.injections(asked), variants, list(given), count=1, one_step=True)
         steps.check()
-        label, outage = self.outage(entry)
-        grid = self.variants.with_cells((*steps.cells(0), *cells_without(outage)))
+        label, outage = find_outage(self._network, entry)
+        grid = variants.with_cells(cells := (*steps.cells(0), *cells_without(outage)))
         outage, inputs = outage_on(grid, self._network, outage), steps.inputs_on(grid)
         network = Applier(grid, inputs).network_at(steps.values(slice(0, 1))[0], outage)
-        if request.new_slack:
+        if asked.new_slack:
             network = with_new_slacks(network, candidates(self._network))
         if not network.supplied.any():
             raise CaseError(f"without {label}, no slack is left")
         if len(network.unsupplied) > len(self._network.unsupplied):
             warn_of_dead_islands(network)
-        is_variant = grid is not self._network
-        return _Row(
-            network=network, inputs=inputs, is_variant=is_variant, has_outage=entry is not None
-        )
+        return OneRow(network=network, inputs=inputs, cells=cells, has_outage=entry is not None)
 
-    def _solve_row(self, row: "_Row", options: Options) -> StartAttempt:
+    def search_of(self, row: "OneRow") -> StartSearch:
         workspace = self._search.workspace
         if row.network.wiring is not self._network.wiring:
             workspace = self._orderings.new_workspace(row.network.wiring.pattern)
-        search = StartSearch(row.network, self._search.algorithm.name, workspace)
-        if not (row.has_outage or row.is_variant):
+        return StartSearch(row.network, self._search.algorithm.name, workspace)
+
+    def solve_row(self, row: "OneRow", options: Options) -> StartAttempt:
+        search = self.search_of(row)
+        if not (row.has_outage or row.cells):
             return solution(search, options)
         if options.controls:  # What is wrong with them in the whole grid is an error.
             self._search.attempt(options, self._search.start("flat"))
@@ -197,10 +197,10 @@ class BalancedEngine:
         self._shortcuts[key] = Shortcut(self._search, options, inputs, profiles, start)
 
 
-class _Row(NamedTuple):
+class OneRow(NamedTuple):
     network: Network
     inputs: Inputs
-    is_variant: bool
+    cells: tuple[Cells, ...]  # With which the source was read anew.
     has_outage: bool
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.engines.interface import Request
 from ciflow.adapters.profiles.given import Given, gather
 from ciflow.adapters.profiles.phases import PhaseInjections
 from ciflow.adapters.profiles.steps import Steps
@@ -26,8 +25,10 @@ from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.series import FeederBatch
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
 from ciflow.solving.options import Options, listed, warn_of_stored_options
-from ciflow.studies.rows.description import Outage
+from ciflow.studies.limits import NORMAL
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.variants import Variants
+from ciflow.studies.study import Study
 
 
 class PhaseEngine:
@@ -42,36 +43,32 @@ class PhaseEngine:
         warn_of_dead_nodes(feeder)
 
     def _fit(self, curves: tuple[CurveControl, ...]) -> None:
-        self.variants = Variants(self._bare, fitted=partial(_fitted, self._new_units, curves))
-        self._curves, self._feeder = curves, self.variants.grid
+        self._variants = Variants(self._bare, fitted=partial(_fitted, self._new_units, curves))
+        self._curves, self._feeder = curves, self._variants.grid
         self._newton = FeederNewton(self._feeder)
         self._given, self._initial = self._newton.given, self._newton.control_states
 
-    def row_solver(self, request: Request) -> FeederBatch:
-        options = self._options(request)
-        return FeederBatch(
-            self._feeder, options, self._newton.layout, apart=not request.carries_taps
-        )
+    def study(self, asked: StudyOptions) -> Study:
+        options, is_apart = self._options(asked), not asked.carries_taps
+        batch = FeederBatch(self._feeder, options, self._newton.layout, apart=is_apart)
+        return Study(self._variants, batch, asked)
 
-    def injections(self, request: Request) -> PhaseInjections:
-        return PhaseInjections(self._feeder, bool(request.q_limits))
+    def injections(self, asked: StudyOptions) -> PhaseInjections:
+        return PhaseInjections(self._feeder, bool(asked.q_limits))
 
     def own_steps(self) -> Any:
         return self._feeder.shapes and self._feeder.shapes(self._feeder)
 
-    def outage(self, entry: Any, default: str | None = None) -> tuple[str, Outage]:
-        raise _for_balanced_grids("outage")
-
-    def solve(self, request: Request, profiles: Mapping[str, Any], outage: Any) -> FeederResult:
+    def solve(self, asked: StudyOptions, profiles: Mapping[str, Any], outage: Any) -> FeederResult:
         """From "last", the controls go on from where they were too."""
-        options = self._options(request)
-        start, newton, given = request.start, self._newton, self._given
+        options = self._options(asked)
+        start, newton, given = asked.start, self._newton, self._given
         if outage is not None:
-            self.outage(outage)
+            raise _for_balanced_grids("outage")
         if isinstance(start, str) and start not in ("auto", "estimate", "last"):
             raise ValueError(f"in three phases, the start is auto, estimate or last, not {start!r}")
         if values := gather(profiles):
-            newton, given = self._row(values, request)
+            newton, given = self._row(values, asked)
         elif self._feeder.remark:
             warn(self._feeder.remark)
         control_states, voltage, last = self._initial, None, self._last
@@ -89,44 +86,43 @@ class PhaseEngine:
         self._last = last if outcome.low_voltage else outcome
         return FeederResult(outcome)
 
-    def _row(self, values: list[Given], request: Request) -> tuple[FeederNewton, Floats]:
-        steps = Steps(self.injections(request), self.variants, values, one_step=True)
+    def _row(self, values: list[Given], asked: StudyOptions) -> tuple[FeederNewton, Floats]:
+        steps = Steps(self.injections(asked), self._variants, values, one_step=True)
         steps.check()
-        feeder = self.variants.with_cells(steps.cells(0))
+        feeder = self._variants.with_cells(steps.cells(0))
         newton = self._newton if feeder is self._feeder else FeederNewton(feeder)
         return newton, steps.inputs_on(feeder).given(steps.values(slice(0, 1)))[0]
 
-    def _options(self, request: Request) -> FeederOptions:
-        """It fits the feeder with the request's curves too."""
-        controls = listed(request.controls)
-        Options(
-            tolerance=request.tolerance, max_iterations=request.max_iterations, controls=controls
-        )
+    def _options(self, asked: StudyOptions) -> FeederOptions:
+        """It fits the feeder with the curves that are asked for too."""
+        controls = listed(asked.controls)
+        Options(tolerance=asked.tolerance, max_iterations=asked.max_iterations, controls=controls)
         if (curves := curves_among(controls)) != self._curves:
             self._fit(curves)
         for name, is_asked in (
-            ("release_q_limits", request.release_q_limits),
+            ("release_q_limits", asked.release_q_limits),
             (
                 "distributed_slack",
-                request.distributed_slack is not False and np.any(request.distributed_slack),
+                asked.distributed_slack is not False and np.any(asked.distributed_slack),
             ),
-            ("new_slack", request.new_slack),
-            ("acceleration", request.acceleration != 1),
+            ("new_slack", asked.new_slack),
+            ("ratings", asked.ratings not in (None, "auto", NORMAL)),
+            ("acceleration", asked.acceleration != 1),
         ):
             if is_asked:
                 raise _for_balanced_grids(name)
-        if request.q_limits not in (0, 1):
+        if asked.q_limits not in (0, 1):
             raise ValueError(
-                f"in three phases, q_limits must be False or True, not {request.q_limits!r}"
+                f"in three phases, q_limits must be False or True, not {asked.q_limits!r}"
             )
         warn_of_stored_options(
-            self._feeder.stored_options, q_limits=request.q_limits, controls=curves
+            self._feeder.stored_options, q_limits=asked.q_limits, controls=curves
         )
         return FeederOptions(
-            tolerance=float(request.tolerance),
-            max_iterations=request.max_iterations,
-            q_limits=bool(request.q_limits),
-            keep_iterates=request.keep_iterates,
+            tolerance=float(asked.tolerance),
+            max_iterations=asked.max_iterations,
+            q_limits=bool(asked.q_limits),
+            keep_iterates=asked.keep_iterates,
         )
 
 

@@ -1,35 +1,36 @@
 """How much generation or load each bus can take."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import ceil
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.batches import load_for, taken
-from ciflow.adapters.api.margins.margins import VOLTAGES_AT_A_TIME, BaseFindings
-from ciflow.adapters.api.margins.question import MarginOptions, Question
-from ciflow.adapters.api.sources import LoadOptions, Source
-from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
-from ciflow.adapters.profiles.given import Given, ProfileOptions, gather
-from ciflow.adapters.results.security.findings import Margins
+from ciflow.adapters.api.keywords import checked, sort_keywords
+from ciflow.adapters.api.margins.study import MarginKeywords, MarginStudy
+from ciflow.adapters.api.progress import progress_bar
+from ciflow.adapters.api.sources import Source, load_for
+from ciflow.adapters.profiles.given import Given, ProfileKeywords
 from ciflow.adapters.results.tables import chosen_rows, index_of
 from ciflow.compiled.arrays import Array, Ints
 from ciflow.controls.inverter_curves import VoltVar, VoltWatt
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
 from ciflow.grid.origin import NEW_UNITS
+from ciflow.studies.margins.base_cases import BaseFindings
+from ciflow.studies.workers import is_cluster, run_chunks
 
 _SIGNS = {"generation": 1.0, "load": -1.0}
 # Each row of a batch has a value for each of its buses, and solves each one's curve.
-_MOST_BUSES, _MOST_WITH_CURVES = 256, 64
+_MOST_BUSES, _MOST_WITH_CURVES, _MOST_VOLTAGES = 256, 64, 1_000_000
 
 
-class HostingOptions(MarginOptions, ProfileOptions, total=False):
+class HostingKeywords(MarginKeywords, ProfileKeywords, total=False):
     pass
 
 
+@checked
 def hosting_capacity(
     source: Source,
     buses: Iterable[Hashable] | None = None,
@@ -41,7 +42,7 @@ def hosting_capacity(
     ratings: str = "auto",
     margin_percent: float = 1.0,
     margin_pu: float = 0.001,
-    **options: Unpack[HostingOptions],
+    **options: Unpack[HostingKeywords],
 ) -> Any:
     """How many MW each bus can take, alone, before a limit is violated or the voltage collapses.
 
@@ -69,29 +70,24 @@ def hosting_capacity(
     """
     import pandas as pd
 
-    left: dict[str, Any] = dict(options)
-    unit, given = _unit(kind, power_factor, curve), gather(taken(left, ProfileOptions))
-    grid = load_for(source, given, taken(left, LoadOptions))
-    question = Question(grid, outages, ratings, Margins(margin_percent, margin_pu), left)
+    asked = sort_keywords(
+        ratings=ratings, margin_percent=margin_percent, margin_pu=margin_pu, **options
+    )
+    unit, given = _unit(kind, power_factor, curve), asked.profiles
+    study = MarginStudy(grid := load_for(source, given, asked.load), asked.options, outages)
     rows, steps = chosen_rows(grid.labels.bus, "buses", buses), len(given[0].values) if given else 1
     if not len(rows):
         raise ValueError("buses is empty; leave it out to get all")
-    most = max(16, VOLTAGES_AT_A_TIME // len(grid.labels.bus.position))
+    most = max(16, _MOST_VOLTAGES // len(grid.labels.bus.position))
     most = min(most, _MOST_WITH_CURVES if unit.curves else _MOST_BUSES)
     blocks = np.array_split(rows, ceil(len(rows) / most))
-    cases, is_remote, found = steps * (1 + len(question.labels)), is_cluster(question.workers), []
-    with progress_bar("buses times cases", len(rows) * cases, question.progress) as advance:
-        job = _Job(
-            question=question,
-            unit=unit,
-            given=given,
-            steps=steps,
-            advance=None if is_remote else advance,
-        )
-        for block in run_chunks(_search, job, blocks, question.workers):
+    cases, is_remote, found = steps * (1 + len(study.labels)), is_cluster(asked.workers), []
+    with progress_bar("buses times cases", len(rows) * cases, asked.progress) as study.advance:
+        job = _Hosting(study=study, unit=unit, given=given, steps=steps)
+        for block in run_chunks(_search, job, blocks, asked.workers):
             found.append(block)
-            advance(is_remote * cases * len(block.columns["mw"]))
-    found[0].base.warn(question.labels, found[0].steps)
+            study.advance(is_remote * cases * len(block.columns["mw"]))
+    found[0].base.warn(study.labels, found[0].steps)
     columns = {name: np.concatenate([x.columns[name] for x in found]) for name in found[0].columns}
     columns["step"] = pd.Index(found[0].steps)[columns["step"]]
     table = pd.DataFrame(columns, index_of(grid.labels.bus)[rows])
@@ -126,36 +122,35 @@ def _unit(kind: str, power_factor: float, curve: Any) -> _Unit:
     return _Unit(p=_SIGNS[kind], q=float(q), curves=curves)
 
 
-class _Job(NamedTuple):
-    question: Question
+class _Hosting(NamedTuple):
+    study: MarginStudy
     unit: _Unit
     given: list[Given]
     steps: int
-    advance: Callable[[int], None] | None
 
 
-class _Block(NamedTuple):
+class _Capacities(NamedTuple):
     columns: dict[str, Array]
     base: BaseFindings
     steps: Sequence[Any]
 
 
-def _search(job: _Job, bus_rows: Ints) -> _Block:
-    question, unit, count = job.question, job.unit, len(bus_rows)
+def _search(job: _Hosting, bus_rows: Ints) -> _Capacities:
+    study, unit, count = job.study, job.unit, len(bus_rows)
     curves = tuple(
         replace(each, sgens=[(NEW_UNITS, k) for k in range(count)]) for each in unit.curves
     )
     for each in curves:
         vars(each)["sizing"] = float(np.hypot(unit.p, unit.q))
-    studies, nothing = question.studies(curves, bus_rows), np.broadcast_to(0.0, (job.steps, count))
+    source, nothing = study.source(curves, bus_rows), np.broadcast_to(0.0, (job.steps, count))
     powers = {"p_mw": unit.p, "q_mvar": unit.q} if unit.q else {"p_mw": unit.p}
     own = [Given(name=NEW_UNITS, table=NEW_UNITS, column=name, values=nothing) for name in powers]
     directions = np.hstack([np.eye(count) * power for power in powers.values()])
-    search, steps = question.search(studies, [*own, *job.given], directions, job.advance)
-    columns = {"mw": search.distance} | search.columns(question.labels)
-    is_supplied = studies.injections.in_use(
-        studies.solver.grid, studies.injections.match(own[0], False)
+    search, steps = study.search(source, [*own, *job.given], directions)
+    columns = {"mw": search.distance} | search.columns(study.labels)
+    is_supplied = source.injections.in_use(
+        source.study.grid, source.injections.match(own[0], False)
     )
     is_dead = ~is_supplied & np.isinf(columns["mw"])
     columns["mw"][is_dead], columns["violation"][is_dead] = np.nan, "no supply"
-    return _Block(columns=columns, base=search.base, steps=steps.labels)
+    return _Capacities(columns=columns, base=search.base, steps=steps)

@@ -1,29 +1,30 @@
 """The boundary of secure operation in the plane of two directions."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from math import ceil
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.batches import taken
-from ciflow.adapters.api.margins.margins import MarginSearch
-from ciflow.adapters.api.margins.question import MarginOptions, Question
-from ciflow.adapters.api.sources import LoadOptions, Source, load
-from ciflow.adapters.api.study import Studies
-from ciflow.adapters.api.workers import is_cluster, progress_bar, run_chunks
+from ciflow.adapters.api.keywords import checked, sort_keywords
+from ciflow.adapters.api.margins.study import MarginKeywords, MarginStudy
+from ciflow.adapters.api.progress import progress_bar
+from ciflow.adapters.api.sources import Source, load
+from ciflow.adapters.api.study import SourceStudy
 from ciflow.adapters.profiles.given import KEYWORDS, Given, as_one_step, gather
 from ciflow.adapters.results.nomogram import BINDING, Nomogram
-from ciflow.adapters.results.security.findings import Margins
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
+from ciflow.studies.margins.directions import MarginSearch
+from ciflow.studies.workers import run_chunks
 
 _FIRST_RAYS, _RAYS_AT_A_TIME, _MOST_ROUNDS = 32, 32, 8
 # In shares of the region's extent: how closely a corner is found, and the longest edge.
 _CORNER, _EDGE = 0.004, 0.15
 
 
+@checked
 def trace_nomogram(
     source: Source,
     x: Mapping[Any, Any],
@@ -33,7 +34,7 @@ def trace_nomogram(
     ratings: str = "auto",
     margin_percent: float = 1.0,
     margin_pu: float = 0.001,
-    **options: Unpack[MarginOptions],
+    **options: Unpack[MarginKeywords],
 ) -> Nomogram:
     """Find which mixes of two changes are secure, by rays from the grid as it is.
 
@@ -50,44 +51,42 @@ def trace_nomogram(
     """
     import pandas as pd
 
-    left: dict[str, Any] = dict(options)
-    grid = load(source, **taken(left, LoadOptions))
-    question = Question(grid, outages, ratings, Margins(margin_percent, margin_pu), left)
-    given, axes = _plane(question.studies(), x, y)
-    with progress_bar("rays times outages", None, question.progress) as advance:
-        job = _Job(
-            question=question,
-            given=given,
-            axes=axes,
-            advance=None if is_cluster(question.workers) else advance,
-        )
+    asked = sort_keywords(
+        ratings=ratings, margin_percent=margin_percent, margin_pu=margin_pu, **options
+    )
+    study = MarginStudy(load(source, **asked.load), asked.options, outages)
+    given, axes = _plane(study.source(), x, y)
+    with progress_bar("rays times outages", None, asked.progress) as study.advance:
+        job = _Plane(study=study, given=given, axes=axes)
         along_axes = _search(job, np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]]))
         extent = _extent(along_axes.distance)
-        cast, angles = partial(_cast, job, extent), np.arange(_FIRST_RAYS) * 2 * np.pi / _FIRST_RAYS
-        points = cast(angles)
+        trace, angles = (
+            partial(_trace, job, asked.workers, extent),
+            np.arange(_FIRST_RAYS) * 2 * np.pi / _FIRST_RAYS,
+        )
+        points = trace(angles)
         for _ in range(_MOST_ROUNDS):
             if not len(angles := _between(points)):
                 break
-            points = pd.concat((points, cast(angles))).sort_index()
-    along_axes.base.warn(question.labels, range(1))
+            points = pd.concat((points, trace(angles))).sort_index()
+    along_axes.base.warn(study.labels, range(1))
     for name, both_ways in zip("xy", along_axes.distance.reshape(2, 2).T, strict=True):
         if np.isinf(both_ways).all():
             warn(f"nothing limits {name}: it may move only a slack, or what is out of service")
     return Nomogram(points.reset_index(drop=True))
 
 
-class _Job(NamedTuple):
-    question: Question
+class _Plane(NamedTuple):
+    study: MarginStudy
     given: list[Given]  # The values of the grid as it is.
     axes: Floats  # [x or y, input]
-    advance: Callable[[int], None] | None
 
 
-def _plane(studies: Studies, x: Any, y: Any) -> tuple[list[Given], Floats]:
+def _plane(source: SourceStudy, x: Any, y: Any) -> tuple[list[Given], Floats]:
     """Profiles of one step for all elements that either axis moves, and the axes in their terms."""
     import pandas as pd
 
-    reader, moves = studies.injections, dict[tuple[str, str], dict[Any, list[float]]]()
+    reader, moves = source.injections, dict[tuple[str, str], dict[Any, list[float]]]()
     for axis, (name, direction) in enumerate((("x", x), ("y", y))):
         for each in _injections(reader, name, direction):
             profile = reader.match(each, True)
@@ -104,7 +103,7 @@ def _plane(studies: Studies, x: Any, y: Any) -> tuple[list[Given], Floats]:
     axes = np.hstack([np.empty((2, 0)), *(each.values for each in profiles)])
     if not axes.any(axis=1).all() or np.linalg.matrix_rank(axes) < 2:
         raise CaseError("x and y must each move something, and not both the same")
-    stated = reader.stated(reader.inputs(profiles)(studies.solver.grid))
+    stated = reader.stated(reader.inputs(profiles)(source.study.grid))
     parts = np.split(stated, np.cumsum([len(each.rows) for each in profiles])[:-1])
     return [
         each._replace(values=pd.DataFrame([part], columns=each.values.columns))
@@ -120,8 +119,8 @@ def _injections(reader: Any, name: str, direction: Any) -> list[Given]:
     return as_one_step(gather(direction), reader.by_phase)
 
 
-def _search(job: _Job, rays: Floats) -> MarginSearch:
-    return job.question.search(job.question.studies(), job.given, rays @ job.axes, job.advance)[0]
+def _search(job: _Plane, rays: Floats) -> MarginSearch:
+    return job.study.search(job.study.source(), job.given, rays @ job.axes)[0]
 
 
 def _extent(distance: Floats) -> Floats:
@@ -130,21 +129,21 @@ def _extent(distance: Floats) -> Floats:
     return np.where(extent > 0, extent, extent.max() or 1.0)
 
 
-def _cast(job: _Job, extent: Floats, angles: Floats) -> Any:
+def _trace(job: _Plane, workers: Any, extent: Floats, angles: Floats) -> Any:
     """A point for each ray, by its angle in a plane where the region is about round."""
     import pandas as pd
 
     rays = np.column_stack((np.cos(angles), np.sin(angles))).round(15) * extent
     blocks = np.array_split(rays, ceil(len(rays) / _RAYS_AT_A_TIME))
-    return pd.concat(run_chunks(_points, job, blocks, job.question.workers)).set_axis(angles)
+    return pd.concat(run_chunks(_points, job, blocks, workers)).set_axis(angles)
 
 
-def _points(job: _Job, rays: Floats) -> Any:
+def _points(job: _Plane, rays: Floats) -> Any:
     import pandas as pd
 
     search = _search(job, rays)
     x, y = (rays * np.where(rays != 0, search.distance[:, None], 0.0)).T
-    return pd.DataFrame({"x": x, "y": y} | search.columns(job.question.labels)).drop(columns="step")
+    return pd.DataFrame({"x": x, "y": y} | search.columns(job.study.labels)).drop(columns="step")
 
 
 def _between(points: Any) -> Floats:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.adapters.results.derivatives.quantities import Quantity
-from ciflow.adapters.results.solutions import GivenProfile, Part, Solutions, as_slice
 from ciflow.adapters.results.tables import index_of
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn
@@ -18,6 +17,7 @@ from ciflow.studies.derivatives.grid_causes import GridCause, has_derivative
 from ciflow.studies.derivatives.many_rows import RowGradients
 from ciflow.studies.derivatives.operating import Operating
 from ciflow.studies.derivatives.readings import Readings, added
+from ciflow.studies.solutions import GivenProfile, Part, Solutions, as_slice
 
 
 class _Weights(NamedTuple):

@@ -55,14 +55,14 @@ def write_page(path: Path, title: str, report: SecurityReport, names: Mapping[An
         _with_places(table, names)
         for table in (report.violations, report.base_violations, report.by_element.reset_index())
     )
-    word, margins = "Secure" if report.secure else "Not secure", report._margins
+    word, options = "Secure" if report.secure else "Not secure", report._options
     parts = [
         f"<h1>Outages of {escape(title)}</h1>",
         f'<p class="verdict{" secure" * report.secure}"><b>{word}:</b> {report._verdict()}.</p>',
         f"<p>The intact grid has {len(base)} violations of its own. One of those counts for an "
-        f"outage only if that worsens it by more than {margins.percent:g}% of its rating, or "
-        f"{margins.pu:g} pu. Loadings are in percent, and voltages in pu. A click on a column's "
-        "head sorts it.</p>",
+        f"outage only if that worsens it by more than {options.margin_percent:g}% of its rating, "
+        f"or {options.margin_pu:g} pu. Loadings are in percent, and voltages in pu. A click on a "
+        "column's head sorts it.</p>",
         _bars(elements[elements["kind"] == "overload"][:_MOST_BARS]),
         _table("Outages, the worst first", report.by_outage.reset_index(), _OF_OUTAGES),
         _table(

@@ -1,16 +1,19 @@
 """What `check_security` returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.security.findings import HIGH, LOW, Breaches, Margins
-from ciflow.adapters.results.security.tally import Tally
-from ciflow.adapters.results.violations import Judge
+from ciflow.adapters.results.tables import unit_keys
+from ciflow.adapters.results.violations import violation_table
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.statuses import STATUS_NAMES
+from ciflow.studies.limits import Violations, worst_first
+from ciflow.studies.rows.description import Outage
+from ciflow.studies.security.check import SecurityCheck
+from ciflow.studies.security.findings import HIGH, LOW
 
 
 class SecurityReport:
@@ -20,17 +23,12 @@ class SecurityReport:
     """
 
     def __init__(
-        self,
-        judge: Judge,
-        margins: Margins,
-        base: Tally,
-        found: Tally,
-        labels: Sequence[str],
-        steps: Sequence[Any],
-        diagnose: Callable[[int, int], Diagnosis],
+        self, check: SecurityCheck, diagnose: Callable[[str, Outage, int], Diagnosis]
     ) -> None:
-        self._judge, self._margins, self._base, self._found = judge, margins, base, found
-        self._labels, self._steps, self._diagnose = labels, steps, diagnose
+        """`diagnose` takes an outage's label, the outage and a step."""
+        self._limits, self._options, self._diagnose = check.limits, check.options, diagnose
+        self._intact, self._found, self._steps = check.intact, check.found, check.step_labels
+        self._labels, self._outages = np.array(check.labels, object), check.outages
 
     def __repr__(self) -> str:
         return f"<SecurityReport: {self._verdict()}>"
@@ -38,111 +36,96 @@ class SecurityReport:
     @property
     def secure(self) -> bool:
         """Whether every outage has a solution, and causes or worsens no violation."""
-        return not (len(self._breaches.place) or any(f.unsolved_steps for f in self._found.fates))
+        return not (len(self._violations.row) or any(x.unsolved_steps for x in self._found.outages))
 
     @cached_property
     def violations(self) -> Any:
         """The columns of `BatchResult.violations`, the worst step, and how many steps."""
-        table = self._table(self._breaches)
-        table.insert(1, "label", self._names[table["row"]])
+        table = self._table(self._violations)
+        table.insert(1, "label", self._labels[table["row"]])
         return table
 
     @cached_property
     def base_violations(self) -> Any:
         """Those of the intact grid, by its normal limits."""
-        return self._table(self._base.breaches()).drop(columns=["row", "base_value"])
+        return self._table(self._intact.violations()).drop(columns=["row", "base_value"])
 
     @cached_property
     def by_outage(self) -> Any:
         """Those without a solution first, then by `severity`, the sum of their excess_percent."""
         import pandas as pd
 
-        fates, breaches, count = self._found.fates, self._breaches, len(self._labels)
-        unsolved = np.array([fate.unsolved_steps for fate in fates], np.int64)
-        severity = np.bincount(breaches.outage, breaches.excess_percent, count)
-        step = np.array([fate.step for fate in fates], np.int64)
-        rising = np.argsort(breaches.excess_percent, kind="stable")
-        rising = rising[unsolved[breaches.outage[rising]] == 0]
-        step[breaches.outage[rising]] = breaches.step[rising]
+        outages, found, count = self._found.outages, self._violations, len(self._labels)
+        unsolved = np.array([each.unsolved_steps for each in outages], np.int64)
+        severity = np.where(unsolved, np.inf, np.bincount(found.row, found.excess_percent, count))
+        lost = np.array([each.load_lost_mw for each in outages], float)
+        step = np.array([each.step for each in outages], np.int64)
+        worst_last = np.lexsort((found.step, worst_first(found.excess_percent)))[::-1]
+        worst_last = worst_last[unsolved[found.row[worst_last]] == 0]
+        step[found.row[worst_last]] = found.step[worst_last]
         columns = {
             "row": np.arange(count),
-            "status": np.array(STATUS_NAMES, object)[[fate.status for fate in fates]],
-            "load_lost_mw": np.array([fate.load_lost_mw for fate in fates], float),
-            "severity": np.where(unsolved, np.inf, severity),
-            "violations": np.bincount(breaches.outage, minlength=count),
+            "status": np.array(STATUS_NAMES, object)[[each.status for each in outages]],
+            "load_lost_mw": lost,
+            "severity": severity,
+            "violations": np.bincount(found.row, minlength=count),
             "step": pd.Index(self._steps)[step],
             "unsolved_steps": unsolved,
-            "new_slack": np.array([fate.new_slack for fate in fates], object),
+            "new_slack": np.array([self._unit_names(each.new_slacks) for each in outages], object),
         }
-        table = pd.DataFrame(columns, pd.Index(self._names, name="outage"))
-        return table.sort_values(["severity", "load_lost_mw"], ascending=False, kind="stable")
+        table = pd.DataFrame(columns, pd.Index(self._labels, name="outage"))
+        return table.take(np.lexsort((worst_first(lost), worst_first(severity))))
 
     @cached_property
     def by_element(self) -> Any:
         """Each rated branch and each bus at its worst, the furthest past its limit first."""
         import pandas as pd
 
-        judge, (value, outage, step) = self._judge, self._found.extremes
-        with np.errstate(all="ignore"):
-            excess = 100 * np.array((1 - value[LOW] / judge.low, value[HIGH] / judge.high - 1))
-        place = np.flatnonzero(np.isfinite(value[HIGH]))
-        side = np.where((place >= judge.branches) & (excess[LOW] > excess[HIGH])[place], LOW, HIGH)
-        base = self._base.extremes.value[side, place]
+        limits, worst, excess = self._limits, self._found.worst, self._found.worst.excess_percent
+        monitored = np.flatnonzero(np.isfinite(worst.value[HIGH]))
+        is_low = (monitored >= limits.branches) & (excess[LOW] > excess[HIGH])[monitored]
+        at = np.where(is_low, LOW, HIGH), monitored
         columns = {
-            "kind": judge.kinds(place, side == LOW),
-            "base_value": np.where(np.isfinite(base), base, np.nan),
-            "worst_value": value[side, place],
-            "limit": np.where(side == LOW, judge.low[place], judge.high[place]),
-            "excess_percent": excess[side, place],
-            "outage": self._names[outage[side, place]],
-            "step": pd.Index(self._steps)[step[side, place]],
+            "kind": limits.kinds(monitored, is_low),
+            "base_value": worst.base_value[at],
+            "worst_value": worst.value[at],
+            "limit": worst.limit[at],
+            "excess_percent": excess[at],
+            "outage": self._labels[worst.outage[at]],
+            "step": pd.Index(self._steps)[worst.step[at]],
         }
-        index = pd.MultiIndex.from_arrays(judge.names(place), names=("element", "index"))
-        table = pd.DataFrame(columns, index)
-        return table.sort_values("excess_percent", ascending=False, kind="stable")
+        index = pd.MultiIndex.from_arrays(limits.names(monitored), names=("element", "index"))
+        return pd.DataFrame(columns, index).take(np.argsort(worst_first(excess[at]), kind="stable"))
 
     def diagnosis(self, outage: str | int) -> Diagnosis:
         """Returns why an outage has no solution, at the first such step. Give its name or `row`."""
-        rows = np.flatnonzero(self._names == outage) if isinstance(outage, str) else [outage]
+        rows = np.flatnonzero(self._labels == outage) if isinstance(outage, str) else [outage]
         if not (len(rows) and 0 <= rows[0] < len(self._labels)):
             raise CaseError(f"there is no outage {outage!r} in this report")
-        if not (fate := self._found.fates[rows[0]]).unsolved_steps:
+        if not (own := self._found.outages[rows[0]]).unsolved_steps:
             raise CaseError(f"the outage {self._labels[rows[0]]} has a solution")
-        return self._diagnose(int(rows[0]), fate.step)
+        return self._diagnose(self._labels[rows[0]], self._outages[rows[0]], own.step)
 
     @cached_property
-    def _breaches(self) -> Breaches:
-        return self._found.breaches()
-
-    @cached_property
-    def _names(self) -> Any:
-        return np.array(self._labels, object)
+    def _violations(self) -> Violations:
+        return self._found.violations()
 
     def _verdict(self) -> str:
-        failed = sum(fate.unsolved_steps > 0 for fate in self._found.fates)
-        harmful, count = len(np.unique(self._breaches.outage)), len(self._labels)
+        failed = sum(own.unsolved_steps > 0 for own in self._found.outages)
+        harmful, count = len(np.unique(self._violations.row)), len(self._labels)
         if self.secure:
             return f"none of {count} outages causes or worsens a violation"
         return (
             f"of {count} outages, {failed} without a solution, and {harmful} causing or worsening "
-            f"{len(self._breaches.place)} violations"
+            f"{len(self._violations.row)} violations"
         )
 
-    def _table(self, found: Breaches) -> Any:
+    def _unit_names(self, units: tuple[int, ...]) -> str:
+        keys = unit_keys(self._limits.grid, units)
+        return " + ".join(f"gen {key[1] if isinstance(key, tuple) else key}" for key in keys)
+
+    def _table(self, found: Violations) -> Any:
         import pandas as pd
 
-        found = found.take(np.lexsort((found.place, found.outage, -found.excess_percent)))
-        element, index = self._judge.names(found.place)
-        columns = {
-            "row": found.outage,
-            "kind": self._judge.kinds(found.place, found.value < found.limit),
-            "element": element,
-            "index": index,
-            "value": found.value,
-            "limit": found.limit,
-            "excess_percent": found.excess_percent,
-            "base_value": found.base_value,
-            "step": pd.Index(self._steps)[found.step],
-            "steps": found.steps,
-        }
-        return pd.DataFrame(columns, copy=False)
+        table = violation_table(self._limits, found)
+        return table.assign(step=pd.Index(self._steps)[table["step"]])

@@ -1,12 +1,12 @@
 """Running chunks in order: in this thread, on threads, or on a Dask cluster."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
+
+from ciflow.errors import held_warnings, warn
 
 _Common = TypeVar("_Common")
 _Own = TypeVar("_Own")
@@ -22,7 +22,7 @@ def is_cluster(workers: Any) -> bool:
     return False
 
 
-def width_of(workers: Any) -> int:
+def worker_count(workers: Any) -> int:
     """How many chunks can run at once."""
     return max(1, sum(workers.nthreads().values())) if is_cluster(workers) else int(workers)
 
@@ -34,14 +34,14 @@ def run_chunks(
     if is_cluster(workers):
         # A task's result, unlike scattered data, is made again if its worker is lost.
         there = workers.submit(_Sealed(shared), pure=False)
-        ahead = 2 * width_of(workers)
-        submit = partial(workers.submit, _on_cluster, work, there, pure=False)
-        yield from _in_order(submit, map(_Sealed, tasks), ahead)
+        ahead = 2 * worker_count(workers)
+        submit = partial(workers.submit, _on_worker, work, there, pure=False)
+        yield from _in_order(submit, tasks, ahead)
     elif workers == 1:
         yield from (work(shared, task) for task in tasks)
     else:
         with ThreadPoolExecutor(workers) as pool:
-            yield from _in_order(lambda task: pool.submit(work, shared, task), tasks, workers + 1)
+            yield from _in_order(partial(pool.submit, _on_worker, work, shared), tasks, workers + 1)
 
 
 class _Sealed:
@@ -54,38 +54,28 @@ class _Sealed:
         return self._content
 
 
-def _on_cluster(work: Callable[..., Any], shared: object, task: _Sealed) -> Any:
-    return work(shared, task())
+def _on_worker(work: Callable[..., Any], shared: object, task: _Sealed) -> tuple[Any, list[str]]:
+    """Its warnings go back with the result, to be issued where the study was asked for."""
+    with held_warnings() as messages:
+        return work(shared, task()), messages
+
+
+def _result_of(future: Any) -> Any:
+    result, messages = future.result()
+    for message in messages:
+        warn(message)
+    return result
 
 
 def _in_order(submit: Callable[..., Any], tasks: Iterable[Any], ahead: int) -> Iterator[Any]:
     pending: deque[Any] = deque()
     try:
         for task in tasks:
-            pending.append(submit(task))
+            pending.append(submit(_Sealed(task)))
             if len(pending) > ahead:
-                yield pending.popleft().result()
+                yield _result_of(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield _result_of(pending.popleft())
     finally:
         for future in pending:
             future.cancel()
-
-
-@contextmanager
-def progress_bar(
-    description: str, total: int | None, wanted: bool = True
-) -> Iterator[Callable[[int], None]]:
-    """Yields the function that advances it. Shown on a terminal only, and gone when done."""
-    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda count: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda count: bar.advance(task, count)

@@ -1,0 +1,1 @@
+"""What outages cause or worsen, reduced where the rows are solved."""
