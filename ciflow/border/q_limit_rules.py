@@ -19,7 +19,7 @@ MOST_RELEASES = 10
 @kernel
 def begin(w: QLimitState) -> None:
     """Find the buses that have limits, and those limits."""
-    slacks, w.slack_room[0] = w.slacks, np.inf
+    slacks = w.slacks
     for i in w.buses:
         slacks[max(w.island[i], 0)] = 0
     for i in w.buses:
@@ -57,9 +57,6 @@ def find_wanted(w: QLimitState) -> tuple[int, int]:
             if has_crossed and w.high[i] > w.low[i]:
                 side, released = 0, released + 1
         w.wanted[i] = side
-        if w.was_slack[i]:
-            room = min(w.high[i] - w.output[i], w.output[i] - w.low[i])
-            w.slack_room[0] = min(w.slack_room[0], room)
     return limited, released
 
 

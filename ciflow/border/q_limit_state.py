@@ -50,7 +50,6 @@ class QLimitState(NamedTuple):
     wanted: Annotated[Sides, "node"]
     releases: Annotated[Ints, "node"]
     slacks: Annotated[Ints, "node"]  # How many each island has.
-    slack_room: Annotated[Floats, "1"]  # The least Q that a slack had left, in any round.
     limited_slack: Annotated[Ints, "1"]  # The slack bus, after NO_PV_BUS.
 
 
@@ -103,6 +102,5 @@ def _blank_state(network: Network, rules: QLimitRules, nodes: Ints) -> QLimitSta
         wanted=np.zeros(size, np.int8),
         releases=np.zeros(size, np.int64),
         slacks=np.zeros(size, np.int64),
-        slack_room=np.empty(1),
         limited_slack=np.zeros(1, np.int64),
     )

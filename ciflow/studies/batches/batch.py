@@ -7,7 +7,7 @@ controls or devices that the lanes do not know.
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -30,9 +30,7 @@ from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
 from ciflow.studies.batches.chord import Chord, as_the_lanes_have
 from ciflow.studies.batches.chunk import Chunk, Controlled
-from ciflow.studies.batches.head_start import HeadStart
-from ciflow.studies.batches.reference import LaneSettings, Reference
-from ciflow.studies.batches.references import References
+from ciflow.studies.batches.reference import LaneSettings, Reference, References
 from ciflow.studies.batches.scenarios import Job
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
@@ -148,14 +146,7 @@ class Batch:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         job = prepared.job(rows, reference, chunk, solved)
         queue, follows = _queue(network, job.outages, level, reference.voltage)
-        chord = partial(Chord, network, mapping, job, workspace, self.options, follows=follows)
-        is_intact_but_for_outages = reference is self._own and not rows.inputs.width
-        if rows.outages and is_intact_but_for_outages and (ahead := self._head_start):
-            chord(ahead.reference).solve(queue)
-            solved &= ahead.holds_for(job.dispatch, rows.outages)
-            queue = queue[~solved[queue]]
-        if len(queue):
-            chord(reference).solve(queue)
+        Chord(network, mapping, job, workspace, self.options, reference, follows).solve(queue)
         if len(self._stand_ins):
             at_stand_ins = chunk.voltage.real[:, network.gens.bus[self._stand_ins]]
             solved &= ~np.isnan(at_stand_ins).any(axis=1)
@@ -168,11 +159,6 @@ class Batch:
             return self._own
         first = self._prepared_for(rows.inputs).applier.network_at(rows.values[level.argmin()])
         return self._references.rough(first, workspace, self.start) or self._own
-
-    @cached_property
-    def _head_start(self) -> HeadStart | None:
-        options = self.options_from(self.start)
-        return self._references.head_start(self.grid, self.new_workspace(), options)
 
     def _note_settings(
         self, rows: RowSet[Inputs], job: Job, chunk: Chunk, reference: Reference
