@@ -37,6 +37,18 @@ def begin(w: QLimitState) -> None:
             w.has_limits[i] = slacks[w.island[i]] == 1
 
 
+@inlined
+def switching_thresholds(w: QLimitState, i: int) -> tuple[float, float]:
+    """Bus i switches when its Q leaves this range; at a limit, when |V| - v_set does."""
+    side = w.at_limit[i]
+    if w.has_limits[i] and side == 0:
+        return w.low[i] - w.margin, w.high[i] + w.margin
+    # A unit with no range is at both limits, so it is right on either side.
+    if w.rules.release and side != 0 and w.high[i] > w.low[i]:
+        return (-np.inf, MARGIN_PU) if side > 0 else (-MARGIN_PU, np.inf)
+    return -np.inf, np.inf
+
+
 @kernel
 def find_wanted(w: QLimitState) -> tuple[int, int]:
     """The limits that a converged state asks for; returns how many are new, and how many go."""
@@ -46,15 +58,13 @@ def find_wanted(w: QLimitState) -> tuple[int, int]:
         w.output[w.bus[k]] += w.power[k].imag
     limited = released = 0
     for i in w.buses:
-        side = w.at_limit[i]
-        if w.has_limits[i] and side == 0:
-            side = 1 * (w.output[i] > w.high[i] + w.margin)
-            side = -1 if w.output[i] < w.low[i] - w.margin else side
+        side, (low, high) = w.at_limit[i], switching_thresholds(w, i)
+        if side == 0:
+            side = -1 if w.output[i] < low else 1 * (w.output[i] > high)
             limited += side != 0
-        elif w.rules.release and side != 0:
-            has_crossed = is_past_set_point(side, w.voltage[i], w.v_set[i])
-            # A unit with no range is at both limits, so it is right on either side.
-            if has_crossed and w.high[i] > w.low[i]:
+        else:
+            deviation = np.sqrt(squared(w.voltage[i])) - w.v_set[i]
+            if deviation < low or deviation > high:
                 side, released = 0, released + 1
         w.wanted[i] = side
     return limited, released

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.border.q_limit_rules import MARGIN_PU, check, hold
+from ciflow.border.q_limit_rules import check, hold, switching_thresholds
 from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Floats, Sides
 from ciflow.compiled.jit import kernel
@@ -43,13 +43,9 @@ def set_edges(signals: Signals, lanes: Lanes, w: QLimitState, lane: int) -> None
     for k in range(len(w.bus)):
         scheduled[w.bus[k]] += w.power[k].imag
     for j in w.buses:
-        low, high, side = -np.inf, np.inf, w.at_limit[j]
-        if w.has_limits[j] and side == 0:
-            low, high = w.low[j] - w.margin - scheduled[j], w.high[j] + w.margin - scheduled[j]
-        elif w.rules.release and side != 0 and w.high[j] > w.low[j]:
-            edge = lanes.data[V_SET, lanes.grid.held[j], lane] + side * MARGIN_PU
-            low, high = (low, edge) if side > 0 else (edge, high)
-        signals.edges[j, 0, lane], signals.edges[j, 1, lane] = low, high
+        low, high = switching_thresholds(w, j)
+        offset = lanes.data[V_SET, lanes.grid.held[j], lane] if w.at_limit[j] else -scheduled[j]
+        signals.edges[j, 0, lane], signals.edges[j, 1, lane] = low + offset, high + offset
         signals.is_slack[j, lane] = w.kind[j] == SLACK
 
 
