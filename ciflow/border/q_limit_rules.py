@@ -10,163 +10,175 @@ from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.shares import reactive_shares
 from ciflow.statuses import CHANGED, CYCLING, NO_PV_BUS, SOLVED
 
-MARGIN_PU = 1e-8
+VM_TOLERANCE_PU = 1e-8
 # A bus that has been released this often is one of several that push each other to and fro.
-CALM_RELEASES = 3
+OSCILLATING_RELEASES = 3
 MOST_RELEASES = 10
 
 
 @kernel
-def begin(w: QLimitState) -> None:
+def begin(state: QLimitState) -> None:
     """Find the buses that have limits, and those limits."""
-    slacks = w.slacks
-    for i in w.buses:
-        slacks[max(w.island[i], 0)] = 0
-    for i in w.buses:
-        slacks[max(w.island[i], 0)] += w.stated[i] == SLACK
-        w.has_limits[i] = w.kind[i] == PV and w.stated[i] == PV
-        w.at_limit[i], w.low[i], w.high[i], w.releases[i] = 0, 0.0, 0.0, 0
-    for k in range(len(w.bus)):
-        if w.live[k]:
-            i = w.bus[k]
-            w.low[i], w.high[i] = w.low[i] + w.q_min[k], w.high[i] + w.q_max[k]
-    for i in w.buses:
-        w.was_slack[i] = w.kind[i] == SLACK
-        if w.was_slack[i] and not w.rules.spare_slack:
+    slacks = state.slacks
+    for i in state.buses:
+        slacks[max(state.island[i], 0)] = 0
+    for i in state.buses:
+        slacks[max(state.island[i], 0)] += state.original_kind[i] == SLACK
+        state.has_limits[i] = state.kind[i] == PV and state.original_kind[i] == PV
+        state.at_limit[i], state.low[i], state.high[i], state.releases[i] = 0, 0.0, 0.0, 0
+    for k in range(len(state.bus)):
+        if state.live[k]:
+            i = state.bus[k]
+            state.low[i], state.high[i] = (
+                state.low[i] + state.q_min[k],
+                state.high[i] + state.q_max[k],
+            )
+    for i in state.buses:
+        state.was_slack[i] = state.kind[i] == SLACK
+        if state.was_slack[i] and not state.rules.spare_slack:
             # MATPOWER can hand the slack's role on only where an island has just one.
-            w.has_limits[i] = slacks[w.island[i]] == 1
+            state.has_limits[i] = slacks[state.island[i]] == 1
 
 
 @inlined
-def switching_thresholds(w: QLimitState, i: int) -> tuple[float, float]:
+def switching_thresholds(state: QLimitState, i: int) -> tuple[float, float]:
     """Bus i switches when its Q leaves this range; at a limit, when |V| - v_set does."""
-    side = w.at_limit[i]
-    if w.has_limits[i] and side == 0:
-        return w.low[i] - w.margin, w.high[i] + w.margin
+    side = state.at_limit[i]
+    if state.has_limits[i] and side == 0:
+        return state.low[i] - state.q_tolerance, state.high[i] + state.q_tolerance
     # A unit with no range is at both limits, so it is right on either side.
-    if w.rules.release and side != 0 and w.high[i] > w.low[i]:
-        return (-np.inf, MARGIN_PU) if side > 0 else (-MARGIN_PU, np.inf)
+    if state.rules.release and side != 0 and state.high[i] > state.low[i]:
+        return (-np.inf, VM_TOLERANCE_PU) if side > 0 else (-VM_TOLERANCE_PU, np.inf)
     return -np.inf, np.inf
 
 
 @kernel
-def find_wanted(w: QLimitState) -> tuple[int, int]:
+def find_next_limits(state: QLimitState) -> tuple[int, int]:
     """The limits that a converged state asks for; returns how many are new, and how many go."""
-    for i in w.buses:
-        w.output[i] = -w.mismatch[i].imag
-    for k in range(len(w.bus)):
-        w.output[w.bus[k]] += w.power[k].imag
+    for i in state.buses:
+        state.output[i] = -state.mismatch[i].imag
+    for k in range(len(state.bus)):
+        state.output[state.bus[k]] += state.power[k].imag
     limited = released = 0
-    for i in w.buses:
-        side, (low, high) = w.at_limit[i], switching_thresholds(w, i)
+    for i in state.buses:
+        side, (low, high) = state.at_limit[i], switching_thresholds(state, i)
         if side == 0:
-            side = -1 if w.output[i] < low else 1 * (w.output[i] > high)
+            side = -1 if state.output[i] < low else 1 * (state.output[i] > high)
             limited += side != 0
         else:
-            deviation = np.sqrt(squared(w.voltage[i])) - w.v_set[i]
+            deviation = np.sqrt(squared(state.voltage[i])) - state.v_set[i]
             if deviation < low or deviation > high:
                 side, released = 0, released + 1
-        w.wanted[i] = side
+        state.next_limit[i] = side
     return limited, released
 
 
 @inlined
 def is_past_set_point(side: int, voltage: complex, v_set: float) -> bool:
     """Less Q raises a voltage on the lower branch, so a limit that leaves it so is suspect."""
-    return bool(side * (np.sqrt(squared(voltage)) - v_set) > MARGIN_PU)
+    return bool(side * (np.sqrt(squared(voltage)) - v_set) > VM_TOLERANCE_PU)
 
 
 @kernel
-def check(w: QLimitState) -> int:
+def check(state: QLimitState) -> int:
     """Move a converged state on to its next round, if it needs one."""
-    limited, released = find_wanted(w)
+    limited, released = find_next_limits(state)
     if limited + released == 0:
         return SOLVED
-    restless = is_stuck = False
-    for i in w.buses:
-        restless |= w.releases[i] >= CALM_RELEASES
-    if limited > 1 and (w.rules.worst_first or restless):
-        _limit_only_the_worst(w)
-    allowed = 1 * (limited == 0) if restless else released
-    for i in w.buses:
-        if w.wanted[i] == 0 and w.at_limit[i] != 0:
+    is_oscillating = is_cycling = False
+    for i in state.buses:
+        is_oscillating |= state.releases[i] >= OSCILLATING_RELEASES
+    if limited > 1 and (state.rules.worst_first or is_oscillating):
+        _limit_only_the_worst(state)
+    allowed = 1 * (limited == 0) if is_oscillating else released
+    for i in state.buses:
+        if state.next_limit[i] == 0 and state.at_limit[i] != 0:
             if allowed > 0:
-                w.releases[i], allowed = w.releases[i] + 1, allowed - 1
-                is_stuck |= w.releases[i] > MOST_RELEASES
+                state.releases[i], allowed = state.releases[i] + 1, allowed - 1
+                is_cycling |= state.releases[i] > MOST_RELEASES
             else:
-                w.wanted[i] = w.at_limit[i]
-    return CYCLING if is_stuck else hold(w)
+                state.next_limit[i] = state.at_limit[i]
+    return CYCLING if is_cycling else hold(state)
 
 
 @merged
-def _limit_only_the_worst(w: QLimitState) -> None:
+def _limit_only_the_worst(state: QLimitState) -> None:
     """That is the bus of the unit which is furthest past its limit."""
-    chosen, output = np.empty(len(w.bus), np.bool_), np.empty(len(w.bus))
-    for k in range(len(w.bus)):
-        chosen[k] = w.live[k] and w.wanted[w.bus[k]] != 0 and w.at_limit[w.bus[k]] == 0
-    reactive_shares(w.bus, w.q_min, w.q_max, chosen, w.output, output)
+    chosen, output = np.empty(len(state.bus), np.bool_), np.empty(len(state.bus))
+    for k in range(len(state.bus)):
+        chosen[k] = (
+            state.live[k]
+            and state.next_limit[state.bus[k]] != 0
+            and state.at_limit[state.bus[k]] == 0
+        )
+    reactive_shares(state.bus, state.q_min, state.q_max, chosen, state.output, output)
     worst, furthest = -1, -np.inf
-    for k in range(len(w.bus)):
-        excess = max(output[k] - w.q_max[k], w.q_min[k] - output[k])
+    for k in range(len(state.bus)):
+        excess = max(output[k] - state.q_max[k], state.q_min[k] - output[k])
         if chosen[k] and (excess > furthest or worst < 0):
-            worst, furthest = w.bus[k], excess
-    for i in w.buses:
-        if w.at_limit[i] == 0 and i != worst:
-            w.wanted[i] = 0
+            worst, furthest = state.bus[k], excess
+    for i in state.buses:
+        if state.at_limit[i] == 0 and i != worst:
+            state.next_limit[i] = 0
 
 
 @kernel
-def hold(w: QLimitState) -> int:
-    """Put the buses at their `wanted` limits: +1 upper, -1 lower, 0 none."""
-    for k in range(len(w.bus)):
-        i = w.bus[k]
-        if w.live[k] and w.wanted[i] != 0:
-            limit = w.q_max[k] if w.wanted[i] > 0 else w.q_min[k]
-            w.scheduled[i] += complex(0.0, limit - w.power[k].imag)
-            w.power[k] = complex(w.power[k].real, limit)
-    for i in w.buses:
-        if w.wanted[i] != w.at_limit[i] and w.kind[i] != SLACK:
-            w.at_limit[i], w.kind[i] = w.wanted[i], PV if w.wanted[i] == 0 else PQ
-            if w.wanted[i] == 0:
-                w.voltage[i] = scaled(w.voltage[i], w.v_set[i] / np.sqrt(squared(w.voltage[i])))
-    for i in w.buses:
-        if w.wanted[i] != w.at_limit[i] and not _hand_on_slack(w, i):
+def hold(state: QLimitState) -> int:
+    """Put the buses at their `next_limit` limits: +1 upper, -1 lower, 0 none."""
+    for k in range(len(state.bus)):
+        i = state.bus[k]
+        if state.live[k] and state.next_limit[i] != 0:
+            limit = state.q_max[k] if state.next_limit[i] > 0 else state.q_min[k]
+            state.scheduled[i] += complex(0.0, limit - state.power[k].imag)
+            state.power[k] = complex(state.power[k].real, limit)
+    for i in state.buses:
+        if state.next_limit[i] != state.at_limit[i] and state.kind[i] != SLACK:
+            state.at_limit[i], state.kind[i] = (
+                state.next_limit[i],
+                PV if state.next_limit[i] == 0 else PQ,
+            )
+            if state.next_limit[i] == 0:
+                state.voltage[i] = scaled(
+                    state.voltage[i], state.v_set[i] / np.sqrt(squared(state.voltage[i]))
+                )
+    for i in state.buses:
+        if state.next_limit[i] != state.at_limit[i] and not _move_slack(state, i):
             return NO_PV_BUS
     return CHANGED
 
 
 @inlined
-def _hand_on_slack(w: QLimitState, slack: int) -> bool:
+def _move_slack(state: QLimitState, slack: int) -> bool:
     """As in MATPOWER: the slack keeps the P that it has, and the first PV bus takes over."""
-    w.at_limit[slack], w.kind[slack] = w.wanted[slack], PQ
-    for k in range(len(w.bus)):
-        if w.live[k] and w.bus[k] == slack:
-            w.power[k] -= w.mismatch[slack].real
-            w.scheduled[slack] -= w.mismatch[slack].real
+    state.at_limit[slack], state.kind[slack] = state.next_limit[slack], PQ
+    for k in range(len(state.bus)):
+        if state.live[k] and state.bus[k] == slack:
+            state.power[k] -= state.mismatch[slack].real
+            state.scheduled[slack] -= state.mismatch[slack].real
             break
-    for i in w.buses:
-        if w.kind[i] == PV and w.island[i] == w.island[slack]:
-            w.kind[i] = SLACK
+    for i in state.buses:
+        if state.kind[i] == PV and state.island[i] == state.island[slack]:
+            state.kind[i] = SLACK
             return True
-    w.limited_slack[0] = slack
+    state.limited_slack[0] = slack
     return False
 
 
 @kernel
-def turn_back(w: QLimitState, buses: Ints, island: Ints, voltage: Complexes) -> None:
+def restore_slack_angles(state: QLimitState, buses: Ints, island: Ints, voltage: Complexes) -> None:
     """Turn each island whose slack has given up its role, so that it has its own angle again.
 
     `buses` are the watch's, as `island` and `voltage` number them.
     """
-    for k, slack in enumerate(w.buses):
-        if w.was_slack[slack] and w.kind[slack] != SLACK:
-            turn = turn_to(w.va[slack], voltage[buses[k]])
+    for k, slack in enumerate(state.buses):
+        if state.was_slack[slack] and state.kind[slack] != SLACK:
+            rotation = rotation_to(state.va[slack], voltage[buses[k]])
             for i in range(len(voltage)):
-                if island[i] == w.island[slack]:
-                    voltage[i] *= turn
+                if island[i] == state.island[slack]:
+                    voltage[i] *= rotation
 
 
 @inlined
-def turn_to(angle: float, voltage: complex) -> complex:
-    turn = complex(np.cos(angle), np.sin(angle)) * voltage.conjugate()
-    return scaled(turn, 1.0 / np.sqrt(squared(turn)))
+def rotation_to(angle: float, voltage: complex) -> complex:
+    rotation = complex(np.cos(angle), np.sin(angle)) * voltage.conjugate()
+    return scaled(rotation, 1.0 / np.sqrt(squared(rotation)))

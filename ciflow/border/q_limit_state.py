@@ -9,7 +9,7 @@ from ciflow.compiled.ref import ref
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
 
-_MARGIN_MVAR = 5e-6  # MATPOWER's opf.violation
+_Q_TOLERANCE_MVAR = 5e-6  # MATPOWER's opf.violation
 
 
 class QLimitRules(NamedTuple):
@@ -23,8 +23,8 @@ class QLimitState(NamedTuple):
     """The generators and their buses, as the rules see them. Those touch only `buses`."""
 
     rules: QLimitRules
-    margin: float
-    buses: Annotated[Ints, "held"]
+    q_tolerance: float
+    buses: Annotated[Ints, "gen_bus"]
     # Those of the point that is being solved.
     kind: Annotated[Bytes, "node"]
     v_set: Annotated[Floats, "node"]
@@ -33,8 +33,8 @@ class QLimitState(NamedTuple):
     mismatch: Annotated[Complexes, "node"]
     at_limit: Annotated[Sides, "node"]
     power: Annotated[Complexes, "gen"]
-    # Those of the grid. `stated` are the kinds before any control has changed them.
-    stated: Annotated[Bytes, "node"]
+    # Those of the grid. `original_kind` are the kinds before any control has changed them.
+    original_kind: Annotated[Bytes, "node"]
     island: Annotated[Ints, "node"]
     va: Annotated[Floats, "node"]
     bus: Annotated[Ints, "gen"]
@@ -47,7 +47,7 @@ class QLimitState(NamedTuple):
     low: Annotated[Floats, "node"]
     high: Annotated[Floats, "node"]
     output: Annotated[Floats, "node"]  # The Q that a bus's units give.
-    wanted: Annotated[Sides, "node"]
+    next_limit: Annotated[Sides, "node"]
     releases: Annotated[Ints, "node"]
     slacks: Annotated[Ints, "node"]  # How many each island has.
     limited_slack: Annotated[Ints, "1"]  # The slack bus, after NO_PV_BUS.
@@ -78,7 +78,7 @@ def _blank_state(network: Network, rules: QLimitRules, nodes: Ints) -> QLimitSta
     bus = nodes.searchsorted(gens.bus)
     return QLimitState(
         rules=rules._replace(spare_slack=rules.spare_slack or not network.matpower_rules),
-        margin=_MARGIN_MVAR / network.base_mva,
+        q_tolerance=_Q_TOLERANCE_MVAR / network.base_mva,
         buses=np.bincount(bus).nonzero()[0],
         kind=np.zeros(size, np.uint8),
         v_set=np.zeros(size),
@@ -87,7 +87,7 @@ def _blank_state(network: Network, rules: QLimitRules, nodes: Ints) -> QLimitSta
         mismatch=np.zeros(size, np.complex128),
         at_limit=np.zeros(size, np.int8),
         power=np.zeros(len(bus), np.complex128),
-        stated=network.equations.kind[nodes],
+        original_kind=network.equations.kind[nodes],
         island=network.island[nodes],
         va=network.buses.va[nodes],
         bus=bus,
@@ -99,7 +99,7 @@ def _blank_state(network: Network, rules: QLimitRules, nodes: Ints) -> QLimitSta
         low=np.empty(size),
         high=np.empty(size),
         output=np.empty(size),
-        wanted=np.zeros(size, np.int8),
+        next_limit=np.zeros(size, np.int8),
         releases=np.zeros(size, np.int64),
         slacks=np.zeros(size, np.int64),
         limited_slack=np.zeros(1, np.int64),

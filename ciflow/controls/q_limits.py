@@ -87,39 +87,39 @@ class QLimitLoop(Loop):
     def name(self, control: int) -> str:
         return "Q limits"
 
-    def wanted(self) -> Array:
+    def next_limits(self) -> Array:
         """The limits that the buses should be held at, given the converged state."""
-        q_limit_rules.find_wanted(self.limit_state)
-        return self.limit_state.wanted.copy()
+        q_limit_rules.find_next_limits(self.limit_state)
+        return self.limit_state.next_limit.copy()
 
     def check(self, probe: Probe) -> bool:
         return self.raise_unless_feasible(q_limit_rules.check(self.limit_state)) == CHANGED
 
-    def hold(self, wanted: Array) -> None:
+    def hold(self, next_limit: Array) -> None:
         """Put the buses at these limits: +1 upper, -1 lower, 0 none."""
-        self.limit_state.wanted[:] = wanted
+        self.limit_state.next_limit[:] = next_limit
         self.raise_unless_feasible(q_limit_rules.hold(self.limit_state))
 
     def finish(self) -> None:
-        q_limit_rules.turn_back(
+        q_limit_rules.restore_slack_angles(
             self.limit_state, self.limit_state.buses, self.limit_state.island, self.state.voltage
         )
 
-    def raise_unless_feasible(self, finding: int) -> int:
+    def raise_unless_feasible(self, status: int) -> int:
         network, limit_state = self.state.network, self.limit_state
-        if finding == CYCLING:
-            stuck = limit_state.buses[
+        if status == CYCLING:
+            cycling = limit_state.buses[
                 limit_state.releases[limit_state.buses] > q_limit_rules.MOST_RELEASES
             ]
             raise Infeasible(
-                f"the units at {network.describe_buses(stuck)} can neither hold their "
+                f"the units at {network.describe_buses(cycling)} can neither hold their "
                 "set-point within their Q limits nor settle at a limit: the grid is at or past "
                 "its loadability with Q limits"
             )
-        if finding == NO_PV_BUS:
+        if status == NO_PV_BUS:
             slack = network.describe_bus(int(limit_state.limited_slack[0]))
             raise Infeasible(
                 f"the slack at {slack} is past its Q limit, and every other "
                 "generator is at its own: no unit is left to hold a voltage"
             )
-        return finding
+        return status

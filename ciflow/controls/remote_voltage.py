@@ -9,7 +9,7 @@ import numpy as np
 from ciflow.border.gen_regulator import GenRegulator, with_live_units
 from ciflow.border.lookup import find_bus, find_gens, require, require_finite
 from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Terms
-from ciflow.border.q_limit_rules import MARGIN_PU, MOST_RELEASES
+from ciflow.border.q_limit_rules import MOST_RELEASES, VM_TOLERANCE_PU
 from ciflow.border.targets import Targets
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.compiled.jit import shared
@@ -203,7 +203,7 @@ class RemoteLoop(GenRegulator):
 
     def _is_misplaced(self, error: Floats) -> Bools:
         can_move = self.held & ~self._settled & (self.lower < self.upper)
-        is_misplaced: Bools = can_move & (self.side() * error > MARGIN_PU)
+        is_misplaced: Bools = can_move & (self.side() * error > VM_TOLERANCE_PU)
         return is_misplaced
 
     def _refuse_the_powerless(self, live: Bools) -> None:

@@ -141,7 +141,7 @@ class StartAttempt:
         self._looks_ordinary = outcome == SOLVED
         return limits.raise_unless_feasible(outcome) if limits else outcome
 
-    def prepare_call(self, bands: Bands = NO_BANDS) -> one_call.Call:
+    def prepare_call(self, bands: Bands = NO_BANDS) -> one_call.CallArguments:
         assert self.algorithm.formulation is not None
         return one_call.prepare_call(
             self.state,
@@ -152,13 +152,13 @@ class StartAttempt:
             timed=self.options.timed,
         )
 
-    def _in_one_call(self, limit_state: QLimitState | None) -> tuple[int, one_call.Call]:
+    def _in_one_call(self, limit_state: QLimitState | None) -> tuple[int, one_call.CallArguments]:
         call = self.prepare_call()
         outcome = one_call.solve_in_one_call(call, limit_state)
         one_call.add_to_record(call.log, self.record)
         return outcome, call
 
-    def take_factors(self, call: one_call.Call) -> None:
+    def take_factors(self, call: one_call.CallArguments) -> None:
         """Let `newton` be as it would after taking the call's last step."""
         newton = self.new_newton()
         if call.log[one_call.LAST_STEPS] and not self.border:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.border.q_limit_rules import MARGIN_PU
+from ciflow.border.q_limit_rules import VM_TOLERANCE_PU
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
 from ciflow.compiled.jit import kernel, merged
 from ciflow.formulations.current_injection import CALCULATED
@@ -36,7 +36,7 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
             branches.from_bus, branches.to_bus, ports, np.where(grounded, 1, state.voltage)
         )
         tested &= ~grounded
-    is_past = (state.at_limit * (np.abs(state.voltage) - state.v_set) > MARGIN_PU).any()
+    is_past = (state.at_limit * (np.abs(state.voltage) - state.v_set) > VM_TOLERANCE_PU).any()
     if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0 and not is_past):
         return lowest < _DEAD
     # Plants have set-points too. Any other control would only hide what the voltages do.

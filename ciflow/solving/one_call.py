@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from ciflow.border.protocol import Bands
-from ciflow.border.q_limit_rules import check, is_past_set_point, turn_back
+from ciflow.border.q_limit_rules import check, is_past_set_point, restore_slack_angles
 from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled import stopwatch
 from ciflow.compiled.arrays import Bytes, Complexes, Floats, Ints, copy_into
@@ -26,7 +26,7 @@ from ciflow.statuses import CHANGED, NO_SOLUTION, OUT_OF_BAND, SOLVED, SUSPECT, 
 LENGTH, ITERATIONS, ROUNDS, LAST_STEPS, ASSEMBLY, FACTORISATION, HEAD = range(7)
 
 
-class Call(NamedTuple):
+class CallArguments(NamedTuple):
     """To the formulations, this is a Point."""
 
     pattern: Pattern
@@ -61,9 +61,9 @@ def prepare_call(
     stopping: StoppingRule,
     bands: Bands,
     timed: bool,
-) -> Call:
+) -> CallArguments:
     """The call works on the state's own arrays."""
-    call = Call(
+    call = CallArguments(
         pattern=state.pattern,
         admittance=state.admittance,
         row_norm=state.row_norm,
@@ -100,12 +100,12 @@ def add_to_record(log: Floats, record: Record) -> None:
 
 
 @kernel
-def solve_in_one_call(call: Call, limit_state: QLimitState | None) -> int:
+def solve_in_one_call(call: CallArguments, limit_state: QLimitState | None) -> int:
     log = call.log
     for k in range(HEAD):
         log[k] = 0.0
-    finding = CHANGED
-    while finding == CHANGED:
+    status = CHANGED
+    while status == CHANGED:
         outcome = _iterate(call)
         if outcome != SOLVED:
             return outcome
@@ -114,14 +114,14 @@ def solve_in_one_call(call: Call, limit_state: QLimitState | None) -> int:
         for k in range(len(bands.bus)):
             if not bands.low[k] <= np.sqrt(squared(call.voltage[bands.bus[k]])) <= bands.high[k]:
                 return OUT_OF_BAND
-        finding = SOLVED
+        status = SOLVED
         if limit_state is not None:
-            finding = check(limit_state)
-    if finding != SOLVED:
-        return finding
+            status = check(limit_state)
+    if status != SOLVED:
+        return status
     is_ordinary = looks_ordinary(call.from_bus, call.to_bus, call.two_ports, call.voltage)
     if limit_state is not None:
-        turn_back(limit_state, limit_state.buses, limit_state.island, call.voltage)
+        restore_slack_angles(limit_state, limit_state.buses, limit_state.island, call.voltage)
         for i in limit_state.buses:
             is_ordinary &= not is_past_set_point(
                 limit_state.at_limit[i], call.voltage[i], call.v_set[i]

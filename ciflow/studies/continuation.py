@@ -159,7 +159,7 @@ class Continuation:
         for _ in range(6):
             if not attempt.iterate():
                 return None
-            wanted = self._limits.wanted() if self._limits else state.at_limit
+            wanted = self._limits.next_limits() if self._limits else state.at_limit
             if (wanted == state.at_limit).all() or (
                 insist and (state.at_limit != last.at_limit).any()
             ):

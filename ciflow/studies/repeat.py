@@ -12,7 +12,7 @@ from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
 from ciflow.controls.q_limits import limits_among, under_q_limits
 from ciflow.formulations.state import State
-from ciflow.solving.one_call import Call, solve_in_one_call
+from ciflow.solving.one_call import CallArguments, solve_in_one_call
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.solving.starts import hold_set_points
@@ -30,7 +30,7 @@ from ciflow.studies.rows.input_map import (
 )
 
 
-class Limited(NamedTuple):
+class QLimitArrays(NamedTuple):
     """The arrays of a state that Q limits change."""
 
     kind: Bytes
@@ -39,7 +39,7 @@ class Limited(NamedTuple):
     gen_power: Complexes
 
 
-class Restart(NamedTuple):
+class InitialState(NamedTuple):
     """What each run begins with, and one lane to schedule its row in."""
 
     mapping: InputMap
@@ -77,7 +77,7 @@ class Repeater:
             )
         self.call, network = attempt.prepare_call(bands), state.network
         self.log, mapping = self.call.log, map_inputs(network, inputs, state.q_limited)
-        restart = Restart(
+        initial = InitialState(
             mapping=mapping,
             kind=network.equations.kind,
             va=network.buses.va,
@@ -85,11 +85,11 @@ class Repeater:
             buses=np.empty((*mapping.base.shape, 1)),
             gen_power=state.gen_power[None],
         )
-        self.restart = ref(restart)
+        self.initial = ref(initial)
 
-    def run(self, start: Complexes, values: Floats, is_ready: bool = False) -> int:
-        """SOLVED only at an operating point. A start that `is_ready` has the set-points."""
-        if not begin_row(self.restart, self.call, self.limit_state, start, values, is_ready):
+    def run(self, start: Complexes, values: Floats, has_set_points: bool = False) -> int:
+        """SOLVED only at an operating point. A start that `has_set_points` has the set-points."""
+        if not begin_row(self.initial, self.call, self.limit_state, start, values, has_set_points):
             return NO_SOLUTION
         outcome = solve_in_one_call(self.call, self.limit_state)
         if outcome != SUSPECT:
@@ -98,8 +98,8 @@ class Repeater:
         self.attempt.converged = True
         return SOLVED if self.attempt.is_operating_point() else NO_SOLUTION
 
-    def limited(self) -> Limited:
-        return Limited(
+    def limited(self) -> QLimitArrays:
+        return QLimitArrays(
             kind=self.state.kind.copy(),
             at_limit=self.state.at_limit.copy(),
             scheduled=self.state.scheduled.copy(),
@@ -108,7 +108,7 @@ class Repeater:
 
 
 def solved_state(
-    applier: Applier, values: Floats, voltage: Complexes, limited: Limited | None
+    applier: Applier, values: Floats, voltage: Complexes, limited: QLimitArrays | None
 ) -> State:
     """The whole state of a solution, from the little that was kept of it."""
     network = applier.network_at(values)
@@ -122,30 +122,41 @@ def solved_state(
 
 @kernel
 def begin_row(
-    r: Restart,
-    call: Call,
+    initial: InitialState,
+    call: CallArguments,
     limit_state: QLimitState | None,
     start: Complexes,
     values: Floats,
-    is_ready: bool,
+    has_set_points: bool,
 ) -> bool:
     """False if a value or the start is unusable."""
-    if len(values) != len(r.mapping.is_set_point) or len(start) != len(call.voltage):
+    if len(values) != len(initial.mapping.is_set_point) or len(start) != len(call.voltage):
         raise TypeError("the values or the start are not of this grid's size")
     is_usable = True
     for k in range(len(values)):
-        is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~r.mapping.is_set_point[k])
-    schedule_rows(r.mapping, values[None, :], (np.int64(0),), r.live, r.buses, r.gen_power)
-    _take_schedule(r.buses, call)
-    copy_into(call.kind, r.kind)
+        is_usable &= (abs(values[k]) < np.inf) & (
+            (values[k] > 0) | ~initial.mapping.is_set_point[k]
+        )
+    schedule_rows(
+        initial.mapping,
+        values[None, :],
+        (np.int64(0),),
+        initial.live,
+        initial.buses,
+        initial.gen_power,
+    )
+    _take_schedule(initial.buses, call)
+    copy_into(call.kind, initial.kind)
     copy_into(call.voltage, start)
     if limit_state is not None:
         begin(limit_state)
-    return is_usable and (is_ready or hold_set_points(call.kind, call.v_set, r.va, call.voltage))
+    return is_usable and (
+        has_set_points or hold_set_points(call.kind, call.v_set, initial.va, call.voltage)
+    )
 
 
 @inlined
-def _take_schedule(buses: Floats, call: Call) -> None:
+def _take_schedule(buses: Floats, call: CallArguments) -> None:
     for i in range(len(call.v_set)):
         call.scheduled[i] = complex(buses[P, i, 0], buses[Q, i, 0])
         call.v_set[i] = buses[V_SET, i, 0]

@@ -28,10 +28,10 @@ from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
-from ciflow.studies.batches.chord import Chord, as_the_lanes_have
+from ciflow.studies.batches.base_case import BaseCase, BaseCaseSolver, LaneSettings
+from ciflow.studies.batches.chord import ChordSolver, with_remote_units_as_pq
 from ciflow.studies.batches.chunk import Chunk, Controlled
-from ciflow.studies.batches.reference import LaneSettings, Reference, References
-from ciflow.studies.batches.scenarios import Job
+from ciflow.studies.batches.row_setup import ChunkArrays
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
 from ciflow.studies.rows.input_map import InputMap, map_inputs, moves_on_curves
@@ -40,7 +40,7 @@ from ciflow.studies.rows.outages import solve_with_what_is_left
 # Fewer rows of a grid are solved sooner one by one than the lanes are laid out.
 _FEWEST_IN_LANES = 4
 # Among rows whose loading differs by less than this share, the outages count for more.
-_ALIKE = 0.02
+_SAME_LEVEL = 0.02
 _IN_LANES = QLimits, DistributedSlack, RemoteVoltage, CurveControl
 
 
@@ -54,23 +54,23 @@ class Batch:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
         self.q_limited = limits_among(options.controls) is not None
         self.orderings = Orderings(search.workspace)
-        self._references = references = References(self.grid, options)
-        self._prepared: _Prepared | None = None
-        self._stand_ins = candidates(self.grid) if new_slack else np.empty(0, np.int64)
-        search = references.search(self.grid, self.algorithm, search.workspace)
+        self._base_case_solver = solver = BaseCaseSolver(self.grid, options)
+        self._mapped: _MappedInputs | None = None
+        self._backup_slacks = candidates(self.grid) if new_slack else np.empty(0, np.int64)
+        search = solver.search(self.grid, self.algorithm, search.workspace)
         # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
-        base = search.attempt(references.options, search.start("estimate"))
-        self.start: Complexes | None = base.state.voltage
-        self.carries_settings = bool(base.carried())
-        self._own: Reference | None = None
+        attempt = search.attempt(solver.options, search.start("estimate"))
+        self.start: Complexes | None = attempt.state.voltage
+        self.carries_settings = bool(attempt.carried())
+        self._base_case: BaseCase | None = None
         with suppress(CaseError):
-            base = search.solve(references.options)
-        if base.converged and not base.low_voltage:
-            warn_of_units_past_limits(base)
-            self.start = base.state.voltage
-            self._own = references.of(base) if self._lanes_know_all() else None
+            attempt = search.solve(solver.options)
+        if attempt.converged and not attempt.low_voltage:
+            warn_of_units_past_limits(attempt)
+            self.start = attempt.state.voltage
+            self._base_case = solver.of(attempt) if self._lanes_model_all() else None
 
-    def _lanes_know_all(self) -> bool:
+    def _lanes_model_all(self) -> bool:
         """Whether they can do all that the controls and the grid's devices do."""
         return all(
             isinstance(each, _IN_LANES) for each in (*self.options.controls, *self.grid.devices)
@@ -83,7 +83,7 @@ class Batch:
     def on(self, grid: Network) -> "Batch":
         """For a variant of the network. Wiring that has been seen is not ordered again."""
         other = copy.copy(self)
-        other.grid, other._own, other._prepared = grid, None, None
+        other.grid, other._base_case, other._mapped = grid, None, None
         is_alike = grid.wiring is self.grid.wiring and (grid.supplied <= self.grid.supplied).all()
         other.start = self.start if is_alike else None
         return other
@@ -105,8 +105,8 @@ class Batch:
         self, network: Network, options: Options, workspace: Workspace, chunk: Chunk, row: int
     ) -> StartAttempt | None:
         """One row by full Newton steps. None if it fails."""
-        if len(self._stand_ins):
-            network = with_new_slacks(network, self._stand_ins)
+        if len(self._backup_slacks):
+            network = with_new_slacks(network, self._backup_slacks)
         if not network.supplied.any():
             chunk.fail(row, NO_SLACK)
             return None
@@ -122,14 +122,14 @@ class Batch:
         return replace(self.options, start="estimate" if start is None else start, retry=True)
 
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
-        if not self._lanes_know_all() or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
+        if not self._lanes_model_all() or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
             return False
         return not (self.q_limited and moves_on_curves(self.grid, rows.inputs))
 
     def _finish(
         self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
-        options, applier = self.options_from(self.start), self._prepared_for(rows.inputs).applier
+        options, applier = self.options_from(self.start), self._map(rows.inputs).applier
         for row in np.flatnonzero(~solved).tolist():
             network = applier.network_at(rows.values[row], rows.outage(row))
             self.solve_alone(network, options, workspace, chunk, row)
@@ -137,57 +137,59 @@ class Batch:
     def _solve_in_lanes(
         self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
     ) -> None:
-        prepared = self._prepared_for(rows.inputs)
-        level = prepared.level(rows.values)
-        if (reference := self._reference_for(rows, level, workspace)) is None:
+        mapped = self._map(rows.inputs)
+        load_level = mapped.load_level(rows.values)
+        if (base_case := self._base_case_for(rows, load_level, workspace)) is None:
             return
-        network, mapping = prepared.for_lanes(reference.regulation)
+        network, mapping = mapped.for_lanes(base_case.regulation)
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
-        job = prepared.job(rows, reference, chunk, solved)
-        queue, follows = _queue(network, job.outages, level, reference.voltage)
-        Chord(network, mapping, job, workspace, self.options, reference, follows).solve(queue)
-        if len(self._stand_ins):
-            at_stand_ins = chunk.voltage.real[:, network.gens.bus[self._stand_ins]]
-            solved &= ~np.isnan(at_stand_ins).any(axis=1)
-        self._note_settings(rows, job, chunk, reference)
+        arrays = mapped.arrays(rows, base_case, chunk, solved)
+        queue, moves_start = _row_order(network, arrays.outages, load_level, base_case.voltage)
+        ChordSolver(
+            network, mapping, arrays, workspace, self.options, base_case, moves_start
+        ).solve(queue)
+        if len(self._backup_slacks):
+            at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
+            solved &= ~np.isnan(at_backups).any(axis=1)
+        self._store_settings(rows, arrays, chunk, base_case)
 
-    def _reference_for(
-        self, rows: RowSet[Inputs], level: Floats, workspace: Workspace
-    ) -> Reference | None:
-        if self._own and abs(level.min()) <= _ALIKE:
-            return self._own
-        first = self._prepared_for(rows.inputs).applier.network_at(rows.values[level.argmin()])
-        return self._references.rough(first, workspace, self.start) or self._own
+    def _base_case_for(
+        self, rows: RowSet[Inputs], load_level: Floats, workspace: Workspace
+    ) -> BaseCase | None:
+        if self._base_case and abs(load_level.min()) <= _SAME_LEVEL:
+            return self._base_case
+        first = self._map(rows.inputs).applier.network_at(rows.values[load_level.argmin()])
+        return self._base_case_solver.approximate(first, workspace, self.start) or self._base_case
 
-    def _note_settings(
-        self, rows: RowSet[Inputs], job: Job, chunk: Chunk, reference: Reference
+    def _store_settings(
+        self, rows: RowSet[Inputs], arrays: ChunkArrays, chunk: Chunk, base_case: BaseCase
     ) -> None:
-        for row in np.flatnonzero(job.solved).tolist() if reference.settings else ():
+        for row in np.flatnonzero(arrays.solved).tolist() if base_case.settings else ():
             settings = LaneSettings(
-                reference=reference,
+                base_case=base_case,
                 base_mva=self.grid.base_mva,
                 voltage=chunk.voltage[row],
-                power=job.dispatch.power[row],
-                at_limit=job.dispatch.at_limit[row],
+                power=arrays.dispatch.power[row],
+                at_limit=arrays.dispatch.at_limit[row],
                 gens_out=rows.outage(row).gens,
-                stated=job.stated[row],
+                stated=arrays.stated[row],
             )
             chunk.controlled[row] = Controlled(
                 settings,
                 live_converters=self.grid.live_converters,
-                inverters=reference.curves.units if reference.curves else None,
+                inverters=base_case.curves.units if base_case.curves else None,
             )
 
-    def _prepared_for(self, inputs: Inputs) -> "_Prepared":
+    def _map(self, inputs: Inputs) -> "_MappedInputs":
         """A study's chunks all have the same inputs."""
-        prepared = self._prepared
-        if prepared is None or prepared.applier.inputs is not inputs:
-            prepared = self._prepared = _Prepared(self.grid, inputs, self.q_limited)
-        return prepared
+        mapped = self._mapped
+        if mapped is None or mapped.applier.inputs is not inputs:
+            mapped = self._mapped = _MappedInputs(self.grid, inputs, self.q_limited)
+        return mapped
 
 
-class _Prepared:
+class _MappedInputs:
     """What follows from a grid and its inputs, whatever the values."""
 
     def __init__(self, grid: Network, inputs: Inputs, q_limited: bool) -> None:
@@ -199,7 +201,7 @@ class _Prepared:
             return self.as_solved, self.mapping
         known, key = self._for_lanes, regulation.gens.tobytes()
         if known is None or known[0] != key:
-            network = as_the_lanes_have(self.as_solved, regulation)
+            network = with_remote_units_as_pq(self.as_solved, regulation)
             mapping = map_inputs(network, self.applier.inputs, self._q_limited)
             known = self._for_lanes = key, network, mapping
         return known[1], known[2]
@@ -226,28 +228,30 @@ class _Prepared:
         )
 
     @cached_property
-    def _own_level(self) -> float:
+    def _stated_level(self) -> float:
         mapping, given = self.mapping, self.mapping.column >= 0
         own = np.nan_to_num(mapping.stated[given] / mapping.scale[given])
         return float(np.sum(self._weight[mapping.column[given]] * own))
 
-    def level(self, values: Floats) -> Floats:
+    def load_level(self, values: Floats) -> Floats:
         """How far each row's loading is from the grid's own, as a share of the highest.
 
         The sign is such that the rows begin near the grid's own.
         """
-        level: Floats = np.einsum("ij,j->i", values, self._weight)
-        highest = max(float(np.abs(level).max()), abs(self._own_level), 1e-300)
-        level = (level - self._own_level) / highest
-        return level if abs(level.min()) < abs(level.max()) else -level
+        load_level: Floats = np.einsum("ij,j->i", values, self._weight)
+        highest = max(float(np.abs(load_level).max()), abs(self._stated_level), 1e-300)
+        load_level = (load_level - self._stated_level) / highest
+        return load_level if abs(load_level.min()) < abs(load_level.max()) else -load_level
 
-    def job(self, rows: RowSet[Inputs], reference: Reference, chunk: Chunk, solved: Bools) -> Job:
+    def arrays(
+        self, rows: RowSet[Inputs], base_case: BaseCase, chunk: Chunk, solved: Bools
+    ) -> ChunkArrays:
         assert chunk.dispatch is not None
         network, stated = self.as_solved, np.empty((len(rows), 0), np.complex128)
-        if len(demands := reference.inverters.demand):
+        if len(demands := base_case.inverters.demand):
             applier = Applier(network, rows.inputs, self._q_limited)
             stated = 0.0 - applier.demand_power(rows.values).take(demands, axis=1)
-        return Job(
+        return ChunkArrays(
             values=rows.values,
             stated=stated,
             outages=rows.packed_outages(len(network.two_ports), len(network.gens.bus)),
@@ -257,16 +261,16 @@ class _Prepared:
         )
 
 
-def _queue(
-    network: Network, outages: Outages, level: Floats, voltage: Complexes
+def _row_order(
+    network: Network, outages: Outages, load_level: Floats, voltage: Complexes
 ) -> tuple[Ints, bool]:
     """An order that keeps like rows together, and whether they then change little by little."""
     if not len(outages.branches) + len(outages.gens):
-        return np.argsort(level, kind="stable"), True
-    level = np.floor((level - level.min()) / _ALIKE)
+        return np.argsort(load_level, kind="stable"), True
+    load_level = np.floor((load_level - load_level.min()) / _SAME_LEVEL)
     # Outages that lose about the same power take about as many steps.
     lost = _lost_power(network, outages, voltage)
-    return np.lexsort((np.where(level % 2, -lost, lost), level)), bool(level.any())
+    return np.lexsort((np.where(load_level % 2, -lost, lost), load_level)), bool(load_level.any())
 
 
 def _lost_power(network: Network, outages: Outages, voltage: Complexes) -> Floats:

@@ -23,26 +23,26 @@ from ciflow.solving.options import Options
 from ciflow.sparse.block_lu import factorise_in_order
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
-from ciflow.studies.batches.droop import droop_for
-from ciflow.studies.batches.groups import Work, solve_groups
-from ciflow.studies.batches.lanes import Grid, Lanes
-from ciflow.studies.batches.plants import plants_for, shared_pulls
-from ciflow.studies.batches.reference import Reference
-from ciflow.studies.batches.rounds import Signals
-from ciflow.studies.batches.scenarios import Job, Source
-from ciflow.studies.batches.sharing import Sharing
+from ciflow.studies.batches.base_case import BaseCase
+from ciflow.studies.batches.distributed_slack import SlackDistribution
+from ciflow.studies.batches.inverter_curves import inverter_lanes
+from ciflow.studies.batches.iteration import ChordState, solve_queue
+from ciflow.studies.batches.lanes import Lanes, SharedSystem
+from ciflow.studies.batches.q_limits import QLimitForecast
+from ciflow.studies.batches.remote_voltage import remote_lanes, shared_entries
+from ciflow.studies.batches.row_setup import ChunkArrays, Topology
 from ciflow.studies.rows.input_map import InputMap
 
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
-_LAST_STEP = 30
+_STEP_TOLERANCES = 30
 
 
-class Chord:
+class ChordSolver:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
     Of the controls, the lanes know Q limits, a distributed slack, remote regulation and inverters'
-    curves. The network must be `as_the_lanes_have` it. If the start `follows` the solutions, rows
+    curves. The network must be `with_remote_units_as_pq` it. If the start `moves_start` the solutions, rows
     should change little by little.
     """
 
@@ -50,13 +50,13 @@ class Chord:
         self,
         network: Network,
         mapping: InputMap,
-        job: Job,
+        arrays: ChunkArrays,
         workspace: Workspace,
         options: Options,
-        reference: Reference,
-        follows: bool,
+        base_case: BaseCase,
+        moves_start: bool,
     ) -> None:
-        self._reference = reference
+        self._base_case = base_case
         self._network, self._workspace, self._tolerance = network, workspace, options.tolerance
         self._order = workspace.lu.structure.order.astype(np.int64)
         self._position = np.empty_like(self._order)
@@ -66,32 +66,32 @@ class Chord:
         rules = limits.rules() if limits else QLimitRules()
         self._limit_states = tuple(detached_limit_state(network, rules) for _ in range(LANES))
         mapping = mapping.in_order(self._order, self._position)
-        sharing = self._sharing(options)  # It changes the kinds that the others take.
-        self._shared_kind = np.where(reference.at_limit, PQ, self._kind).astype(np.uint8)
-        self._plants = plants_for(reference.regulation, self._position, self._tolerance)
-        self._pulls = shared_pulls(reference.regulation)
-        work = Work(
+        distribution = self._distribution(options)  # It changes the kinds that the others take.
+        self._shared_kind = np.where(base_case.at_limit, PQ, self._kind).astype(np.uint8)
+        self._remote = remote_lanes(base_case.regulation, self._position, self._tolerance)
+        self._remote_entries = shared_entries(base_case.regulation)
+        state = ChordState(
             lanes=self._lanes(len(mapping.base)),
-            source=self._source(mapping, has_outages=len(job.outages.branches) > 0),
-            sharing=sharing,
-            signals=self._signals(),
-            plants=self._plants,
-            droop=droop_for(reference.inverters, self._position),
-            job=job,
-            anchor=np.empty(len(self._order), np.complex128),
-            follows=follows,
-            last_step=max(_LAST_STEP * self._tolerance, 1e-11),
-            finding=np.empty(LANES, np.int64),
+            topology=self._topology(mapping, has_outages=len(arrays.outages.branches) > 0),
+            distribution=distribution,
+            forecast=self._forecast(),
+            remote=self._remote,
+            inverters=inverter_lanes(base_case.inverters, self._position),
+            arrays=arrays,
+            start=np.empty(len(self._order), np.complex128),
+            moves_start=moves_start,
+            step_tolerance=max(_STEP_TOLERANCES * self._tolerance, 1e-11),
+            status=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
         )
-        self._work = ref(work)
+        self._state = ref(state)
 
     def solve(self, queue: Ints) -> None:
         """Solve the rows of `queue` in its order, which should keep like rows together."""
-        anchor = self._work.anchor
-        anchor[:] = self._reference.voltage[self._order]
-        while len(queue) and self._factorise(anchor[self._position]):
-            queue = queue[solve_groups(self._work, self._limit_states, queue) :]
+        start = self._state.start
+        start[:] = self._base_case.voltage[self._order]
+        while len(queue) and self._factorise(start[self._position]):
+            queue = queue[solve_queue(self._state, self._limit_states, queue) :]
 
     def _factorise(self, voltage: Complexes) -> bool:
         """Every bus keeps its columns, so that a change of its kind changes its row alone."""
@@ -99,66 +99,68 @@ class Chord:
         point.kind.fill(PQ)
         point.evaluate()
         POLAR.assemble(point, self._workspace.tangents, lu.blocks, np.empty_like(voltage))
-        _hold_rows(point.pattern.indptr, self._shared_kind, lu.blocks)
-        np.add.at(lu.blocks[:, 1], self._network.wiring.link_entries, 1j * self._pulls)
+        _fix_unknowns(point.pattern.indptr, self._shared_kind, lu.blocks)
+        np.add.at(lu.blocks[:, 1], self._network.wiring.link_entries, 1j * self._remote_entries)
         is_safe = factorise_in_order(lu.factors, np.zeros_like(voltage), np.empty_like(voltage))
-        return is_safe or len(self._pulls) > 0  # Those are large on purpose.
+        return is_safe or len(self._remote_entries) > 0  # Those are large on purpose.
 
     def _lanes(self, quantities: int) -> Lanes:
         equations, factors = self._network.equations, self._workspace.lu.factors
         size, fill, kind = len(self._order), len(factors.lower), self._shared_kind[self._order]
-        plants, first_unit = self._plants, np.full(size, -1)
-        next_unit = np.empty(len(plants.at), np.int64)
-        for unit, i in enumerate(plants.at.tolist()):
+        remote, first_unit = self._remote, np.full(size, -1)
+        next_unit = np.empty(len(remote.unit_position), np.int64)
+        for unit, i in enumerate(remote.unit_position.tolist()):
             next_unit[unit], first_unit[i] = first_unit[i], unit
-        grid = Grid(
+        shared = SharedSystem(
             position=self._position,
-            held=self._position[self._gen_buses],
+            gen_position=self._position[self._gen_buses],
             admittance=equations.admittance[factors.structure.a_block],
-            free=np.column_stack((kind <= PV, kind == PQ)).astype(float),
-            per_allowed=1 / allowed_mismatches(self._tolerance, equations.row_norm[self._order]),
+            has_equation=np.column_stack((kind <= PV, kind == PQ)).astype(float),
+            per_tolerance=1 / allowed_mismatches(self._tolerance, equations.row_norm[self._order]),
             factors=factors,
             first_unit=first_unit,
             next_unit=next_unit,
-            pulled=plants.target.repeat(np.diff(plants.regulation.ptr)),
-            pull=self._pulls,
+            regulated=remote.regulated.repeat(np.diff(remote.regulation.ptr)),
+            remote_entry=self._remote_entries,
         )
-        room = _room(
-            data=(quantities, size),
+        storage = _allocate(
+            schedule=(quantities, size),
             voltage=(size, 2),
             step=(size, 2),
-            pull=(len(next_unit),),
-            droop=(size if len(self._reference.inverters.bus) else 0, 2),
-            admittance=(len(grid.admittance), 2),
-            free=(size, 2),
+            remote_entry=(len(next_unit),),
+            inverter_slope=(size if len(self._base_case.inverters.bus) else 0, 2),
+            admittance=(len(shared.admittance), 2),
+            has_equation=(size, 2),
             lower=(fill, 4),
             pivots=(size, 4),
             upper=(fill, 4),
             row=(size, 4),
         )
-        room["droop"].fill(0.0)
-        return Lanes(grid=grid, marks=np.zeros(size, np.uint8), is_exact=np.zeros(1, bool), **room)
+        storage["inverter_slope"].fill(0.0)
+        return Lanes(
+            shared=shared, flags=np.zeros(size, np.uint8), is_double=np.zeros(1, bool), **storage
+        )
 
-    def _source(self, mapping: InputMap, has_outages: bool) -> Source:
+    def _topology(self, mapping: InputMap, has_outages: bool) -> Topology:
         network, size = self._network, len(self._order)
         branches, gens, live = network.branches, network.gens, network.live_branches
-        is_bridge, places = live[:0], network.wiring.entries[:0]
+        is_bridge, entries = live[:0], network.wiring.entries[:0]
         if has_outages:
             is_bridge = find_bridges(size, branches.from_bus, branches.to_bus, live)
-            places = self._places()[network.wiring.entries]
-        return Source(
+            entries = self._entries_in_order()[network.wiring.entries]
+        return Topology(
             mapping=mapping,
             kind=self._kind,
-            stated=network.buses.kind.copy(),
+            stated_kind=network.buses.kind.copy(),
             from_bus=branches.from_bus,
             to_bus=branches.to_bus,
             closed=live,
             is_bridge=is_bridge,
             two_ports=network.two_ports,
-            places=places,
+            entries=entries,
             gen_buses=self._gen_buses,
             gen_bus=gens.bus,
-            first_limits=self._reference.at_limit[self._gen_buses],
+            base_limits=self._base_case.at_limit[self._gen_buses],
             gen_on=gens.in_service,
             slack_share=gens.slack_share,
             slack_is_unit=not network.matpower_rules,
@@ -168,19 +170,19 @@ class Chord:
             is_intact=np.zeros(LANES, bool),
         )
 
-    def _places(self) -> Indices:
+    def _entries_in_order(self) -> Indices:
         blocks = self._workspace.lu.structure.a_block
-        places = np.empty_like(blocks)
-        places[blocks] = np.arange(len(blocks))
-        return places
+        entries = np.empty_like(blocks)
+        entries[blocks] = np.arange(len(blocks))
+        return entries
 
-    def _signals(self) -> Signals:
+    def _forecast(self) -> QLimitForecast:
         count = len(self._gen_buses)
-        return Signals(
-            **_room(edges=(count, 2), history=(count, 2), is_slack=(count,), outlook=(3,))
+        return QLimitForecast(
+            **_allocate(thresholds=(count, 2), history=(count, 2), is_slack=(count,), summary=(3,))
         )
 
-    def _sharing(self, options: Options) -> Sharing:
+    def _distribution(self, options: Options) -> SlackDistribution:
         network, of_gens, of_demands = self._network, np.empty(0), np.empty(0)
         for control in options.controls:
             if isinstance(control, DistributedSlack):
@@ -189,20 +191,20 @@ class Chord:
                 share_slack(network.island, weight, self._kind)
         # No outage makes more islands than there are slacks.
         size, islands = len(of_demands), 1 + np.count_nonzero(network.equations.kind == SLACK)
-        return Sharing(
+        return SlackDistribution(
             gen_weight=of_gens,
             demand_weight=of_demands,
-            sharers=sharing_buses(network),
+            demand_buses=sharing_buses(network),
             island=np.zeros((size, LANES), np.uint32),
             total=np.zeros((islands, LANES)),
-            gap=np.zeros((islands, LANES)),
+            mismatch=np.zeros((islands, LANES)),
             change=np.zeros((islands, LANES)),
             imbalance=np.zeros((islands, LANES)),
-            **_room(weight=(size,), response=(size, 2)),
+            **_allocate(weight=(size,), response=(size, 2)),
         )
 
 
-def as_the_lanes_have(network: Network, regulation: Regulation) -> Network:
+def with_remote_units_as_pq(network: Network, regulation: Regulation) -> Network:
     """Of a network under its Q limits, if it has any: remote plants are at PQ buses, without Q."""
     if not len(regulation.gens):
         return network
@@ -213,16 +215,16 @@ def as_the_lanes_have(network: Network, regulation: Regulation) -> Network:
     return network.changed(buses={"kind": kind}, gens={"power": power}).with_links(links)
 
 
-def _room(**shapes: tuple[int, ...]) -> dict[str, Floats]:
+def _allocate(**shapes: tuple[int, ...]) -> dict[str, Floats]:
     """Arrays with the lanes last. One large allocation gets huge pages, which are found faster."""
-    left, room = aligned((sum(map(prod, shapes.values())), LANES)), {}
+    left, storage = aligned((sum(map(prod, shapes.values())), LANES)), {}
     for name, shape in shapes.items():
-        room[name], left = left[: prod(shape)].reshape(*shape, LANES), left[prod(shape) :]
-    return room
+        storage[name], left = left[: prod(shape)].reshape(*shape, LANES), left[prod(shape) :]
+    return storage
 
 
 @kernel
-def _hold_rows(indptr: Indices, kind: Array, blocks: Complexes) -> None:
+def _fix_unknowns(indptr: Indices, kind: Array, blocks: Complexes) -> None:
     """Where a bus has no equation, its unknown stays as it is."""
     for i in range(len(kind)):
         if kind[i] != PQ:

@@ -13,7 +13,7 @@ from ciflow.inverters.at_buses import BusInverters
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.dispatch import Dispatch
 from ciflow.statuses import SOLVED
-from ciflow.studies.batches.reference import LaneSettings
+from ciflow.studies.batches.base_case import LaneSettings
 
 _NONE = np.empty(0, np.int64)
 

@@ -29,8 +29,8 @@ from ciflow.studies.batches.lanes import (
     STALE,
     Lanes,
     admittance_at,
+    equations_at,
     flow,
-    free_at,
     load_two,
     store_two,
     zip_terms,
@@ -41,7 +41,7 @@ _ONE, _TWO = np.uint32(1), np.uint32(2)
 
 
 @inlined
-def _block(blocks: Floats, p: Index) -> tuple[Any, Any]:
+def _load_block(blocks: Floats, p: Index) -> tuple[Any, Any]:
     return load_two(blocks, _TWO * p), load_two(blocks, _TWO * p + _ONE)
 
 
@@ -52,24 +52,24 @@ def shared_block(blocks: Complexes, p: Index) -> tuple[Any, Any]:
 
 
 @inlined
-def _store(blocks: Floats, p: Index, left: Any, right: Any) -> None:
+def _store_block(blocks: Floats, p: Index, left: Any, right: Any) -> None:
     store_two(blocks, _TWO * p, left[0], left[1])
     store_two(blocks, _TWO * p + _ONE, right[0], right[1])
 
 
 @inlined
-def _own(blocks: Floats, p: Index, is_exact: bool) -> tuple[Any, Any]:
-    if is_exact:
-        return _block(blocks, p)
+def _load_own(blocks: Floats, p: Index, is_double: bool) -> tuple[Any, Any]:
+    if is_double:
+        return _load_block(blocks, p)
     first = 4 * p
     left = load_singles(blocks, first), load_singles(blocks, first + 1)
     return left, (load_singles(blocks, first + 2), load_singles(blocks, first + 3))
 
 
 @inlined
-def _keep(blocks: Floats, p: Index, is_exact: bool, left: Any, right: Any) -> None:
-    if is_exact:
-        _store(blocks, p, left, right)
+def _store_own(blocks: Floats, p: Index, is_double: bool, left: Any, right: Any) -> None:
+    if is_double:
+        _store_block(blocks, p, left, right)
     else:
         for k, vector in enumerate((left[0], left[1], right[0], right[1])):
             store_singles(blocks, 4 * p + k, vector)
@@ -88,119 +88,131 @@ def times_block(block: Any, x: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _of_equations(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
-    (p, q), (has_p, has_q) = load_two(x, i), free_at(lanes, i)
+def _masked(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
+    (p, q), (has_p, has_q) = load_two(x, i), equations_at(lanes, i)
     return p * has_p, q * has_q
 
 
 @inlined
 def _assemble(lanes: Lanes, i: Index) -> None:
     """Row i of the Jacobian, into the work row. An equation that is not there holds its unknown."""
-    s, row, zero = lanes.grid.factors.structure, lanes.row, (fill_lanes(0.0), fill_lanes(0.0))
+    s, row, zero = lanes.shared.factors.structure, lanes.row, (fill_lanes(0.0), fill_lanes(0.0))
     for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-        _store(row, s.l_column[p], zero, zero)
+        _store_block(row, s.l_column[p], zero, zero)
     for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-        _store(row, s.u_column[p], zero, zero)
-    near, (has_p, has_q), (sum_p, sum_q) = load_two(lanes.voltage, i), free_at(lanes, i), zero
+        _store_block(row, s.u_column[p], zero, zero)
+    near, (has_p, has_q), (sum_p, sum_q) = load_two(lanes.voltage, i), equations_at(lanes, i), zero
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
         by_p, by_q = flow(admittance_at(lanes, i, p), near, load_two(lanes.voltage, s.a_column[p]))
         sum_p, sum_q = sum_p + by_p, sum_q + by_q
-        _store(row, s.a_column[p], (by_q * has_p, 0.0 - by_p * has_q), (by_p * has_p, by_q * has_q))
-    left, right = _block(row, i)
+        _store_block(
+            row, s.a_column[p], (by_q * has_p, 0.0 - by_p * has_q), (by_p * has_p, by_q * has_q)
+        )
+    left, right = _load_block(row, i)
     left = left[0] - sum_q * has_p + (1.0 - has_p), left[1] + sum_p * has_q
-    if len(lanes.data) > CURRENT_P:
+    if len(lanes.schedule) > CURRENT_P:
         square = near[0] * near[0] + near[1] * near[1]
         more_p, more_q = zip_terms(lanes, i, sqrt(square), 2.0 * square)
         sum_p, sum_q = sum_p + more_p, sum_q + more_q
-    if len(lanes.droop):
-        more_p, more_q = load_two(lanes.droop, i)
+    if len(lanes.inverter_slope):
+        more_p, more_q = load_two(lanes.inverter_slope, i)
         sum_p, sum_q = sum_p + more_p, sum_q + more_q
-    _store(row, i, left, (right[0] + sum_p * has_p, right[1] + sum_q * has_q + (1.0 - has_q)))
-    unit = lanes.grid.first_unit[i]
+    _store_block(row, i, left, (right[0] + sum_p * has_p, right[1] + sum_q * has_q + (1.0 - has_q)))
+    unit = lanes.shared.first_unit[i]
     while unit >= 0:
-        column = np.uint32(lanes.grid.pulled[unit])
-        left, right = _block(row, column)
-        _store(row, column, left, (right[0], right[1] + load_lanes(lanes.pull, unit) * has_q))
-        unit = lanes.grid.next_unit[unit]
+        column = np.uint32(lanes.shared.regulated[unit])
+        left, right = _load_block(row, column)
+        _store_block(
+            row, column, left, (right[0], right[1] + load_lanes(lanes.remote_entry, unit) * has_q)
+        )
+        unit = lanes.shared.next_unit[unit]
 
 
 @inlined
 def _eliminate(row: Floats, j: Index, left: Any, upper: Any) -> None:
-    first, second = _block(row, j)
-    _store(row, j, _minus(first, left, upper[0]), _minus(second, left, upper[1]))
+    first, second = _load_block(row, j)
+    _store_block(row, j, _minus(first, left, upper[0]), _minus(second, left, upper[1]))
 
 
 @kernel
-def mark_worst_rows(lanes: Lanes, share: float) -> None:
+def flag_worst_rows(lanes: Lanes, share: float) -> None:
     """Mark as stale the rows that have this share of their lane's largest mismatch.
 
     What a chord step leaves of a row's mismatch is the error of that row of the Jacobian.
     """
     largest = fill_lanes(1e-300)
-    for i in range(len(lanes.marks)):
-        p, q = _of_equations(lanes, lanes.step, i)
+    for i in range(len(lanes.flags)):
+        p, q = _masked(lanes, lanes.step, i)
         largest = larger(larger(abs(p), abs(q)), largest)
     per_largest = 1.0 / largest
-    for i in range(len(lanes.marks)):
-        p, q = _of_equations(lanes, lanes.step, i)
-        shares, is_bad = larger(abs(p), abs(q)) * per_largest, False
+    for i in range(len(lanes.flags)):
+        p, q = _masked(lanes, lanes.step, i)
+        shares, is_large = larger(abs(p), abs(q)) * per_largest, False
         for lane in range(LANES):
-            is_bad |= element(shares, lane) >= share
-        lanes.marks[i] |= STALE * is_bad
+            is_large |= element(shares, lane) >= share
+        lanes.flags[i] |= STALE * is_large
 
 
 @kernel
 def refactorise(lanes: Lanes) -> None:
     """The stale rows, and those above them. A bad pivot shows as a lane that does not converge."""
-    s, row, marks = lanes.grid.factors.structure, lanes.row, lanes.marks
-    is_exact = lanes.is_exact[0]
-    for i in range(len(marks)):
-        if not marks[i] & STALE:
+    s, row, flags = lanes.shared.factors.structure, lanes.row, lanes.flags
+    is_double = lanes.is_double[0]
+    for i in range(len(flags)):
+        if not flags[i] & STALE:
             continue
         _assemble(lanes, i)
         for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
             k = s.l_column[p]
-            left = _block(row, k)
-            _keep(lanes.lower, p, is_exact, left[0], left[1])
-            if marks[k] & OWN_FACTORS:
+            left = _load_block(row, k)
+            _store_own(lanes.lower, p, is_double, left[0], left[1])
+            if flags[k] & OWN_FACTORS:
                 for q in range(s.u_ptr[k], s.u_ptr[k + _ONE]):
-                    _eliminate(row, s.u_column[q], left, _own(lanes.upper, q, is_exact))
+                    _eliminate(row, s.u_column[q], left, _load_own(lanes.upper, q, is_double))
             else:
                 for q in range(s.u_ptr[k], s.u_ptr[k + _ONE]):
-                    _eliminate(row, s.u_column[q], left, shared_block(lanes.grid.factors.upper, q))
-        (a, c), (b, d) = _block(row, i)
+                    _eliminate(
+                        row, s.u_column[q], left, shared_block(lanes.shared.factors.upper, q)
+                    )
+        (a, c), (b, d) = _load_block(row, i)
         scale = 1.0 / (a * d - b * c)
         pivot = (d * scale, 0.0 - c * scale), (0.0 - b * scale, a * scale)
-        _keep(lanes.pivots, i, is_exact, pivot[0], pivot[1])
+        _store_own(lanes.pivots, i, is_double, pivot[0], pivot[1])
         for q in range(s.u_ptr[i], s.u_ptr[i + 1]):
-            first, second = _block(row, s.u_column[q])
-            _keep(lanes.upper, q, is_exact, times_block(pivot, first), times_block(pivot, second))
-        marks[i] = marks[i] & ~STALE | OWN_FACTORS
+            first, second = _load_block(row, s.u_column[q])
+            _store_own(
+                lanes.upper, q, is_double, times_block(pivot, first), times_block(pivot, second)
+            )
+        flags[i] = flags[i] & ~STALE | OWN_FACTORS
         if s.u_ptr[i] < s.u_ptr[i + 1]:
-            marks[s.u_column[s.u_ptr[i]]] |= STALE
+            flags[s.u_column[s.u_ptr[i]]] |= STALE
 
 
 @kernel
 def substitute(lanes: Lanes, x: Floats) -> None:
     """Solve in place. Where there is no equation, the right-hand side counts as 0."""
-    shared, s, marks = lanes.grid.factors, lanes.grid.factors.structure, lanes.marks
-    is_exact = lanes.is_exact[0]
-    for i in range(len(marks)):
-        rest = _of_equations(lanes, x, i)
-        if marks[i] & OWN_FACTORS:
+    shared, s, flags = lanes.shared.factors, lanes.shared.factors.structure, lanes.flags
+    is_double = lanes.is_double[0]
+    for i in range(len(flags)):
+        rest = _masked(lanes, x, i)
+        if flags[i] & OWN_FACTORS:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = _minus(rest, _own(lanes.lower, p, is_exact), load_two(x, s.l_column[p]))
-            rest = times_block(_own(lanes.pivots, i, is_exact), rest)
+                rest = _minus(
+                    rest, _load_own(lanes.lower, p, is_double), load_two(x, s.l_column[p])
+                )
+            rest = times_block(_load_own(lanes.pivots, i, is_double), rest)
         else:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
                 rest = _minus(rest, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
             rest = times_block(shared_block(shared.pivots, i), rest)
         store_two(x, i, rest[0], rest[1])
-    for i in range(len(marks) - 1, -1, -1):
+    for i in range(len(flags) - 1, -1, -1):
         rest = load_two(x, i)
-        if marks[i] & OWN_FACTORS:
+        if flags[i] & OWN_FACTORS:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = _minus(rest, _own(lanes.upper, p, is_exact), load_two(x, s.u_column[p]))
+                rest = _minus(
+                    rest, _load_own(lanes.upper, p, is_double), load_two(x, s.u_column[p])
+                )
         else:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
                 rest = _minus(rest, shared_block(shared.upper, p), load_two(x, s.u_column[p]))

@@ -25,34 +25,34 @@ _ONE, _TWO = np.uint32(1), np.uint32(2)
 OWN_Y, OWN_KIND, OWN_FACTORS, STALE = 1, 2, 4, 8
 
 
-class Grid(NamedTuple):
-    """What the lanes share. `free` is 1 where a bus has an equation for P, and for Q; else 0."""
+class SharedSystem(NamedTuple):
+    """What the lanes share. `has_equation` is 1 where a bus has an equation for P, and for Q; else 0."""
 
     position: Annotated[Ints, "node"]
-    held: Annotated[Ints, "held"]  # The positions of the generators' buses.
+    gen_position: Annotated[Ints, "gen_bus"]  # The positions of the generators' buses.
     admittance: Annotated[Complexes, "entry"]
-    free: Annotated[Floats, "node 2"]
-    per_allowed: Annotated[Floats, "node"]  # 1 / the allowed mismatch
+    has_equation: Annotated[Floats, "node 2"]
+    per_tolerance: Annotated[Floats, "node"]  # 1 / the allowed mismatch
     factors: Factors
     # Remote regulation gives a unit's row an entry for the magnitude that it holds (plants.py).
     first_unit: Annotated[Ints, "node"]  # -1 for none.
     next_unit: Annotated[Ints, "unit"]  # At the same bus.
-    pulled: Annotated[Ints, "unit"]  # The position of that magnitude.
-    pull: Annotated[Floats, "unit"]
+    regulated: Annotated[Ints, "unit"]  # The position of that magnitude.
+    remote_entry: Annotated[Floats, "unit"]
 
 
 class Lanes(NamedTuple):
-    grid: Grid
-    data: Annotated[Floats, "quantity node lane"]  # The buses' schedules.
+    shared: SharedSystem
+    schedule: Annotated[Floats, "quantity node lane"]  # The buses' schedules.
     voltage: Annotated[Floats, "node 2 lane"]
     step: Annotated[Floats, "node 2 lane"]  # The mismatch, until it is solved for in place.
-    marks: Annotated[Bytes, "node"]
-    is_exact: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
-    pull: Annotated[Floats, "unit lane"]
-    droop: Annotated[Floats, "node? 2 lane"]  # What inverters give less, for d|V|/|V|.
+    flags: Annotated[Bytes, "node"]
+    is_double: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
+    remote_entry: Annotated[Floats, "unit lane"]
+    inverter_slope: Annotated[Floats, "node? 2 lane"]  # What inverters give less, for d|V|/|V|.
     # These count only in the rows that are marked as the lanes' own.
     admittance: Annotated[Floats, "entry 2 lane"]
-    free: Annotated[Floats, "node 2 lane"]
+    has_equation: Annotated[Floats, "node 2 lane"]
     lower: Annotated[Floats, "fill 4 lane"]
     pivots: Annotated[Floats, "node 4 lane"]
     upper: Annotated[Floats, "fill 4 lane"]
@@ -78,17 +78,17 @@ def magnitude_at(lanes: Lanes, i: Index, lane: int) -> float:
 @inlined
 def admittance_at(lanes: Lanes, i: Index, p: Index) -> tuple[Any, Any]:
     """Entry p, which is in row i."""
-    if lanes.marks[i] & OWN_Y:
+    if lanes.flags[i] & OWN_Y:
         return load_two(lanes.admittance, p)
-    y = lanes.grid.admittance[p]
+    y = lanes.shared.admittance[p]
     return fill_lanes(y.real), fill_lanes(y.imag)
 
 
 @inlined
-def free_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
-    if lanes.marks[i] & OWN_KIND:
-        return load_two(lanes.free, i)
-    return fill_lanes(lanes.grid.free[i, 0]), fill_lanes(lanes.grid.free[i, 1])
+def equations_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+    if lanes.flags[i] & OWN_KIND:
+        return load_two(lanes.has_equation, i)
+    return fill_lanes(lanes.shared.has_equation[i, 0]), fill_lanes(lanes.shared.has_equation[i, 1])
 
 
 @inlined
@@ -100,7 +100,7 @@ def flow(y: Any, near: Any, far: Any) -> tuple[Any, Any]:
 
 @inlined
 def power_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
-    s, voltage = lanes.grid.factors.structure, lanes.voltage
+    s, voltage = lanes.shared.factors.structure, lanes.voltage
     real = imaginary = fill_lanes(0.0)
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
         (g, b), (e, f) = admittance_at(lanes, i, p), load_two(voltage, s.a_column[p])
@@ -112,80 +112,84 @@ def power_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
 @inlined
 def zip_terms(lanes: Lanes, i: Index, of_current: Any, of_impedance: Any) -> tuple[Any, Any]:
     """The bus's constant-current and constant-impedance loads, times these factors."""
-    data, size = lanes.data, len(lanes.marks)
-    p = load_lanes(data, CURRENT_P * size + i) * of_current
-    q = load_lanes(data, (CURRENT_P + 1) * size + i) * of_current
-    p += load_lanes(data, IMPEDANCE_P * size + i) * of_impedance
-    return p, q + load_lanes(data, (IMPEDANCE_P + 1) * size + i) * of_impedance
+    schedule, size = lanes.schedule, len(lanes.flags)
+    p = load_lanes(schedule, CURRENT_P * size + i) * of_current
+    q = load_lanes(schedule, (CURRENT_P + 1) * size + i) * of_current
+    p += load_lanes(schedule, IMPEDANCE_P * size + i) * of_impedance
+    return p, q + load_lanes(schedule, (IMPEDANCE_P + 1) * size + i) * of_impedance
 
 
 @inlined
-def _gap_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
+def _mismatch_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
     """Scheduled less calculated power."""
-    (p, q), size = power_at(lanes, i), len(lanes.marks)
-    if len(lanes.data) > CURRENT_P:
+    (p, q), size = power_at(lanes, i), len(lanes.flags)
+    if len(lanes.schedule) > CURRENT_P:
         e, f = load_two(lanes.voltage, i)
         more_p, more_q = zip_terms(lanes, i, sqrt(e * e + f * f) - 1.0, e * e + f * f - 1.0)
         p, q = p + more_p, q + more_q
-    return load_lanes(lanes.data, P * size + i) - p, load_lanes(lanes.data, Q * size + i) - q
+    return load_lanes(lanes.schedule, P * size + i) - p, load_lanes(
+        lanes.schedule, Q * size + i
+    ) - q
 
 
 @kernel
 def find_mismatch(lanes: Lanes, errors: Floats) -> None:
     """Put all mismatches in `step`, and in `errors` each lane's worst over the allowed, or NaN."""
-    worst = poison = fill_lanes(0.0)
-    for i in range(len(lanes.marks)):
-        (p, q), (has_p, has_q) = _gap_at(lanes, i), free_at(lanes, i)
+    worst = nan_if_diverged = fill_lanes(0.0)
+    for i in range(len(lanes.flags)):
+        (p, q), (has_p, has_q) = _mismatch_at(lanes, i), equations_at(lanes, i)
         store_two(lanes.step, i, p, q)
         p, q = p * has_p, q * has_q
-        worst = larger(larger(abs(p), abs(q)) * lanes.grid.per_allowed[np.uint64(i)], worst)
-        poison += p * 0.0
-    store(errors, 0, worst + poison)
+        worst = larger(larger(abs(p), abs(q)) * lanes.shared.per_tolerance[np.uint64(i)], worst)
+        nan_if_diverged += p * 0.0
+    store(errors, 0, worst + nan_if_diverged)
 
 
 @kernel
-def apply_step(lanes: Lanes, lengths: Floats) -> None:
+def apply_step(lanes: Lanes, step_sizes: Floats) -> None:
     """Turn by a Padé form of exp(jΔθ), which has modulus 1 exactly, and scale by 1 + Δ|V|/|V|."""
     voltage, step, longest = lanes.voltage, lanes.step, fill_lanes(0.0)
     for i in range(len(voltage)):
-        (angle, growth), (e, f) = load_two(step, i), load_two(voltage, i)
+        (angle, magnitude), (e, f) = load_two(step, i), load_two(voltage, i)
         real, imaginary = 1.0 - angle * angle * (1 / 12), angle * 0.5
-        scale = (1.0 + growth) / (real * real + imaginary * imaginary)
+        scale = (1.0 + magnitude) / (real * real + imaginary * imaginary)
         cos, sin = (real * real - imaginary * imaginary) * scale, real * angle * scale
         store_two(voltage, i, e * cos - f * sin, e * sin + f * cos)
-        longest = larger(larger(abs(angle), abs(growth)), longest)
-    store(lengths, 0, longest)
+        longest = larger(larger(abs(angle), abs(magnitude)), longest)
+    store(step_sizes, 0, longest)
 
 
 @kernel
-def start_at(lanes: Lanes, anchor: Complexes) -> None:
+def start_at(lanes: Lanes, start: Complexes) -> None:
     """Start every lane from the same voltages, with its own set-points."""
-    for i in range(len(anchor)):
-        v, scale = anchor[i], fill_lanes(1.0)
-        if lanes.marks[i] & OWN_KIND or lanes.grid.free[i, 1] == 0:
-            held = load_lanes(lanes.data, V_SET * len(anchor) + i) / np.sqrt(v.real**2 + v.imag**2)
-            scale = held + free_at(lanes, i)[1] * (1.0 - held)
+    for i in range(len(start)):
+        v, scale = start[i], fill_lanes(1.0)
+        if lanes.flags[i] & OWN_KIND or lanes.shared.has_equation[i, 1] == 0:
+            to_set = load_lanes(lanes.schedule, V_SET * len(start) + i) / np.sqrt(
+                v.real**2 + v.imag**2
+            )
+            scale = to_set + equations_at(lanes, i)[1] * (1.0 - to_set)
         store_two(lanes.voltage, i, scale * v.real, scale * v.imag)
 
 
 @inlined
 def set_kind(lanes: Lanes, lane: int, i: Index, kind: int) -> None:
-    has_p, has_q, shared = 1.0 * (kind <= PV), 1.0 * (kind == PQ), lanes.grid.free
-    if not lanes.marks[i] & OWN_KIND:
+    has_p, has_q, shared = 1.0 * (kind <= PV), 1.0 * (kind == PQ), lanes.shared.has_equation
+    if not lanes.flags[i] & OWN_KIND:
         if has_p == shared[i, 0] and has_q == shared[i, 1]:
             return
-        store_two(lanes.free, i, fill_lanes(shared[i, 0]), fill_lanes(shared[i, 1]))
-    if has_p != lanes.free[i, 0, lane] or has_q != lanes.free[i, 1, lane]:
-        lanes.free[i, 0, lane], lanes.free[i, 1, lane] = has_p, has_q
-        lanes.marks[i] |= OWN_KIND | STALE
+        store_two(lanes.has_equation, i, fill_lanes(shared[i, 0]), fill_lanes(shared[i, 1]))
+    if has_p != lanes.has_equation[i, 0, lane] or has_q != lanes.has_equation[i, 1, lane]:
+        lanes.has_equation[i, 0, lane], lanes.has_equation[i, 1, lane] = has_p, has_q
+        lanes.flags[i] |= OWN_KIND | STALE
 
 
 @inlined
 def add_admittance(lanes: Lanes, lane: int, i: Index, entry: Index, change: complex) -> None:
-    s = lanes.grid.factors.structure
+    s = lanes.shared.factors.structure
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
         g, b = admittance_at(lanes, i, p)
         store_two(lanes.admittance, p, g, b)
-    lanes.marks[i] |= OWN_Y | STALE
+    lanes.flags[i] |= OWN_Y | STALE
     lanes.admittance[entry, 0, lane] += change.real
     lanes.admittance[entry, 1, lane] += change.imag

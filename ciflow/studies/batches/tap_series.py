@@ -38,11 +38,11 @@ class TapSeries:
         self._carried = {} if carried is None else carried
         self._search = StartSearch(batch.grid, batch.algorithm, batch.new_workspace())
         self._last = batch.start
-        self._resting: _Resting | None = None
+        self._fixed: _FixedTaps | None = None
 
     def on(self, grid: Network) -> "TapSeries":
         """For a variant of the network, with the same taps."""
-        self._resting = None
+        self._fixed = None
         return TapSeries(self._batch.on(grid), self._carried)
 
     def new_chunk(self, count: int) -> Chunk:
@@ -50,46 +50,46 @@ class TapSeries:
 
     def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
         applier = Applier(self.grid, rows.inputs)
-        can_rest = can_repeat(self._search, self._batch.options, rows.inputs)
-        resting = self._resting if self._resting and self._resting.inputs is rows.inputs else None
+        is_repeatable = can_repeat(self._search, self._batch.options, rows.inputs)
+        fixed = self._fixed if self._fixed and self._fixed.inputs is rows.inputs else None
         for row, values in enumerate(rows.values):
             is_intact = not any(rows.outage(row))
-            if resting and is_intact and self._go_on(resting, chunk, row, values):
+            if fixed and is_intact and self._solve_from_last(fixed, chunk, row, values):
                 continue
-            network, resting = applier.network_at(values, rows.outage(row)), None
+            network, fixed = applier.network_at(values, rows.outage(row)), None
             workspace = self._search.workspace
             if attempt := self._batch.solve_alone(network, self._options(), workspace, chunk, row):
                 self._carry_over(attempt, is_intact)
-                if can_rest and is_intact and (bands := _resting_bands(attempt)):
+                if is_repeatable and is_intact and (bands := _dead_bands(attempt)):
                     repeater = Repeater(self._search, self._options(), rows.inputs, bands)
-                    resting = _Resting(
+                    fixed = _FixedTaps(
                         inputs=rows.inputs,
                         repeater=repeater,
                         bands=bands,
                         controlled=chunk.controlled[row],
                     )
-        self._resting = resting
+        self._fixed = fixed
 
     def _options(self) -> Options:
         return replace(self._batch.options_from(self._last), carried=self._carried)
 
-    def _go_on(self, resting: "_Resting", chunk: Chunk, row: int, values: Floats) -> bool:
+    def _solve_from_last(self, fixed: "_FixedTaps", chunk: Chunk, row: int, values: Floats) -> bool:
         assert self._last is not None
-        outcome, attempt = resting.repeater.run(self._last, values), resting.repeater.attempt
+        outcome, attempt = fixed.repeater.run(self._last, values), fixed.repeater.attempt
         if outcome == SOLVED:
             chunk.take_state(row, attempt.state)
             self._last = attempt.state.voltage.copy()
-            reached = np.abs(self._last[resting.bands.bus]).tolist()
-            pairs = zip(resting.controlled.each_setting(), reached, strict=True)
+            reached = np.abs(self._last[fixed.bands.bus]).tolist()
+            pairs = zip(fixed.controlled.each_setting(), reached, strict=True)
             settings = [setting._replace(value=value) for setting, value in pairs]
-            chunk.controlled[row] = resting.controlled._replace(settings=settings)
+            chunk.controlled[row] = fixed.controlled._replace(settings=settings)
             return True
-        if outcome != OUT_OF_BAND or not (bands := _woken(attempt)):
+        if outcome != OUT_OF_BAND or not (bands := _move_taps(attempt)):
             return False
         chunk.take(row, attempt)
         self._carry_over(attempt, is_intact=True)
-        resting.controlled = chunk.controlled[row]
-        resting.bands.low[:], resting.bands.high[:] = bands.low, bands.high
+        fixed.controlled = chunk.controlled[row]
+        fixed.bands.low[:], fixed.bands.high[:] = bands.low, bands.high
         return True
 
     def _carry_over(self, attempt: StartAttempt, is_intact: bool) -> None:
@@ -99,24 +99,24 @@ class TapSeries:
 
 
 @dataclass
-class _Resting:
+class _FixedTaps:
     inputs: Inputs
     repeater: Repeater
     bands: Bands
     controlled: Controlled
 
 
-def _woken(attempt: StartAttempt) -> Bands | None:
+def _move_taps(attempt: StartAttempt) -> Bands | None:
     """Let the controls act, and give the bands that they then rest in."""
     attempt.record = Record()
     for loop in attempt.loops:
         loop.rearm()
     with suppress(CaseError):
-        return _resting_bands(attempt) if attempt.run().is_operating_point() else None
+        return _dead_bands(attempt) if attempt.run().is_operating_point() else None
     return None
 
 
-def _resting_bands(attempt: StartAttempt) -> Bands | None:
+def _dead_bands(attempt: StartAttempt) -> Bands | None:
     if attempt.border is None or attempt.options.idle:
         return None
     loop, *others = attempt.border.loops

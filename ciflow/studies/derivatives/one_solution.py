@@ -150,7 +150,7 @@ class _Handovers(Loop):
                 self._units = np.append(self._units, unit)
                 self.gradients = np.vstack((self.gradients, gradient))
         self._pending = {}
-        if len(slacks := np.flatnonzero((kind == SLACK) & (limits.wanted() != 0))):
+        if len(slacks := np.flatnonzero((kind == SLACK) & (limits.next_limits() != 0))):
             readings = surplus(Operating.of(self._attempt), slacks, np.ones(len(slacks)))
             model = _Model(self._attempt, self._workspace, readings, self, is_backward=True)
             self._pending = dict(

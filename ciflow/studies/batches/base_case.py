@@ -24,22 +24,22 @@ from ciflow.sparse.workspace import Workspace
 _NO_INVERTERS = no_inverters()
 
 
-class Reference(NamedTuple):
+class BaseCase(NamedTuple):
     voltage: Complexes
     at_limit: Sides  # Of each bus, if the lanes are to begin at these limits; else 0.
     regulation: Regulation
     curves: Curves | None
     settings: list[Setting]
     # The places among those of the plants' own, and of the curves'.
-    of_plants: list[int]
-    of_curves: list[int]
+    remote_indices: list[int]
+    curve_indices: list[int]
 
     @property
     def inverters(self) -> BusInverters:
         return self.curves.units if self.curves else _NO_INVERTERS
 
 
-class References:
+class BaseCaseSolver:
     """`options` are those that a reference is solved with.
 
     With release, the limits that a row ends at do not depend on those that it begins at, so it
@@ -50,40 +50,40 @@ class References:
         others = [control for control in options.controls if not isinstance(control, QLimits)]
         limits = limits_among(options.controls)
         releases = limits is not None and limits.release and not limits.worst_first
-        has_plants = any(isinstance(c, RemoteVoltage) for c in (*others, *grid.devices))
+        has_remote = any(isinstance(c, RemoteVoltage) for c in (*others, *grid.devices))
         self._keeps_limits = releases and not grid.matpower_rules
         self._q_limited = limits is not None
-        is_limited = self._keeps_limits or has_plants
+        is_limited = self._keeps_limits or has_remote
         self.options = options if is_limited else replace(options, controls=others)
 
     def search(self, grid: Network, algorithm: str, workspace: Workspace) -> StartSearch:
         return StartSearch(under_q_limits(grid) if self._q_limited else grid, algorithm, workspace)
 
-    def of(self, attempt: StartAttempt) -> Reference:
+    def of(self, attempt: StartAttempt) -> BaseCase:
         pairs = list(zip(attempt.loops, attempt.setting_order, strict=True))
 
-        def places(kind: type) -> list[int]:
-            return [place for loop, own in pairs if isinstance(loop, kind) for place in own]
+        def indices(kind: type) -> list[int]:
+            return [index for loop, own in pairs if isinstance(loop, kind) for index in own]
 
-        idle = [place for loop, own in pairs if loop.is_idle for place in own]
-        shown = sorted(idle + places(RemoteLoop) + places(InverterLoop))
-        number = {place: k for k, place in enumerate(shown)}
+        idle = [index for loop, own in pairs if loop.is_idle for index in own]
+        shown = sorted(idle + indices(RemoteLoop) + indices(InverterLoop))
+        number = {index: k for k, index in enumerate(shown)}
         curves = next((x.curves for x in attempt.loops if isinstance(x, InverterLoop)), None)
         if curves:  # The rows' inverters have their Q limits, even if this attempt's had none.
             curves = Curves.of(curves.controls, attempt.state.network, self._q_limited)
-        return Reference(
+        return BaseCase(
             voltage=attempt.state.voltage,
             at_limit=attempt.state.at_limit * np.int8(self._keeps_limits),
             regulation=regulation_of([x for x in attempt.loops if isinstance(x, RemoteLoop)]),
             curves=curves,
             settings=settings_of(attempt.loops, attempt.setting_order),
-            of_plants=[number[place] for place in places(RemoteLoop)],
-            of_curves=[number[place] for place in places(InverterLoop)],
+            remote_indices=[number[index] for index in indices(RemoteLoop)],
+            curve_indices=[number[index] for index in indices(InverterLoop)],
         )
 
-    def rough(
+    def approximate(
         self, grid: Network, workspace: Workspace, start: Complexes | None
-    ) -> Reference | None:
+    ) -> BaseCase | None:
         """For rows that are far from the study's own grid."""
         search = StartSearch(grid, "ci_nr", workspace)
         options = replace(self.options, tolerance=1e-3)
@@ -97,7 +97,7 @@ class References:
 class LaneSettings(NamedTuple):
     """A row's, worked out if they are asked for. The arrays are that row's."""
 
-    reference: Reference
+    base_case: BaseCase
     base_mva: float
     voltage: Complexes
     power: Complexes
@@ -106,19 +106,23 @@ class LaneSettings(NamedTuple):
     stated: Complexes  # Of the inverters.
 
     def each(self) -> Iterator[Setting]:
-        given, settings = self.reference.regulation, list(self.reference.settings)
-        count, gens = len(given.vm_pu), given.gens
-        owner = np.arange(count).repeat(np.diff(given.ptr))
-        live: Bools = ~np.isnan(self.voltage[given.unit_bus].real) & ~np.isin(gens, self.gens_out)
-        moves = live & (given.limits[:, 1] > given.limits[:, 0]) & (self.at_limit[gens] == 0)
+        regulation, settings = self.base_case.regulation, list(self.base_case.settings)
+        count, gens = len(regulation.vm_pu), regulation.gens
+        owner = np.arange(count).repeat(np.diff(regulation.ptr))
+        live: Bools = ~np.isnan(self.voltage[regulation.unit_bus].real) & ~np.isin(
+            gens, self.gens_out
+        )
+        moves = (
+            live & (regulation.limits[:, 1] > regulation.limits[:, 0]) & (self.at_limit[gens] == 0)
+        )
         total = sum_at(owner, self.power[gens].imag, count) * self.base_mva
         is_live, is_free = (sum_at(owner, 1.0 * each, count) > 0 for each in (live, moves))
-        for k, place in enumerate(self.reference.of_plants):
-            value = abs(self.voltage[given.bus[k]])
-            own = settings[place]._replace(setting=total[k], value=value, at_limit=not is_free[k])
-            settings[place] = own if is_live[k] else Setting.idle(own.control)
-        if curves := self.reference.curves:
+        for k, index in enumerate(self.base_case.remote_indices):
+            value = abs(self.voltage[regulation.bus[k]])
+            own = settings[index]._replace(setting=total[k], value=value, at_limit=not is_free[k])
+            settings[index] = own if is_live[k] else Setting.idle(own.control)
+        if curves := self.base_case.curves:
             found = curves.settings(self.stated, self.voltage)
-            for place, setting in zip(self.reference.of_curves, found, strict=True):
-                settings[place] = setting
+            for index, setting in zip(self.base_case.curve_indices, found, strict=True):
+                settings[index] = setting
         return iter(settings)

@@ -1,0 +1,89 @@
+"""Inverters' curves in the lanes: outputs go into the schedules, and slopes on the diagonal."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.jit import kernel
+from ciflow.compiled.simd import LANES
+from ciflow.inverters.at_buses import BusInverters, beyond_stated
+from ciflow.inverters.laws import RUNNING
+from ciflow.inverters.response import as_int64, next_anchor
+from ciflow.studies.batches.lanes import STALE, Lanes, magnitude_at
+from ciflow.studies.rows.description import P, Q
+
+# A slope that has changed by less than this share is not worth new factors.
+_SAME_SLOPE = 0.01
+
+
+class InverterLanes(NamedTuple):
+    units: BusInverters
+    position: Annotated[Ints, "inverter"]  # The position of its bus.
+    stated: Annotated[Complexes, "inverter lane"]
+    added: Annotated[Complexes, "inverter lane"]  # To the schedule, at the present voltage.
+    tangent_vm: Annotated[Floats, "inverter lane"]  # The voltage at which the slope is taken.
+    slope: Annotated[Complexes, "inverter lane"]  # As the lane's Jacobian has it.
+
+
+def inverter_lanes(units: BusInverters, position: Ints) -> InverterLanes:
+    shape = len(units.bus), LANES
+    return InverterLanes(
+        units=units,
+        position=position[units.bus],
+        stated=np.empty(shape, np.complex128),
+        added=np.empty(shape, np.complex128),
+        tangent_vm=np.empty(shape),
+        slope=np.empty(shape, np.complex128),
+    )
+
+
+@kernel
+def begin(inverters: InverterLanes, lanes: Lanes, stated: Complexes, rows: Ints) -> None:
+    """The shared factors have no slopes."""
+    for k, i in enumerate(inverters.position):
+        for lane in range(LANES):
+            inverters.stated[k, lane], inverters.added[k, lane] = stated[rows[lane], k], 0j
+            inverters.tangent_vm[k, lane], inverters.slope[k, lane] = (
+                magnitude_at(lanes, i, lane),
+                0j,
+            )
+            lanes.inverter_slope[i, P, lane] = lanes.inverter_slope[i, Q, lane] = 0.0
+
+
+@kernel
+def update_outputs(inverters: InverterLanes, lanes: Lanes) -> None:
+    """Before the mismatches are found, so that they are those of the true outputs."""
+    for k, i in enumerate(inverters.position):
+        for lane in range(LANES):
+            vm = magnitude_at(lanes, i, lane)
+            added = beyond_stated(inverters.units, k, inverters.stated[k, lane], vm, 0j, 1.0)[0]
+            change, inverters.added[k, lane] = added - inverters.added[k, lane], added
+            lanes.schedule[P, i, lane] += change.real
+            lanes.schedule[Q, i, lane] += change.imag
+
+
+@kernel
+def linearise(inverters: InverterLanes, lanes: Lanes) -> None:
+    """Before a step, put the tangent at each anchor in place of the curve."""
+    for k, i in enumerate(inverters.position):
+        for lane in range(LANES):
+            stated, vm = inverters.stated[k, lane], magnitude_at(lanes, i, lane)
+            tangent_vm = inverters.tangent_vm[k, lane] = next_anchor(
+                inverters.units.laws,
+                k,
+                stated,
+                as_int64(RUNNING),
+                inverters.tangent_vm[k, lane],
+                vm,
+            )
+            added, slope = beyond_stated(inverters.units, k, stated, tangent_vm, 0j, 1.0)
+            off_curve = added + slope * (vm - tangent_vm) - inverters.added[k, lane]
+            lanes.step[i, P, lane] += off_curve.real
+            lanes.step[i, Q, lane] += off_curve.imag
+            change = slope * vm - inverters.slope[k, lane]
+            if abs(change) > _SAME_SLOPE * abs(slope):
+                inverters.slope[k, lane] += change
+                lanes.inverter_slope[i, P, lane] -= change.real
+                lanes.inverter_slope[i, Q, lane] -= change.imag
+                lanes.flags[i] |= STALE
