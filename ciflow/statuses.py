@@ -10,7 +10,7 @@ CYCLING = 6  # Units go on and off their limits without end.
 NO_PV_BUS = 7  # The slack is past its limit, and no PV bus can take over.
 SUSPECT = 8  # A solution, which is yet to be tested for the low-voltage branch.
 UNFINISHED = 9  # At the start of a round that needs pivoting, or a longer log.
-OUT_OF_BAND = 10  # At the end of a round, with a voltage that wakes a resting control.
+OUT_OF_BAND = 10  # At the end of a round, with a voltage outside a control's dead band.
 
 
 def status_of(converged: bool, low_voltage: bool) -> int:

@@ -11,7 +11,7 @@ from ciflow.grid.shares import reactive_shares
 from ciflow.statuses import CHANGED, CYCLING, NO_PV_BUS, SOLVED
 
 VM_TOLERANCE_PU = 1e-8
-# A bus that has been released this often is one of several that push each other to and fro.
+# A bus that has been released this often oscillates with others: they then switch one at a time.
 OSCILLATING_RELEASES = 3
 MOST_RELEASES = 10
 
@@ -28,15 +28,12 @@ def begin(state: QLimitState) -> None:
         state.at_limit[i], state.low[i], state.high[i], state.releases[i] = 0, 0.0, 0.0, 0
     for k in range(len(state.bus)):
         if state.live[k]:
-            i = state.bus[k]
-            state.low[i], state.high[i] = (
-                state.low[i] + state.q_min[k],
-                state.high[i] + state.q_max[k],
-            )
+            state.low[state.bus[k]] += state.q_min[k]
+            state.high[state.bus[k]] += state.q_max[k]
     for i in state.buses:
         state.was_slack[i] = state.kind[i] == SLACK
         if state.was_slack[i] and not state.rules.spare_slack:
-            # MATPOWER can hand the slack's role on only where an island has just one.
+            # MATPOWER can move the slack only where an island has just one.
             state.has_limits[i] = slacks[state.island[i]] == 1
 
 
@@ -54,7 +51,7 @@ def switching_thresholds(state: QLimitState, i: int) -> tuple[float, float]:
 
 @kernel
 def find_next_limits(state: QLimitState) -> tuple[int, int]:
-    """The limits that a converged state asks for; returns how many are new, and how many go."""
+    """Fill `next_limit` from a converged state. Returns how many buses to limit and to release."""
     for i in state.buses:
         state.output[i] = -state.mismatch[i].imag
     for k in range(len(state.bus)):
@@ -106,11 +103,8 @@ def _limit_only_the_worst(state: QLimitState) -> None:
     """That is the bus of the unit which is furthest past its limit."""
     chosen, output = np.empty(len(state.bus), np.bool_), np.empty(len(state.bus))
     for k in range(len(state.bus)):
-        chosen[k] = (
-            state.live[k]
-            and state.next_limit[state.bus[k]] != 0
-            and state.at_limit[state.bus[k]] == 0
-        )
+        i = state.bus[k]
+        chosen[k] = state.live[k] and state.next_limit[i] != 0 and state.at_limit[i] == 0
     reactive_shares(state.bus, state.q_min, state.q_max, chosen, state.output, output)
     worst, furthest = -1, -np.inf
     for k in range(len(state.bus)):
@@ -132,15 +126,11 @@ def hold(state: QLimitState) -> int:
             state.scheduled[i] += complex(0.0, limit - state.power[k].imag)
             state.power[k] = complex(state.power[k].real, limit)
     for i in state.buses:
-        if state.next_limit[i] != state.at_limit[i] and state.kind[i] != SLACK:
-            state.at_limit[i], state.kind[i] = (
-                state.next_limit[i],
-                PV if state.next_limit[i] == 0 else PQ,
-            )
-            if state.next_limit[i] == 0:
-                state.voltage[i] = scaled(
-                    state.voltage[i], state.v_set[i] / np.sqrt(squared(state.voltage[i]))
-                )
+        side, v = state.next_limit[i], state.voltage[i]
+        if side != state.at_limit[i] and state.kind[i] != SLACK:
+            state.at_limit[i], state.kind[i] = side, PV if side == 0 else PQ
+            if side == 0:
+                state.voltage[i] = scaled(v, state.v_set[i] / np.sqrt(squared(v)))
     for i in state.buses:
         if state.next_limit[i] != state.at_limit[i] and not _move_slack(state, i):
             return NO_PV_BUS
@@ -166,9 +156,9 @@ def _move_slack(state: QLimitState, slack: int) -> bool:
 
 @kernel
 def restore_slack_angles(state: QLimitState, buses: Ints, island: Ints, voltage: Complexes) -> None:
-    """Turn each island whose slack has given up its role, so that it has its own angle again.
+    """Rotate each island whose slack has given up its role, so that it has its own angle again.
 
-    `buses` are the watch's, as `island` and `voltage` number them.
+    `buses` are those of the state, as `island` and `voltage` number them.
     """
     for k, slack in enumerate(state.buses):
         if state.was_slack[slack] and state.kind[slack] != SLACK:

@@ -33,7 +33,7 @@ class QLimitState(NamedTuple):
     mismatch: Annotated[Complexes, "node"]
     at_limit: Annotated[Sides, "node"]
     power: Annotated[Complexes, "gen"]
-    # Those of the grid. `original_kind` are the kinds before any control has changed them.
+    # Those of the grid. `original_kind` is from before any control changed it.
     original_kind: Annotated[Bytes, "node"]
     island: Annotated[Ints, "node"]
     va: Annotated[Floats, "node"]
@@ -44,13 +44,16 @@ class QLimitState(NamedTuple):
     # The rules' own.
     has_limits: Annotated[Bools, "node"]
     was_slack: Annotated[Bools, "node"]
-    low: Annotated[Floats, "node"]
+    low: Annotated[Floats, "node"]  # The sum of q_min at a bus.
     high: Annotated[Floats, "node"]
     output: Annotated[Floats, "node"]  # The Q that a bus's units give.
-    next_limit: Annotated[Sides, "node"]
+    next_limit: Annotated[Sides, "node"]  # `at_limit` of the next round.
     releases: Annotated[Ints, "node"]
     slacks: Annotated[Ints, "node"]  # How many each island has.
     limited_slack: Annotated[Ints, "1"]  # The slack bus, after NO_PV_BUS.
+
+
+QLimitStates = tuple[QLimitState, ...]  # One for each lane.
 
 
 def limit_state_of(state: State, rules: QLimitRules) -> QLimitState:

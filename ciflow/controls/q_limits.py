@@ -101,16 +101,14 @@ class QLimitLoop(Loop):
         self.raise_unless_feasible(q_limit_rules.hold(self.limit_state))
 
     def finish(self) -> None:
-        q_limit_rules.restore_slack_angles(
-            self.limit_state, self.limit_state.buses, self.limit_state.island, self.state.voltage
-        )
+        limit_state = self.limit_state
+        buses, island = limit_state.buses, limit_state.island
+        q_limit_rules.restore_slack_angles(limit_state, buses, island, self.state.voltage)
 
     def raise_unless_feasible(self, status: int) -> int:
         network, limit_state = self.state.network, self.limit_state
         if status == CYCLING:
-            cycling = limit_state.buses[
-                limit_state.releases[limit_state.buses] > q_limit_rules.MOST_RELEASES
-            ]
+            cycling = np.flatnonzero(limit_state.releases > q_limit_rules.MOST_RELEASES)
             raise Infeasible(
                 f"the units at {network.describe_buses(cycling)} can neither hold their "
                 "set-point within their Q limits nor settle at a limit: the grid is at or past "

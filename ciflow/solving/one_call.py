@@ -22,12 +22,12 @@ from ciflow.sparse.pattern import Pattern
 from ciflow.sparse.workspace import Workspace
 from ciflow.statuses import CHANGED, NO_SOLUTION, OUT_OF_BAND, SOLVED, SUSPECT, UNFINISHED
 
-# The head of a log, which the mismatches follow.
+# The first entries of `log`. Each iteration's largest mismatch follows them.
 LENGTH, ITERATIONS, ROUNDS, LAST_STEPS, ASSEMBLY, FACTORISATION, HEAD = range(7)
 
 
 class CallArguments(NamedTuple):
-    """To the formulations, this is a Point."""
+    """All that the compiled call reads and writes. To the formulations, this is a Point."""
 
     pattern: Pattern
     admittance: Annotated[Complexes, "entry"]
@@ -123,9 +123,8 @@ def solve_in_one_call(call: CallArguments, limit_state: QLimitState | None) -> i
     if limit_state is not None:
         restore_slack_angles(limit_state, limit_state.buses, limit_state.island, call.voltage)
         for i in limit_state.buses:
-            is_ordinary &= not is_past_set_point(
-                limit_state.at_limit[i], call.voltage[i], call.v_set[i]
-            )
+            side = limit_state.at_limit[i]
+            is_ordinary &= not is_past_set_point(side, call.voltage[i], call.v_set[i])
     return SOLVED if is_ordinary else SUSPECT
 
 

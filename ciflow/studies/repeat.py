@@ -51,7 +51,7 @@ class InitialState(NamedTuple):
 
 
 def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
-    """Whether a Repeater gives what the search would, with all controls but Q limits at rest."""
+    """Whether a Repeater gives what the search would, with all controls but Q limits fixed."""
     if search.algorithm.formulation is None or search.network.devices:
         return False
     return not (limits_among(options.controls) and moves_on_curves(search.network, inputs))
@@ -60,7 +60,7 @@ def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
 class Repeater:
     """One attempt with full steps, run again and again. Each run overwrites `state` and `log`.
 
-    Controls with unknowns rest, as long as the voltages stay within `bands`.
+    Controls with unknowns stay fixed, as long as the voltages are within their dead `bands`.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class Repeater:
         self.initial = ref(initial)
 
     def run(self, start: Complexes, values: Floats, has_set_points: bool = False) -> int:
-        """SOLVED only at an operating point. A start that `has_set_points` has the set-points."""
+        """SOLVED only at an operating point. If the start `has_set_points`, they are not put in."""
         if not begin_row(self.initial, self.call, self.limit_state, start, values, has_set_points):
             return NO_SOLUTION
         outcome = solve_in_one_call(self.call, self.limit_state)
@@ -130,29 +130,21 @@ def begin_row(
     has_set_points: bool,
 ) -> bool:
     """False if a value or the start is unusable."""
-    if len(values) != len(initial.mapping.is_set_point) or len(start) != len(call.voltage):
+    mapping, live, buses = initial.mapping, initial.live, initial.buses
+    if len(values) != len(mapping.is_set_point) or len(start) != len(call.voltage):
         raise TypeError("the values or the start are not of this grid's size")
     is_usable = True
     for k in range(len(values)):
-        is_usable &= (abs(values[k]) < np.inf) & (
-            (values[k] > 0) | ~initial.mapping.is_set_point[k]
-        )
-    schedule_rows(
-        initial.mapping,
-        values[None, :],
-        (np.int64(0),),
-        initial.live,
-        initial.buses,
-        initial.gen_power,
-    )
-    _take_schedule(initial.buses, call)
+        is_usable &= (abs(values[k]) < np.inf) & ((values[k] > 0) | ~mapping.is_set_point[k])
+    schedule_rows(mapping, values[None, :], (np.int64(0),), live, buses, initial.gen_power)
+    _take_schedule(buses, call)
     copy_into(call.kind, initial.kind)
     copy_into(call.voltage, start)
     if limit_state is not None:
         begin(limit_state)
-    return is_usable and (
-        has_set_points or hold_set_points(call.kind, call.v_set, initial.va, call.voltage)
-    )
+    if not is_usable:
+        return False
+    return has_set_points or hold_set_points(call.kind, call.v_set, initial.va, call.voltage)
 
 
 @inlined

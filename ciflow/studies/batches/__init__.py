@@ -1,1 +1,1 @@
-"""Many scenarios of one network, solved side by side in SIMD lanes."""
+"""Many rows of one network, solved side by side in SIMD lanes."""

@@ -1,4 +1,4 @@
-"""The solution that the lanes start from, and the settings of the rows that they solve."""
+"""The base case, which is the solution that the lanes start from, and their rows' settings."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,7 +11,7 @@ from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Sides, sum_at
 from ciflow.controls.inverter_loop import Curves, InverterLoop
-from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
+from ciflow.controls.q_limits import QLimits, limits_among
 from ciflow.controls.remote_voltage import Regulation, RemoteLoop, RemoteVoltage, regulation_of
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
@@ -30,7 +30,7 @@ class BaseCase(NamedTuple):
     regulation: Regulation
     curves: Curves | None
     settings: list[Setting]
-    # The places among those of the plants' own, and of the curves'.
+    # Which of the settings are those of remote regulation, and of inverters' curves.
     remote_indices: list[int]
     curve_indices: list[int]
 
@@ -40,10 +40,10 @@ class BaseCase(NamedTuple):
 
 
 class BaseCaseSolver:
-    """`options` are those that a reference is solved with.
+    """`options` are those that a base case is solved with.
 
     With release, the limits that a row ends at do not depend on those that it begins at, so it
-    begins at its reference's. Not so under MATPOWER's rules, where the slack can change on the way.
+    begins at its base case's. Not so under MATPOWER's rules, where the slack can change on the way.
     """
 
     def __init__(self, grid: Network, options: Options) -> None:
@@ -55,9 +55,6 @@ class BaseCaseSolver:
         self._q_limited = limits is not None
         is_limited = self._keeps_limits or has_remote
         self.options = options if is_limited else replace(options, controls=others)
-
-    def search(self, grid: Network, algorithm: str, workspace: Workspace) -> StartSearch:
-        return StartSearch(under_q_limits(grid) if self._q_limited else grid, algorithm, workspace)
 
     def of(self, attempt: StartAttempt) -> BaseCase:
         pairs = list(zip(attempt.loops, attempt.setting_order, strict=True))
@@ -95,7 +92,7 @@ class BaseCaseSolver:
 
 
 class LaneSettings(NamedTuple):
-    """A row's, worked out if they are asked for. The arrays are that row's."""
+    """The controls' settings in one row, worked out from that row's arrays when asked for."""
 
     base_case: BaseCase
     base_mva: float
@@ -109,12 +106,10 @@ class LaneSettings(NamedTuple):
         regulation, settings = self.base_case.regulation, list(self.base_case.settings)
         count, gens = len(regulation.vm_pu), regulation.gens
         owner = np.arange(count).repeat(np.diff(regulation.ptr))
-        live: Bools = ~np.isnan(self.voltage[regulation.unit_bus].real) & ~np.isin(
-            gens, self.gens_out
-        )
-        moves = (
-            live & (regulation.limits[:, 1] > regulation.limits[:, 0]) & (self.at_limit[gens] == 0)
-        )
+        is_energised = ~np.isnan(self.voltage[regulation.unit_bus].real)
+        live: Bools = is_energised & ~np.isin(gens, self.gens_out)
+        has_range = regulation.limits[:, 1] > regulation.limits[:, 0]
+        moves = live & has_range & (self.at_limit[gens] == 0)
         total = sum_at(owner, self.power[gens].imag, count) * self.base_mva
         is_live, is_free = (sum_at(owner, 1.0 * each, count) > 0 for each in (live, moves))
         for k, index in enumerate(self.base_case.remote_indices):

@@ -1,7 +1,7 @@
 """Many rows of one network, a chunk at a time.
 
 The SIMD lanes solve nearly all rows. Single solves take those that they leave, and those with
-controls or devices that the lanes do not know.
+controls or devices that the lanes do not model.
 """
 
 import copy
@@ -30,8 +30,8 @@ from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
 from ciflow.studies.batches.base_case import BaseCase, BaseCaseSolver, LaneSettings
 from ciflow.studies.batches.chord import ChordSolver, with_remote_units_as_pq
+from ciflow.studies.batches.chord_state import ChunkArrays
 from ciflow.studies.batches.chunk import Chunk, Controlled
-from ciflow.studies.batches.row_setup import ChunkArrays
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
 from ciflow.studies.rows.input_map import InputMap, map_inputs, moves_on_curves
@@ -39,7 +39,7 @@ from ciflow.studies.rows.outages import solve_with_what_is_left
 
 # Fewer rows of a grid are solved sooner one by one than the lanes are laid out.
 _FEWEST_IN_LANES = 4
-# Among rows whose loading differs by less than this share, the outages count for more.
+# Among rows whose load levels differ by less than this, the outage decides the order.
 _SAME_LEVEL = 0.02
 _IN_LANES = QLimits, DistributedSlack, RemoteVoltage, CurveControl
 
@@ -57,7 +57,8 @@ class Batch:
         self._base_case_solver = solver = BaseCaseSolver(self.grid, options)
         self._mapped: _MappedInputs | None = None
         self._backup_slacks = candidates(self.grid) if new_slack else np.empty(0, np.int64)
-        search = solver.search(self.grid, self.algorithm, search.workspace)
+        grid = under_q_limits(self.grid) if self.q_limited else self.grid
+        search = StartSearch(grid, self.algorithm, search.workspace)
         # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
         attempt = search.attempt(solver.options, search.start("estimate"))
         self.start: Complexes | None = attempt.state.voltage
@@ -95,7 +96,7 @@ class Batch:
         return Chunk.of((count, self.width), Dispatch.blank(self.grid, count))
 
     def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
-        require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
+        require_shape("the array for the voltages", chunk.voltage, (len(rows), self.width))
         workspace, solved = self.new_workspace(), np.zeros(len(rows), bool)
         if self._fits_lanes(rows):
             self._solve_in_lanes(rows, workspace, chunk, solved)
@@ -145,11 +146,10 @@ class Batch:
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         arrays = mapped.arrays(rows, base_case, chunk, solved)
-        queue, moves_start = _row_order(network, arrays.outages, load_level, base_case.voltage)
-        ChordSolver(
-            network, mapping, arrays, workspace, self.options, base_case, moves_start
-        ).solve(queue)
-        if len(self._backup_slacks):
+        queue, gradual = _row_order(network, arrays.outages, load_level, base_case.voltage)
+        chord = ChordSolver(network, mapping, arrays, workspace, self.options, base_case, gradual)
+        chord.solve(queue)
+        if len(self._backup_slacks):  # One that is cut off must become a slack, in a single solve.
             at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
             solved &= ~np.isnan(at_backups).any(axis=1)
         self._store_settings(rows, arrays, chunk, base_case)
@@ -220,12 +220,10 @@ class _MappedInputs:
         inputs, mapping = self.applier.inputs, self.mapping
         other = np.nan_to_num(mapping.stated[:, [SCALING, SCALING, V_SET, P]])
         weight = other * mapping.scale * [1, 1, 0, 1]
-        weight[: mapping.demands] *= np.where(
-            mapping.stated[: mapping.demands, SCALING, None] < 0, -1, 2
-        )
-        return sum_at(
-            mapping.column[mapping.column >= 0], weight[mapping.column >= 0], inputs.width
-        )
+        is_generation = mapping.stated[: mapping.demands, SCALING, None] < 0
+        weight[: mapping.demands] *= np.where(is_generation, -1, 2)
+        given = mapping.column >= 0
+        return sum_at(mapping.column[given], weight[given], inputs.width)
 
     @cached_property
     def _stated_level(self) -> float:
@@ -234,7 +232,7 @@ class _MappedInputs:
         return float(np.sum(self._weight[mapping.column[given]] * own))
 
     def load_level(self, values: Floats) -> Floats:
-        """How far each row's loading is from the grid's own, as a share of the highest.
+        """How far each row's total load is from the grid's own, as a share of the highest.
 
         The sign is such that the rows begin near the grid's own.
         """

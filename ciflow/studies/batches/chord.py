@@ -24,26 +24,25 @@ from ciflow.sparse.block_lu import factorise_in_order
 from ciflow.sparse.blocks import aligned
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.batches.base_case import BaseCase
+from ciflow.studies.batches.chord_state import ChordState, ChunkArrays, Topology
 from ciflow.studies.batches.distributed_slack import SlackDistribution
 from ciflow.studies.batches.inverter_curves import inverter_lanes
-from ciflow.studies.batches.iteration import ChordState, solve_queue
+from ciflow.studies.batches.iteration import solve_queue
 from ciflow.studies.batches.lanes import Lanes, SharedSystem
 from ciflow.studies.batches.q_limits import QLimitForecast
 from ciflow.studies.batches.remote_voltage import remote_lanes, shared_entries
-from ciflow.studies.batches.row_setup import ChunkArrays, Topology
 from ciflow.studies.rows.input_map import InputMap
 
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
-_STEP_TOLERANCES = 30
+_LAST_STEP_IN_TOLERANCES = 30
 
 
 class ChordSolver:
     """Solves the rows that converge in the lanes, and leaves the others unsolved.
 
-    Of the controls, the lanes know Q limits, a distributed slack, remote regulation and inverters'
-    curves. The network must be `with_remote_units_as_pq` it. If the start `moves_start` the solutions, rows
-    should change little by little.
+    Of the controls, the lanes model Q limits, a distributed slack, remote regulation and inverters'
+    curves. The network must come from `with_remote_units_as_pq`.
     """
 
     def __init__(
@@ -66,13 +65,14 @@ class ChordSolver:
         rules = limits.rules() if limits else QLimitRules()
         self._limit_states = tuple(detached_limit_state(network, rules) for _ in range(LANES))
         mapping = mapping.in_order(self._order, self._position)
-        distribution = self._distribution(options)  # It changes the kinds that the others take.
+        distribution = self._distribution(options)  # It leaves `_kind` one slack in each island.
         self._shared_kind = np.where(base_case.at_limit, PQ, self._kind).astype(np.uint8)
         self._remote = remote_lanes(base_case.regulation, self._position, self._tolerance)
         self._remote_entries = shared_entries(base_case.regulation)
         state = ChordState(
             lanes=self._lanes(len(mapping.base)),
-            topology=self._topology(mapping, has_outages=len(arrays.outages.branches) > 0),
+            mapping=mapping,
+            topology=self._topology(has_outages=len(arrays.outages.branches) > 0),
             distribution=distribution,
             forecast=self._forecast(),
             remote=self._remote,
@@ -80,7 +80,7 @@ class ChordSolver:
             arrays=arrays,
             start=np.empty(len(self._order), np.complex128),
             moves_start=moves_start,
-            step_tolerance=max(_STEP_TOLERANCES * self._tolerance, 1e-11),
+            step_tolerance=max(_LAST_STEP_IN_TOLERANCES * self._tolerance, 1e-11),
             status=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
         )
@@ -102,7 +102,7 @@ class ChordSolver:
         _fix_unknowns(point.pattern.indptr, self._shared_kind, lu.blocks)
         np.add.at(lu.blocks[:, 1], self._network.wiring.link_entries, 1j * self._remote_entries)
         is_safe = factorise_in_order(lu.factors, np.zeros_like(voltage), np.empty_like(voltage))
-        return is_safe or len(self._remote_entries) > 0  # Those are large on purpose.
+        return is_safe or len(self._remote_entries) > 0  # GAIN makes those large on purpose.
 
     def _lanes(self, quantities: int) -> Lanes:
         equations, factors = self._network.equations, self._workspace.lu.factors
@@ -141,7 +141,7 @@ class ChordSolver:
             shared=shared, flags=np.zeros(size, np.uint8), is_double=np.zeros(1, bool), **storage
         )
 
-    def _topology(self, mapping: InputMap, has_outages: bool) -> Topology:
+    def _topology(self, has_outages: bool) -> Topology:
         network, size = self._network, len(self._order)
         branches, gens, live = network.branches, network.gens, network.live_branches
         is_bridge, entries = live[:0], network.wiring.entries[:0]
@@ -149,7 +149,6 @@ class ChordSolver:
             is_bridge = find_bridges(size, branches.from_bus, branches.to_bus, live)
             entries = self._entries_in_order()[network.wiring.entries]
         return Topology(
-            mapping=mapping,
             kind=self._kind,
             stated_kind=network.buses.kind.copy(),
             from_bus=branches.from_bus,
@@ -205,7 +204,7 @@ class ChordSolver:
 
 
 def with_remote_units_as_pq(network: Network, regulation: Regulation) -> Network:
-    """Of a network under its Q limits, if it has any: remote plants are at PQ buses, without Q."""
+    """Units that regulate a remote bus get PQ buses and no Q. Any Q limits must be in force."""
     if not len(regulation.gens):
         return network
     kind, power = network.buses.kind.copy(), network.gens.power.copy()

@@ -1,15 +1,18 @@
-"""A distributed slack in the lanes.
+"""A distributed slack in the lanes: each bus gives w λ more, with w its weight.
 
-An island's imbalance λ is one more unknown, and its slack's active power one more equation. With
-the response z = J⁻¹ weights, the step x becomes x + z Δλ: a Schur complement of size one. Islands
-do not touch each other, so one response serves them all.
+An island's imbalance λ is one more unknown, and the P of its slack s one more equation. With the
+response z = J⁻¹ w, and a the gradient of P_s, the step x is corrected by a Schur complement:
+
+    Δλ = (ΔP_s - a·x) / (a·z - w_s),    x ← x + z Δλ.
+
+Islands do not touch each other, so one response serves them all.
 """
 
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ciflow.border.q_limit_state import QLimitState
+from ciflow.border.q_limit_state import QLimitState, QLimitStates
 from ciflow.compiled.arrays import Array, Bools, Floats, Index, Indices, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, fill_lanes, load_lanes, store
@@ -18,8 +21,6 @@ from ciflow.grid.elements import SLACK
 from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import Lanes, admittance_at, flow, load_two, store_two
 from ciflow.studies.rows.description import P
-
-QLimitStates = tuple[QLimitState, ...]
 
 
 class SlackDistribution(NamedTuple):
@@ -30,14 +31,14 @@ class SlackDistribution(NamedTuple):
 
     gen_weight: Annotated[Floats, "gen?"]
     demand_weight: Annotated[Floats, "node?"]
-    demand_buses: Annotated[Ints, "sharer"]  # The buses whose demands have a weight.
+    demand_buses: Annotated[Ints, "sharer"]  # Those whose demands have a weight.
     weight: Annotated[Floats, "node? lane"]
     island: Annotated[Indices, "node? lane"]
     total: Annotated[Floats, "island lane"]  # Of the weights.
-    mismatch: Annotated[Floats, "island lane"]  # The mismatch at the slack.
+    mismatch: Annotated[Floats, "island lane"]  # ΔP
     change: Annotated[Floats, "island lane"]  # Δλ
     imbalance: Annotated[Floats, "island lane"]  # λ
-    response: Annotated[Floats, "node? 2 lane"]
+    response: Annotated[Floats, "node? 2 lane"]  # z
 
 
 @kernel
@@ -72,13 +73,8 @@ def find_response(lanes: Lanes, distribution: SlackDistribution) -> None:
 
 
 @inlined
-def _is_balanced_slack(
-    distribution: SlackDistribution, limit_state: QLimitState, lane: int, bus: int
-) -> bool:
-    return bool(
-        limit_state.kind[bus] == SLACK
-        and distribution.total[limit_state.island[bus] + 1, lane] != 0
-    )
+def _is_distributed(distribution: SlackDistribution, state: QLimitState, lane: int, j: int) -> bool:
+    return bool(state.kind[j] == SLACK and distribution.total[state.island[j] + 1, lane] != 0)
 
 
 @kernel
@@ -89,11 +85,10 @@ def add_errors(
     for lane in range(LANES):
         limit_state = limit_states[lane]
         for bus in limit_state.buses:
-            if _is_balanced_slack(distribution, limit_state, lane, bus):
+            if _is_distributed(distribution, limit_state, lane, bus):
                 i, island = lanes.shared.gen_position[bus], limit_state.island[bus] + 1
-                mismatch = (
-                    lanes.step[i, 0, lane] + 0.0 * distribution.total[island, lane]
-                )  # NaN if that is.
+                # NaN if the total of the weights is.
+                mismatch = lanes.step[i, P, lane] + 0.0 * distribution.total[island, lane]
                 distribution.mismatch[island, lane] = mismatch
                 if not abs(mismatch) * lanes.shared.per_tolerance[i] <= errors[lane]:
                     errors[lane] += abs(mismatch) * lanes.shared.per_tolerance[i]
@@ -101,7 +96,7 @@ def add_errors(
 
 @inlined
 def _power_change(lanes: Lanes, slack: Index, x: Floats) -> Any:
-    """What a slack sends more after the step x."""
+    """a·x: the change of a slack's P with the step x."""
     s, more, near = lanes.shared.factors.structure, fill_lanes(0.0), load_two(lanes.voltage, slack)
     for p in range(s.a_ptr[slack], s.a_ptr[slack + 1]):
         far, (angle, magnitude) = load_two(lanes.voltage, s.a_column[p]), load_two(x, s.a_column[p])
@@ -116,14 +111,12 @@ def correct_step(lanes: Lanes, distribution: SlackDistribution, limit_states: QL
     for lane in range(LANES):
         limit_state = limit_states[lane]
         for bus in limit_state.buses:
-            if _is_balanced_slack(distribution, limit_state, lane, bus):
+            if _is_distributed(distribution, limit_state, lane, bus):
                 i, island = lanes.shared.gen_position[bus], limit_state.island[bus] + 1
-                remainder = distribution.mismatch[island, lane] - element(
-                    _power_change(lanes, i, step), lane
-                )
-                slope = (
-                    element(_power_change(lanes, i, response), lane) - distribution.weight[i, lane]
-                )
+                by_step = element(_power_change(lanes, i, step), lane)
+                by_response = element(_power_change(lanes, i, response), lane)
+                remainder = distribution.mismatch[island, lane] - by_step
+                slope = by_response - distribution.weight[i, lane]
                 distribution.change[island, lane] = remainder / slope
                 distribution.imbalance[island, lane] += remainder / slope
     gathered, change = np.empty(LANES), load_lanes(distribution.change, 1)

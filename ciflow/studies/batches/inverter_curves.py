@@ -44,10 +44,8 @@ def begin(inverters: InverterLanes, lanes: Lanes, stated: Complexes, rows: Ints)
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
             inverters.stated[k, lane], inverters.added[k, lane] = stated[rows[lane], k], 0j
-            inverters.tangent_vm[k, lane], inverters.slope[k, lane] = (
-                magnitude_at(lanes, i, lane),
-                0j,
-            )
+            inverters.tangent_vm[k, lane] = magnitude_at(lanes, i, lane)
+            inverters.slope[k, lane] = 0j
             lanes.inverter_slope[i, P, lane] = lanes.inverter_slope[i, Q, lane] = 0.0
 
 
@@ -65,18 +63,13 @@ def update_outputs(inverters: InverterLanes, lanes: Lanes) -> None:
 
 @kernel
 def linearise(inverters: InverterLanes, lanes: Lanes) -> None:
-    """Before a step, put the tangent at each anchor in place of the curve."""
+    """Before a step, replace each curve S(|V|) by S(v) + S'(v) (|V| - v), with v = tangent_vm."""
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
             stated, vm = inverters.stated[k, lane], magnitude_at(lanes, i, lane)
-            tangent_vm = inverters.tangent_vm[k, lane] = next_anchor(
-                inverters.units.laws,
-                k,
-                stated,
-                as_int64(RUNNING),
-                inverters.tangent_vm[k, lane],
-                vm,
-            )
+            laws, last = inverters.units.laws, inverters.tangent_vm[k, lane]
+            tangent_vm = next_anchor(laws, k, stated, as_int64(RUNNING), last, vm)
+            inverters.tangent_vm[k, lane] = tangent_vm
             added, slope = beyond_stated(inverters.units, k, stated, tangent_vm, 0j, 1.0)
             off_curve = added + slope * (vm - tangent_vm) - inverters.added[k, lane]
             lanes.step[i, P, lane] += off_curve.real

@@ -1,52 +1,31 @@
-"""The compiled loop over scenarios: groups of lanes, iterated until they meet the tolerance."""
+"""The chord method, for eight rows at a time: solve J₀ x = ΔS(V), and move V by x.
 
-from typing import Annotated, NamedTuple
+J₀ is the Jacobian at earlier voltages. A lane has converged when its mismatches are within the
+tolerance, and its last step within `step_tolerance`. Each solve is one round of Q limits.
+"""
 
 import numpy as np
 
-from ciflow.border.q_limit_rules import OSCILLATING_RELEASES, begin
-from ciflow.border.q_limit_state import QLimitRules
-from ciflow.compiled.arrays import Complexes, Floats, Ints, copy_into
+from ciflow.border.q_limit_rules import OSCILLATING_RELEASES
+from ciflow.border.q_limit_state import QLimitRules, QLimitStates
+from ciflow.compiled.arrays import Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel, merged
 from ciflow.compiled.simd import LANES
 from ciflow.statuses import CHANGED, NO_SOLUTION, SOLVED
 from ciflow.studies.batches import distributed_slack, inverter_curves, q_limits, remote_voltage
-from ciflow.studies.batches.distributed_slack import QLimitStates, SlackDistribution
-from ciflow.studies.batches.inverter_curves import InverterLanes
+from ciflow.studies.batches.chord_state import ChordState
 from ciflow.studies.batches.lane_lu import flag_worst_rows, refactorise, substitute
-from ciflow.studies.batches.lanes import Lanes, apply_step, find_mismatch, start_at
-from ciflow.studies.batches.q_limits import CLEARANCE, EXCESS, SLACK_EXCESS, QLimitForecast
-from ciflow.studies.batches.remote_voltage import RemoteLanes
+from ciflow.studies.batches.lanes import apply_step, find_mismatch
+from ciflow.studies.batches.q_limits import CLEARANCE, EXCESS, SLACK_EXCESS
 from ciflow.studies.batches.row_results import reject_low_voltages, store_solutions
-from ciflow.studies.batches.row_setup import (
-    ChunkArrays,
-    Topology,
-    _apply_outage,
-    _schedule,
-    rotate_to_new_slacks,
-)
+from ciflow.studies.batches.row_setup import set_up_rows
 
 _MOST_ITERATIONS = 30
-# When a lane would need more than this many further chord steps, the rows with this share of the
-# largest mismatch are factorised anew. The last time it is all rows, in double precision.
-_SLOW_STEPS, _WORST_ROWS, _MOST_REFACTORINGS = 12, 0.02, 3
+# When a lane would need more than this many further steps, the Jacobian's rows with this share of
+# the largest mismatch are factorised anew. The last time it is all rows, in double precision.
+_SLOW_STEPS, _WORST_ROWS, _MOST_RENEWALS = 12, 0.02, 3
 # Only steps that shrink at least this fast tell how far there is still to go.
 _STEADY_RATE = 0.35
-
-
-class ChordState(NamedTuple):
-    lanes: Lanes
-    topology: Topology
-    distribution: SlackDistribution
-    forecast: QLimitForecast
-    remote: RemoteLanes
-    inverters: InverterLanes
-    arrays: ChunkArrays
-    start: Annotated[Complexes, "node"]  # Where each group starts.
-    moves_start: bool  # Whether the anchor moves to the mean of the last group's solutions.
-    step_tolerance: float  # The longest step that may be the last.
-    status: Annotated[Ints, "lane"]  # Each lane's status.
-    errors: Annotated[Floats, "lane"]
 
 
 @kernel
@@ -56,22 +35,11 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
     for first in range(0, len(queue), LANES):
         for lane in range(LANES):
             rows[lane], chord.status[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
-        _set_up(chord, limit_states, rows)
-        count, is_stale, is_hard = _solve_rounds(chord, limit_states)
-        store_solutions(
-            chord.lanes,
-            chord.topology,
-            chord.distribution,
-            limit_states,
-            chord.arrays,
-            rows,
-            chord.status,
-        )
-        for lane in range(LANES):
-            if not (lane and rows[lane] == rows[lane - 1]):
-                remote_voltage.store_dispatch(chord.remote, lane, chord.arrays.dispatch, rows[lane])
-        if is_hard:
-            reject_low_voltages(chord.lanes, chord.topology, limit_states, chord.arrays, rows)
+        set_up_rows(chord, limit_states, rows)
+        count, is_stale, may_be_low = _solve_rounds(chord, limit_states)
+        store_solutions(chord, limit_states, rows)
+        if may_be_low:
+            reject_low_voltages(chord, limit_states, rows)
         fewest_steps = count if first == 0 else min(fewest_steps, count)
         if chord.moves_start and (is_stale or count > fewest_steps + 1):
             return first + LANES
@@ -80,45 +48,17 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
 
 @merged
 def _solve_rounds(chord: ChordState, limit_states: QLimitStates) -> tuple[int, bool, bool]:
-    """Returns the first round's steps, whether they were slow, and whether anything was hard."""
+    """Returns the first round's steps, whether they were slow, and whether to test for low |V|."""
     count, rounds, is_slow, goes_on = 0, 0, False, True
     while goes_on:
-        steps, refactored = _iterate(chord, limit_states, rounds)
+        steps, renewed = _iterate(chord, limit_states, rounds)
         if rounds == 0:
-            count, is_slow = steps, refactored or steps > _MOST_ITERATIONS // 2
+            count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
             if chord.moves_start:
                 _move_start(chord)
         goes_on = _check_limits(chord, limit_states)
         rounds += 1
     return count, is_slow, is_slow or rounds > 1
-
-
-@merged
-def _set_up(chord: ChordState, limit_states: QLimitStates, rows: Ints) -> None:
-    lanes, topology, out = chord.lanes, chord.topology, chord.arrays.outages
-    lanes.flags.fill(0)
-    chord.distribution.imbalance.fill(0.0)
-    for lane in range(LANES):
-        row = rows[lane]
-        branches = out.branches[out.branch_ptr[row] : out.branch_ptr[row + 1]]
-        gens = out.gens[out.gen_ptr[row] : out.gen_ptr[row + 1]]
-        _apply_outage(lanes, topology, chord.distribution, limit_states[lane], lane, branches, gens)
-    _schedule(lanes, topology, chord.arrays, rows)
-    for lane in range(LANES):
-        limit_state = limit_states[lane]
-        copy_into(limit_state.power, topology.gen_power[lane])
-        if limit_state.rules.apply:
-            begin(limit_state)
-            if limit_state.rules.release:
-                q_limits.begin_at_limits(lanes, limit_state, lane, topology.base_limits)
-            q_limits.set_thresholds(chord.forecast, lanes, limit_state, lane)
-        if not remote_voltage.begin(chord.remote, lanes, limit_state, topology.island[lane], lane):
-            chord.status[lane] = NO_SOLUTION
-    start_at(lanes, chord.start)
-    for lane in range(LANES):
-        if not topology.is_intact[lane]:
-            rotate_to_new_slacks(lanes, topology, limit_states[lane], lane)
-    inverter_curves.begin(chord.inverters, lanes, chord.arrays.stated, rows)
 
 
 @merged
@@ -128,18 +68,11 @@ def _iterate(chord: ChordState, limit_states: QLimitStates, rounds: int) -> tupl
     Returns the number of steps, and whether the factors had to be renewed.
     """
     lanes, errors, rules = chord.lanes, chord.errors, limit_states[0].rules
-    step_sizes, rates, before = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
-    # Where the rules pick the worst of several units, they need exact figures.
-    needs_exact_mismatch = rules.worst_first or (
-        rules.release and rounds >= 2 * OSCILLATING_RELEASES - 1
-    )
-    needs_exact_mismatch |= len(chord.remote.regulated) > 0 and _limits_are_final(rules)
-    needs_exact_mismatch |= (
-        len(chord.inverters.position) > 0
-    )  # Past a kink, the last steps tell nothing of the next.
-    refactorings = age = 0
+    step_sizes, rates, earlier = np.ones(LANES), np.ones(LANES), np.empty((2, LANES))
+    may_stop_early = rules.apply and not _needs_exact_mismatch(chord, rules, rounds)
+    renewals = age = 0  # `age` counts the steps since the factors last changed.
     for count in range(_MOST_ITERATIONS + 1):
-        goes_on, is_slow = True, False
+        goes_on, is_slow, can_renew = True, False, renewals < _MOST_RENEWALS
         # A new limit leaves the voltages as they are, and so the mismatches are known.
         if count or not rounds or rules.release:
             inverter_curves.update_outputs(chord.inverters, lanes)
@@ -147,59 +80,51 @@ def _iterate(chord: ChordState, limit_states: QLimitStates, rounds: int) -> tupl
             if len(chord.distribution.weight):
                 distributed_slack.add_errors(lanes, chord.distribution, limit_states, errors)
             remote_voltage.add_errors(chord.remote, lanes, errors)
-            is_last = count == _MOST_ITERATIONS
-            goes_on, is_slow = _test_convergence(
-                chord, step_sizes, before[count % 2], age, is_last, refactorings
-            )
+            goes_on, is_slow = _test_convergence(chord, step_sizes, earlier, count, age, can_renew)
         if rules.apply:
             q_limits.update_forecast(chord.forecast, lanes, rates, step_sizes)
-        if not goes_on or (
-            rules.apply
-            and count > 1
-            and not needs_exact_mismatch
-            and _is_switching_certain(chord, rates)
-        ):
+        if not goes_on or (may_stop_early and count > 1 and _is_switching_certain(chord, rates)):
             break
-        if is_slow and refactorings < _MOST_REFACTORINGS:
-            refactorings, age = refactorings + 1, 0
-            lanes.is_double[0] |= refactorings == _MOST_REFACTORINGS
-            flag_worst_rows(lanes, _WORST_ROWS * (refactorings < _MOST_REFACTORINGS))
+        if is_slow and can_renew:
+            renewals, age = renewals + 1, 0
+            lanes.is_double[0] |= renewals == _MOST_RENEWALS
+            flag_worst_rows(lanes, _WORST_ROWS * (renewals < _MOST_RENEWALS))
         copy_into(rates, step_sizes)
         _step(chord, limit_states, age == 0, step_sizes)
         for lane in range(LANES):
             rates[lane] = step_sizes[lane] / rates[lane]
         age += 1
-    return count, refactorings > 0
+    return count, renewals > 0
+
+
+@inlined
+def _needs_exact_mismatch(chord: ChordState, rules: QLimitRules, rounds: int) -> bool:
+    picks_worst = rules.worst_first or (rules.release and rounds >= 2 * OSCILLATING_RELEASES - 1)
+    waits_for_remote = len(chord.remote.regulated) > 0 and _limits_are_final(rules)
+    # Past a kink of an inverter's curve, the last steps tell nothing of the next.
+    return picks_worst or waits_for_remote or len(chord.inverters.position) > 0
 
 
 @inlined
 def _limits_are_final(rules: QLimitRules) -> bool:
-    """A limit that is for good must not be taken before they have found theirs."""
+    """A switch that cannot be undone must wait until remote regulation has found its limits."""
     return not (rules.release and rules.spare_slack)
 
 
 @inlined
 def _test_convergence(
-    chord: ChordState,
-    step_sizes: Floats,
-    before: Floats,
-    age: int,
-    is_last: bool,
-    refactorings: int,
+    chord: ChordState, step_sizes: Floats, earlier: Floats, count: int, age: int, can_renew: bool
 ) -> tuple[bool, bool]:
     """Whether a lane needs more steps, and whether one needs too many."""
-    errors, goes_on, is_slow = chord.errors, False, False
+    errors, before, goes_on, is_slow = chord.errors, earlier[count % 2], False, False
     for lane in range(LANES):
         if step_sizes[lane] > errors[lane] * chord.step_tolerance:
             errors[lane] = step_sizes[lane] / chord.step_tolerance
-        # Rates swing from one iteration to the next, so judge by two.
+        # Rates swing from one iteration to the next, so this one is over two.
         rate, before[lane] = errors[lane] / before[lane] if age > 2 else 0.0, errors[lane]
         if chord.status[lane] == CHANGED and not errors[lane] <= 1:
-            if (
-                is_last
-                or (rate > 1 and refactorings == _MOST_REFACTORINGS)
-                or not errors[lane] < np.inf
-            ):
+            diverges = (rate > 1 and not can_renew) or not errors[lane] < np.inf
+            if diverges or count == _MOST_ITERATIONS:
                 chord.status[lane] = NO_SOLUTION
             else:
                 goes_on = True
@@ -209,7 +134,7 @@ def _test_convergence(
 
 @inlined
 def _is_switching_certain(chord: ChordState, rates: Floats) -> bool:
-    """Whether a lane needs another round, and all can tell without further steps."""
+    """Whether a lane needs another round, and no further step can change which buses switch."""
     summary, has_excess = chord.forecast.summary, False
     for lane in range(LANES):
         if chord.status[lane] == CHANGED:
@@ -227,7 +152,7 @@ def _step(
 ) -> None:
     lanes, distribution = chord.lanes, chord.distribution
     inverter_curves.linearise(chord.inverters, lanes)
-    # A plant can reach its limit in any step, and an inverter a kink.
+    # A remote group can reach its limit in any step, and an inverter a kink.
     if has_changed or len(chord.remote.regulated) or len(chord.inverters.position):
         refactorise(lanes)
         if len(distribution.weight):
@@ -250,11 +175,8 @@ def _check_limits(chord: ChordState, limit_states: QLimitStates) -> bool:
         rules, is_converged = limit_states[lane].rules, chord.errors[lane] <= 1
         released = remote_voltage.release(chord.remote, chord.lanes, lane) if is_converged else 0
         found, has_excess = SOLVED, chord.forecast.summary[EXCESS, lane] > 0
-        if (
-            rules.apply
-            and (is_converged or has_excess)
-            and not (released and _limits_are_final(rules))
-        ):
+        must_wait = released != 0 and _limits_are_final(rules)
+        if rules.apply and (is_converged or has_excess) and not must_wait:
             found = q_limits.next_round(chord.forecast, chord.lanes, limit_states[lane], lane)
         if found == SOLVED and (released or not is_converged):
             found = CHANGED
@@ -265,7 +187,7 @@ def _check_limits(chord: ChordState, limit_states: QLimitStates) -> bool:
 
 @kernel
 def _move_start(chord: ChordState) -> None:
-    """Move the anchor to the solved lanes' mean direction and mean magnitude."""
+    """To the solved lanes' mean direction and root-mean-square magnitude."""
     voltage, start, count = chord.lanes.voltage, chord.start, 0
     for lane in range(LANES):
         count += chord.status[lane] != NO_SOLUTION

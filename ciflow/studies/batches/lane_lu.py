@@ -1,8 +1,10 @@
-"""The lanes' factors: shared, but for the rows that a lane's differences reach.
+"""The lanes' factors J = (L + D)(I + U): shared, but for the matrix rows that a lane changes.
 
-A changed row of the matrix changes the factors only on its path to the root of the elimination
-tree. Those rows are made anew, for each lane at its own voltages.
-A block is four vectors, by columns.
+With P + jQ = V_i conj(Y_ik V_k), the block J_ik is [[Q, P], [-P, Q]]. J_ii also has
+[[-Q, P], [P, Q]] of the bus's whole injection. A block is four vectors, by columns.
+
+A changed row of J changes the factors only on its path to the root of the elimination tree.
+Those rows are made anew, for each lane at its own voltages.
 
 The speed is that of the memory, so the lanes' own factors are kept in single precision until that
 proves too coarse. They only steer the steps; the mismatch is always exact.
@@ -76,9 +78,9 @@ def _store_own(blocks: Floats, p: Index, is_double: bool, left: Any, right: Any)
 
 
 @inlined
-def _minus(rest: Any, block: Any, x: Any) -> tuple[Any, Any]:
+def _minus(rhs: Any, block: Any, x: Any) -> tuple[Any, Any]:
     left, right = block
-    return rest[0] - left[0] * x[0] - right[0] * x[1], rest[1] - left[1] * x[0] - right[1] * x[1]
+    return rhs[0] - left[0] * x[0] - right[0] * x[1], rhs[1] - left[1] * x[0] - right[1] * x[1]
 
 
 @inlined
@@ -95,7 +97,7 @@ def _masked(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
 
 @inlined
 def _assemble(lanes: Lanes, i: Index) -> None:
-    """Row i of the Jacobian, into the work row. An equation that is not there holds its unknown."""
+    """Row i of the Jacobian, into `lanes.row`. Where there is no equation, the step is 0."""
     s, row, zero = lanes.shared.factors.structure, lanes.row, (fill_lanes(0.0), fill_lanes(0.0))
     for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
         _store_block(row, s.l_column[p], zero, zero)
@@ -105,9 +107,8 @@ def _assemble(lanes: Lanes, i: Index) -> None:
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
         by_p, by_q = flow(admittance_at(lanes, i, p), near, load_two(lanes.voltage, s.a_column[p]))
         sum_p, sum_q = sum_p + by_p, sum_q + by_q
-        _store_block(
-            row, s.a_column[p], (by_q * has_p, 0.0 - by_p * has_q), (by_p * has_p, by_q * has_q)
-        )
+        by_angle, by_magnitude = (by_q * has_p, 0.0 - by_p * has_q), (by_p * has_p, by_q * has_q)
+        _store_block(row, s.a_column[p], by_angle, by_magnitude)
     left, right = _load_block(row, i)
     left = left[0] - sum_q * has_p + (1.0 - has_p), left[1] + sum_p * has_q
     if len(lanes.schedule) > CURRENT_P:
@@ -122,9 +123,8 @@ def _assemble(lanes: Lanes, i: Index) -> None:
     while unit >= 0:
         column = np.uint32(lanes.shared.regulated[unit])
         left, right = _load_block(row, column)
-        _store_block(
-            row, column, left, (right[0], right[1] + load_lanes(lanes.remote_entry, unit) * has_q)
-        )
+        entry = load_lanes(lanes.remote_entry, unit)
+        _store_block(row, column, left, (right[0], right[1] + entry * has_q))
         unit = lanes.shared.next_unit[unit]
 
 
@@ -136,7 +136,7 @@ def _eliminate(row: Floats, j: Index, left: Any, upper: Any) -> None:
 
 @kernel
 def flag_worst_rows(lanes: Lanes, share: float) -> None:
-    """Mark as stale the rows that have this share of their lane's largest mismatch.
+    """Flag as stale the rows that have this share of their lane's largest mismatch.
 
     What a chord step leaves of a row's mismatch is the error of that row of the Jacobian.
     """
@@ -156,8 +156,8 @@ def flag_worst_rows(lanes: Lanes, share: float) -> None:
 @kernel
 def refactorise(lanes: Lanes) -> None:
     """The stale rows, and those above them. A bad pivot shows as a lane that does not converge."""
-    s, row, flags = lanes.shared.factors.structure, lanes.row, lanes.flags
-    is_double = lanes.is_double[0]
+    shared, s, flags = lanes.shared.factors, lanes.shared.factors.structure, lanes.flags
+    row, is_double = lanes.row, lanes.is_double[0]
     for i in range(len(flags)):
         if not flags[i] & STALE:
             continue
@@ -171,18 +171,15 @@ def refactorise(lanes: Lanes) -> None:
                     _eliminate(row, s.u_column[q], left, _load_own(lanes.upper, q, is_double))
             else:
                 for q in range(s.u_ptr[k], s.u_ptr[k + _ONE]):
-                    _eliminate(
-                        row, s.u_column[q], left, shared_block(lanes.shared.factors.upper, q)
-                    )
+                    _eliminate(row, s.u_column[q], left, shared_block(shared.upper, q))
         (a, c), (b, d) = _load_block(row, i)
         scale = 1.0 / (a * d - b * c)
         pivot = (d * scale, 0.0 - c * scale), (0.0 - b * scale, a * scale)
         _store_own(lanes.pivots, i, is_double, pivot[0], pivot[1])
         for q in range(s.u_ptr[i], s.u_ptr[i + 1]):
             first, second = _load_block(row, s.u_column[q])
-            _store_own(
-                lanes.upper, q, is_double, times_block(pivot, first), times_block(pivot, second)
-            )
+            first, second = times_block(pivot, first), times_block(pivot, second)
+            _store_own(lanes.upper, q, is_double, first, second)
         flags[i] = flags[i] & ~STALE | OWN_FACTORS
         if s.u_ptr[i] < s.u_ptr[i + 1]:
             flags[s.u_column[s.u_ptr[i]]] |= STALE
@@ -190,30 +187,29 @@ def refactorise(lanes: Lanes) -> None:
 
 @kernel
 def substitute(lanes: Lanes, x: Floats) -> None:
-    """Solve in place. Where there is no equation, the right-hand side counts as 0."""
+    """Solve in place: y_i = D_i⁻¹ (b_i - Σ L_ik y_k), then x_i = y_i - Σ U_ik x_k.
+
+    Where there is no equation, b counts as 0.
+    """
     shared, s, flags = lanes.shared.factors, lanes.shared.factors.structure, lanes.flags
     is_double = lanes.is_double[0]
     for i in range(len(flags)):
-        rest = _masked(lanes, x, i)
+        rhs = _masked(lanes, x, i)
         if flags[i] & OWN_FACTORS:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = _minus(
-                    rest, _load_own(lanes.lower, p, is_double), load_two(x, s.l_column[p])
-                )
-            rest = times_block(_load_own(lanes.pivots, i, is_double), rest)
+                rhs = _minus(rhs, _load_own(lanes.lower, p, is_double), load_two(x, s.l_column[p]))
+            rhs = times_block(_load_own(lanes.pivots, i, is_double), rhs)
         else:
             for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
-                rest = _minus(rest, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
-            rest = times_block(shared_block(shared.pivots, i), rest)
-        store_two(x, i, rest[0], rest[1])
+                rhs = _minus(rhs, shared_block(shared.lower, p), load_two(x, s.l_column[p]))
+            rhs = times_block(shared_block(shared.pivots, i), rhs)
+        store_two(x, i, rhs[0], rhs[1])
     for i in range(len(flags) - 1, -1, -1):
-        rest = load_two(x, i)
+        rhs = load_two(x, i)
         if flags[i] & OWN_FACTORS:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = _minus(
-                    rest, _load_own(lanes.upper, p, is_double), load_two(x, s.u_column[p])
-                )
+                rhs = _minus(rhs, _load_own(lanes.upper, p, is_double), load_two(x, s.u_column[p]))
         else:
             for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
-                rest = _minus(rest, shared_block(shared.upper, p), load_two(x, s.u_column[p]))
-        store_two(x, i, rest[0], rest[1])
+                rhs = _minus(rhs, shared_block(shared.upper, p), load_two(x, s.u_column[p]))
+        store_two(x, i, rhs[0], rhs[1])

@@ -1,11 +1,13 @@
-"""Several scenarios at once, one in each SIMD lane: their equations, and a step in their voltages.
+"""The power-flow equations of eight rows at once, one in each SIMD lane. With V = e + jf,
+
+    ΔS_i = S_i,scheduled - S_i,current (|V_i| - 1) - S_i,impedance (|V_i|² - 1) - V_i conj(Y V)_i.
 
 The lanes share Y, the kinds of the buses and the factors of one Jacobian, and have their own only
-in the rows where they differ. The Jacobian is the polar one. It gives the same steps as the
-current-injection Jacobian, and stays valid when a whole region's angles turn together.
+at the buses where they differ. The Jacobian is the polar one, for a step (Δθ, Δ|V|/|V|). It gives
+the current-injection Jacobian's steps, and stays valid when a whole region's angles turn together.
 
-Arrays are in the order of elimination, with the lanes last. A bus's two numbers (e and f, or P
-and Q) are the vectors 2i and 2i + 1.
+Arrays have each bus at its *position* in the order of elimination, and the lanes last. A bus's
+two numbers (e and f, or P and Q) are the vectors 2i and 2i + 1.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -21,20 +23,20 @@ from ciflow.studies.rows.description import V_SET, P, Q
 from ciflow.studies.rows.input_map import CURRENT_P, IMPEDANCE_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
-# The bits of a row's mark: what the lanes have of their own there, and whether to factorise it.
+# The bits of a bus's flags: what the lanes have of their own there, and whether to factorise it.
 OWN_Y, OWN_KIND, OWN_FACTORS, STALE = 1, 2, 4, 8
 
 
 class SharedSystem(NamedTuple):
-    """What the lanes share. `has_equation` is 1 where a bus has an equation for P, and for Q; else 0."""
+    """What all lanes have in common."""
 
     position: Annotated[Ints, "node"]
     gen_position: Annotated[Ints, "gen_bus"]  # The positions of the generators' buses.
     admittance: Annotated[Complexes, "entry"]
-    has_equation: Annotated[Floats, "node 2"]
+    has_equation: Annotated[Floats, "node 2"]  # 1 or 0, for P and for Q.
     per_tolerance: Annotated[Floats, "node"]  # 1 / the allowed mismatch
     factors: Factors
-    # Remote regulation gives a unit's row an entry for the magnitude that it holds (plants.py).
+    # Remote regulation gives a unit's bus an entry of J for the |V| it holds (remote_voltage.py).
     first_unit: Annotated[Ints, "node"]  # -1 for none.
     next_unit: Annotated[Ints, "unit"]  # At the same bus.
     regulated: Annotated[Ints, "unit"]  # The position of that magnitude.
@@ -43,20 +45,20 @@ class SharedSystem(NamedTuple):
 
 class Lanes(NamedTuple):
     shared: SharedSystem
-    schedule: Annotated[Floats, "quantity node lane"]  # The buses' schedules.
+    schedule: Annotated[Floats, "quantity node lane"]  # P, Q, V_SET and the ZIP loads.
     voltage: Annotated[Floats, "node 2 lane"]
     step: Annotated[Floats, "node 2 lane"]  # The mismatch, until it is solved for in place.
     flags: Annotated[Bytes, "node"]
     is_double: Annotated[Bools, "1"]  # Whether the own factors are in double precision.
     remote_entry: Annotated[Floats, "unit lane"]
-    inverter_slope: Annotated[Floats, "node? 2 lane"]  # What inverters give less, for d|V|/|V|.
-    # These count only in the rows that are marked as the lanes' own.
+    inverter_slope: Annotated[Floats, "node? 2 lane"]  # -|V| dS/d|V| of the inverters.
+    # These count only at the buses that are flagged as the lanes' own.
     admittance: Annotated[Floats, "entry 2 lane"]
     has_equation: Annotated[Floats, "node 2 lane"]
     lower: Annotated[Floats, "fill 4 lane"]
     pivots: Annotated[Floats, "node 4 lane"]
     upper: Annotated[Floats, "fill 4 lane"]
-    row: Annotated[Floats, "node 4 lane"]
+    row: Annotated[Floats, "node 4 lane"]  # The row of J that is being eliminated.
 
 
 @inlined
@@ -71,13 +73,18 @@ def store_two(array: Floats, bus: Index, first: Any, second: Any) -> None:
 
 
 @inlined
+def complex_at(array: Floats, i: Index, lane: int) -> complex:
+    return complex(array[i, 0, lane], array[i, 1, lane])
+
+
+@inlined
 def magnitude_at(lanes: Lanes, i: Index, lane: int) -> float:
     return float(np.sqrt(lanes.voltage[i, 0, lane] ** 2 + lanes.voltage[i, 1, lane] ** 2))
 
 
 @inlined
 def admittance_at(lanes: Lanes, i: Index, p: Index) -> tuple[Any, Any]:
-    """Entry p, which is in row i."""
+    """Entry p of Y, which is in the row of bus i."""
     if lanes.flags[i] & OWN_Y:
         return load_two(lanes.admittance, p)
     y = lanes.shared.admittance[p]
@@ -121,15 +128,13 @@ def zip_terms(lanes: Lanes, i: Index, of_current: Any, of_impedance: Any) -> tup
 
 @inlined
 def _mismatch_at(lanes: Lanes, i: Index) -> tuple[Any, Any]:
-    """Scheduled less calculated power."""
-    (p, q), size = power_at(lanes, i), len(lanes.flags)
+    """ΔP and ΔQ: scheduled less calculated power."""
+    (p, q), schedule, size = power_at(lanes, i), lanes.schedule, len(lanes.flags)
     if len(lanes.schedule) > CURRENT_P:
         e, f = load_two(lanes.voltage, i)
         more_p, more_q = zip_terms(lanes, i, sqrt(e * e + f * f) - 1.0, e * e + f * f - 1.0)
         p, q = p + more_p, q + more_q
-    return load_lanes(lanes.schedule, P * size + i) - p, load_lanes(
-        lanes.schedule, Q * size + i
-    ) - q
+    return load_lanes(schedule, P * size + i) - p, load_lanes(schedule, Q * size + i) - q
 
 
 @kernel
@@ -165,9 +170,8 @@ def start_at(lanes: Lanes, start: Complexes) -> None:
     for i in range(len(start)):
         v, scale = start[i], fill_lanes(1.0)
         if lanes.flags[i] & OWN_KIND or lanes.shared.has_equation[i, 1] == 0:
-            to_set = load_lanes(lanes.schedule, V_SET * len(start) + i) / np.sqrt(
-                v.real**2 + v.imag**2
-            )
+            v_set = load_lanes(lanes.schedule, V_SET * len(start) + i)
+            to_set = v_set / np.sqrt(v.real**2 + v.imag**2)
             scale = to_set + equations_at(lanes, i)[1] * (1.0 - to_set)
         store_two(lanes.voltage, i, scale * v.real, scale * v.imag)
 

@@ -1,8 +1,11 @@
-"""Remote regulation in the lanes, without a border.
+"""Remote voltage regulation in the lanes, by the method of multipliers instead of a border.
 
-A group's Q grows by a large gain times what its voltage will still lack after the step. That adds
-one entry to the row of each unit's bus, and needs no pivot of its own. Each step leaves of the
-lack a share of 1 / (1 + gain dV/dQ), so it ends at the very set-point: the method of multipliers.
+A group is the units that regulate one bus. With |V| that bus's voltage, each step sets their
+
+    Q ← Q + GAIN (v_set - |V| - v_set Δ|V|/|V|).
+
+The last term is one entry in the Jacobian's row of each unit's bus, and needs no pivot of its own.
+Each step multiplies the voltage's error by 1 / (1 + GAIN d|V|/dQ), so it ends at the set-point.
 """
 
 from typing import Annotated, NamedTuple
@@ -10,9 +13,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ciflow.border.q_limit_rules import VM_TOLERANCE_PU
-from ciflow.border.q_limit_state import QLimitState
 from ciflow.border.spreading import spread
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES
 from ciflow.controls.remote_voltage import Regulation, side_of
@@ -23,7 +25,7 @@ from ciflow.studies.rows.description import Q
 # In pu of Q for a pu of voltage. More would cost the lanes' single-precision factors their use.
 GAIN = 3e5
 _IDLE = 2  # The side of a group that has nothing to move.
-_SPARE_RELEASES = 20
+_SPARE_RELEASES = 20  # Beyond one for each group; a lane that needs more is cycling.
 _LARGE_OVERSHOOT = 0.25  # Of a group's range.
 
 
@@ -35,7 +37,7 @@ class RemoteLanes(NamedTuple):
     regulated: Annotated[Ints, "group"]  # That of the bus which the group holds.
     per_tolerance: float
     limits: Annotated[Floats, "lane unit 2"]
-    total_limits: Annotated[Floats, "lane group 2"]  # Of the total.
+    total_limits: Annotated[Floats, "lane group 2"]
     total: Annotated[Floats, "lane group"]
     side: Annotated[Ints, "lane group"]  # +1 or -1 at a limit.
     output: Annotated[Floats, "lane unit"]
@@ -90,26 +92,20 @@ def _set_total(remote: RemoteLanes, lanes: Lanes, lane: int, group: int, total: 
 
 
 @kernel
-def begin(
-    remote: RemoteLanes, lanes: Lanes, limit_state: QLimitState, island: Ints, lane: int
-) -> bool:
+def begin(remote: RemoteLanes, lanes: Lanes, live: Bools, island: Ints, lane: int) -> bool:
     """False if a unit is cut off from the bus that it holds, and so would hold its own."""
     regulation, is_usable = remote.regulation, True
     remote.releases[lane] = 0
     for group in range(len(regulation.vm_pu)):
         low = high = 0.0
         for unit in range(regulation.ptr[group], regulation.ptr[group + 1]):
-            is_live = limit_state.live[regulation.gens[unit]]
-            is_usable &= (
-                not is_live or island[regulation.unit_bus[unit]] == island[regulation.bus[group]]
-            )
+            is_live, bus = live[regulation.gens[unit]], regulation.unit_bus[unit]
+            is_usable &= not is_live or island[bus] == island[regulation.bus[group]]
             for end in range(2):
                 remote.limits[lane, unit, end] = regulation.limits[unit, end] if is_live else 0.0
             low, high = low + remote.limits[lane, unit, 0], high + remote.limits[lane, unit, 1]
-            remote.output[lane, unit], lanes.remote_entry[unit, lane] = (
-                0.0,
-                lanes.shared.remote_entry[unit],
-            )
+            remote.output[lane, unit] = 0.0
+            lanes.remote_entry[unit, lane] = lanes.shared.remote_entry[unit]
         remote.total_limits[lane, group, 0], remote.total_limits[lane, group, 1] = low, high
         remote.side[lane, group] = regulation.side[group] if high > low else _IDLE
         _set_total(remote, lanes, lane, group, regulation.total[group])
@@ -127,15 +123,14 @@ def add_errors(remote: RemoteLanes, lanes: Lanes, errors: Floats) -> None:
 
 @kernel
 def add_to_mismatch(remote: RemoteLanes, lanes: Lanes) -> None:
-    """To the mismatches, before they are solved for."""
+    """Add each unit's part of GAIN (v_set - |V|) to its bus's ΔQ, before the step is solved."""
     regulation = remote.regulation
-    for group, i in enumerate(remote.regulated):
+    for group, regulated in enumerate(remote.regulated):
         for lane in range(LANES):
-            error = 1 - magnitude_at(lanes, i, lane) / regulation.vm_pu[group]
+            error = 1 - magnitude_at(lanes, regulated, lane) / regulation.vm_pu[group]
             for unit in range(regulation.ptr[group], regulation.ptr[group + 1]):
-                lanes.step[remote.unit_position[unit], 1, lane] += (
-                    lanes.remote_entry[unit, lane] * error
-                )
+                i = remote.unit_position[unit]
+                lanes.step[i, Q, lane] += lanes.remote_entry[unit, lane] * error
 
 
 @inlined
@@ -147,7 +142,7 @@ def _next_total(remote: RemoteLanes, lanes: Lanes, lane: int, group: int) -> flo
 
 @kernel
 def _worst_overshoot(remote: RemoteLanes, lanes: Lanes, lane: int) -> int:
-    """The group that the step takes furthest so, or -1."""
+    """The group that the step takes furthest past a limit, if that is far; else -1."""
     worst, furthest = -1, _LARGE_OVERSHOOT
     for group in range(len(remote.regulated)):
         total = _next_total(remote, lanes, lane, group)
@@ -163,7 +158,7 @@ def update_outputs(remote: RemoteLanes, lanes: Lanes) -> None:
     """By the step that is about to be taken.
 
     If that takes a group far past a limit, the others' parts of it are wrong too. Then only that
-    group moves, to its limit, and the lane sits this step out.
+    group moves, to its limit, and the lane takes no step.
     """
     for lane in range(LANES if len(remote.regulated) else 0):
         worst = _worst_overshoot(remote, lanes, lane)
@@ -176,7 +171,7 @@ def update_outputs(remote: RemoteLanes, lanes: Lanes) -> None:
 
 @kernel
 def release(remote: RemoteLanes, lanes: Lanes, lane: int) -> int:
-    """Free those at a limit whose voltage is past its set-point. Returns how many, or -1."""
+    """Release the groups whose voltage is past its set-point. Returns how many; -1 if cycling."""
     count = 0
     for group, i in enumerate(remote.regulated):
         side = remote.side[lane, group]

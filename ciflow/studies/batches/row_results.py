@@ -3,17 +3,16 @@
 import numpy as np
 
 from ciflow.border.q_limit_rules import is_past_set_point, restore_slack_angles
-from ciflow.border.q_limit_state import QLimitState
+from ciflow.border.q_limit_state import QLimitState, QLimitStates
 from ciflow.compiled.arrays import Index, Ints
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, fill_lanes, larger, store
-from ciflow.solving.dispatch import Dispatch
 from ciflow.solving.low_voltage import SUSPECT_PU, extremes
 from ciflow.statuses import SOLVED
-from ciflow.studies.batches.distributed_slack import QLimitStates, SlackDistribution
+from ciflow.studies.batches import remote_voltage
+from ciflow.studies.batches.chord_state import ChordState
 from ciflow.studies.batches.lane_lu import substitute
-from ciflow.studies.batches.lanes import Lanes, load_two, power_at, store_two
-from ciflow.studies.batches.row_setup import ChunkArrays, Topology
+from ciflow.studies.batches.lanes import complex_at, load_two, power_at, store_two
 from ciflow.studies.rows.description import V_SET
 
 # With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
@@ -21,84 +20,62 @@ _CLEAR_RESPONSE = 0.3
 
 
 @kernel
-def store_solutions(
-    lanes: Lanes,
-    topology: Topology,
-    distribution: SlackDistribution,
-    limit_states: QLimitStates,
-    arrays: ChunkArrays,
-    rows: Ints,
-    status: Ints,
-) -> None:
-    voltage, position, result = lanes.voltage, lanes.shared.position, arrays.voltage
+def store_solutions(chord: ChordState, limit_states: QLimitStates, rows: Ints) -> None:
+    voltage, position, arrays = chord.lanes.voltage, chord.lanes.shared.position, chord.arrays
     for bus in range(len(position)):
         i = np.uint64(position[bus])
         for lane in range(LANES):
-            result[np.uint64(rows[lane]), bus] = complex(voltage[i, 0, lane], voltage[i, 1, lane])
-    for lane in range(LANES):
-        limit_state, row, island, dead = (
-            limit_states[lane],
-            result[rows[lane]],
-            topology.island[lane],
-            0,
-        )
-        if lane and rows[lane] == rows[lane - 1]:
+            arrays.voltage[np.uint64(rows[lane]), bus] = complex_at(voltage, i, lane)
+    for lane, row in enumerate(rows):
+        if lane and row == rows[lane - 1]:  # Spare lanes repeat the last row.
             break
-        if limit_state.rules.apply:
-            restore_slack_angles(limit_state, topology.gen_buses, island, row)
-        for bus in range(len(row)):
+        v, island, dead = arrays.voltage[row], chord.topology.island[lane], 0
+        if limit_states[lane].rules.apply:
+            restore_slack_angles(limit_states[lane], chord.topology.gen_buses, island, v)
+        for bus in range(len(v)):
             dead += island[bus] < 0
-        for bus in range(len(row) if dead else 0):
-            row[bus] = row[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
-        arrays.solved[rows[lane]] = status[lane] == SOLVED and dead < len(row)
-        _store_dispatch(
-            lanes, distribution, limit_state, lane, arrays.dispatch, np.uint64(rows[lane])
-        )
+        for bus in range(len(v) if dead else 0):
+            v[bus] = v[bus] if island[bus] >= 0 else complex(np.nan, np.nan)
+        arrays.solved[row] = chord.status[lane] == SOLVED and dead < len(v)
+        _store_dispatch(chord, limit_states[lane], lane, np.uint64(row))
+        remote_voltage.store_dispatch(chord.remote, lane, arrays.dispatch, row)
 
 
 @inlined
-def _store_dispatch(
-    lanes: Lanes,
-    distribution: SlackDistribution,
-    limit_state: QLimitState,
-    lane: int,
-    out: Dispatch,
-    row: Index,
-) -> None:
-    for k in range(len(limit_state.bus)):
-        j = np.uint64(limit_state.bus[k])
+def _store_dispatch(chord: ChordState, state: QLimitState, lane: int, row: Index) -> None:
+    lanes, distribution, out = chord.lanes, chord.distribution, chord.arrays.dispatch
+    for k in range(len(state.bus)):
+        j = np.uint64(state.bus[k])
         i = np.uint64(lanes.shared.gen_position[j])
-        out.power[row, k] = limit_state.power[k]
-        out.kind[row, k] = limit_state.kind[j]
-        out.at_limit[row, k] = limit_state.at_limit[j]
-        out.extra[row, k] = complex(-lanes.step[i, 0, lane], -lanes.step[i, 1, lane])
+        out.power[row, k] = state.power[k]
+        out.kind[row, k] = state.kind[j]
+        out.at_limit[row, k] = state.at_limit[j]
+        out.extra[row, k] = -complex_at(lanes.step, i, lane)
     if len(distribution.weight):
-        for k in range(len(limit_state.bus)):
-            imbalance = distribution.imbalance[limit_state.island[limit_state.bus[k]] + 1, lane]
-            out.power[row, k] += distribution.gen_weight[k] * limit_state.live[k] * imbalance
+        for k in range(len(state.bus)):
+            imbalance = distribution.imbalance[state.island[state.bus[k]] + 1, lane]
+            out.power[row, k] += distribution.gen_weight[k] * state.live[k] * imbalance
         for k, bus in enumerate(distribution.demand_buses):
-            imbalance = distribution.imbalance[
-                distribution.island[lanes.shared.position[bus], lane], lane
-            ]
+            island = distribution.island[lanes.shared.position[bus], lane]
+            imbalance = distribution.imbalance[island, lane]
             out.shared[row, k] = distribution.demand_weight[bus] * imbalance
 
 
 @kernel
-def reject_low_voltages(
-    lanes: Lanes, topology: Topology, limit_states: QLimitStates, arrays: ChunkArrays, rows: Ints
-) -> None:
-    """New factors can lead to another solution. One that may be such is left to a single solve."""
+def reject_low_voltages(chord: ChordState, limit_states: QLimitStates, rows: Ints) -> None:
+    """Leave to a single solve each row that may be on the lower branch of its PV curve.
+
+    The test is the x of J x = S, which is how ln|V| responds when all injections S grow alike.
+    """
+    lanes, topology, arrays = chord.lanes, chord.topology, chord.arrays
     lowest, response, is_suspect = np.empty(LANES), np.zeros(LANES), False
-    for lane in range(LANES):
-        lowest[lane], overturned = extremes(
-            topology.from_bus, topology.to_bus, topology.two_ports, arrays.voltage[rows[lane]]
-        )
-        arrays.solved[rows[lane]] &= overturned < 0 and lowest[lane] > SUSPECT_PU / 2
+    for lane, row in enumerate(rows):
+        v = arrays.voltage[row]
+        lowest[lane], past_90 = extremes(topology.from_bus, topology.to_bus, topology.two_ports, v)
+        arrays.solved[row] &= past_90 < 0 and lowest[lane] > SUSPECT_PU / 2
         for j, bus in enumerate(topology.gen_buses):
             v_set = lanes.schedule[V_SET, lanes.shared.gen_position[j], lane]
-            if is_past_set_point(
-                limit_states[lane].at_limit[j], arrays.voltage[rows[lane], bus], v_set
-            ):
+            if is_past_set_point(limit_states[lane].at_limit[j], v[bus], v_set):
                 lowest[lane] = min(lowest[lane], SUSPECT_PU)
         is_suspect |= lowest[lane] <= SUSPECT_PU
     if is_suspect:

@@ -62,12 +62,8 @@ class TapSeries:
                 self._carry_over(attempt, is_intact)
                 if is_repeatable and is_intact and (bands := _dead_bands(attempt)):
                     repeater = Repeater(self._search, self._options(), rows.inputs, bands)
-                    fixed = _FixedTaps(
-                        inputs=rows.inputs,
-                        repeater=repeater,
-                        bands=bands,
-                        controlled=chunk.controlled[row],
-                    )
+                    controlled = chunk.controlled[row]
+                    fixed = _FixedTaps(inputs=rows.inputs, repeater=repeater, controlled=controlled)
         self._fixed = fixed
 
     def _options(self) -> Options:
@@ -76,10 +72,11 @@ class TapSeries:
     def _solve_from_last(self, fixed: "_FixedTaps", chunk: Chunk, row: int, values: Floats) -> bool:
         assert self._last is not None
         outcome, attempt = fixed.repeater.run(self._last, values), fixed.repeater.attempt
+        dead_bands = fixed.repeater.call.bands
         if outcome == SOLVED:
             chunk.take_state(row, attempt.state)
             self._last = attempt.state.voltage.copy()
-            reached = np.abs(self._last[fixed.bands.bus]).tolist()
+            reached = np.abs(self._last[dead_bands.bus]).tolist()
             pairs = zip(fixed.controlled.each_setting(), reached, strict=True)
             settings = [setting._replace(value=value) for setting, value in pairs]
             chunk.controlled[row] = fixed.controlled._replace(settings=settings)
@@ -89,7 +86,7 @@ class TapSeries:
         chunk.take(row, attempt)
         self._carry_over(attempt, is_intact=True)
         fixed.controlled = chunk.controlled[row]
-        fixed.bands.low[:], fixed.bands.high[:] = bands.low, bands.high
+        dead_bands.low[:], dead_bands.high[:] = bands.low, bands.high
         return True
 
     def _carry_over(self, attempt: StartAttempt, is_intact: bool) -> None:
@@ -100,14 +97,15 @@ class TapSeries:
 
 @dataclass
 class _FixedTaps:
+    """Solves step after step, while the voltages stay within the dead bands of the taps."""
+
     inputs: Inputs
     repeater: Repeater
-    bands: Bands
     controlled: Controlled
 
 
 def _move_taps(attempt: StartAttempt) -> Bands | None:
-    """Let the controls act, and give the bands that they then rest in."""
+    """Let the controls act, and give the dead bands within which the new taps stay."""
     attempt.record = Record()
     for loop in attempt.loops:
         loop.rearm()

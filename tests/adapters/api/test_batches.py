@@ -156,7 +156,7 @@ def test_on_real_grids_the_lanes_solve_nearly_all_rows_to_full_accuracy(
 
 
 @pytest.mark.parametrize("room", [3, 20, 80])
-def test_outages_begun_at_the_intact_grids_limits_hand_on_the_slack_as_a_solve_does(room):
+def test_outages_with_release_move_a_limited_slack_as_a_solve_does(room):
     data = case("case118")
     at_slack = data["gen"][:, 0] == 69
     output = ciflow.solve(data, release_q_limits=True).gen["q_mvar"][at_slack].item()
