@@ -28,11 +28,11 @@ from ciflow.grid.origin import Cells
 from ciflow.solving.cautions import warn_of_dead_islands
 from ciflow.solving.options import Options, all_controls, listed
 from ciflow.solving.search import StartSearch
-from ciflow.studies.derivatives.causes import injected, of_inputs
-from ciflow.studies.derivatives.grid_causes import GridCause, has_derivative
-from ciflow.studies.derivatives.one_solution import Causes, OneSolution
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.slopes import Slopes
+from ciflow.studies.derivatives.grid_partials import GridPartials, has_derivative
+from ciflow.studies.derivatives.input_partials import by_bus_injection, by_injections
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.partials import SparsePartials
+from ciflow.studies.derivatives.solution_derivatives import InputSet, SolutionDerivatives
 from ciflow.studies.rows.description import Inputs
 from ciflow.studies.rows.input_map import map_inputs, stated_values
 from ciflow.studies.rows.outages import solve_with_what_is_left, without
@@ -88,15 +88,15 @@ def sensitivities(
     network = grid.network
     quantity = Quantity(network, of)
     chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(grid, to, columns)
-    if (size := 8 * len(chosen) * inputs.causes.size) > 1e8 and size > memory_limit():
+    if (size := 8 * len(chosen) * inputs.input_set.size) > 1e8 and size > memory_limit():
         raise TooLarge(f"the sensitivities take {size / 1e9:.3g} GB; choose rows or columns")
     warn_of_dead_islands(network)
     search = StartSearch(network, algorithm)
     at_work = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
     solve = StartSearch.solve if outage is None else solve_with_what_is_left
     solved = believed(solve(search, Options(tolerance=tolerance, controls=at_work)))
-    one = OneSolution(solved, search.workspace, inputs.causes)
-    matrix = one.matrix(quantity.read(one.at, chosen), len(chosen))
+    solution = SolutionDerivatives(solved, search.workspace, inputs.input_set)
+    matrix = solution.matrix(quantity.partials(solution.point, chosen), len(chosen))
     matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_known] = np.nan, np.nan
     return pd.DataFrame(matrix, index_of(quantity.rows)[chosen], inputs.labels, copy=False)
 
@@ -142,13 +142,13 @@ class _Grid(NamedTuple):
         return cls(source=source, cells=cells, network=network)
 
 
-class _Inputs(NamedTuple):
-    causes: Causes
+class _LabelledInputs(NamedTuple):
+    input_set: InputSet
     labels: Any
     is_known: Bools
 
 
-def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _Inputs:
+def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _LabelledInputs:
     given, network, reader = _given(to), grid.network, Injections(grid.network)
     is_injection = bool(reader.arrange([given])[0])
     if to in _AT_BUSES:
@@ -163,16 +163,18 @@ def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _Inputs:
     chosen = chosen_rows(rows, "columns", keys)
     index, is_known = index_of(rows)[chosen], np.ones(len(chosen), bool)
     if to in _AT_BUSES:
-        slopes = partial(_at_buses, rows.position[chosen], _AT_BUSES[to])
+        partials = partial(_at_buses, rows.position[chosen], _AT_BUSES[to])
     elif len(set(chosen.tolist())) < len(chosen):
         raise CaseError(f"columns has {index[index.duplicated()][0]} twice")
     elif is_injection:
         profile = Profile(given=given, values=np.empty((0, len(chosen))), table=table, rows=chosen)
-        slopes = partial(_of_injections, network, reader.inputs([profile])(network))
+        partials = partial(_of_injections, network, reader.inputs([profile])(network))
     else:
-        cause = _of_grid(grid, given, chosen)
-        slopes, is_known = partial(cause.slopes), cause.is_known
-    return _Inputs(causes=Causes(len(chosen), slopes), labels=index, is_known=is_known)
+        of_grid = _of_grid(grid, given, chosen)
+        partials, is_known = partial(of_grid.partials), of_grid.is_known
+    return _LabelledInputs(
+        input_set=InputSet(len(chosen), partials), labels=index, is_known=is_known
+    )
 
 
 def _given(to: Any) -> Given:
@@ -184,16 +186,16 @@ def _given(to: Any) -> Given:
     return Given(name=".".join(to) if is_pair else to, table=table, column=column, values=None)
 
 
-def _at_buses(buses: Ints, power: complex, at: Operating) -> Slopes:
-    return injected(at, buses, power).take(np.flatnonzero(buses >= 0))
+def _at_buses(buses: Ints, power: complex, point: OperatingPoint) -> SparsePartials:
+    return by_bus_injection(point, buses, power).take(np.flatnonzero(buses >= 0))
 
 
-def _of_injections(network: Network, inputs: Inputs, at: Operating) -> Slopes:
-    mapping = map_inputs(at.network, inputs, at.states.q_limited)
-    return of_inputs(at, mapping, stated_values(network, inputs)[None], is_each_alone=True)
+def _of_injections(network: Network, inputs: Inputs, point: OperatingPoint) -> SparsePartials:
+    mapping = map_inputs(point.network, inputs, point.states.q_limited)
+    return by_injections(point, mapping, stated_values(network, inputs)[None], all_set_points=True)
 
 
-def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridCause:
+def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridPartials:
     network = grid.source
     values = network.origin.values(network, given.table, given.column)[rows]
     if not has_derivative(network, given.table, given.column, values):
@@ -201,6 +203,6 @@ def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridCause:
             f"there is no derivative by {given.name}, but by injections, set-points, and the "
             "numbers of branches, shunts, wards and DC lines"
         )
-    return GridCause(
+    return GridPartials(
         network, grid.cells, Cells(table=given.table, column=given.column, rows=rows, values=values)
     )

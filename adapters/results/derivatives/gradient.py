@@ -14,10 +14,10 @@ from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import SOLVED
-from ciflow.studies.derivatives.grid_causes import GridCause, has_derivative
-from ciflow.studies.derivatives.many_rows import RowGradients
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.readings import Readings, added
+from ciflow.studies.derivatives.grid_partials import GridPartials, has_derivative
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.output_partials import OutputPartials, sum_outputs
+from ciflow.studies.derivatives.row_gradients import RowGradients
 
 
 class _Weights(NamedTuple):
@@ -37,14 +37,14 @@ def gradient_of(
     if not isinstance(weights, Mapping) or not weights:
         raise TypeError('the weights are a dict, such as {("bus", "vm_pu"): array}')
     given = [_weights_of(solutions, key, values, labels) for key, values in weights.items()]
-    profiles = [each for each in solutions.profiles if _is_smooth(source, solutions, each)]
+    profiles = [each for each in solutions.profiles if _is_differentiable(source, solutions, each)]
     if not profiles:
         raise CaseError("a gradient is by the profiles of a series, and none here has a derivative")
     whole = np.zeros((count, sum(each.width for each in profiles)))
     orderings = solutions.orderings or Orderings(Workspace(source.wiring.pattern))
     for part, grid in solutions.grids():
         cells = [part.cells[each.cells] for each in profiles if each.cells is not None]
-        of_grid = [GridCause(source, part.cells, each) for each in cells]
+        of_grid = [GridPartials(source, part.cells, each) for each in cells]
         workspace = orderings.new_workspace(grid.wiring.pattern)
         rows = RowGradients(grid, part.rows, solutions.options, workspace, of_grid)
         at = as_slice(part.at)
@@ -60,7 +60,7 @@ def gradient_of(
     }
 
 
-def _is_smooth(source: Network, solutions: Solutions, profile: GivenProfile) -> bool:
+def _is_differentiable(source: Network, solutions: Solutions, profile: GivenProfile) -> bool:
     if profile.cells is None:
         return True
     cells = (part.cells[profile.cells] for part in solutions.parts[:1])
@@ -68,7 +68,7 @@ def _is_smooth(source: Network, solutions: Solutions, profile: GivenProfile) -> 
 
 
 def _of_part(
-    rows: RowGradients, part: Part, grid: Network, given: list[_Weights], room: Floats
+    rows: RowGradients, part: Part, grid: Network, given: list[_Weights], gradient: Floats
 ) -> Floats:
     chosen, columns = [], []
     for each in given:
@@ -84,17 +84,17 @@ def _of_part(
             [each.values[at][:, own] for each, own in zip(given, columns, strict=True)]
         )
 
-    rows.find(part.chunk, partial(_read, chosen), weights_of, room)
-    return room
+    rows.find(part.chunk, partial(_output_partials, chosen), weights_of, gradient)
+    return gradient
 
 
-def _read(chosen: list[tuple[Quantity, Ints]], at: Operating) -> Readings:
+def _output_partials(chosen: list[tuple[Quantity, Ints]], point: OperatingPoint) -> OutputPartials:
     parts, first = [], 0
     for quantity, rows in chosen:
-        found = quantity.read(at, rows)
-        parts.append(found.numbered(first + np.arange(len(rows))) if first else found)
+        found = quantity.partials(point, rows)
+        parts.append(found.renumbered(first + np.arange(len(rows))) if first else found)
         first += len(rows)
-    return added(parts)
+    return sum_outputs(parts)
 
 
 def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any]) -> _Weights:

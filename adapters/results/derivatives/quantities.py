@@ -11,11 +11,11 @@ from ciflow.compiled.arrays import Bools, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
-from ciflow.studies.derivatives import readings
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.readings import ACTIVE, REACTIVE, Readings
+from ciflow.studies.derivatives import output_partials as outputs
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.output_partials import ACTIVE, REACTIVE, OutputPartials
 
-Read = Callable[[Operating, Ints], Readings]
+PartialsOf = Callable[[OperatingPoint, Ints], OutputPartials]
 LOSSES = "losses"
 _NET_TABLES = {
     "res_bus": "bus",
@@ -26,44 +26,46 @@ _NET_TABLES = {
     "res_gen": "gen",
     "res_ext_grid": "gen",
 }
-_ALSO = {"pl_mw": "loss_mw", "ql_mvar": "loss_mvar"}
+_SYNONYMS = {"pl_mw": "loss_mw", "ql_mvar": "loss_mvar"}
 
 
-class _Column(NamedTuple):
+class _OutputColumn(NamedTuple):
     """`scale` leads from per unit to its own; None stands for the base power."""
 
-    read: Read
+    partials: PartialsOf
     scale: float | None = None
 
 
-def _all_losses(at: Operating, chosen: Ints) -> Readings:
-    every = np.arange(len(at.network.two_ports) * len(chosen)) // max(len(chosen), 1)
-    return readings.loss(at, every, ACTIVE).numbered(np.arange(len(every)) % max(len(chosen), 1))
+def _all_losses(point: OperatingPoint, chosen: Ints) -> OutputPartials:
+    every = np.arange(len(point.network.two_ports) * len(chosen)) // max(len(chosen), 1)
+    return outputs.loss(point, every, ACTIVE).renumbered(
+        np.arange(len(every)) % max(len(chosen), 1)
+    )
 
 
 _COLUMNS = {
     "bus": {
-        "vm_pu": _Column(readings.magnitude, 1.0),
-        "va_degree": _Column(readings.angle, 180 / np.pi),
+        "vm_pu": _OutputColumn(outputs.magnitude, 1.0),
+        "va_degree": _OutputColumn(outputs.angle, 180 / np.pi),
     },
     "branch": {
-        "p_from_mw": _Column(partial(readings.flow, end=0, weight=ACTIVE)),
-        "q_from_mvar": _Column(partial(readings.flow, end=0, weight=REACTIVE)),
-        "p_to_mw": _Column(partial(readings.flow, end=1, weight=ACTIVE)),
-        "q_to_mvar": _Column(partial(readings.flow, end=1, weight=REACTIVE)),
-        "loss_mw": _Column(partial(readings.loss, part=ACTIVE)),
-        "loss_mvar": _Column(partial(readings.loss, part=REACTIVE)),
-        "i_from_ka": _Column(partial(readings.current, end=0)),
-        "i_to_ka": _Column(partial(readings.current, end=1)),
-        "i_ka": _Column(readings.larger_current),
-        "loading_percent": _Column(readings.loading, 100.0),
+        "p_from_mw": _OutputColumn(partial(outputs.flow, end=0, weight=ACTIVE)),
+        "q_from_mvar": _OutputColumn(partial(outputs.flow, end=0, weight=REACTIVE)),
+        "p_to_mw": _OutputColumn(partial(outputs.flow, end=1, weight=ACTIVE)),
+        "q_to_mvar": _OutputColumn(partial(outputs.flow, end=1, weight=REACTIVE)),
+        "loss_mw": _OutputColumn(partial(outputs.loss, part=ACTIVE)),
+        "loss_mvar": _OutputColumn(partial(outputs.loss, part=REACTIVE)),
+        "i_from_ka": _OutputColumn(partial(outputs.current, end=0)),
+        "i_to_ka": _OutputColumn(partial(outputs.current, end=1)),
+        "i_ka": _OutputColumn(outputs.larger_current),
+        "loading_percent": _OutputColumn(outputs.loading, 100.0),
     },
     "gen": {
-        "p_mw": _Column(partial(readings.output, part=ACTIVE)),
-        "q_mvar": _Column(partial(readings.output, part=REACTIVE)),
+        "p_mw": _OutputColumn(partial(outputs.generation, part=ACTIVE)),
+        "q_mvar": _OutputColumn(partial(outputs.generation, part=REACTIVE)),
     },
-    "bus_dc": {"vm_pu": _Column(readings.dc_voltage, 1.0)},
-    LOSSES: {LOSSES: _Column(_all_losses)},
+    "bus_dc": {"vm_pu": _OutputColumn(outputs.dc_voltage, 1.0)},
+    LOSSES: {LOSSES: _OutputColumn(_all_losses)},
 }
 
 
@@ -84,7 +86,7 @@ class Quantity:
             known = ", ".join((*_COLUMNS, *_NET_TABLES))
             raise CaseError(f"{name} has no derivatives; those that have are {known}")
         self._name = (
-            str(_ALSO.get(column, column)).replace("_hv_", "_from_").replace("_lv_", "_to_")
+            str(_SYNONYMS.get(column, column)).replace("_hv_", "_from_").replace("_lv_", "_to_")
         )
         if self._name not in _COLUMNS[self._table]:
             known = ", ".join(_COLUMNS[self._table])
@@ -93,24 +95,24 @@ class Quantity:
         if name in _NET_TABLES:
             self.rows = _net_rows(network, self.rows, name, column)
 
-    def read(self, at: Operating, rows: Ints) -> Readings:
+    def partials(self, point: OperatingPoint, rows: Ints) -> OutputPartials:
         """Numbered as these rows are listed."""
-        read, scale = _COLUMNS[self._table][self._name]
+        partials, scale = _COLUMNS[self._table][self._name]
         position = self.rows.position[rows]
         kept = np.flatnonzero(position >= 0)
-        found = read(at, position[kept])
-        found = found if scale == 1 else found.times(scale or at.network.base_mva)
-        return found if len(kept) == len(rows) else found.numbered(kept)
+        found = partials(point, position[kept])
+        found = found if scale == 1 else found.times(scale or point.network.base_mva)
+        return found if len(kept) == len(rows) else found.renumbered(kept)
 
     def is_blank(self, rows: Ints) -> Bools:
         """Where the result itself is NaN."""
-        network, at = self._network, self.rows.position[rows]
+        network, position = self._network, self.rows.position[rows]
         if self._table in ("bus", "bus_dc"):
-            return np.asarray((at < 0) | ~network.supplied[at])
+            return np.asarray((position < 0) | ~network.supplied[position])
         if self._name == "loading_percent":
-            return np.asarray(np.isinf(network.branches.rating[:, at]).all(axis=0))
+            return np.asarray(np.isinf(network.branches.rating[:, position]).all(axis=0))
         if self._name.endswith("_ka"):
-            return np.asarray(~(network.buses.base_kv[network.branches.from_bus[at]] > 0))
+            return np.asarray(~(network.buses.base_kv[network.branches.from_bus[position]] > 0))
         return np.zeros(len(rows), bool)
 
 

@@ -13,7 +13,7 @@ from pypower.ext2int import ext2int
 from pypower.makePTDF import makePTDF
 
 import ciflow
-from ciflow.studies.derivatives import plain_rows
+from ciflow.studies.derivatives import adjoint_solver
 from tests import built_in
 from tests.dc_nets import dc_net, with_weather
 from tests.full_nets import MODEL_OPTIONS, full_net, options_of
@@ -272,8 +272,8 @@ def test_a_jacobian_that_needs_pivoting_has_its_gradient_too(monkeypatch):
     line, capacitor = (1, 2, 0.0, 0.1, 0.0), (2, 3, 0.0, -0.1, 0.0)
     others = [(*ends, 0.01, 0.2, 0.0) for ends in ((1, 3), (1, 4), (1, 5), (3, 4), (3, 5), (4, 5))]
     data = make_case([0, 0, 0.3, 0.1, 0.1], [(1, 0, 1.0)], [line, capacitor, *others])
-    load_p, pivoted, lu = np.outer([0.5, 1, 1.5], data["bus"][:, 2]), [], plain_rows.PivotingLU
-    monkeypatch.setattr(plain_rows, "PivotingLU", lambda *x: pivoted.append(1) or lu(*x))
+    load_p, pivoted, lu = np.outer([0.5, 1, 1.5], data["bus"][:, 2]), [], adjoint_solver.PivotingLU
+    monkeypatch.setattr(adjoint_solver, "PivotingLU", lambda *x: pivoted.append(1) or lu(*x))
     gradient = ciflow.solve_series(data, load_p=load_p).gradient({"losses": 1})["load_p"]
     np.testing.assert_allclose(
         gradient[1], ciflow.sensitivities(data, "losses", "load_p").iloc[0], atol=1e-7

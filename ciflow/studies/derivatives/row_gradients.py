@@ -16,14 +16,14 @@ from ciflow.sparse.workspace import Workspace
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.batches.row_states import RowStates, row_states
-from ciflow.studies.derivatives.causes import of_inputs
-from ciflow.studies.derivatives.grid_causes import GridCause
-from ciflow.studies.derivatives.linearisation import Linearisation
-from ciflow.studies.derivatives.one_solution import Causes, OneSolution
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.plain_rows import PlainRows
-from ciflow.studies.derivatives.readings import Readings
-from ciflow.studies.derivatives.slopes import NO_SLOPES, Slopes, joined
+from ciflow.studies.derivatives.adjoint_solver import AdjointSolver
+from ciflow.studies.derivatives.grid_partials import GridPartials
+from ciflow.studies.derivatives.input_partials import by_injections
+from ciflow.studies.derivatives.linear_model import LinearModel
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.output_partials import OutputPartials
+from ciflow.studies.derivatives.partials import NO_PARTIALS, SparsePartials, sum_partials
+from ciflow.studies.derivatives.solution_derivatives import InputSet, SolutionDerivatives
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs, RowSet
 from ciflow.studies.rows.input_map import InputMap, demands_of, map_inputs, moves_on_curves
@@ -41,7 +41,7 @@ class RowGradients:
         rows: RowSet[Inputs],
         options: Options,
         workspace: Workspace,
-        of_grid: Sequence[GridCause],
+        of_grid: Sequence[GridPartials],
     ) -> None:
         self._grid, self._rows, self._options, self._of_grid = grid, rows, options, of_grid
         self._workspace, self._q_limited = workspace, limits_among(options.controls) is not None
@@ -52,30 +52,39 @@ class RowGradients:
     def find(
         self,
         chunk: Chunk,
-        read: Callable[[Operating], Readings],
+        output_partials: Callable[[OperatingPoint], OutputPartials],
         weights_of: Callable[[slice], Floats],
         gradient: Floats,
     ) -> None:
         """Fill `gradient`, which has zeros. A row that failed gets NaN."""
         is_solved = chunk.status == SOLVED
-        is_plain = is_solved & self._is_plain(chunk)
+        is_unbordered = is_solved & self._is_unbordered(chunk)
         blocks = row_states(self._grid, self._rows, chunk, self._q_limited)
-        causes, is_whole = NO_SLOPES, self._rows.outages is None and is_plain.all()
-        for span, states in blocks if is_plain.any() else ():
-            at = Operating(states, self._kinds(states), self._zip_loads(states))
+        inputs, is_whole = NO_PARTIALS, self._rows.outages is None and is_unbordered.all()
+        for span, states in blocks if is_unbordered.any() else ():
+            point = OperatingPoint(states, self._kinds(states), self._zip_loads(states))
             # Slopes of one row that served a whole block depend on no row's values or voltages.
-            if not (span.start and len(causes.value) == 1 and is_whole):
-                causes = self._causes(self._mapping, self._rows.values[span], at)
+            if not (span.start and len(inputs.value) == 1 and is_whole):
+                inputs = self._input_partials(self._mapping, self._rows.values[span], point)
             solve = partial(
-                self._plain.solve_transposed, at, states.outages, np.flatnonzero(is_plain[span])
+                self._adjoint_solver.solve_transposed,
+                point,
+                states.outages,
+                np.flatnonzero(is_unbordered[span]),
             )
-            Linearisation(at, read(at), causes).backward(weights_of(span), solve, gradient[span])
-        for row in np.flatnonzero(is_solved & ~is_plain).tolist():
-            one, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
-            gradient[row] = one.gradient(read(one.at), weights)[0] if one else np.nan
+            LinearModel(point, output_partials(point), inputs).adjoint(
+                weights_of(span), solve, gradient[span]
+            )
+        for row in np.flatnonzero(is_solved & ~is_unbordered).tolist():
+            solution, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
+            gradient[row] = (
+                solution.gradient(output_partials(solution.point), weights)[0]
+                if solution
+                else np.nan
+            )
         gradient[~is_solved], gradient[:, np.flatnonzero(~self._is_known)] = np.nan, np.nan
 
-    def _is_plain(self, chunk: Chunk) -> Bools:
+    def _is_unbordered(self, chunk: Chunk) -> Bools:
         """Whether a row's equations follow from its voltages and the kinds of its buses."""
         assert chunk.dispatch is not None
         grid = self._grid
@@ -98,13 +107,18 @@ class RowGradients:
             under_q_limits(grid) if self._q_limited else grid, self._rows.inputs, self._q_limited
         )
 
-    def _causes(self, mapping: InputMap, values: Floats, at: Operating) -> Slopes:
-        parts, first = [of_inputs(at, mapping, values, is_each_alone=False)], values.shape[1]
-        for cause in self._of_grid:
-            slopes = cause.slopes(at)
-            parts.append(slopes._replace(own=slopes.own + first))
-            first += len(cause.is_known)
-        return joined(parts)
+    def _input_partials(
+        self, mapping: InputMap, values: Floats, point: OperatingPoint
+    ) -> SparsePartials:
+        parts, first = (
+            [by_injections(point, mapping, values, all_set_points=False)],
+            values.shape[1],
+        )
+        for each in self._of_grid:
+            slopes = each.partials(point)
+            parts.append(slopes._replace(real_index=slopes.real_index + first))
+            first += len(each.is_known)
+        return sum_partials(parts)
 
     def _kinds(self, states: RowStates) -> Bytes:
         kind = np.repeat(self._grid.equations.kind[None], len(states), axis=0)
@@ -120,14 +134,14 @@ class RowGradients:
         return np.array([unscaled.at_buses(power, size)[1] for power in states.demand_power()])
 
     @cached_property
-    def _plain(self) -> PlainRows:
-        return PlainRows(self._grid, self._workspace.lu.structure)
+    def _adjoint_solver(self) -> AdjointSolver:
+        return AdjointSolver(self._grid, self._workspace.lu.structure)
 
     @cached_property
     def _applier(self) -> Applier:
         return Applier(self._grid, self._rows.inputs)
 
-    def _solution_of(self, chunk: Chunk, row: int) -> OneSolution | None:
+    def _solution_of(self, chunk: Chunk, row: int) -> SolutionDerivatives | None:
         """The controls' state is not kept, so they are set to work again at the row's voltages."""
         values, voltage = self._rows.values[row], chunk.voltage[row]
         network = self._applier.network_at(values, self._rows.outage(row))
@@ -136,5 +150,5 @@ class RowGradients:
         solved = solve_with_what_is_left(StartSearch(network, "ci_nr", self._workspace), options)
         if not solved.converged or (np.abs(solved.state.voltage - voltage) > _SAME_SOLUTION).any():
             return None
-        causes = partial(self._causes, self._mapping_of(network), values[None])
-        return OneSolution(solved, self._workspace, Causes(len(self._is_known), causes))
+        inputs = partial(self._input_partials, self._mapping_of(network), values[None])
+        return SolutionDerivatives(solved, self._workspace, InputSet(len(self._is_known), inputs))

@@ -14,27 +14,30 @@ from ciflow.grid.ratings import magnitudes
 from ciflow.methods.linear import susceptances
 from ciflow.solving.attempt import StartAttempt
 from ciflow.solving.states import OneState, States
-from ciflow.studies.derivatives.slopes import Places
+from ciflow.studies.derivatives.partials import Parameters
 
 
-class Operating:
+class OperatingPoint:
     """`kind` and `zip_load` are the buses', by row. Only a single row can have `loops`."""
 
-    is_linear = False
+    is_dc = False
 
     def __init__(
         self, states: States, kind: Bytes, zip_load: Complexes, loops: Sequence[Loop] = ()
     ) -> None:
         self.states, self.kind, self.zip_load, self.loops = states, kind, zip_load, loops
-        self.network, self.places = states.network, Places(states.network)
+        self.network, self.parameters = states.network, Parameters(states.network)
         is_whole = states.supplied.all()
         self.voltage: Complexes = (
             states.voltage if is_whole else np.where(states.supplied, states.voltage, 1)
         )
 
     @staticmethod
-    def of(attempt: StartAttempt) -> "Operating":
-        state, model = attempt.state, _Linear if attempt.algorithm.is_linear else Operating
+    def of(attempt: StartAttempt) -> "OperatingPoint":
+        state, model = (
+            attempt.state,
+            _DcOperatingPoint if attempt.algorithm.is_linear else OperatingPoint,
+        )
         return model(OneState(state), state.kind[None].copy(), state.zip_load[None], attempt.loops)
 
     @cached_property
@@ -49,7 +52,7 @@ class Operating:
 
     def flow_parts(self, branches: Ints, end: Ints) -> tuple[Complexes, Complexes]:
         """Of the power into these ends: what the near voltage alone drives, and the rest."""
-        near, far = (self.voltage[:, self.places.bus_at(branches, at)] for at in (end, 1 - end))
+        near, far = (self.voltage[:, self.parameters.bus_at(branches, at)] for at in (end, 1 - end))
         own = self.ports[:, branches, 3 * end].conj() * (near.real**2 + near.imag**2)
         return own, near * np.conj(self.ports[:, branches, 1 + end] * far)
 
@@ -57,7 +60,7 @@ class Operating:
         own, mutual = self.flow_parts(branches, end)
         return own + mutual
 
-    def flows_in(self, other: Network, branches: Ints) -> Complexes:
+    def flows_with(self, other: Network, branches: Ints) -> Complexes:
         """[end, row, branch]: at these voltages and settings, with the other grid's data."""
         ours = self.network.two_ports[branches]
         ports = np.where(ours != 0, other.two_ports[branches], 0)
@@ -67,7 +70,7 @@ class Operating:
         live: Complexes = flows * self.states.live_branches[:, branches]
         return live
 
-    def shunt_slopes(self, buses: Ints) -> Complexes:
+    def shunt_power_by_vm(self, buses: Ints) -> Complexes:
         """By ln|V|, of what the buses' shunts and loads take."""
         vm = self.vm[:, buses]
         shunt = self.network.buses.shunt[buses] + self.states.added_shunt()[:, buses]
@@ -83,10 +86,10 @@ class Operating:
         return np.stack((kind <= PV, kind == PQ), axis=-1, dtype=float)
 
 
-class _Linear(Operating):
+class _DcOperatingPoint(OperatingPoint):
     """A DC flow. Its slopes are those of a grid without losses and load, with all at 1 pu."""
 
-    is_linear = True
+    is_dc = True
 
     def __init__(
         self, states: States, kind: Bytes, zip_load: Complexes, loops: Sequence[Loop] = ()
@@ -100,7 +103,7 @@ class _Linear(Operating):
     def flows(self, branches: Ints, end: Ints) -> Complexes:
         return np.asarray(self.states.flows()[end, 0, branches][None])
 
-    def flows_in(self, other: Network, branches: Ints) -> Complexes:
+    def flows_with(self, other: Network, branches: Ints) -> Complexes:
         table, angle = other.branches, self.states.angle()
         across = angle[:, table.from_bus] - angle[:, table.to_bus] - table.shift
         flows = (_susceptances(other) * across * self.network.live_branches)[:, branches]

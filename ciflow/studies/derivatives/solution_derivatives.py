@@ -16,42 +16,46 @@ from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.transposed import TransposedLU
 from ciflow.sparse.workspace import Workspace
-from ciflow.studies.derivatives.causes import dispatched
-from ciflow.studies.derivatives.linearisation import Linearisation, Solve
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.readings import Readings, surplus
-from ciflow.studies.derivatives.slopes import Slopes, joined
+from ciflow.studies.derivatives.input_partials import by_schedule
+from ciflow.studies.derivatives.linear_model import LinearModel, Solve
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.output_partials import OutputPartials, unscheduled_power
+from ciflow.studies.derivatives.partials import SparsePartials, sum_partials
 
 # So many numbers are solved for at a time, which then stay in the processor's cache.
-_AT_A_TIME = 1 << 15
+_BLOCK_SIZE = 1 << 15
 
 
-class Causes(NamedTuple):
+class InputSet(NamedTuple):
     size: int
-    at: Callable[[Operating], Slopes]
+    point: Callable[[OperatingPoint], SparsePartials]
 
 
-class OneSolution:
+class SolutionDerivatives:
     """`workspace` is for this alone, or for a solve that has ended."""
 
-    def __init__(self, solved: StartAttempt, workspace: Workspace, causes: Causes) -> None:
-        self._solved, self._workspace, self._causes = solved, workspace, causes
-        self._handed_on = _Handovers(solved, workspace, causes)
-        self.at = Operating.of(solved)
+    def __init__(self, solved: StartAttempt, workspace: Workspace, inputs: InputSet) -> None:
+        self._solved, self._workspace, self._inputs = solved, workspace, inputs
+        self._transfers = _SlackTransfers(solved, workspace, inputs)
+        self.point = OperatingPoint.of(solved)
 
-    def matrix(self, readings: Readings, count: int) -> Floats:
+    def matrix(self, outputs: OutputPartials, count: int) -> Floats:
         """[reading, cause], forward or by the adjoint, whichever takes fewer solves."""
-        is_forward = self._causes.size <= count
-        model = _Model(self._solved, self._workspace, readings, self._handed_on, not is_forward)
-        vectors, size = min(self._causes.size, count), max(self._causes.size, count)
+        is_forward = self._inputs.size <= count
+        model = _FactorisedModel(
+            self._solved, self._workspace, outputs, self._transfers, not is_forward
+        )
+        vectors, size = min(self._inputs.size, count), max(self._inputs.size, count)
         found = np.empty((vectors, size))
-        for span, units in _unit_vectors(vectors, max(1, _AT_A_TIME // self.at.places.buses)):
-            found[span] = model.forward(units, count) if is_forward else model.backward(units)
+        for span, units in _unit_vectors(
+            vectors, max(1, _BLOCK_SIZE // self.point.parameters.buses)
+        ):
+            found[span] = model.forward(units, count) if is_forward else model.adjoint(units)
         return found.T if is_forward else found
 
-    def gradient(self, readings: Readings, weights: Floats) -> Floats:
-        model = _Model(self._solved, self._workspace, readings, self._handed_on, True)
-        return model.backward(weights)
+    def gradient(self, outputs: OutputPartials, weights: Floats) -> Floats:
+        model = _FactorisedModel(self._solved, self._workspace, outputs, self._transfers, True)
+        return model.adjoint(weights)
 
 
 def _unit_vectors(size: int, height: int) -> Iterator[tuple[slice, Floats]]:
@@ -59,31 +63,31 @@ def _unit_vectors(size: int, height: int) -> Iterator[tuple[slice, Floats]]:
         yield slice(first, first + height), np.eye(min(height, size - first), size, first)
 
 
-class _Model:
+class _FactorisedModel:
     """The linearisation of an attempt as it stands, factorised for one of the two ways."""
 
     def __init__(
         self,
         attempt: StartAttempt,
         workspace: Workspace,
-        readings: Readings,
-        handed_on: "_Handovers",
-        is_backward: bool,
+        outputs: OutputPartials,
+        transfers: "_SlackTransfers",
+        is_adjoint: bool,
     ) -> None:
-        at, self._by_causes = Operating.of(attempt), handed_on.gradients
+        point, self._by_causes = OperatingPoint.of(attempt), transfers.gradients
         border = attempt.border and Border(attempt.border.loops, workspace)
-        self._solve = _factorised(_jacobian(attempt, border, workspace), is_backward)
-        self._linear = Linearisation(at, readings, handed_on.all_causes(at), border)
+        self._solve = _factorised(_jacobian(attempt, border, workspace), is_adjoint)
+        self._linear = LinearModel(point, outputs, transfers.input_partials(point), border)
 
     def forward(self, moves: Floats, count: int) -> Floats:
-        readings = np.zeros((len(moves), count))
-        self._linear.forward(np.hstack((moves, moves @ self._by_causes.T)), self._solve, readings)
-        return readings
+        outputs = np.zeros((len(moves), count))
+        self._linear.forward(np.hstack((moves, moves @ self._by_causes.T)), self._solve, outputs)
+        return outputs
 
-    def backward(self, weights: Floats) -> Floats:
+    def adjoint(self, weights: Floats) -> Floats:
         handed, count = self._by_causes.shape
         gradient = np.zeros((len(weights), count + handed))
-        self._linear.backward(weights, self._solve, gradient)
+        self._linear.adjoint(weights, self._solve, gradient)
         return gradient[:, :count] + gradient[:, count:] @ self._by_causes
 
 
@@ -112,17 +116,17 @@ def _factorised(matrix: BlockLU, is_transposed: bool) -> Solve:
     return solve
 
 
-class _Handovers(Loop):
+class _SlackTransfers(Loop):
     """A case's slack that meets a Q limit keeps the P of that round, and hands on its role.
 
     That P depends on the causes too. To find how, the solve is run again with this loop looking
     on. Each of the `gradients` is of what a handover has added to the schedule of one unit.
     """
 
-    def __init__(self, solved: StartAttempt, workspace: Workspace, causes: Causes) -> None:
-        self._workspace, self._causes = workspace, causes
+    def __init__(self, solved: StartAttempt, workspace: Workspace, inputs: InputSet) -> None:
+        self._workspace, self._inputs = workspace, inputs
         self._units: Ints = np.empty(0, np.int64)
-        self.gradients: Floats = np.empty((0, causes.size))
+        self.gradients: Floats = np.empty((0, inputs.size))
         self._pending: dict[int, Floats] = {}
         limits, state = solved.q_limits, solved.state
         if limits is None or not (limits.limit_state.was_slack & (state.kind != SLACK)).any():
@@ -137,9 +141,11 @@ class _Handovers(Loop):
         again.loops.insert(0, self)
         again.run()
 
-    def all_causes(self, at: Operating) -> Slopes:
-        own = self._causes.size + np.arange(len(self._units))
-        return joined([self._causes.at(at), dispatched(at, own, self._units, np.ones(len(own)))])
+    def input_partials(self, point: OperatingPoint) -> SparsePartials:
+        own = self._inputs.size + np.arange(len(self._units))
+        return sum_partials(
+            [self._inputs.point(point), by_schedule(point, own, self._units, np.ones(len(own)))]
+        )
 
     def check(self, probe: Probe) -> bool:
         network, kind, limits = self.state.network, self.state.kind, self._attempt.q_limits
@@ -151,9 +157,11 @@ class _Handovers(Loop):
                 self.gradients = np.vstack((self.gradients, gradient))
         self._pending = {}
         if len(slacks := np.flatnonzero((kind == SLACK) & (limits.wanted() != 0))):
-            readings = surplus(Operating.of(self._attempt), slacks, np.ones(len(slacks)))
-            model = _Model(self._attempt, self._workspace, readings, self, is_backward=True)
+            outputs = unscheduled_power(
+                OperatingPoint.of(self._attempt), slacks, np.ones(len(slacks))
+            )
+            model = _FactorisedModel(self._attempt, self._workspace, outputs, self, is_adjoint=True)
             self._pending = dict(
-                zip(slacks.tolist(), model.backward(np.eye(len(slacks))), strict=True)
+                zip(slacks.tolist(), model.adjoint(np.eye(len(slacks))), strict=True)
             )
         return False

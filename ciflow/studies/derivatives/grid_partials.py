@@ -14,21 +14,21 @@ from ciflow.errors import CaseError, held_warnings, warn
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
-from ciflow.studies.derivatives.causes import dispatched
-from ciflow.studies.derivatives.operating import Operating
-from ciflow.studies.derivatives.slopes import Slopes, joined
+from ciflow.studies.derivatives.input_partials import by_schedule
+from ciflow.studies.derivatives.operating_point import OperatingPoint
+from ciflow.studies.derivatives.partials import SparsePartials, sum_partials
 
 _SHARE = 1e-4
 _AT_BUSES = "shunt", "ward", "xward", "dcline", "ext_grid"
 _SWITCHES = "in_service", "closed", "slack", "status", "br_status", "gen_status", "stat"
 
 
-class _Nudge(NamedTuple):
-    """The grid with a `step` more and less in some cells, which are the causes `own`."""
+class _Difference(NamedTuple):
+    """The grid with a `step` more and less in some cells, which are the causes `inputs`."""
 
     more: Network
     less: Network
-    own: Ints
+    inputs: Ints
     branches: Ints
     step: Floats
     is_alone: bool  # Whether it is one cell, to which all else that differs is due.
@@ -50,7 +50,7 @@ def _branch_tables(network: Network, table: str) -> list[Ints]:
     ]
 
 
-class GridCause:
+class GridPartials:
     """By each of the `cells`, on the variant of the `source` that has the `others` too."""
 
     def __init__(self, source: Network, others: Sequence[Cells], cells: Cells) -> None:
@@ -64,91 +64,103 @@ class GridCause:
             names = listing(map(table.describe, unknown.tolist()), len(unknown))
             warn(f"there is no derivative by the {cells.column} of {names}: {self._reason}")
 
-    def slopes(self, at: Operating) -> Slopes:
-        parts = [_of_branches(at, nudge) for nudge in self._nudges]
-        return joined(parts + [_of_buses(at, nudge) for nudge in self._nudges if nudge.is_alone])
+    def partials(self, point: OperatingPoint) -> SparsePartials:
+        parts = [_at_branches(point, difference) for difference in self._nudges]
+        return sum_partials(
+            parts
+            + [_at_buses(point, difference) for difference in self._nudges if difference.is_alone]
+        )
 
-    def _read_in_groups(self, own: Ints) -> Iterator[_Nudge]:
+    def _read_in_groups(self, inputs: Ints) -> Iterator[_Difference]:
         """Branches are told apart in one reading. What adds up at a bus needs one for each row."""
-        if len(own) == 1 or (len(own) and self._cells.table not in _AT_BUSES):
+        if len(inputs) == 1 or (len(inputs) and self._cells.table not in _AT_BUSES):
             try:
-                yield self._read(own)
+                yield self._read(inputs)
                 return
             except (CaseError, NotImplementedError) as error:
-                if len(own) == 1:
-                    self.is_known[own], self._reason = False, str(error)
-        for half in np.array_split(own, 2) if len(own) > 1 else ():
+                if len(inputs) == 1:
+                    self.is_known[inputs], self._reason = False, str(error)
+        for half in np.array_split(inputs, 2) if len(inputs) > 1 else ():
             yield from self._read_in_groups(half)
 
-    def _read(self, own: Ints) -> _Nudge:
-        source, cells, step = self._source, self._cells, self._step[own]
+    def _read(self, inputs: Ints) -> _Difference:
+        source, cells, step = self._source, self._cells, self._step[inputs]
         nudged = (
-            cells._replace(rows=cells.rows[own], values=cells.values[own] + change)
+            cells._replace(rows=cells.rows[inputs], values=cells.values[inputs] + change)
             for change in (step, -step)
         )
         with held_warnings():
             more, less = (source.origin.varied(source, (*self._others, each)) for each in nudged)
-        tables = [branch[cells.rows[own]] for branch in _branch_tables(more, cells.table)]
-        nudge = _Nudge(
+        tables = [branch[cells.rows[inputs]] for branch in _branch_tables(more, cells.table)]
+        difference = _Difference(
             more=more,
             less=less,
-            own=np.tile(own, len(tables) or 1),
+            inputs=np.tile(inputs, len(tables) or 1),
             branches=np.array(tables, np.int64).ravel(),
             step=np.tile(step, len(tables) or 1),
             is_alone=cells.table in _AT_BUSES,
         )
         if any(
-            np.isin(nudge.branches, getattr(each, "branches", ())).any() for each in more.devices
+            np.isin(difference.branches, getattr(each, "branches", ())).any()
+            for each in more.devices
         ):
             raise CaseError("it is a line under TDPF")
-        return nudge
+        return difference
 
 
-def _of_branches(at: Operating, nudge: _Nudge) -> Slopes:
-    more, less, branches = nudge.more, nudge.less, nudge.branches
-    own, step = nudge.own[: len(branches)], nudge.step[: len(branches)]
-    flows = (at.flows_in(more, branches) - at.flows_in(less, branches)) / (2 * step)
-    flows *= ~_is_overruled(at, nudge)
+def _at_branches(point: OperatingPoint, difference: _Difference) -> SparsePartials:
+    more, less, branches = difference.more, difference.less, difference.branches
+    inputs, step = difference.inputs[: len(branches)], difference.step[: len(branches)]
+    flows = (point.flows_with(more, branches) - point.flows_with(less, branches)) / (2 * step)
+    flows *= ~_is_overruled(point, difference)
     with np.errstate(invalid="ignore"):
         ratings = np.log(more.branches.rating[:, branches] / less.branches.rating[:, branches])
-    parts = [Slopes.of(own, at.places.ends(branches, end), flows[end]) for end in (0, 1)]
+    parts = [
+        SparsePartials.of(inputs, point.parameters.ends(branches, end), flows[end])
+        for end in (0, 1)
+    ]
     if (ratings := np.nan_to_num(ratings) / (2 * step)).any():
-        parts += [Slopes.of(own, at.places.ratings(branches, end), ratings[end]) for end in (0, 1)]
-    return at.places.with_buses(joined(parts))
+        parts += [
+            SparsePartials.of(inputs, point.parameters.ratings(branches, end), ratings[end])
+            for end in (0, 1)
+        ]
+    return point.parameters.with_bus_balances(sum_partials(parts))
 
 
-def _is_overruled(at: Operating, nudge: _Nudge) -> Bools:
+def _is_overruled(point: OperatingPoint, difference: _Difference) -> Bools:
     """Where a control has set the ratio or the shift, the source's own is only its start."""
-    k, more, less = nudge.branches, nudge.more.branches, nudge.less.branches
-    if not at.loops:
+    k, more, less = difference.branches, difference.more.branches, difference.less.branches
+    if not point.loops:
         return np.zeros(len(k), bool)
     with np.errstate(all="ignore"):
-        moved: Complexes = at.ports[0, k, 1] / at.network.two_ports[k, 1]
+        moved: Complexes = point.ports[0, k, 1] / point.network.two_ports[k, 1]
     of_ratio = (np.abs(np.abs(moved) - 1) > 1e-12) & (more.ratio[k] != less.ratio[k])
     of_shift = (np.abs(np.angle(moved)) > 1e-12) & (more.shift[k] != less.shift[k])
     return np.asarray(of_ratio | of_shift)
 
 
-def _of_buses(at: Operating, nudge: _Nudge) -> Slopes:
-    more, less, per = nudge.more, nudge.less, 1 / (2 * nudge.step[0])
+def _at_buses(point: OperatingPoint, difference: _Difference) -> SparsePartials:
+    more, less, per = difference.more, difference.less, 1 / (2 * difference.step[0])
     taken = (
-        at.vm**2 * np.conj(more.buses.shunt - less.buses.shunt) + more.buses.load - less.buses.load
+        point.vm**2 * np.conj(more.buses.shunt - less.buses.shunt)
+        + more.buses.load
+        - less.buses.load
     )
     held = more.buses.va - less.buses.va + 1j * np.log(more.equations.v_set / less.equations.v_set)
     held, given = np.nan_to_num(held), np.nan_to_num(more.gens.power - less.gens.power)
     buses, holders, units = (np.flatnonzero(x) for x in (taken.any(axis=0), held, given))
 
-    def own(places: Ints) -> Ints:
-        return np.full_like(places, nudge.own[0])
+    def inputs(parameters: Ints) -> Ints:
+        return np.full_like(parameters, difference.inputs[0])
 
-    return joined(
+    return sum_partials(
         [
-            Slopes.of(own(buses), buses, taken[:, buses] * per),
-            Slopes.of(
-                own(holders),
-                at.places.held(holders),
-                (held.real if at.is_linear else held)[holders] * per,
+            SparsePartials.of(inputs(buses), buses, taken[:, buses] * per),
+            SparsePartials.of(
+                inputs(holders),
+                point.parameters.set_points(holders),
+                (held.real if point.is_dc else held)[holders] * per,
             ),
-            dispatched(at, own(units), units, given[units] * per),
+            by_schedule(point, inputs(units), units, given[units] * per),
         ]
     )

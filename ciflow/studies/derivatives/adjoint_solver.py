@@ -15,11 +15,11 @@ from ciflow.sparse.pattern import Pattern
 from ciflow.sparse.pivoting import PivotingLU
 from ciflow.sparse.symbolic import Structure
 from ciflow.sparse.transposed import TransposedLU, transpose_each
-from ciflow.studies.derivatives.operating import Operating
+from ciflow.studies.derivatives.operating_point import OperatingPoint
 from ciflow.studies.rows.description import Outages
 
 
-class _Room(NamedTuple):
+class _AdjointWork(NamedTuple):
     """A `Point` that takes one row after another, and its factors."""
 
     pattern: Pattern
@@ -41,7 +41,7 @@ class _Room(NamedTuple):
     two_ports: Annotated[Complexes, "branch 4"]
 
 
-class _Block(NamedTuple):
+class _AdjointRows(NamedTuple):
     voltage: Annotated[Complexes, "row node"]
     kind: Annotated[Bytes, "row node"]
     zip_load: Annotated[Complexes, "row node? 2"]
@@ -49,13 +49,13 @@ class _Block(NamedTuple):
     vectors: Annotated[Complexes, "row node"]
 
 
-class PlainRows:
+class AdjointSolver:
     """For rows of one grid that have no border."""
 
     def __init__(self, grid: Network, structure: Structure) -> None:
         equations, size, self._lu = grid.equations, len(grid.island), TransposedLU(structure)
         voltage, power, mismatch, solution = np.empty((4, size), np.complex128)
-        room = _Room(
+        work = _AdjointWork(
             pattern=equations.pattern,
             admittance=equations.admittance.copy(),
             row_norm=equations.row_norm,
@@ -73,50 +73,50 @@ class PlainRows:
             entries=grid.wiring.entries,
             two_ports=grid.two_ports,
         )
-        self._room = ref(room)
+        self._work = ref(work)
 
     def solve_transposed(
-        self, at: Operating, outages: Outages, rows: Ints, vectors: Complexes
+        self, point: OperatingPoint, outages: Outages, rows: Ints, vectors: Complexes
     ) -> None:
         """In place, for these rows."""
         block = ref(
-            _Block(
-                voltage=at.voltage,
-                kind=at.kind,
-                zip_load=at.zip_load,
+            _AdjointRows(
+                voltage=point.voltage,
+                kind=point.kind,
+                zip_load=point.zip_load,
                 outages=outages,
                 vectors=vectors,
             )
         )
-        while (done := _solve(self._room, block, rows)) < len(rows):
+        while (done := _solve(self._work, block, rows)) < len(rows):
             pivoting, row = PivotingLU(self._lu.structure, self._lu.blocks), rows[done]
             vectors[row], rows = pivoting.solve(vectors[row]), rows[done + 1 :]
 
 
 @inlined
-def _switch(room: _Room, outages: Outages, row: int, is_out: bool) -> None:
+def _set_outage(work: _AdjointWork, outages: Outages, row: int, is_out: bool) -> None:
     for k in outages.branches[outages.branch_ptr[row] : outages.branch_ptr[row + 1]]:
-        for corner, p in enumerate(room.entries[k]):
-            room.admittance[p] = (
-                room.admittance[p] - room.two_ports[k, corner] if is_out else room.intact[p]
+        for corner, p in enumerate(work.entries[k]):
+            work.admittance[p] = (
+                work.admittance[p] - work.two_ports[k, corner] if is_out else work.intact[p]
             )
 
 
 @kernel
-def _solve(room: _Room, block: _Block, rows: Ints) -> int:
+def _solve(work: _AdjointWork, block: _AdjointRows, rows: Ints) -> int:
     """Returns how many are done. The next matrix needs pivoting, and is left in the blocks."""
-    if block.zip_load.shape[1] != len(room.zip_load) or block.kind.shape[1] != len(room.kind):
+    if block.zip_load.shape[1] != len(work.zip_load) or block.kind.shape[1] != len(work.kind):
         raise TypeError("the rows are not of this grid")
     for done, row in enumerate(rows):
-        copy_into(room.voltage, block.voltage[row])
-        copy_into(room.kind, block.kind[row])
-        copy_into(room.zip_load.ravel(), block.zip_load[row].ravel())
-        _switch(room, block.outages, row, True)
-        evaluate_point(room, 0.0)  # type: ignore[arg-type]
-        polar.assemble(room, room.tangents, room.factors.blocks, room.solution, True)  # type: ignore[arg-type]
-        _switch(room, block.outages, row, False)
-        transpose_each(room.factors.blocks)
-        if not factorise_in_order(room.factors, block.vectors[row], room.solution):
+        copy_into(work.voltage, block.voltage[row])
+        copy_into(work.kind, block.kind[row])
+        copy_into(work.zip_load.ravel(), block.zip_load[row].ravel())
+        _set_outage(work, block.outages, row, True)
+        evaluate_point(work, 0.0)  # type: ignore[arg-type]
+        polar.assemble(work, work.tangents, work.factors.blocks, work.solution, True)  # type: ignore[arg-type]
+        _set_outage(work, block.outages, row, False)
+        transpose_each(work.factors.blocks)
+        if not factorise_in_order(work.factors, block.vectors[row], work.solution):
             return done
-        copy_into(block.vectors[row], room.solution)
+        copy_into(block.vectors[row], work.solution)
     return len(rows)
