@@ -29,7 +29,7 @@ class DistributedSlack(Control):
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:
-        return _SharedSlacks(state, controls[0].weights)
+        return DistributedSlackLoop(state, controls[0].weights)
 
 
 def slack_weights(network: Network, given: Floats | None) -> tuple[Floats, Floats]:
@@ -56,7 +56,7 @@ def share_slack(island: Ints, weight: Floats, kind: Array) -> Floats:
     return total
 
 
-class _SharedSlacks(Loop):
+class DistributedSlackLoop(Loop):
     def __init__(self, state: State, weights: Floats | None) -> None:
         network, gens, island = state.network, state.network.gens, state.network.island
         gen_weight, demand_weight = slack_weights(network, weights)
@@ -69,16 +69,16 @@ class _SharedSlacks(Loop):
         total, state.kind[formed] = share_slack(island, weight, state.kind), SLACK
         slacks = self._slacks = state.slack_buses()
         for bus in slacks[np.isnan(total[island[slacks]])][:1].tolist():
-            place = network.describe_bus(bus)
-            raise CaseError(f"the slack weights in the island of {place} do not sum to above 0")
+            name = network.describe_bus(bus)
+            raise CaseError(f"the slack weights in the island of {name} do not sum to above 0")
         self._islands = np.flatnonzero(total)
         super().__init__(state, len(self._islands))
         number = np.cumsum(total > 0) - 1
         self._gens, self._buses = np.flatnonzero(gen_weight), np.flatnonzero(demand_weight)
-        places = np.concatenate((gens.bus[self._gens], self._buses))
+        buses = np.concatenate((gens.bus[self._gens], self._buses))
         shares = np.concatenate((gen_weight[self._gens], demand_weight[self._buses]))
         self._effect = Terms(
-            own=number[island[places]], at=places, value=-shares / total[island[places]] + 0j
+            own=number[island[buses]], at=buses, value=-shares / total[island[buses]] + 0j
         )
 
     def name(self, control: int) -> str:

@@ -21,13 +21,13 @@ def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:
     branches, live = network.branches, network.live_branches
     no_reactance = live & (branches.impedance[0].imag == 0)
     refuse(no_reactance, network.describe_branch, "it has no reactance, which a DC flow needs")
-    angle = state.linear_angle = linear_flow(network, workspace, improved=False)[1]
+    angle = state.linear_angle = linear_flow(network, workspace, improved=False, state=state)[1]
     state.voltage.fill(1)
     update_polar(state.voltage, angle.astype(np.complex128) * 1j)
     state.linear_flows = np.zeros((2, len(live)), np.complex128)
-    state.mismatch[:] = dc_injection(network)
+    state.mismatch[:] = dc_injection(state)
     b = susceptances(branches.impedance[0], branches.ratio, live, False)
-    _send(
+    _fill_flows(
         branches.from_bus,
         branches.to_bus,
         b,
@@ -43,7 +43,7 @@ def solve_dc(state: State, workspace: Workspace, record: Record) -> bool:
 
 
 @kernel
-def _send(
+def _fill_flows(
     from_bus: Ints,
     to_bus: Ints,
     susceptance: Floats,
@@ -52,6 +52,7 @@ def _send(
     flows: Complexes,
     mismatch: Complexes,
 ) -> None:
+    """P = b (θ_from - θ_to - shift) of each branch, taken off the mismatch of its buses."""
     for k in range(len(shift)):
         if susceptance[k] != 0:
             flow = susceptance[k] * (angle[from_bus[k]] - angle[to_bus[k]] - shift[k])

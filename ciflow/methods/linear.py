@@ -5,6 +5,7 @@ import numpy as np
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Indices, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.formulations.mismatch import squared
+from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 from ciflow.grid.topology import unwound
@@ -26,20 +27,22 @@ def susceptances(impedance: Complexes, ratio: Floats, live: Bools, by_magnitude:
     return result
 
 
-def dc_injection(network: Network) -> Complexes:
+def dc_injection(state: State) -> Complexes:
     """The active power that each bus sends into its branches at 1 pu."""
-    buses = network.buses
-    return _injections(network.island, network.equations.scheduled, buses.shunt, buses.load, False)
+    buses = state.network.buses
+    return _injections(state.network.island, state.scheduled, buses.shunt, buses.load, False)
 
 
-def linear_flow(network: Network, workspace: Workspace, improved: bool) -> tuple[Floats, Floats]:
-    """The magnitudes and angles of a DC flow.
+def linear_flow(
+    network: Network, workspace: Workspace, improved: bool, state: State | None = None
+) -> tuple[Floats, Floats]:
+    """The magnitudes and angles of a DC flow, with the schedules and slacks of `state` if given.
 
     If `improved`, the loads take the losses to come, whole turns of the phase shifts are left
     out, and each PQ bus gets the mean of its neighbours' magnitudes, weighted by 1/|z| and
     corrected for the ratios. One factorisation serves both angles and magnitudes.
     """
-    branches, buses, equations = network.branches, network.buses, network.equations
+    branches, buses, equations = network.branches, network.buses, state or network.equations
     rhs = _injections(
         island=network.island,
         scheduled=equations.scheduled,

@@ -11,6 +11,7 @@ from ciflow.border.idle import Idle
 from ciflow.border.protocol import NO_BANDS, Bands, Loop
 from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes
+from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import Infeasible
@@ -70,6 +71,10 @@ class StartAttempt:
     def run(self) -> "StartAttempt":
         if self.algorithm.is_linear:
             self.converged = solve_dc(self.state, self._workspace, self.record)
+            if self.converged and self.border:
+                # A distributed slack. Without losses, one Newton step on the imbalance is exact.
+                self.border.advance(self.border.residual())
+                self.converged = solve_dc(self.state, self._workspace, self.record)
             return self
         self.converged = False
         try:
@@ -228,8 +233,10 @@ class StartAttempt:
         return float(self.border.changes(self.newton.response(equation=equation))[equation])
 
     def _refuse_unsupported(self, bordering: list[Loop]) -> None:
-        is_linear = self.algorithm.is_linear
-        refused = [each for each in self.loops if not each.is_idle] if is_linear else bordering
+        refused = bordering
+        if self.algorithm.is_linear:
+            active = (each for each in self.loops if not each.is_idle)
+            refused = [each for each in active if not isinstance(each, DistributedSlackLoop)]
         if self.algorithm.formulation is None and (refused or self.state.network.dc_buses):
             cause = "a DC grid" if self.state.network.dc_buses else refused[0].name(0)
             raise NotImplementedError(
