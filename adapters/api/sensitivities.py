@@ -21,7 +21,7 @@ from ciflow.adapters.results.tables import chosen_rows, index_of
 from ciflow.border.lookup import find_bus
 from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Bools, Ints
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
@@ -96,7 +96,10 @@ def sensitivities(
     solve = StartSearch.solve if outage is None else solve_with_what_is_left
     solved = believed(solve(search, Options(tolerance=tolerance, controls=at_work)))
     solution = SolutionDerivatives(solved, search.workspace, inputs.input_set)
-    matrix = solution.matrix(quantity.partials(solution.point, chosen), len(chosen))
+    outputs = quantity.partials(solution.point, chosen)
+    _check_input(_given(to), solution)
+    quantity.warn_if_absent()
+    matrix = solution.matrix(outputs, len(chosen))
     matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_known] = np.nan, np.nan
     return pd.DataFrame(matrix, index_of(quantity.rows)[chosen], inputs.labels, copy=False)
 
@@ -142,13 +145,13 @@ class _Grid(NamedTuple):
         return cls(source=source, cells=cells, network=network)
 
 
-class _LabelledInputs(NamedTuple):
+class _InputColumns(NamedTuple):
     input_set: InputSet
     labels: Any
     is_known: Bools
 
 
-def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _LabelledInputs:
+def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _InputColumns:
     given, network, reader = _given(to), grid.network, Injections(grid.network)
     is_injection = bool(reader.arrange([given])[0])
     if to in _AT_BUSES:
@@ -163,7 +166,7 @@ def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _LabelledI
     chosen = chosen_rows(rows, "columns", keys)
     index, is_known = index_of(rows)[chosen], np.ones(len(chosen), bool)
     if to in _AT_BUSES:
-        partials = partial(_at_buses, rows.position[chosen], _AT_BUSES[to])
+        partials = partial(by_bus_injection, rows.position[chosen], _AT_BUSES[to])
     elif len(set(chosen.tolist())) < len(chosen):
         raise CaseError(f"columns has {index[index.duplicated()][0]} twice")
     elif is_injection:
@@ -172,9 +175,7 @@ def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _LabelledI
     else:
         of_grid = _of_grid(grid, given, chosen)
         partials, is_known = partial(of_grid.partials), of_grid.is_known
-    return _LabelledInputs(
-        input_set=InputSet(len(chosen), partials), labels=index, is_known=is_known
-    )
+    return _InputColumns(input_set=InputSet(len(chosen), partials), labels=index, is_known=is_known)
 
 
 def _given(to: Any) -> Given:
@@ -186,8 +187,13 @@ def _given(to: Any) -> Given:
     return Given(name=".".join(to) if is_pair else to, table=table, column=column, values=None)
 
 
-def _at_buses(buses: Ints, power: complex, point: OperatingPoint) -> SparsePartials:
-    return by_bus_injection(point, buses, power).take(np.flatnonzero(buses >= 0))
+def _check_input(given: Given, solution: SolutionDerivatives) -> None:
+    """Refuse an input that the model does not have, and warn of one that changes nothing."""
+    is_dc, values = solution.point.is_dc, solution.inputs.value
+    if is_dc and given.column.endswith(("bus_q", "_mvar", "vm_pu", "vm_from_pu", "vm_to_pu")):
+        raise CaseError(f"a DC flow has no {given.name}; use an AC algorithm")
+    if not (values.real if is_dc else values).any():
+        warn(f"there is no {given.name} here that the power flow depends on")
 
 
 def _of_injections(network: Network, inputs: Inputs, point: OperatingPoint) -> SparsePartials:

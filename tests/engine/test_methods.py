@@ -98,3 +98,29 @@ def test_distributed_slack_goes_on_when_q_limits_move_the_slack():
     assert result.bus.va_degree[1] == pytest.approx(0, abs=1e-12)
     assert np.ptp((result.gen.p_mw - data["gen"][:, 1]) / data["gen"][:, 8]) < 1e-8
     assert result.gen.p_mw.sum() == pytest.approx(data["bus"][:, 2].sum() + result.losses_mw)
+
+
+@pytest.mark.filterwarnings("ignore:no slack supplies")
+@pytest.mark.parametrize("outage", [None, 7, 12])  # Without branch 12, a bus is cut off.
+def test_a_dc_flow_with_a_distributed_slack_is_pypowers_after_a_redispatch(outage):
+    data = case("case30")
+    data["bus"][3, 4], weights = 7.0, np.arange(len(data["gen"]), 0, -1.0)
+    result = ciflow.Solver(data, algorithm="dc").solve(distributed_slack=weights, outage=outage)
+    imbalance = data["bus"][:, [2, 4]].sum() - data["gen"][:, 1].sum()
+    data["gen"][:, 1] += imbalance * weights / weights.sum()
+    np.testing.assert_allclose(result.gen.p_mw, data["gen"][:, 1], atol=1e-9)
+    data["branch"][[] if outage is None else outage, 10] = 0
+    data["bus"][10, 1] = 4 if outage == 12 else 1
+    wanted = pypower_solution(data, PF_DC=True)
+    np.testing.assert_allclose(result.branch.p_from_mw, wanted["branch"][:, 13], atol=1e-9)
+
+
+def test_a_dc_flow_shares_each_islands_imbalance_among_its_own_generators():
+    units = [(1, 0, 1.0), (2, 0, 1.0), (3, 0, 1.0), (4, 0, 1.0)]
+    data = make_case([0, 0.3, 0.8, 0], units, [(1, 2, 0.0, 0.1), (3, 4, 0.0, 0.1)])
+    data["bus"][2:, 1] = 3  # The second island has two slacks.
+    options = {"algorithm": "dc", "distributed_slack": [1, 2, 1, 3]}
+    result = ciflow.solve(data, **options)
+    np.testing.assert_allclose(result.gen.p_mw / data["baseMVA"], [0.1, 0.2, 0.2, 0.6])
+    ptdf = ciflow.sensitivities(data, to="bus_p", **options)
+    np.testing.assert_allclose(ptdf, [[2 / 3, -1 / 3, 0, 0], [0, 0, 3 / 4, -1 / 4]], atol=1e-12)

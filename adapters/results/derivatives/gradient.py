@@ -16,7 +16,7 @@ from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import SOLVED
 from ciflow.studies.derivatives.grid_partials import GridPartials, has_derivative
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.output_partials import OutputPartials, sum_outputs
+from ciflow.studies.derivatives.partials import SparsePartials, summed
 from ciflow.studies.derivatives.row_gradients import RowGradients
 
 
@@ -40,6 +40,8 @@ def gradient_of(
     profiles = [each for each in solutions.profiles if _is_differentiable(source, solutions, each)]
     if not profiles:
         raise CaseError("a gradient is by the profiles of a series, and none here has a derivative")
+    for key in {each.key for each in solutions.profiles} - {each.key for each in profiles}:
+        warn(f"there is no derivative by {key}, so the gradient leaves it out")
     whole = np.zeros((count, sum(each.width for each in profiles)))
     orderings = solutions.orderings or Orderings(Workspace(source.wiring.pattern))
     for part, grid in solutions.grids():
@@ -73,36 +75,34 @@ def _of_part(
     chosen, columns = [], []
     for each in given:
         quantity = Quantity(grid, each.key)
-        own, index = np.arange(len(each.index)), index_of(quantity.rows)
-        found = own if index.equals(each.index) else index.get_indexer(each.index)
+        every, index = np.arange(len(each.index)), index_of(quantity.rows)
+        found = every if index.equals(each.index) else index.get_indexer(each.index)
         chosen.append((quantity, found[found >= 0]))
-        columns.append(slice(None) if (found >= 0).all() else own[found >= 0])
+        columns.append(slice(None) if (found >= 0).all() else every[found >= 0])
 
     def weights_of(span: slice) -> Floats:
         at = as_slice(part.at[span])
-        return np.hstack(
-            [each.values[at][:, own] for each, own in zip(given, columns, strict=True)]
-        )
+        return np.hstack([x.values[at][:, kept] for x, kept in zip(given, columns, strict=True)])
 
     rows.find(part.chunk, partial(_output_partials, chosen), weights_of, gradient)
     return gradient
 
 
-def _output_partials(chosen: list[tuple[Quantity, Ints]], point: OperatingPoint) -> OutputPartials:
+def _output_partials(chosen: list[tuple[Quantity, Ints]], point: OperatingPoint) -> SparsePartials:
     parts, first = [], 0
     for quantity, rows in chosen:
-        found = quantity.partials(point, rows)
-        parts.append(found.renumbered(first + np.arange(len(rows))) if first else found)
+        parts.append(quantity.partials(point, rows).shifted(first))
         first += len(rows)
-    return sum_outputs(parts)
+    return summed(*parts)
 
 
 def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any]) -> _Weights:
     """NaN counts as 0, since a result that is NaN leads to such a weight."""
     import pandas as pd
 
-    rows = Quantity(solutions.variants.grid, key).rows
-    index = index_of(rows)
+    quantity = Quantity(solutions.variants.grid, key)
+    quantity.warn_if_absent()
+    rows, index = quantity.rows, index_of(quantity.rows)
     if isinstance(given, Mapping | pd.Series) and not isinstance(key, str):
         given = pd.DataFrame([dict(given)])
     if isinstance(given, pd.DataFrame) and not isinstance(key, str):
@@ -115,12 +115,10 @@ def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any
         if np.isinf(values).any():
             raise CaseError(f"a weight of {key} is infinite")
         values = np.nan_to_num(values)
+    shape = len(labels), len(index)
     try:
-        return _Weights(
-            key=key, index=index, values=np.broadcast_to(values, (len(labels), len(index)))
-        )
+        return _Weights(key=key, index=index, values=np.broadcast_to(values, shape))
     except ValueError:
         raise CaseError(
-            f"the weights of {key} have shape {values.shape}, but the result has "
-            f"{(len(labels), len(index))}"
+            f"the weights of {key} have shape {values.shape}, but the result has {shape}"
         ) from None

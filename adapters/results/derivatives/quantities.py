@@ -8,14 +8,14 @@ import numpy as np
 
 from ciflow.adapters.results.tables import dc_bus_rows
 from ciflow.compiled.arrays import Bools, Ints
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
 from ciflow.studies.derivatives import output_partials as outputs
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.output_partials import ACTIVE, REACTIVE, OutputPartials
+from ciflow.studies.derivatives.output_partials import ACTIVE, REACTIVE
+from ciflow.studies.derivatives.partials import SparsePartials
 
-PartialsOf = Callable[[OperatingPoint, Ints], OutputPartials]
 LOSSES = "losses"
 _NET_TABLES = {
     "res_bus": "bus",
@@ -27,20 +27,20 @@ _NET_TABLES = {
     "res_ext_grid": "gen",
 }
 _SYNONYMS = {"pl_mw": "loss_mw", "ql_mvar": "loss_mvar"}
+_NOT_IN_DC = "vm_pu", "_mvar", "loss_mw", LOSSES
 
 
 class _OutputColumn(NamedTuple):
     """`scale` leads from per unit to its own; None stands for the base power."""
 
-    partials: PartialsOf
+    partials: Callable[[OperatingPoint, Ints], SparsePartials]
     scale: float | None = None
 
 
-def _all_losses(point: OperatingPoint, chosen: Ints) -> OutputPartials:
-    every = np.arange(len(point.network.two_ports) * len(chosen)) // max(len(chosen), 1)
-    return outputs.loss(point, every, ACTIVE).renumbered(
-        np.arange(len(every)) % max(len(chosen), 1)
-    )
+def _all_losses(point: OperatingPoint, chosen: Ints) -> SparsePartials:
+    """Each output that is chosen is the same sum over all branches."""
+    branches, numbers = np.indices((len(point.network.two_ports), len(chosen))).reshape(2, -1)
+    return outputs.loss(point, branches, ACTIVE).renumbered(numbers)
 
 
 _COLUMNS = {
@@ -79,6 +79,7 @@ class Quantity:
                 f'a result is a pair such as ("bus", "vm_pu"), or "losses", not {key!r}'
             )
         (name, column), self._network = key, network
+        self._label = LOSSES if name == LOSSES else f"{name}.{column}"
         self._table = str(_NET_TABLES.get(name, name))
         if self._table not in _COLUMNS and f"res_{name}" in _NET_TABLES:
             raise CaseError(f"{name} is a table of inputs; its results are in res_{name}")
@@ -90,19 +91,26 @@ class Quantity:
         )
         if self._name not in _COLUMNS[self._table]:
             known = ", ".join(_COLUMNS[self._table])
-            raise CaseError(f"{name}.{column} has no derivative; those that have are {known}")
+            raise CaseError(f"{self._label} has no derivative; those that have are {known}")
         self.rows = _rows_of(network, self._table)
         if name in _NET_TABLES:
             self.rows = _net_rows(network, self.rows, name, column)
 
-    def partials(self, point: OperatingPoint, rows: Ints) -> OutputPartials:
+    def partials(self, point: OperatingPoint, rows: Ints) -> SparsePartials:
         """Numbered as these rows are listed."""
+        if point.is_dc and self._name.endswith(_NOT_IN_DC):
+            raise CaseError(f"a DC flow has no {self._label}; use an AC algorithm")
         partials, scale = _COLUMNS[self._table][self._name]
         position = self.rows.position[rows]
         kept = np.flatnonzero(position >= 0)
         found = partials(point, position[kept])
-        found = found if scale == 1 else found.times(scale or point.network.base_mva)
+        if scale != 1:
+            found = found._replace(value=found.value * (scale or point.network.base_mva))
         return found if len(kept) == len(rows) else found.renumbered(kept)
+
+    def warn_if_absent(self) -> None:
+        if self.is_blank(np.arange(len(self.rows.position))).all():
+            warn(f"no element of this grid has a {self._label}, so that has no derivatives")
 
     def is_blank(self, rows: Ints) -> Bools:
         """Where the result itself is NaN."""

@@ -1,1 +1,1 @@
-"""The derivatives of results (readings) by inputs (causes), at solutions."""
+"""The derivatives of outputs (results) by inputs, at solutions. Begin at linear_model.py."""

@@ -1,4 +1,4 @@
-"""What injections and set-points change at the places, for a unit of each as users give it."""
+"""∂p/∂u for injections and set-points u, in the units in which users give them."""
 
 import numpy as np
 
@@ -7,27 +7,25 @@ from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.grid.capability import Capability, within
 from ciflow.grid.elements import PQ
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.partials import SparsePartials, sum_partials
+from ciflow.studies.derivatives.partials import SparsePartials, sparse, summed
 from ciflow.studies.rows.description import SCALING, V_SET, P, Q
 from ciflow.studies.rows.input_map import InputMap, demands_of
 
 _AT_LIMIT, _STEP_MW = 1e-10, 1e-5
 
 
-def by_bus_injection(point: OperatingPoint, buses: Ints, power: complex) -> SparsePartials:
-    """A new source of constant power at each bus."""
-    value = np.full(len(buses), -power / point.network.base_mva)
-    return SparsePartials.of(np.arange(len(buses)), buses, value)
+def by_bus_injection(buses: Ints, power: complex, point: OperatingPoint) -> SparsePartials:
+    """A new source of constant power at each bus; -1 is a bus that the grid does not have."""
+    inputs = np.flatnonzero(buses >= 0)
+    return sparse(inputs, buses[inputs], np.full(len(inputs), -power / point.network.base_mva))
 
 
 def by_schedule(point: OperatingPoint, inputs: Ints, units: Ints, change: Array) -> SparsePartials:
-    """More of the units' scheduled power."""
+    """Each input adds `change` to a unit's schedule, and so takes it off its bus's balance."""
     live = point.states.live_gens[:, units]
     change = change * (live[:1] if (live == live[0]).all() else live)
-    at_buses = SparsePartials.of(inputs, point.network.gens.bus[units], -change)
-    return sum_partials(
-        [SparsePartials.of(inputs, point.parameters.schedules(units), change), at_buses]
-    )
+    at_buses = sparse(inputs, point.network.gens.bus[units], -change)
+    return summed(sparse(inputs, point.parameters.schedules(units), change), at_buses)
 
 
 def by_injections(
@@ -37,21 +35,21 @@ def by_injections(
 
     Of the set-points that a row has for one bus, only the last counts, unless `all_set_points`.
     """
-    values_of = _InputValues(mapping, values)
+    table = _InputValues(mapping, values)
     parts = []
     for quantity in (P, Q, SCALING):
         given = np.flatnonzero(mapping.column[:, quantity] >= 0)
         demands, units = np.split(given, np.searchsorted(given, [mapping.demands]))
-        parts += [_by_demands(point, values_of, demands, quantity)] if len(demands) else []
-        parts += [_by_units(point, values_of, units, quantity)] if len(units) else []
+        parts += [_by_demands(point, table, demands, quantity)] if len(demands) else []
+        parts += [_by_units(point, table, units, quantity)] if len(units) else []
     holders = np.flatnonzero((mapping.column[:, V_SET] >= 0) & mapping.holds)
     if len(holders) and not point.is_dc:
         parts.append(_by_set_points(point, mapping, holders, all_set_points))
-    return sum_partials(parts)
+    return summed(*parts)
 
 
 class _InputValues:
-    """Those of a plan, as [row, element]; with one row where all rows have the same."""
+    """P, Q or scaling of the elements `k` of a map, as [row, element]; one row if all agree."""
 
     def __init__(self, mapping: InputMap, values: Floats) -> None:
         self.mapping, self._values = mapping, values
@@ -69,35 +67,35 @@ class _InputValues:
         return np.where(is_given, scaled, mapping.stated[k, quantity])
 
     def derivative(self, k: Ints, quantity: int) -> Floats:
+        """d value / d raw, which is 0 beyond a limit."""
         low, high = self.mapping.low[k, quantity], self.mapping.high[k, quantity]
-        slopes = self.mapping.scale[None, k, quantity]
+        by_raw = self.mapping.scale[None, k, quantity]
         if (np.isfinite(low) | np.isfinite(high)).any():
             raw = self.raw(k, quantity)
-            slopes = slopes * ~((raw < low) | (raw > high) | (low >= high))
-        return slopes
+            by_raw = by_raw * ~((raw < low) | (raw > high) | (low >= high))
+        return by_raw
 
     def power_derivative(self, k: Ints, quantity: int) -> Array:
+        """dS / d raw, of S = scaling (P + jQ)."""
         if quantity == SCALING:
             return self.derivative(k, SCALING) * (self.value(k, P) + 1j * self.value(k, Q))
-        return (
-            self.derivative(k, quantity)
-            * self.value(k, SCALING)
-            * (1j if quantity == Q else 1 + 0j)
-        )
+        part = 1j if quantity == Q else 1 + 0j
+        return self.derivative(k, quantity) * self.value(k, SCALING) * part
 
 
 def _by_demands(
-    point: OperatingPoint, values_of: _InputValues, k: Ints, quantity: int
+    point: OperatingPoint, table: _InputValues, k: Ints, quantity: int
 ) -> SparsePartials:
-    mapping, demands, number = values_of.mapping, point.network.demands, values_of.mapping.number[k]
-    change = values_of.power_derivative(k, quantity)
+    """dS/du of what demands take: along their Q limits, by the ZIP law, and on their curves."""
+    mapping, demands, number = table.mapping, point.network.demands, table.mapping.number[k]
+    change = table.power_derivative(k, quantity)
     moves_limits = quantity == P and point.states.q_limited
     if moves_limits and demands and demands.capability and demands.capability.curves:
         low, high = (x[number] for x in demands.q_limits(point.network.base_mva))
         q = demands.power.imag[number]
         side = 1 * (q >= high - _AT_LIMIT) - (q <= low + _AT_LIMIT)
         q_by_p = _q_limit_by_p(demands.capability, number, side) / point.network.base_mva
-        change = change + 1j * q_by_p * values_of.value(k, SCALING)
+        change = change + 1j * q_by_p * table.value(k, SCALING)
     consumed = change
     if point.zip_load.shape[1]:
         vm, (current, impedance) = point.vm[:, mapping.bus[k]], mapping.zip_share[k].T
@@ -108,18 +106,12 @@ def _by_demands(
         by_p[loop.units.demand] = loop.by_stated(1 + 0j)
         by_q[loop.units.demand] = loop.by_stated(1j)
         consumed = consumed + by_p[number] * change.real + by_q[number] * change.imag
-    return SparsePartials.of(mapping.column[k, quantity], mapping.bus[k], consumed)
+    return sparse(mapping.column[k, quantity], mapping.bus[k], consumed)
 
 
-def _by_units(
-    point: OperatingPoint, values_of: _InputValues, k: Ints, quantity: int
-) -> SparsePartials:
-    mapping, units, curves = (
-        values_of.mapping,
-        values_of.mapping.number[k],
-        point.network.gens.capability,
-    )
-    change = values_of.power_derivative(k, quantity).real * ~_is_at_p_limit(point, units) + 0j
+def _by_units(point: OperatingPoint, table: _InputValues, k: Ints, quantity: int) -> SparsePartials:
+    mapping, units, curves = table.mapping, table.mapping.number[k], point.network.gens.capability
+    change = table.power_derivative(k, quantity).real * ~_is_at_p_limit(point, units) + 0j
     if quantity == P and point.states.q_limited and curves and curves.curves:
         side = point.states.dispatch.at_limit[:, units]
         change = change + 1j * _q_limit_by_p(curves, units, side) / point.network.base_mva
@@ -150,6 +142,7 @@ def _q_limit_by_p(capability: Capability, elements: Ints, side: Array) -> Floats
 def _by_set_points(
     point: OperatingPoint, mapping: InputMap, k: Ints, all_set_points: bool
 ) -> SparsePartials:
+    """d ln|V| / d|V| = 1 / |V|, where the unit holds its bus's voltage."""
     buses = mapping.bus[k]
     is_in_force = point.states.live_gens[:, mapping.number[k]] & (point.kind[:, buses] != PQ)
     if not all_set_points and len(set(buses.tolist())) < len(buses):
@@ -157,8 +150,5 @@ def _by_set_points(
         for unit, bus in reversed(list(enumerate(buses.tolist()))):
             is_in_force[:, unit] &= ~is_set[:, bus]
             is_set[:, bus] |= is_in_force[:, unit]
-    return SparsePartials.of(
-        mapping.column[k, V_SET],
-        point.parameters.set_points(buses),
-        1j * is_in_force / point.vm[:, buses],
-    )
+    value = 1j * is_in_force / point.vm[:, buses]
+    return sparse(mapping.column[k, V_SET], point.parameters.set_points(buses), value)

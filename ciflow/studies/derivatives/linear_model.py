@@ -1,7 +1,13 @@
-"""The power flow's linear model at solutions: from causes to readings, or back (the adjoint).
+"""The power flow g(x, p) = 0, linearised at solutions, with outputs y(x, p) and inputs u.
 
-The unknowns are each bus's θ + j ln|V|, and then the border's. Where a bus holds its voltage, the
-equation is that this moves with its set-point.
+The unknowns x are each bus's θ + j ln|V|, and then the border's. Inputs act only through the
+`Parameters` p(u). With the Jacobian J = ∂g/∂x, and weights w of the outputs:
+
+    forward    dp = ∂p/∂u du      J dx = -∂g/∂p dp     dy = ∂y/∂x dx + ∂y/∂p dp
+    adjoint    Jᵀ λ = (∂y/∂x)ᵀ w                       d(wᵀy)/du = (wᵀ ∂y/∂p - λᵀ ∂g/∂p) ∂p/∂u
+
+A bus's g is its power balance; where it holds θ or |V|, it is that less its set-point. The border's
+unknowns c, such as taps, change parameters too: ∂p/∂c dc is part of dp in dy, and J has the rest.
 """
 
 from collections.abc import Callable
@@ -9,99 +15,90 @@ from collections.abc import Callable
 import numpy as np
 
 from ciflow.border.border import Border
-from ciflow.border.protocol import Terms
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.output_partials import OutputPartials
-from ciflow.studies.derivatives.partials import SparsePartials, sum_partials
+from ciflow.studies.derivatives.partials import Parameters, SparsePartials, sparse, summed
 
-# Solves the Jacobian, or its transpose, in place for each [k, node].
+# Solves with J, or with Jᵀ, in place for each [vector, node].
 Solve = Callable[[Complexes], None]
 
 
 class LinearModel:
-    """Arrays are [k, number]: for many rows one k each, and for one row any number of them."""
+    """Arrays list vectors: one for each of many rows, or any number of them for one row."""
 
     def __init__(
         self,
-        at: OperatingPoint,
-        readings: OutputPartials,
-        causes: SparsePartials,
+        point: OperatingPoint,
+        outputs: SparsePartials,
+        inputs: SparsePartials,
         border: Border | None = None,
     ) -> None:
-        self._at, self._buses = at, at.parameters.buses
+        parameters = point.parameters
+        self._has_balance, self._buses = point.has_balance, parameters.buses
         self._nodes = self._buses + (border.nodes if border else 0)
         self._slots: Ints = 2 * self._buses + (border.slots if border else np.empty(0, np.int64))
-        effects, reads = _of_border(at, border)
-        self._moves_held = bool((causes.complex_index // self._buses == 1).any())
-        # Beyond the buses' own, a place counts only if it is both changed and read.
-        shared = min(_reach(causes, effects), _reach(readings.by_parameter, reads))
-        self._size = size = max(shared, self._buses * (1 + self._moves_held))
-        self._causes, self._effects = causes.truncated(size), effects.truncated(size)
-        self._direct, self._reads = readings.by_parameter.truncated(size), reads.truncated(size)
-        self._by_voltage = readings.by_voltage
+        p_by_c, g_by_p = border_partials(parameters, border)
+        y_by_p = outputs.between(0, parameters.size)
+        self._y_by_x = outputs.between(parameters.size, parameters.size + self._buses)
+        self._moves_set_points = bool((inputs.complex_index // self._buses == 1).any())
+        # Beyond the buses' own, a parameter counts only if it changes and something depends on it.
+        needed = min(_extent(inputs, p_by_c), _extent(y_by_p, g_by_p))
+        self._size = size = max(needed, self._buses * (1 + self._moves_set_points))
+        self._p_by_u, self._p_by_c = inputs.between(0, size), p_by_c.between(0, size)
+        self._y_by_p, self._g_by_p = y_by_p.between(0, size), g_by_p.between(0, size)
 
-    def forward(self, moves: Floats, solve: Solve, readings: Floats) -> None:
-        """Add to `readings` how they change for these `moves` of the causes."""
-        changes = np.zeros((len(moves), self._size), np.complex128)
-        self._causes.add_product(moves, changes)
-        unknowns = np.zeros((len(moves), self._nodes), np.complex128)
-        of_buses, has_equation = self._of_buses(unknowns), self._at.has_equation
-        np.multiply(self._of_buses(changes), -has_equation, out=of_buses)
-        if self._moves_held:
-            of_buses += self._of_buses(changes, self._buses) * (1 - has_equation)
-        self._reads.add_transposed_product(
-            changes, residuals := np.zeros((len(moves), len(self._slots)))
-        )
-        unknowns.view(np.float64)[:, self._slots] = -residuals
-        solve(unknowns)
-        self._effects.add_product(unknowns.view(np.float64).take(self._slots, axis=1), changes)
-        self._by_voltage.add_transposed_product(unknowns, readings)
-        self._direct.add_transposed_product(changes, readings)
+    def forward(self, du: Floats, solve: Solve, dy: Floats) -> None:
+        """Add to `dy` the outputs' change for the inputs' change `du`."""
+        dp = np.zeros((len(du), self._size), np.complex128)
+        self._p_by_u.add_product(du, dp)
+        dx = np.zeros((len(du), self._nodes), np.complex128)  # Until the solve, it is -∂g/∂p dp.
+        of_buses = self._of_buses(dx)
+        np.multiply(self._of_buses(dp), -self._has_balance, out=of_buses)
+        if self._moves_set_points:
+            of_buses += self._of_buses(dp, self._buses) * (1 - self._has_balance)
+        self._g_by_p.add_transposed_product(dp, dg := np.zeros((len(du), len(self._slots))))
+        dx.view(np.float64)[:, self._slots] = -dg
+        solve(dx)
+        self._p_by_c.add_product(dx.view(np.float64).take(self._slots, axis=1), dp)
+        self._y_by_x.add_transposed_product(dx, dy)
+        self._y_by_p.add_transposed_product(dp, dy)
 
     def adjoint(self, weights: Floats, solve_transposed: Solve, gradient: Floats) -> None:
-        """Add to `gradient` that of the weighted sum of the readings, by the causes."""
-        changes = np.zeros((len(weights), self._size), np.complex128)
-        self._direct.add_product(weights, changes)
+        """Add d(wᵀy)/du to `gradient`. `by_p` and `by_c` are those of wᵀy, and λ `multipliers`."""
+        by_p = np.zeros((len(weights), self._size), np.complex128)
+        self._y_by_p.add_product(weights, by_p)
         multipliers = np.zeros((len(weights), self._nodes), np.complex128)
-        self._by_voltage.add_product(weights, multipliers)
-        self._effects.add_transposed_product(
-            changes, by_unknowns := np.zeros((len(weights), len(self._slots)))
-        )
-        multipliers.view(np.float64)[:, self._slots] = by_unknowns
+        self._y_by_x.add_product(weights, multipliers)
+        self._p_by_c.add_transposed_product(by_p, by_c := np.zeros((len(by_p), len(self._slots))))
+        multipliers.view(np.float64)[:, self._slots] = by_c
         solve_transposed(multipliers)
-        self._reads.add_product(-multipliers.view(np.float64).take(self._slots, axis=1), changes)
+        self._g_by_p.add_product(-multipliers.view(np.float64).take(self._slots, axis=1), by_p)
         of_buses = self._of_buses(multipliers)
-        if self._moves_held:
-            np.multiply(
-                of_buses, 1 - self._at.has_equation, out=self._of_buses(changes, self._buses)
-            )
-        of_buses *= self._at.has_equation
-        self._of_buses(changes)[:] -= of_buses
-        self._causes.add_transposed_product(changes, gradient)
+        if self._moves_set_points:
+            np.multiply(of_buses, 1 - self._has_balance, out=self._of_buses(by_p, self._buses))
+        of_buses *= self._has_balance
+        self._of_buses(by_p)[:] -= of_buses
+        self._p_by_u.add_transposed_product(by_p, gradient)
 
     def _of_buses(self, vectors: Complexes, first: int = 0) -> Floats:
-        """A view, as [k, bus, real or imaginary]."""
+        """A view, as [vector, bus, real or imaginary]."""
         return vectors.view(np.float64).reshape(len(vectors), -1, 2)[:, first : first + self._buses]
 
 
-def _reach(*parts: SparsePartials) -> int:
+def _extent(*parts: SparsePartials) -> int:
     return 1 + max(int(part.complex_index.max(initial=0)) for part in parts)
 
 
-def _of_border(at: OperatingPoint, border: Border | None) -> tuple[SparsePartials, SparsePartials]:
-    """What its unknowns change at the places, and what its equations read there."""
-    effects, reads, parameters = [], [], at.parameters
-
-    def slopes(terms: Terms, first: int, where: Callable[[Ints], Ints]) -> SparsePartials:
-        return SparsePartials.of(terms.own + first, where(terms.at), terms.value)
-
+def border_partials(
+    parameters: Parameters, border: Border | None
+) -> tuple[SparsePartials, SparsePartials]:
+    """∂p/∂c by its unknowns, and ∂g/∂p of the equations of those that are not held."""
+    p_by_c, g_by_p = [], []
     for loop, span in zip(border.loops, border.spans, strict=True) if border else ():
-        effect, by_power, *_ = loop.derivatives()
-        effects.append(
-            parameters.with_bus_balances(slopes(effect, span.start, parameters.of_border))
-        )
-        effects.append(slopes(loop.dispatch_slopes(), span.start, parameters.schedules))
-        at_work = by_power.with_values(by_power.value * ~loop.held[by_power.own])
-        reads.append(slopes(at_work, span.start, parameters.of_border))
-    return sum_partials(effects), sum_partials(reads)
+        (effect, by_power, *_), dispatch = loop.derivatives(), loop.dispatch_slopes()
+        of_power = sparse(effect.own, parameters.of_border(effect.at), effect.value)
+        of_units = sparse(dispatch.own, parameters.schedules(dispatch.at), dispatch.value)
+        p_by_c.append(summed(parameters.with_balances(of_power), of_units).shifted(span.start))
+        value = by_power.value * ~loop.held[by_power.own]
+        g_by_p.append(sparse(span.start + by_power.own, parameters.of_border(by_power.at), value))
+    return summed(*p_by_c), summed(*g_by_p)

@@ -34,11 +34,11 @@ class OperatingPoint:
 
     @staticmethod
     def of(attempt: StartAttempt) -> "OperatingPoint":
-        state, model = (
-            attempt.state,
-            _DcOperatingPoint if attempt.algorithm.is_linear else OperatingPoint,
-        )
-        return model(OneState(state), state.kind[None].copy(), state.zip_load[None], attempt.loops)
+        state, states = attempt.state, OneState(attempt.state)
+        kind, zip_load = state.kind[None].copy(), state.zip_load[None]
+        if attempt.algorithm.is_linear:  # No bus has a balance of Q.
+            return _DcOperatingPoint(states, np.maximum(kind, PV), zip_load[:, :0])
+        return OperatingPoint(states, kind, zip_load, attempt.loops)
 
     @cached_property
     def vm(self) -> Floats:
@@ -51,14 +51,14 @@ class OperatingPoint:
         return np.where(self.states.live_branches[..., None], ports, 0)
 
     def flow_parts(self, branches: Ints, end: Ints) -> tuple[Complexes, Complexes]:
-        """Of the power into these ends: what the near voltage alone drives, and the rest."""
-        near, far = (self.voltage[:, self.parameters.bus_at(branches, at)] for at in (end, 1 - end))
-        own = self.ports[:, branches, 3 * end].conj() * (near.real**2 + near.imag**2)
-        return own, near * np.conj(self.ports[:, branches, 1 + end] * far)
+        """The two terms of the power into these ends: conj(y_nn) |V_n|² and V_n conj(y_nf V_f)."""
+        near, far = (self.voltage[:, self.parameters.bus_at(branches, x)] for x in (end, 1 - end))
+        of_near = self.ports[:, branches, 3 * end].conj() * (near.real**2 + near.imag**2)
+        return of_near, near * np.conj(self.ports[:, branches, 1 + end] * far)
 
     def flows(self, branches: Ints, end: Ints) -> Complexes:
-        own, mutual = self.flow_parts(branches, end)
-        return own + mutual
+        near, mutual = self.flow_parts(branches, end)
+        return near + mutual
 
     def flows_with(self, other: Network, branches: Ints) -> Complexes:
         """[end, row, branch]: at these voltages and settings, with the other grid's data."""
@@ -71,34 +71,29 @@ class OperatingPoint:
         return live
 
     def shunt_power_by_vm(self, buses: Ints) -> Complexes:
-        """By ln|V|, of what the buses' shunts and loads take."""
+        """dS/dln|V| of what the buses' shunts and ZIP loads take."""
         vm = self.vm[:, buses]
         shunt = self.network.buses.shunt[buses] + self.states.added_shunt()[:, buses]
-        slopes: Complexes = 2 * vm * vm * shunt.conj()
+        by_vm: Complexes = 2 * vm * vm * shunt.conj()
         if self.zip_load.shape[1]:
-            slopes += vm * (self.zip_load[:, buses, 0] + 2 * vm * self.zip_load[:, buses, 1])
-        return slopes
+            by_vm += vm * (self.zip_load[:, buses, 0] + 2 * vm * self.zip_load[:, buses, 1])
+        return by_vm
 
     @cached_property
-    def has_equation(self) -> Floats:
+    def has_balance(self) -> Floats:
         """[row, bus, P or Q]: 1 for a balance of power, and 0 where the voltage is held instead."""
         kind = self.kind[:1] if (self.kind == self.kind[0]).all() else self.kind
         return np.stack((kind <= PV, kind == PQ), axis=-1, dtype=float)
 
 
 class _DcOperatingPoint(OperatingPoint):
-    """A DC flow. Its slopes are those of a grid without losses and load, with all at 1 pu."""
+    """A DC flow. Its partials are those of a grid without losses and load, with all at 1 pu."""
 
     is_dc = True
 
-    def __init__(
-        self, states: States, kind: Bytes, zip_load: Complexes, loops: Sequence[Loop] = ()
-    ) -> None:
-        super().__init__(states, np.maximum(kind, PV), zip_load[:, :0])
-
     def flow_parts(self, branches: Ints, end: Ints) -> tuple[Complexes, Complexes]:
-        own = np.asarray(1j * _susceptances(self.network)[None, branches], np.complex128)
-        return own, -own
+        near = np.asarray(1j * _susceptances(self.network)[None, branches], np.complex128)
+        return near, -near
 
     def flows(self, branches: Ints, end: Ints) -> Complexes:
         return np.asarray(self.states.flows()[end, 0, branches][None])

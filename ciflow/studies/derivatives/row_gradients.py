@@ -1,4 +1,4 @@
-"""The gradient of a weighted sum of readings, for each row of a study: one adjoint solve a row."""
+"""The gradient of a weighted sum of outputs, for each row of a study: one adjoint solve a row."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,8 +21,7 @@ from ciflow.studies.derivatives.grid_partials import GridPartials
 from ciflow.studies.derivatives.input_partials import by_injections
 from ciflow.studies.derivatives.linear_model import LinearModel
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.output_partials import OutputPartials
-from ciflow.studies.derivatives.partials import NO_PARTIALS, SparsePartials, sum_partials
+from ciflow.studies.derivatives.partials import NO_PARTIALS, SparsePartials, summed
 from ciflow.studies.derivatives.solution_derivatives import InputSet, SolutionDerivatives
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import Inputs, RowSet
@@ -52,36 +51,28 @@ class RowGradients:
     def find(
         self,
         chunk: Chunk,
-        output_partials: Callable[[OperatingPoint], OutputPartials],
+        outputs_at: Callable[[OperatingPoint], SparsePartials],
         weights_of: Callable[[slice], Floats],
         gradient: Floats,
     ) -> None:
         """Fill `gradient`, which has zeros. A row that failed gets NaN."""
         is_solved = chunk.status == SOLVED
         is_unbordered = is_solved & self._is_unbordered(chunk)
+        mapping = self._mapping_of(self._grid)
         blocks = row_states(self._grid, self._rows, chunk, self._q_limited)
-        inputs, is_whole = NO_PARTIALS, self._rows.outages is None and is_unbordered.all()
+        inputs, is_uniform = NO_PARTIALS, self._rows.outages is None and is_unbordered.all()
         for span, states in blocks if is_unbordered.any() else ():
             point = OperatingPoint(states, self._kinds(states), self._zip_loads(states))
-            # Slopes of one row that served a whole block depend on no row's values or voltages.
-            if not (span.start and len(inputs.value) == 1 and is_whole):
-                inputs = self._input_partials(self._mapping, self._rows.values[span], point)
-            solve = partial(
-                self._adjoint_solver.solve_transposed,
-                point,
-                states.outages,
-                np.flatnonzero(is_unbordered[span]),
-            )
-            LinearModel(point, output_partials(point), inputs).adjoint(
-                weights_of(span), solve, gradient[span]
-            )
+            # Partials of one row that served a whole block depend on no row's values or voltages.
+            if not (span.start and len(inputs.value) == 1 and is_uniform):
+                inputs = self._input_partials(mapping, self._rows.values[span], point)
+            rows = np.flatnonzero(is_unbordered[span])
+            solve = partial(self._adjoint_solver.solve_transposed, point, states.outages, rows)
+            model = LinearModel(point, outputs_at(point), inputs)
+            model.adjoint(weights_of(span), solve, gradient[span])
         for row in np.flatnonzero(is_solved & ~is_unbordered).tolist():
-            solution, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
-            gradient[row] = (
-                solution.gradient(output_partials(solution.point), weights)[0]
-                if solution
-                else np.nan
-            )
+            found, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
+            gradient[row] = found.gradient(outputs_at(found.point), weights)[0] if found else np.nan
         gradient[~is_solved], gradient[:, np.flatnonzero(~self._is_known)] = np.nan, np.nan
 
     def _is_unbordered(self, chunk: Chunk) -> Bools:
@@ -89,36 +80,25 @@ class RowGradients:
         assert chunk.dispatch is not None
         grid = self._grid
         has_border = not all(isinstance(each, QLimits) for each in self._options.controls)
-        if (
-            has_border
-            or grid.devices
-            or (self._q_limited and moves_on_curves(grid, self._rows.inputs))
-        ):
+        has_moving_limits = self._q_limited and moves_on_curves(grid, self._rows.inputs)
+        if has_border or grid.devices or has_moving_limits:
             return np.zeros(len(chunk.status), bool)
         slacks = np.flatnonzero(grid.equations.kind[grid.gens.bus] == SLACK)
         return np.asarray((chunk.dispatch.kind[:, slacks] == SLACK).all(axis=1))
 
-    @cached_property
-    def _mapping(self) -> InputMap:
-        return self._mapping_of(self._grid)
-
     def _mapping_of(self, grid: Network) -> InputMap:
-        return map_inputs(
-            under_q_limits(grid) if self._q_limited else grid, self._rows.inputs, self._q_limited
-        )
+        grid = under_q_limits(grid) if self._q_limited else grid
+        return map_inputs(grid, self._rows.inputs, self._q_limited)
 
     def _input_partials(
         self, mapping: InputMap, values: Floats, point: OperatingPoint
     ) -> SparsePartials:
-        parts, first = (
-            [by_injections(point, mapping, values, all_set_points=False)],
-            values.shape[1],
-        )
+        parts = [by_injections(point, mapping, values, all_set_points=False)]
+        first = values.shape[1]
         for each in self._of_grid:
-            slopes = each.partials(point)
-            parts.append(slopes._replace(real_index=slopes.real_index + first))
+            parts.append(each.partials(point).shifted(first))
             first += len(each.is_known)
-        return sum_partials(parts)
+        return summed(*parts)
 
     def _kinds(self, states: RowStates) -> Bytes:
         kind = np.repeat(self._grid.equations.kind[None], len(states), axis=0)

@@ -1,6 +1,6 @@
 """Derivatives at one solution, with all its controls at work."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,14 +13,13 @@ from ciflow.formulations.polar import WHOLE_POLAR
 from ciflow.grid.elements import SLACK
 from ciflow.methods.linear import linear_flow
 from ciflow.solving.attempt import StartAttempt
-from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.transposed import TransposedLU
 from ciflow.sparse.workspace import Workspace
 from ciflow.studies.derivatives.input_partials import by_schedule
-from ciflow.studies.derivatives.linear_model import LinearModel, Solve
+from ciflow.studies.derivatives.linear_model import LinearModel, Solve, border_partials
 from ciflow.studies.derivatives.operating_point import OperatingPoint
-from ciflow.studies.derivatives.output_partials import OutputPartials, unscheduled_power
-from ciflow.studies.derivatives.partials import SparsePartials, sum_partials
+from ciflow.studies.derivatives.output_partials import bus_balance
+from ciflow.studies.derivatives.partials import SparsePartials, summed
 
 # So many numbers are solved for at a time, which then stay in the processor's cache.
 _BLOCK_SIZE = 1 << 15
@@ -28,124 +27,110 @@ _BLOCK_SIZE = 1 << 15
 
 class InputSet(NamedTuple):
     size: int
-    point: Callable[[OperatingPoint], SparsePartials]
+    partials: Callable[[OperatingPoint], SparsePartials]
 
 
 class SolutionDerivatives:
-    """`workspace` is for this alone, or for a solve that has ended."""
+    """`workspace` is for this alone, or for a solve that has ended.
 
-    def __init__(self, solved: StartAttempt, workspace: Workspace, inputs: InputSet) -> None:
-        self._solved, self._workspace, self._inputs = solved, workspace, inputs
-        self._transfers = _SlackTransfers(solved, workspace, inputs)
-        self.point = OperatingPoint.of(solved)
-
-    def matrix(self, outputs: OutputPartials, count: int) -> Floats:
-        """[reading, cause], forward or by the adjoint, whichever takes fewer solves."""
-        is_forward = self._inputs.size <= count
-        model = _FactorisedModel(
-            self._solved, self._workspace, outputs, self._transfers, not is_forward
-        )
-        vectors, size = min(self._inputs.size, count), max(self._inputs.size, count)
-        found = np.empty((vectors, size))
-        for span, units in _unit_vectors(
-            vectors, max(1, _BLOCK_SIZE // self.point.parameters.buses)
-        ):
-            found[span] = model.forward(units, count) if is_forward else model.adjoint(units)
-        return found.T if is_forward else found
-
-    def gradient(self, outputs: OutputPartials, weights: Floats) -> Floats:
-        model = _FactorisedModel(self._solved, self._workspace, outputs, self._transfers, True)
-        return model.adjoint(weights)
-
-
-def _unit_vectors(size: int, height: int) -> Iterator[tuple[slice, Floats]]:
-    for first in range(0, size, height):
-        yield slice(first, first + height), np.eye(min(height, size - first), size, first)
-
-
-class _FactorisedModel:
-    """The linearisation of an attempt as it stands, factorised for one of the two ways."""
+    Some powers v that the solve takes as given depend on the inputs u: what a slack keeps at a Q
+    limit, or the imbalances that a DC flow shares out. They count as more inputs, with dv/du known.
+    """
 
     def __init__(
         self,
-        attempt: StartAttempt,
+        solved: StartAttempt,
         workspace: Workspace,
-        outputs: OutputPartials,
-        transfers: "_SlackTransfers",
-        is_adjoint: bool,
+        inputs: InputSet,
+        transfers: "_SlackTransfers | None" = None,
     ) -> None:
-        point, self._by_causes = OperatingPoint.of(attempt), transfers.gradients
-        border = attempt.border and Border(attempt.border.loops, workspace)
-        self._solve = _factorised(_jacobian(attempt, border, workspace), is_adjoint)
-        self._linear = LinearModel(point, outputs, transfers.input_partials(point), border)
+        transfers = transfers or _SlackTransfers(solved, workspace, inputs)
+        self._solved, self._workspace = solved, workspace
+        self.point = point = OperatingPoint.of(solved)
+        self._border = solved.border and Border(solved.border.loops, workspace)
+        p_by_u, units, self._v_by_u = inputs.partials(point), transfers.units, transfers.gradients
+        p_by_v = by_schedule(point, np.arange(len(units)), units, np.ones(len(units)))
+        if point.is_dc and self._border:
+            # Without losses, an island's imbalance is the sum of its buses' balances.
+            p_by_v, of_slacks = border_partials(point.parameters, self._border)
+            island = point.network.island
+            in_island = (island == island[of_slacks.complex_index, None]).astype(np.complex128)
+            self._border, self._v_by_u = None, np.zeros((len(in_island), inputs.size))
+            p_by_u.between(0, len(island)).add_transposed_product(in_island, self._v_by_u)
+        self.inputs = summed(p_by_u, p_by_v.shifted(inputs.size))
 
-    def forward(self, moves: Floats, count: int) -> Floats:
-        outputs = np.zeros((len(moves), count))
-        self._linear.forward(np.hstack((moves, moves @ self._by_causes.T)), self._solve, outputs)
-        return outputs
+    def matrix(self, outputs: SparsePartials, count: int) -> Floats:
+        """dy/du as [output, input], forward or by the adjoint, whichever takes fewer solves."""
+        inputs = self._v_by_u.shape[1]
+        is_forward, vectors = inputs <= count, min(inputs, count)
+        model, solve = self._linearise(outputs, is_adjoint=not is_forward)
+        found = np.zeros((vectors, max(inputs, count)))
+        height = max(1, _BLOCK_SIZE // self.point.parameters.buses)
+        for first in range(0, vectors, height):
+            block = found[first : first + height]
+            identity = np.eye(len(block), vectors, first)
+            if is_forward:
+                model.forward(np.hstack((identity, identity @ self._v_by_u.T)), solve, block)
+            else:
+                block[:] = self._adjoint(model, solve, identity)
+        return found.T if is_forward else found
 
-    def adjoint(self, weights: Floats) -> Floats:
-        handed, count = self._by_causes.shape
-        gradient = np.zeros((len(weights), count + handed))
-        self._linear.adjoint(weights, self._solve, gradient)
-        return gradient[:, :count] + gradient[:, count:] @ self._by_causes
+    def gradient(self, outputs: SparsePartials, weights: Floats) -> Floats:
+        """d(wᵀy)/du for each vector of weights."""
+        model, solve = self._linearise(outputs, is_adjoint=True)
+        return self._adjoint(model, solve, weights)
 
+    def _adjoint(self, model: LinearModel, solve: Solve, weights: Floats) -> Floats:
+        dependent, inputs = self._v_by_u.shape
+        model.adjoint(weights, solve, gradient := np.zeros((len(weights), inputs + dependent)))
+        return gradient[:, :inputs] + gradient[:, inputs:] @ self._v_by_u
 
-def _jacobian(attempt: StartAttempt, border: Border | None, workspace: Workspace) -> BlockLU:
-    state = attempt.state
-    rhs = np.zeros(len(state.voltage) + (border.nodes if border else 0), np.complex128)
-    if attempt.algorithm.is_linear:
-        linear_flow(state.network, workspace, improved=False)
-        return workspace.lu
-    state.evaluate()
-    if border:
-        return border.assemble(WHOLE_POLAR, rhs)
-    WHOLE_POLAR.assemble(state, workspace.tangents, workspace.lu.blocks, rhs)
-    return workspace.lu
+    def _linearise(self, outputs: SparsePartials, is_adjoint: bool) -> tuple[LinearModel, Solve]:
+        state, border, workspace = self._solved.state, self._border, self._workspace
+        rhs = np.zeros(len(state.voltage) + (border.nodes if border else 0), np.complex128)
+        jacobian = workspace.lu
+        if self.point.is_dc:
+            linear_flow(state.network, workspace, improved=False, state=state)
+        else:
+            state.evaluate()
+            if border:
+                jacobian = border.assemble(WHOLE_POLAR, rhs)
+            else:
+                WHOLE_POLAR.assemble(state, workspace.tangents, jacobian.blocks, rhs)
+        lu = TransposedLU(jacobian.structure) if is_adjoint else jacobian
+        lu.blocks[:] = jacobian.blocks
+        lu.factorise(np.zeros_like(rhs))
 
+        def solve(vectors: Complexes) -> None:
+            for vector in vectors:
+                vector[:] = lu.solve(vector)
 
-def _factorised(matrix: BlockLU, is_transposed: bool) -> Solve:
-    lu = TransposedLU(matrix.structure) if is_transposed else matrix
-    lu.blocks[:] = matrix.blocks
-    lu.factorise(np.zeros(len(lu.structure.order), np.complex128))
-
-    def solve(vectors: Complexes) -> None:
-        for vector in vectors:
-            vector[:] = lu.solve(vector)
-
-    return solve
+        return LinearModel(self.point, outputs, self.inputs, border), solve
 
 
 class _SlackTransfers(Loop):
     """A case's slack that meets a Q limit keeps the P of that round, and hands on its role.
 
-    That P depends on the causes too. To find how, the solve is run again with this loop looking
-    on. Each of the `gradients` is of what a handover has added to the schedule of one unit.
+    That P depends on the inputs too. To find how, the solve is run again, and this loop takes the
+    gradient at each transfer: that of what it has added to the schedule of one of the `units`.
     """
 
     def __init__(self, solved: StartAttempt, workspace: Workspace, inputs: InputSet) -> None:
         self._workspace, self._inputs = workspace, inputs
-        self._units: Ints = np.empty(0, np.int64)
+        self.units: Ints = np.empty(0, np.int64)
         self.gradients: Floats = np.empty((0, inputs.size))
         self._pending: dict[int, Floats] = {}
         limits, state = solved.q_limits, solved.state
         if limits is None or not (limits.limit_state.was_slack & (state.kind != SLACK)).any():
             return
         options = replace(solved.options, keep_iterates=True)  # Then Python sees each round.
-        own = Workspace(workspace.pattern, workspace.lu.structure)
-        again = StartAttempt(
-            state.network, solved.algorithm, own, options, solved.origin, solved.damped
+        second = Workspace(workspace.pattern, workspace.lu.structure)
+        self._attempt = again = StartAttempt(
+            state.network, solved.algorithm, second, options, solved.origin, solved.damped
         )
         super().__init__(again.state)
-        self._attempt = again
         again.loops.insert(0, self)
         again.run()
-
-    def input_partials(self, point: OperatingPoint) -> SparsePartials:
-        own = self._inputs.size + np.arange(len(self._units))
-        return sum_partials(
-            [self._inputs.point(point), by_schedule(point, own, self._units, np.ones(len(own)))]
-        )
 
     def check(self, probe: Probe) -> bool:
         network, kind, limits = self.state.network, self.state.kind, self._attempt.q_limits
@@ -153,15 +138,12 @@ class _SlackTransfers(Loop):
         for bus, gradient in self._pending.items():
             if kind[bus] != SLACK:
                 unit = np.argmax(network.live_gens & (network.gens.bus == bus))
-                self._units = np.append(self._units, unit)
+                self.units = np.append(self.units, unit)
                 self.gradients = np.vstack((self.gradients, gradient))
         self._pending = {}
         if len(slacks := np.flatnonzero((kind == SLACK) & (limits.wanted() != 0))):
-            outputs = unscheduled_power(
-                OperatingPoint.of(self._attempt), slacks, np.ones(len(slacks))
-            )
-            model = _FactorisedModel(self._attempt, self._workspace, outputs, self, is_adjoint=True)
-            self._pending = dict(
-                zip(slacks.tolist(), model.adjoint(np.eye(len(slacks))), strict=True)
-            )
+            solution = SolutionDerivatives(self._attempt, self._workspace, self._inputs, self)
+            outputs = bus_balance(solution.point, slacks, np.ones(len(slacks)))
+            gradients = solution.gradient(outputs, np.eye(len(slacks)))
+            self._pending = dict(zip(slacks.tolist(), gradients, strict=True))
         return False

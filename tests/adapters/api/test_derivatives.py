@@ -254,7 +254,9 @@ def test_sensitivities_forward_and_adjoint(seed, of, number, options, is_linear)
         ciflow.Solver(data).solve(outage=outage, **options)
     except ciflow.ConvergenceError:
         assume(False)
-    options = ({"algorithm": "dc"} if is_linear else options) | {"outage": outage}
+    if is_linear and not any(x[1].endswith(("vm_pu", "_mvar", "loss_mw")) for x in (of, to)):
+        options = {"algorithm": "dc", "distributed_slack": options.get("distributed_slack", False)}
+    options = options | {"outage": outage}
     assert_sensitivities(data, of, to, lambda k, step: {to: {k: stated[k] + step}}, **options)
 
 
@@ -286,6 +288,92 @@ def test_the_dc_sensitivities_are_pypowers_ptdf():
     inner = ext2int(copy.deepcopy(data))
     ptdf = ciflow.sensitivities(data, to="bus_p", algorithm="dc")
     np.testing.assert_allclose(ptdf, makePTDF(100, inner["bus"], inner["branch"]), atol=1e-10)
+
+
+@pytest.mark.parametrize("outage", [None, 7])
+def test_the_dc_sensitivities_with_a_distributed_slack_are_pypowers_ptdf(outage):
+    data = case("case30")
+    weights, inner = np.arange(len(data["gen"])) + 1.0, ext2int(copy.deepcopy(data))
+    inner["branch"][[] if outage is None else outage, 10] = 0
+    at_buses = np.bincount(data["gen"][:, 0].astype(int) - 1, weights, 30) / weights.sum()
+    wanted = makePTDF(100, inner["bus"], inner["branch"], at_buses)
+    options = {"to": "bus_p", "algorithm": "dc", "distributed_slack": weights, "outage": outage}
+    np.testing.assert_allclose(ciflow.sensitivities(data, **options), wanted, atol=1e-10)
+    adjoint = ciflow.sensitivities(data, rows=[3, 5], **options)
+    np.testing.assert_allclose(adjoint, wanted[[3, 5]], atol=1e-10)
+    of_units = ciflow.sensitivities(data, ("gen", "p_mw"), **options)
+    np.testing.assert_allclose(of_units.T, np.tile(-weights / weights.sum(), (30, 1)), atol=1e-10)
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-12, -1e-15, 1e-7])
+@pytest.mark.parametrize(
+    "to", [("trafo", "tap_pos"), ("trafo", "shift_degree"), ("shunt", "q_mvar")]
+)
+def test_a_derivative_by_a_value_near_zero_is_the_difference_of_solves(to, value):
+    net = built_in.case14()
+    net[to[0]][to[1]] = net[to[0]][to[1]].astype(float)
+    net[to[0]].loc[0, to[1]], solver = value, ciflow.Solver(net)
+    less, more = (solver.solve(profiles={to: {0: h}}, tolerance=1e-12) for h in (-1e-3, 1e-3))
+    wanted = (more.branch.q_from_mvar - less.branch.q_from_mvar) / 2e-3
+    found = ciflow.sensitivities(net, ("branch", "q_from_mvar"), to, columns=[0])
+    assert wanted.abs().max() > 0.1
+    np.testing.assert_allclose(found[0], wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("length_km", 1e-5), ("r_ohm_per_km", 1e-13), ("r_ohm_per_km", 0.0)]
+)
+def test_the_losses_by_a_small_length_or_resistance_follow_from_the_current(column, value):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_load(net, 1, p_mw=5.0)
+    pp.create_line_from_parameters(net, 0, 1, 2.0, 0.2, 0.3, 0.0, 1.0)
+    net.line[column] = value
+    ohm_by_input = 0.2 if column == "length_km" else 2.0
+    wanted = (5.0 / (20.0 * ciflow.solve(net).bus.vm_pu[1])) ** 2 * ohm_by_input  # 3 I² dR
+    found = ciflow.sensitivities(net, "losses", ("line", column))
+    assert found.iloc[0, 0] == pytest.approx(wanted, rel=1e-3)
+
+
+def test_the_gradient_by_a_cases_ratio_of_zero_is_that_at_one():
+    data = case("case14")
+    ratio = data["branch"][None, :, 8]
+    at_zero, at_one = (
+        ciflow.solve_series(data, profiles={("branch", "ratio"): each}).gradient({"losses": 1})
+        for each in (ratio, np.where(ratio == 0, 1.0, ratio))
+    )
+    assert np.abs(at_one["branch", "ratio"][ratio == 0]).max() > 1
+    np.testing.assert_allclose(at_zero["branch", "ratio"], at_one["branch", "ratio"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message", "shape"),
+    [
+        ({"to": "storage_p"}, "no storage_p", (5, 0)),
+        ({"to": ("line", "r_ohm_per_km"), "algorithm": "dc"}, "no line.r_ohm_per_km", (5, 5)),
+        ({"of": ("bus_dc", "vm_pu")}, "has a bus_dc.vm_pu", (0, 4)),
+        ({"of": ("res_impedance", "pl_mw")}, "has a res_impedance.pl_mw", (0, 4)),
+    ],
+)
+def test_sensitivities_warn_by_name_of_what_the_grid_does_not_have(arguments, message, shape):
+    with pytest.warns(ciflow.CaseWarning, match=message):
+        found = ciflow.sensitivities(ring(), **{"to": "load_p"} | arguments)
+    assert found.shape == shape
+
+
+def test_sensitivities_warn_of_a_transformer_without_a_tap_changer():
+    with pytest.warns(ciflow.CaseWarning, match="tap_pos of trafo 3.*it has no value"):
+        ciflow.sensitivities(built_in.case14(), "losses", ("trafo", "tap_pos"))
+
+
+def test_a_gradient_warns_by_name_of_results_and_profiles_without_derivatives():
+    profiles = {("line", "in_service"): np.ones((2, 5), bool)}
+    series = ciflow.solve_series(ring(), load_p=np.ones((2, 4)), profiles=profiles)
+    with pytest.warns(ciflow.CaseWarning) as caught:
+        series.gradient({("bus_dc", "vm_pu"): 1.0})
+    assert "bus_dc.vm_pu" in str(caught[0].message)
+    assert "('line', 'in_service')" in str(caught[1].message)
 
 
 def test_losses_and_a_nets_own_tables_are_pandapowers_differences():
@@ -344,6 +432,14 @@ def test_a_misspelt_keyword_gets_its_nearest():
         ({"to": ("line", "in_service")}, "no derivative by line.in_service"),
         ({"to": ("line", "from_bus")}, "no derivative by line.from_bus"),
         ({"to": ("line", "colour")}, "net.line has no column colour"),
+        ({"of": ("bus", "vm_pu"), "algorithm": "dc"}, "a DC flow has no bus.vm_pu"),
+        ({"of": ("gen", "q_mvar"), "algorithm": "dc"}, "a DC flow has no gen.q_mvar"),
+        ({"of": ("res_line", "pl_mw"), "algorithm": "dc"}, "a DC flow has no res_line.pl_mw"),
+        ({"of": "losses", "algorithm": "dc"}, "a DC flow has no losses"),
+        ({"to": "bus_q", "algorithm": "dc"}, "a DC flow has no bus_q"),
+        ({"to": "load_q", "algorithm": "dc"}, "a DC flow has no load_q"),
+        ({"to": "ext_grid_vm", "algorithm": "dc"}, "a DC flow has no ext_grid_vm"),
+        ({"to": ("trafo3w", "tap_pos")}, "net.trafo3w has no rows"),
         ({"rows": [99]}, "there is no line 99"),
         ({"to": "load_p", "columns": [1, 1]}, "columns has 1 twice"),
     ],
