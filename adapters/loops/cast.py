@@ -13,6 +13,8 @@ from ciflow.adapters.loops.merging import Level
 from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
 from ciflow.adapters.pandapower.internals import Net
 
+_SLACK_COLUMNS = ("ext_grid", "bus"), ("ext_grid", "in_service")
+
 
 class Cast:
     """`followed` has a list for each level. `solves_first` is pandapower's "initial run"."""
@@ -58,8 +60,5 @@ class Cast:
             if type(each) is not DERController
         }
         for feed in self.feeds:
-            if feed.key[0] in moved or feed.key in (
-                ("ext_grid", "bus"),
-                ("ext_grid", "in_service"),
-            ):
+            if feed.key[0] in moved or feed.key in _SLACK_COLUMNS:
                 raise NoBatch(f"{describe(feed.controller)} changes what {first} reads")

@@ -32,7 +32,6 @@ class _Aim(NamedTuple):
 
 
 class _Tap(NamedTuple):
-    slot: int
     branch: int
     bus: Any
     aim: _Aim
@@ -85,8 +84,8 @@ class ContinuousControls:
                 highest=highest,
                 ratio=grid.taps.ratio[branch],
             )
-            slot = self.slots.of(control.element, "tap_pos", id_)
-            yield _Tap(slot=slot, branch=branch, bus=bus, aim=aim)
+            self.slots.of(control.element, "tap_pos", id_)
+            yield _Tap(branch=branch, bus=bus, aim=aim)
 
     def put_into_net(self, positions: Floats) -> None:
         self.slots.write(positions)

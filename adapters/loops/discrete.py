@@ -1,7 +1,7 @@
 """pandapower's DiscreteTapControl and DiscreteShuntController as rules of a compiled round."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pandapower.control import DiscreteTapControl
@@ -12,18 +12,7 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.compiled.ref import ref
 from ciflow.studies.rounds import Rules
 
-
-class _Rule(NamedTuple):
-    """One entry of Rules, and the id of the bus that it watches."""
-
-    slot: int
-    bus: Any
-    lower: float
-    upper: float
-    when_high: float
-    lowest: float
-    highest: float
-    is_shunt: bool
+_Rule = dict[str, Any]  # One entry of each field of Rules, and the id of the regulated bus.
 
 
 class DiscreteControls:
@@ -38,10 +27,10 @@ class DiscreteControls:
         for each in controllers:
             read = self._tap_rules if type(each) is DiscreteTapControl else self._shunt_rules
             own = list(read(net, each))
-            if not all(rule.lower < rule.upper for rule in own):
+            if not all(rule["lower"] < rule["upper"] for rule in own):
                 raise NoBatch(f"{describe(each)} has an empty band")
             found += own
-        self.buses, self.rules = [rule.bus for rule in found], ref(_as_arrays(found))
+        self.buses, self.rules = [rule["bus"] for rule in found], ref(_as_arrays(found))
 
     def _tap_rules(self, net: Net, control: Any) -> Iterator[_Rule]:
         if control.nothing_to_do(net):
@@ -52,16 +41,16 @@ class DiscreteControls:
             return np.broadcast_to(values, ids.shape)[k]
 
         for k, id_ in enumerate(ids.tolist()):
-            yield _Rule(
-                slot=self.slots.of(control.element, "tap_pos", id_),
-                bus=own(control.trafobus, k),
-                lower=own(control.vm_lower_pu, k),
-                upper=own(control.vm_upper_pu, k),
-                when_high=own(control.tap_side_coeff * control.tap_sign, k),
-                lowest=own(control.tap_min, k),
-                highest=own(control.tap_max, k),
-                is_shunt=False,
-            )
+            yield {
+                "slot": self.slots.of(control.element, "tap_pos", id_),
+                "bus": own(control.trafobus, k),
+                "lower": own(control.vm_lower_pu, k),
+                "upper": own(control.vm_upper_pu, k),
+                "when_high": own(control.tap_side_coeff * control.tap_sign, k),
+                "lowest": own(control.tap_min, k),
+                "highest": own(control.tap_max, k),
+                "is_shunt": False,
+            }
 
     def _shunt_rules(self, net: Net, control: Any) -> Iterator[_Rule]:
         shunt = net["shunt"].loc[control.shunt_index]
@@ -70,29 +59,25 @@ class DiscreteControls:
         if is_shared or control.step != shunt["step"] or control.increment <= 0:
             raise NoBatch(f"{describe(control)} counts other steps than its shunt has")
         if shunt["in_service"]:
-            yield _Rule(
-                slot=slot,
-                bus=control.controlled_bus,
-                lower=control.vm_set_pu - control.tol,
-                upper=control.vm_set_pu + control.tol,
-                when_high=control.increment * np.sign(shunt["q_mvar"]),
-                lowest=control.step_min if control.check_step_bounds else -np.inf,
-                highest=control.step_max if control.check_step_bounds else np.inf,
-                is_shunt=True,
-            )
+            yield {
+                "slot": slot,
+                "bus": control.controlled_bus,
+                "lower": control.vm_set_pu - control.tol,
+                "upper": control.vm_set_pu + control.tol,
+                "when_high": control.increment * np.sign(shunt["q_mvar"]),
+                "lowest": control.step_min if control.check_step_bounds else -np.inf,
+                "highest": control.step_max if control.check_step_bounds else np.inf,
+                "is_shunt": True,
+            }
 
 
 def _as_arrays(rules: list[_Rule]) -> Rules:
-    def column(name: str, dtype: type) -> Any:
-        return np.array([getattr(rule, name) for rule in rules], dtype)
-
     return Rules(
-        slot=column("slot", np.int64),
-        lower=column("lower", float),
-        upper=column("upper", float),
-        when_high=column("when_high", float),
-        lowest=column("lowest", float),
-        highest=column("highest", float),
-        is_clipped=column("is_shunt", bool),
-        rests_unsupplied=~column("is_shunt", bool),
+        slot=np.array([rule["slot"] for rule in rules], np.int64),
+        lower=np.array([rule["lower"] for rule in rules], float),
+        upper=np.array([rule["upper"] for rule in rules], float),
+        when_high=np.array([rule["when_high"] for rule in rules], float),
+        lowest=np.array([rule["lowest"] for rule in rules], float),
+        highest=np.array([rule["highest"] for rule in rules], float),
+        is_shunt=np.array([rule["is_shunt"] for rule in rules], bool),
     )

@@ -12,20 +12,7 @@ from ciflow.compiled.jit import kernel
 
 Case = tuple[str, Any]  # The table and the id of an outage.
 Results = dict[str, dict[str, Any]]
-BRANCHES = "line", "trafo", "trafo3w"
 LOADING = "loading_percent"
-
-
-def blank_results(net: Net) -> Results:
-    results = {}
-    for name in ("bus", *BRANCHES):
-        if len(ids := net[name].index.to_numpy()):
-            results[name] = {"index": ids}
-            if name != "bus":
-                results[name]["causes_overloading"] = np.zeros(len(ids), bool)
-                results[name]["cause_element"] = np.full(len(ids), None, object)
-                results[name]["cause_index"] = np.full(len(ids), -1)
-    return results
 
 
 def limit_column(frame: Any) -> str:

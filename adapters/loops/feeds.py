@@ -1,6 +1,6 @@
 """ConstControls as profiles: which column of which frame goes into which cell of the net."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pandapower.timeseries import DFData
 
+from ciflow.adapters.loops.positions import CellProfile, CellProfiles, Key
 from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames
-from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.compiled.arrays import Ints
 
-Key = tuple[str, str]
 _LISTS = list, range, np.ndarray, pd.Index, pd.Series
 
 
@@ -28,25 +28,6 @@ class Feed(NamedTuple):
     is_single: bool  # The source gives a number, not an array.
     dtype: Any
     scale: Any
-
-
-class Written(NamedTuple):
-    """`values` [step, k] stand in the `rows` of a column."""
-
-    rows: Ints
-    values: Floats
-
-
-def overwritten(first: Mapping[Key, Written], last: Mapping[Key, Written]) -> dict[Key, Written]:
-    """The cells of both. Where both have one, the `last` counts."""
-    both = {**first, **last}
-    for key in first.keys() & last.keys():
-        kept = ~np.isin(first[key].rows, last[key].rows)
-        both[key] = Written(
-            rows=np.append(first[key].rows[kept], last[key].rows),
-            values=np.hstack((first[key].values[:, kept], last[key].values)),
-        )
-    return both
 
 
 class FeedReader:
@@ -131,49 +112,25 @@ def _scale(factor: Any, dtype: Any, count: int) -> Any:
     raise NoBatch("has a scale_factor that is no number")
 
 
-class _Source(NamedTuple):
-    """Of one cell."""
-
-    column: Array
-    at: Ints  # The column's row for each step.
-    dtype: Any
-    scale: Any
-
-
-class Profiles:
-    """The values that the feeds, in this order, leave in the net at each step."""
-
-    def __init__(self, feeds: Iterable[Feed], steps: Sequence[Any]) -> None:
-        self._sources: dict[Key, dict[int, _Source]] = {}
-        labels, columns_of, rows_of = pd.Index(steps), {}, {}
-        for feed in feeds:
-            frame = feed.frame
-            if id(frame) not in columns_of:
-                columns_of[id(frame)] = list(map(frames.reader(frame), frame.columns.tolist()))
-            if id(frame.index) not in rows_of:
-                rows_of[id(frame.index)] = _rows_of_steps(feed, labels)
-            own = np.broadcast_to(feed.columns, feed.rows.shape).tolist()
-            for k, row in enumerate(feed.rows.tolist()):
-                self._sources.setdefault(feed.key, {})[row] = _Source(
-                    column=columns_of[id(frame)][own[k]],
-                    at=rows_of[id(frame.index)],
-                    dtype=float if feed.dtype.kind == "O" else feed.dtype,
-                    scale=feed.scale[k] if isinstance(feed.scale, np.ndarray) else feed.scale,
-                )
-
-    @property
-    def keys(self) -> list[Key]:
-        return list(self._sources)
-
-    def at(self, span: slice) -> dict[Key, Written]:
-        found = {}
-        for key, sources in self._sources.items():
-            values = np.empty((len(sources), span.stop - span.start))
-            for out, source in zip(values, sources.values(), strict=True):
-                taken = source.column[source.at[span]].astype(source.dtype, copy=False)
-                out[:] = taken if source.scale is None else taken * source.scale
-            found[key] = Written(rows=np.fromiter(sources, np.int64), values=values.T)
-        return found
+def cell_profiles(feeds: Iterable[Feed], steps: Sequence[Any]) -> CellProfiles:
+    """Where two ConstControls write one cell, the later one counts."""
+    found = CellProfiles()
+    labels, columns_of, rows_of = pd.Index(steps), {}, {}
+    for feed in feeds:
+        frame = feed.frame
+        if id(frame) not in columns_of:
+            columns_of[id(frame)] = list(map(frames.reader(frame), frame.columns.tolist()))
+        if id(frame.index) not in rows_of:
+            rows_of[id(frame.index)] = _rows_of_steps(feed, labels)
+        columns = np.broadcast_to(feed.columns, feed.rows.shape).tolist()
+        for k, row in enumerate(feed.rows.tolist()):
+            found.setdefault(feed.key, {})[row] = CellProfile(
+                column=columns_of[id(frame)][columns[k]],
+                at=rows_of[id(frame.index)],
+                dtype=float if feed.dtype.kind == "O" else feed.dtype,
+                scale=feed.scale[k] if isinstance(feed.scale, np.ndarray) else feed.scale,
+            )
+    return found
 
 
 def _rows_of_steps(feed: Feed, labels: Any) -> Ints:

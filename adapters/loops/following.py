@@ -1,6 +1,6 @@
 """Following pandapower's controllers through their rounds, with a compiled solve between."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,7 @@ from pandapower.control.controller.DERController import DERController
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.loops.ders import Ders
 from ciflow.adapters.loops.discrete import DiscreteControls
-from ciflow.adapters.loops.feeds import Key, Written
-from ciflow.adapters.loops.positions import Slots
+from ciflow.adapters.loops.positions import NetValues, Slots
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.steps import GridSteps, Steps
 from ciflow.compiled.arrays import Complexes, Floats, Ints
@@ -86,19 +85,16 @@ class Follower:
         for ders in self._ders:
             ders.catch_up_with_net()
 
-    def written(self, ended: Floats) -> dict[Key, Written]:
+    def written(self, ended: Floats) -> NetValues:
         """Of [step, slot]."""
-        return self._positions.written(ended) | self._powers.written(
-            ended[:, len(self._positions) :]
-        )
+        powers = ended[:, len(self._positions) :]
+        return self._positions.written(ended) | self._powers.written(powers)
 
-    def unfed(self, count: int) -> dict[Key, Written]:
+    def unfed(self, count: int) -> NetValues:
         """Room for the DERs' cells among the profiles."""
         return self._powers.written(np.zeros((count, len(self._powers))))
 
-    def follow(
-        self, steps: Steps, span: slice, labels: Sequence[Any], fed: Mapping[Key, Written]
-    ) -> Floats:
+    def follow(self, steps: Steps, span: slice, labels: Sequence[Any], fed: NetValues) -> Floats:
         """From the net as it is, where each step ends; up to one that cannot be told."""
         values, changes, columns = steps.values(span), steps.of_grid(span), self._columns(steps)
         positions, powers = self._positions.read(), self._powers.read()

@@ -9,7 +9,8 @@ import numpy as np
 from pandapower.control import ConstControl
 from pandapower.control.basic_controller import BasicCtrl
 
-from ciflow.adapters.loops.feeds import Feed, FeedReader, Key
+from ciflow.adapters.loops.feeds import Feed, FeedReader
+from ciflow.adapters.loops.positions import Key
 from ciflow.adapters.loops.ways import NoBatch, is_stock
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ciflow.adapters.api.engines.choice import engine_for
 from ciflow.adapters.api.engines.interface import Request
 from ciflow.adapters.api.study import Studies
@@ -11,11 +13,15 @@ from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import recycled_options
 from ciflow.adapters.pandapower.origin import NetOrigin
+from ciflow.adapters.pandapower.private.numbering import Numbering
 from ciflow.adapters.pandapower.reader import read_net
 from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
 from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
+from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.controls.inverter_loop import CurveControl
+from ciflow.errors import CaseError
 from ciflow.methods.table import ALGORITHMS
 
 # A batch takes other steps than runpp, so it cannot tell which rows a tighter limit would fail.
@@ -60,3 +66,17 @@ class SolvedNet:
                 tolerance=options["tolerance_mva"], q_limits=bool(limited), controls=curves
             )
         return Studies(engine_for(self.grid, options["algorithm"]), request, workers, False)
+
+
+def result_arrays(result: BatchResult, keys: list[tuple[str, str]]) -> list[Floats]:
+    """For each result table and column, its values [row, element]."""
+    return [each.values(result.converged) for each in result._tables(keys)]
+
+
+def ppc_voltage(result: BatchResult, width: int) -> Complexes:
+    voltage = np.zeros((len(result), width), np.complex128)
+    for part, grid in result._solutions.grids():
+        if len(supplied := Numbering(grid.origin.model).supplied) != width:
+            raise CaseError("the writer has room for another number of buses")
+        voltage[part.at] = part.chunk.voltage[:, supplied]
+    return voltage

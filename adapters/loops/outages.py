@@ -14,25 +14,19 @@ import pandas as pd
 
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.api.workers import is_cluster, width_of
-from ciflow.adapters.loops.extremes import (
-    BRANCHES,
-    LOADING,
-    Case,
-    Extremes,
-    Results,
-    blank_results,
-    limit_column,
-)
-from ciflow.adapters.loops.net_studies import SolvedNet
-from ciflow.adapters.loops.ways import NoBatch, logger
+from ciflow.adapters.loops.extremes import LOADING, Case, Extremes, Results, limit_column
+from ciflow.adapters.loops.net_studies import SolvedNet, result_arrays
+from ciflow.adapters.loops.ways import NoBatch, logger, save_or_fall_back, spans
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, held_warnings
 
-_IN_BATCHES = *BRANCHES, "impedance", "gen"
+_BRANCHES = "line", "trafo", "trafo3w"
+_IN_BATCHES = *_BRANCHES, "impedance", "gen"
 # What one worker is given at a time.
 _VOLTAGES, _FEWEST_OUTAGES = 2_000_000, 128
+_NO_BATCH = "%s goes outage by outage: %s"
 
 
 def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Results | None:
@@ -40,7 +34,7 @@ def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Resu
     try:
         loop = _Loop(module, name, given)
     except NoBatch as cause:
-        _tell_of_single_outages(name, cause)
+        logger.info(_NO_BATCH, name, cause)
         return None
     return loop.run()
 
@@ -49,10 +43,6 @@ def _options(given: Mapping[str, Any], name: str) -> dict[str, Any]:
     stored, passed = given["net"].user_pf_options, given["kwargs"]
     own = stored.get(name, stored) if given[name] is None else given[name]
     return {**own, **passed} | ({"recycle": False} if "recycle" in passed else {})
-
-
-def _tell_of_single_outages(name: str, cause: Exception) -> None:
-    logger.info("%s goes outage by outage: %s", name, cause)
 
 
 class _Loop:
@@ -68,7 +58,7 @@ class _Loop:
             raise NoBatch("batch=False")
         if (update := internals.contingency_update(module)) is None:
             raise NoBatch("this pandapower keeps its results in another way")
-        self._update, self._results = update, blank_results(net)
+        self._update, self._results = update, _blank_results(net)
         for table in self._results.keys() - {"bus"}:
             if limit_column(net[table]) not in net[table]:
                 raise NoBatch(f"net.{table} has no max_loading_percent")
@@ -92,7 +82,10 @@ class _Loop:
         self._update(net, self._results, self._variables, nminus1=False)
         if self._given["write_to_net"]:
             for table, found in self._results.items():
-                _add_columns(net, f"res_{table}", found)
+                frame = net[f"res_{table}"]
+                for column, values in found.items():
+                    if column != "index" and column not in frame:
+                        frame.loc[found["index"], column] = values
         return self._results
 
     def _solve_alone(self, case: Case) -> bool:
@@ -129,14 +122,14 @@ class _Loop:
                     raise NoBatch("check_connectivity is off")
                 studies = solved.studies(self._workers)
         except (NoBatch, CaseError) as cause:
-            _tell_of_single_outages(self._name, cause)
+            logger.info(_NO_BATCH, self._name, cause)
             yield from cases
             return
         logger.info("%s solves its %d outages as a batch", self._name, len(self._cases))
         extremes = Extremes(self._net, self._results, counts_the_outage=self._is_parallel)
         height = max(_VOLTAGES // studies.solver.width, _FEWEST_OUTAGES) * width_of(self._workers)
-        for first in range(0, len(cases), height):
-            yield from self._take(cases[first : first + height], studies, extremes)
+        for span in spans(0, len(cases), height):
+            yield from self._take(cases[span], studies, extremes)
 
     def _take(self, cases: list[Case], studies: Studies, extremes: Extremes) -> Iterator[Case]:
         kinds = np.array([table for table, _ in cases])
@@ -145,21 +138,33 @@ class _Loop:
         try:
             with held_warnings():
                 result = studies.contingencies(entries).whole()
-                found = result._tables([(f"res_{table}", name) for table, name in keys])
+                found = result_arrays(result, [(f"res_{table}", name) for table, name in keys])
         except CaseError:
             yield from cases
             return
-        tables = {k: each.values(result.converged) for k, each in zip(keys, found, strict=True)}
+        tables = dict(zip(keys, found, strict=True))
         overloads = extremes.overloads(tables, len(cases))
         # pandapower has no place to note that any other kind of outage overloads, and says so.
-        is_good = np.isin(kinds, BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
-        at = 0
-        for stop in (*np.flatnonzero(~(is_good & result.converged)).tolist(), len(cases)):
-            if at < stop:
-                own = {key: values[at:stop] for key, values in tables.items()}
-                extremes.take(cases[at:stop], own, overloads[at:stop])
-            yield from cases[stop : stop + 1]
-            at = stop + 1
+        is_good = np.isin(kinds, _BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
+
+        def save(span: slice) -> int:
+            of_span = {key: values[span] for key, values in tables.items()}
+            extremes.take(cases[span], of_span, overloads[span])
+            return span.stop - span.start
+
+        yield from (cases[at] for at in save_or_fall_back(is_good & result.converged, save))
+
+
+def _blank_results(net: Net) -> Results:
+    results = {}
+    for name in ("bus", *_BRANCHES):
+        if len(ids := net[name].index.to_numpy()):
+            results[name] = {"index": ids}
+            if name != "bus":
+                results[name]["causes_overloading"] = np.zeros(len(ids), bool)
+                results[name]["cause_element"] = np.full(len(ids), None, object)
+                results[name]["cause_index"] = np.full(len(ids), -1)
+    return results
 
 
 def _in_service(net: Net, cases: Mapping[str, Any]) -> Iterator[Case]:
@@ -173,10 +178,3 @@ def _in_service(net: Net, cases: Mapping[str, Any]) -> Iterator[Case]:
             raise NoBatch(f"an outage of {name} has no whole number of its index")
         is_on = Table(name, frame).flags("in_service", True)[rows].tolist()
         yield from ((name, id_) for id_, on in zip(ids, is_on, strict=True) if on)
-
-
-def _add_columns(net: Net, name: str, found: Mapping[str, Any]) -> None:
-    frame = net[name]
-    for column, values in found.items():
-        if column != "index" and column not in frame:
-            frame.loc[found["index"], column] = values

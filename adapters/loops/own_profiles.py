@@ -1,18 +1,18 @@
 """The profiles that a net carries itself: its ConstControls', or else SimBench's."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.control.run_control import ctrl_variables_default
 
-from ciflow.adapters.loops.feeds import FeedReader, Key, Profiles
-from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
+from ciflow.adapters.loops.feeds import FeedReader, cell_profiles
+from ciflow.adapters.loops.positions import CellProfile, CellProfiles, Key, as_frames
+from ciflow.adapters.loops.ways import NoBatch, describe, is_stock, spans
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Array, Floats
 from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import listing
 
@@ -35,69 +35,46 @@ def own_profiles(net: Net) -> Iterator[Block]:
         warn(f"only run_timeseries runs {listing(dict.fromkeys(others), len(set(others)))}")
     if fed := [c for c in in_order if is_stock(c, ConstControl) and c.data_source is not None]:
         return _of_controllers(net, fed)
-    if isinstance(net.get("profiles"), dict) and (factors := list(_simbench_factors(net))):
-        return _of_simbench(factors)
+    if isinstance(net.get("profiles"), dict) and (blocks := _of_simbench(net)):
+        return blocks
     raise CaseError("this net has no ConstControls or SimBench profiles; name a CSV file after it")
 
 
-def _spans(steps: int, width: int) -> Iterator[slice]:
-    height = max(64, _NUMBERS_AT_A_TIME // max(width, 1))
-    return (slice(start, min(start + height, steps)) for start in range(0, steps, height))
+def _blocks(net: Net, profiles: CellProfiles, steps: Any) -> Iterator[Block]:
+    cell_count = sum(map(len, profiles.values()))
+    for span in spans(0, len(steps), max(64, _NUMBERS_AT_A_TIME // max(cell_count, 1))):
+        yield as_frames(net, profiles.at(span), steps[span])
 
 
 def _of_controllers(net: Net, controllers: list[Any]) -> Iterator[Block]:
     try:
         feeds = list(map(FeedReader(net).read, controllers))
         steps = feeds[0].frame.index
-        profiles = Profiles(feeds, steps)
+        return _blocks(net, cell_profiles(feeds, steps), steps)
     except NoBatch as cause:
         raise CaseError(f"{cause}, so only run_timeseries can follow it") from None
-    for span in _spans(len(steps), sum(len(feed.rows) for feed in feeds)):
-        yield {
-            key: pd.DataFrame(each.values, steps[span], net[key[0]].index[each.rows])
-            for key, each in profiles.at(span).items()
-        }
 
 
-class _Factors(NamedTuple):
-    key: Key
-    ids: Any
-    stated: Floats
-    columns: list[Array]
-    steps: Any
-
-
-def _simbench_factors(net: Net) -> Iterator[_Factors]:
+def _of_simbench(net: Net) -> Iterator[Block] | None:
+    """Each cell gets its value in the net times its factors. None if no element names any."""
+    profiles = CellProfiles()
+    steps: Any = None
     for (table, column), (kinds, suffix) in _SIMBENCH.items():
-        if "profile" not in net[table] or not (named := net[table]["profile"].notna()).any():
+        if "profile" not in net[table]:
             continue
         frames = [net["profiles"][kind] for kind in kinds if kind in net["profiles"]]
-        holder = {name: frame for frame in frames for name in frame.columns}
-        names = [f"{name}{suffix}" for name in net[table]["profile"][named]]
-        for id_, name in zip(net[table].index[named], names, strict=True):
-            if name not in holder:
+        frame_of = {name: frame for frame in frames for name in frame.columns}
+        names, stated = net[table]["profile"], Table(table, net[table]).optional(column)
+        for row in np.flatnonzero(names.notna()).tolist():
+            id_, name = names.index[row], f"{names.iat[row]}{suffix}"
+            if (frame := frame_of.get(name)) is None:
                 raise CaseError(f"{table} {id_} has the profile {name}, which net.profiles lacks")
-        first = holder[names[0]]
-        yield _Factors(
-            key=(table, column),
-            ids=net[table].index[named],
-            stated=Table(table, net[table]).optional(column)[named.to_numpy()],
-            columns=[holder[name][name].to_numpy(float) for name in names],
-            steps=pd.Index(first["time"]) if "time" in first else first.index,
-        )
-
-
-def _of_simbench(factors: list[_Factors]) -> Iterator[Block]:
-    steps = factors[0].steps
-    for each in factors:
-        if any(len(column) != len(steps) for column in each.columns):
-            raise CaseError(f"in net.profiles, {'.'.join(each.key)} has not {len(steps)} steps")
-    for span in _spans(len(steps), sum(len(each.ids) for each in factors)):
-        yield {
-            each.key: pd.DataFrame(
-                np.column_stack([column[span] for column in each.columns]) * each.stated,
-                steps[span],
-                each.ids,
+            if steps is None:
+                steps = pd.Index(frame["time"]) if "time" in frame else frame.index
+                every_step = np.arange(len(steps))
+            if len(frame) != len(steps):
+                raise CaseError(f"in net.profiles, {table}.{column} has not {len(steps)} steps")
+            profiles.setdefault((table, column), {})[row] = CellProfile(
+                column=frame[name].to_numpy(float), at=every_step, dtype=float, scale=stated[row]
             )
-            for each in factors
-        }
+    return _blocks(net, profiles, steps) if profiles else None

@@ -1,16 +1,74 @@
 """The cells of a net that its controllers move."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ciflow.adapters.loops.feeds import Key, Written
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
-from ciflow.compiled.arrays import Bools, Floats
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.grid.origin import Cells
+
+Key = tuple[str, str]  # A table of the net, and one of its columns.
+
+
+class Written(NamedTuple):
+    """`values` [step, k] stand in the `rows` of a column."""
+
+    rows: Ints
+    values: Floats
+
+
+NetValues = dict[Key, Written]
+
+
+def at_steps(written: NetValues, steps: slice | Ints) -> NetValues:
+    return {key: each._replace(values=each.values[steps]) for key, each in written.items()}
+
+
+def overwritten(first: NetValues, last: NetValues) -> NetValues:
+    """The cells of both. Where both have one, the `last` counts."""
+    both = first | last
+    for key in first.keys() & last.keys():
+        kept = ~np.isin(first[key].rows, last[key].rows)
+        both[key] = Written(
+            rows=np.append(first[key].rows[kept], last[key].rows),
+            values=np.hstack((first[key].values[:, kept], last[key].values)),
+        )
+    return both
+
+
+def as_frames(net: Net, written: NetValues, steps: Any = None) -> dict[Key, Any]:
+    """For each column a DataFrame by step and element id, as a study takes its profiles."""
+    return {
+        key: pd.DataFrame(each.values, steps, net[key[0]].index[each.rows], copy=False)
+        for key, each in written.items()
+    }
+
+
+class CellProfile(NamedTuple):
+    """At each step, one cell of the net gets an entry of `column`, as `dtype`, times `scale`."""
+
+    column: Array
+    at: Ints  # The column's row for each step.
+    dtype: Any
+    scale: Any
+
+
+class CellProfiles(dict[Key, dict[int, CellProfile]]):
+    """By the column of the cell, then by its row."""
+
+    def at(self, span: slice) -> NetValues:
+        found = {}
+        for key, by_row in self.items():
+            values = np.empty((len(by_row), span.stop - span.start))
+            for out, profile in zip(values, by_row.values(), strict=True):
+                taken = profile.column[profile.at[span]].astype(profile.dtype, copy=False)
+                out[:] = taken if profile.scale is None else taken * profile.scale
+            found[key] = Written(rows=np.fromiter(by_row, np.int64), values=values.T)
+        return found
 
 
 class Slots:
@@ -45,14 +103,14 @@ class Slots:
                         frame[column] = frame[column].astype(float)
                     frame.at[frame.index[row], column] = positions[slot]
 
-    def written(self, positions: Floats) -> dict[Key, Written]:
+    def written(self, positions: Floats) -> NetValues:
         """Of the positions [step, slot]."""
         return {
             key: Written(rows=np.fromiter(own, np.int64), values=positions[:, list(own.values())])
             for key, own in self._slots.items()
         }
 
-    def are_among(self, written: Mapping[Key, Written]) -> Bools:
+    def are_among(self, written: NetValues) -> Bools:
         among = np.zeros(self._count, bool)
         for key in self._slots.keys() & written.keys():
             among[list(self._slots[key].values())] = np.isin([*self._slots[key]], written[key].rows)

@@ -18,7 +18,7 @@ from pandapower.timeseries import run_time_series
 
 from ciflow.adapters.api.workers import is_cluster
 from ciflow.adapters.loops.cast import Cast
-from ciflow.adapters.loops.feeds import Profiles
+from ciflow.adapters.loops.feeds import cell_profiles
 from ciflow.adapters.loops.log import Log
 from ciflow.adapters.loops.merging import merged_order
 from ciflow.adapters.loops.series_batch import Plan, SeriesBatch
@@ -31,6 +31,7 @@ from ciflow.adapters.pandapower.reader import read_net
 from ciflow.errors import CaseError, held_warnings
 
 Keywords = dict[str, Any]
+_NO_BATCH = "run_timeseries goes step by step: %s"
 _MOST_ROUNDS = 30  # run_control's default.
 # Keywords that put a function of the user's into each step, or a loop of controllers into runpp.
 _IN_EACH_STEP = "output_writer_fct", "progress_function", "evaluate_net_fct", "run_control"
@@ -54,15 +55,13 @@ def run_loop(
     is_cluster(keywords.get("workers", 1))
     is_wanted = bool(keywords.get("batch", True))
     log = Log(net, variables["recycle_options"], is_own=is_wanted)
-    plan, cause = None, "batch=False"
-    if is_wanted:
-        try:
-            plan = _plan(net, variables, keywords, log)
-        except NoBatch as found:
-            cause = str(found)
+    try:
+        plan = _plan(net, variables, keywords, log)
+    except NoBatch as cause:
+        logger.info(_NO_BATCH, cause)
+        plan = None
     with log.in_place(), _merging(net, variables, keywords, is_wanted):
         if plan is None:
-            _tell_of_single_steps(cause)
             original(net, variables, **keywords)
         else:
             for at in _steps_left(net, plan, log, variables):
@@ -71,6 +70,8 @@ def run_loop(
 
 
 def _plan(net: Net, variables: Keywords, keywords: Keywords, log: Log) -> Plan:
+    if not keywords.get("batch", True):
+        raise NoBatch("batch=False")
     if keywords.get("run_control_fct", run_control) is run_contingency:
         raise NoBatch("each step is an outage study, which is a batch itself")
     if cause := _foreign_code(variables, keywords, _IN_EACH_STEP):
@@ -87,7 +88,7 @@ def _plan(net: Net, variables: Keywords, keywords: Keywords, log: Log) -> Plan:
     return Plan(
         steps=steps,
         cast=cast,
-        profiles=Profiles(cast.feeds, steps),
+        profiles=cell_profiles(cast.feeds, steps),
         most_rounds=keywords.get("max_iter", _MOST_ROUNDS),
         workers=keywords.get("workers", 1),
     )
@@ -131,16 +132,12 @@ def _steps_left(net: Net, plan: Plan, log: Log, variables: Keywords) -> Iterator
         with held_warnings():
             batch = SeriesBatch(net, plan, log, lambda count: _advance(variables, count))
     except (NoBatch, CaseError) as cause:
-        _tell_of_single_steps(str(cause))
+        logger.info(_NO_BATCH, cause)
         yield from range(at, last)
     else:
         logger.info("run_timeseries solves its %d steps as a batch", last + 1)
         yield from batch.steps_left(at, last)
     yield last
-
-
-def _tell_of_single_steps(cause: str) -> None:
-    logger.info("run_timeseries goes step by step: %s", cause)
 
 
 def _advance(variables: Keywords, count: int) -> None:

@@ -1,20 +1,25 @@
 """The steps of a time series between its first and its last, as studies."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ciflow.adapters.api.workers import width_of
 from ciflow.adapters.loops.cast import Cast
 from ciflow.adapters.loops.continuous import ContinuousControls
-from ciflow.adapters.loops.feeds import Key, Profiles, Written, overwritten
 from ciflow.adapters.loops.following import Follower
 from ciflow.adapters.loops.log import Log
 from ciflow.adapters.loops.net_studies import SolvedNet
+from ciflow.adapters.loops.positions import (
+    CellProfiles,
+    NetValues,
+    as_frames,
+    at_steps,
+    overwritten,
+)
 from ciflow.adapters.loops.tables import LoggedTables
-from ciflow.adapters.loops.ways import NoBatch, describe
+from ciflow.adapters.loops.ways import NoBatch, describe, save_or_fall_back, spans
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.steps import Steps
@@ -30,7 +35,7 @@ class Plan(NamedTuple):
 
     steps: list[Any]
     cast: Cast
-    profiles: Profiles
+    profiles: CellProfiles
     most_rounds: int
     workers: Any
 
@@ -66,16 +71,16 @@ class SeriesBatch:
 
     def steps_left(self, start: int, stop: int) -> Iterator[int]:
         """Log these steps in order. One that is yielded is the caller's to run, there and then."""
-        for first in range(start, stop, self._height):
-            count = min(self._height, stop - first)
-            written = self._plan.profiles.at(slice(first, first + count))
+        for span in spans(start, stop, self._height):
+            written = self._plan.profiles.at(span)
+            first, count = span.start, span.stop - span.start
             if self._follower:
                 yield from self._follow(self._follower, first, count, written)
             else:
                 yield from self._save(first, self._solve(written, count, None))
 
     def _follow(
-        self, follower: Follower, first: int, count: int, written: Mapping[Key, Written]
+        self, follower: Follower, first: int, count: int, written: NetValues
     ) -> Iterator[int]:
         steps, at = self._steps(overwritten(follower.unfed(count), written), count), 0
         while at < count:
@@ -84,13 +89,13 @@ class SeriesBatch:
                 ended = follower.follow(steps, slice(at, count), labels, written)
             span = slice(at, at + len(ended))
             if len(ended):
-                own = overwritten(_of_steps(written, span), follower.written(ended))
+                own = overwritten(at_steps(written, span), follower.written(ended))
                 yield from self._save(first + at, self._solve(own, len(ended), ended))
             if span.stop < count:
                 yield first + span.stop
             at = span.stop + 1
 
-    def _solve(self, written: Mapping[Key, Written], count: int, positions: Any) -> _Solved:
+    def _solve(self, written: NetValues, count: int, positions: Any) -> _Solved:
         written, is_usable = _without_gaps(written, count)
         try:
             # The warnings are those that runpp gives at the steps that it solves.
@@ -108,35 +113,26 @@ class SeriesBatch:
         return _Solved(is_good=is_good, logged=logged, positions=positions)
 
     def _save(self, first: int, solved: _Solved) -> Iterator[int]:
-        at, count = 0, len(solved.is_good)
-        for stop in (*np.flatnonzero(~solved.is_good).tolist(), count):
-            while at <= stop:
-                rows = [values[at:stop] for values in solved.logged]
-                if done := at < stop and self._log.save_rows(first + at, rows, stop - at):
-                    at += done
-                    self._advance(done)
-                    if moved := self._follower or self._continuous:
-                        assert solved.positions is not None
-                        moved.put_into_net(solved.positions[at - 1])
-                    self._log.dump_if_due(self._plan.steps[first + at - 1])
-                if at < count:
-                    yield first + at
-                at += 1
+        def save(span: slice) -> int:
+            rows = [values[span] for values in solved.logged]
+            if saved := self._log.save_rows(first + span.start, rows, span.stop - span.start):
+                last = span.start + saved - 1
+                self._advance(saved)
+                if controllers := self._follower or self._continuous:
+                    assert solved.positions is not None
+                    controllers.put_into_net(solved.positions[last])
+                self._log.dump_if_due(self._plan.steps[first + last])
+            return saved
 
-    def _given(self, written: Mapping[Key, Written]) -> list[Given]:
+        return (first + at for at in save_or_fall_back(solved.is_good, save))
+
+    def _given(self, written: NetValues) -> list[Given]:
         return [
-            Given(
-                name=f"{table}.{column}",
-                table=table,
-                column=column,
-                values=pd.DataFrame(
-                    each.values, None, self._net[table].index[each.rows], copy=False
-                ),
-            )
-            for (table, column), each in written.items()
+            Given(name=f"{table}.{column}", table=table, column=column, values=frame)
+            for (table, column), frame in as_frames(self._net, written).items()
         ]
 
-    def _steps(self, written: Mapping[Key, Written], count: int) -> Steps:
+    def _steps(self, written: NetValues, count: int) -> Steps:
         studies = self._studies
         return Steps(studies.injections, studies.engine.variants, self._given(written), count)
 
@@ -151,11 +147,7 @@ def _refuse_other_controls(solved: SolvedNet, cast: Cast) -> None:
         raise NoBatch(f"{first} acts beside a distributed slack, FACTS, converters or TDPF")
 
 
-def _of_steps(written: Mapping[Key, Written], span: slice) -> dict[Key, Written]:
-    return {key: each._replace(values=each.values[span]) for key, each in written.items()}
-
-
-def _without_gaps(written: Mapping[Key, Written], count: int) -> tuple[dict[Key, Written], Bools]:
+def _without_gaps(written: NetValues, count: int) -> tuple[NetValues, Bools]:
     """A study refuses a gap, where the loop fails one step. So a whole step stands in for it.
 
     A cell that is blank at every step is left to the study, which knows whether it is in use.
@@ -168,6 +160,4 @@ def _without_gaps(written: Mapping[Key, Written], count: int) -> tuple[dict[Key,
     if is_whole.all():
         return dict(written), is_whole
     steps = np.where(is_whole, np.arange(count), is_whole.argmax())
-    return {
-        key: each._replace(values=each.values[steps]) for key, each in written.items()
-    }, is_whole
+    return at_steps(written, steps), is_whole

@@ -1,19 +1,19 @@
 """What a writer logs, taken from a study's tables and from the values that went into it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.loops.entries import Entry, highest
 from ciflow.adapters.loops.evaluation import cannot_reach_the_net
-from ciflow.adapters.loops.feeds import Key, Written
-from ciflow.adapters.loops.net_studies import SolvedNet
+from ciflow.adapters.loops.log import Entry
+from ciflow.adapters.loops.net_studies import SolvedNet, ppc_voltage, result_arrays
+from ciflow.adapters.loops.positions import NetValues, Written
 from ciflow.adapters.loops.ways import NoBatch
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.pandapower.private.numbering import Numbering
 from ciflow.adapters.results.batch_result import BatchResult
-from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError
 
 _OF_VOLTAGES: dict[str, Any] = {"vm": np.abs, "va": lambda voltage: np.angle(voltage, deg=True)}
@@ -45,20 +45,19 @@ class LoggedTables:
             raise NoBatch(f"the writer logs {name}, or a row of it, that no study has")
         return slice(None) if np.array_equal(rows, np.arange(len(index))) else rows
 
-    def values(self, result: BatchResult, written: Mapping[Key, Written]) -> list[Floats]:
+    def values(self, result: BatchResult, written: NetValues) -> list[Floats]:
         """For each entry, [step, id]."""
-        gathered = result._tables(self._wanted) if self._wanted else []
-        tables = {
-            key: each.values(result.converged)
-            for key, each in zip(self._wanted, gathered, strict=True)
-        }
+        arrays = result_arrays(result, self._wanted) if self._wanted else []
+        tables = dict(zip(self._wanted, arrays, strict=True))
         found, voltage = [], None
         for entry, rows in zip(self._entries, self._rows, strict=True):
             if entry.table == "ppc_bus":
-                voltage = _ppc_voltage(result, len(entry.ids)) if voltage is None else voltage
+                voltage = ppc_voltage(result, len(entry.ids)) if voltage is None else voltage
                 whole = _OF_VOLTAGES[entry.variable](voltage)
             elif entry.table.startswith("res_"):
-                whole = highest([tables[entry.table, column] for column in entry.columns])
+                whole = reduce(
+                    np.maximum, [tables[entry.table, column] for column in entry.columns]
+                )
             else:
                 whole = self._given(entry, written.get((entry.table, entry.variable)), len(result))
             found.append(whole[:, rows])
@@ -69,12 +68,3 @@ class LoggedTables:
         if written:
             whole[:, written.rows] = written.values
         return whole
-
-
-def _ppc_voltage(result: BatchResult, width: int) -> Complexes:
-    voltage = np.zeros((len(result), width), np.complex128)
-    for part, grid in result._solutions.grids():
-        if len(supplied := Numbering(grid.origin.model).supplied) != width:
-            raise CaseError("the writer has room for another number of buses")
-        voltage[part.at] = part.chunk.voltage[:, supplied]
-    return voltage

@@ -1,7 +1,12 @@
 """What tells the fast way of a loop from the slower ones."""
 
 import logging
+from collections.abc import Callable, Iterator
 from types import FunctionType
+
+import numpy as np
+
+from ciflow.compiled.arrays import Bools
 
 logger = logging.getLogger("ciflow")
 
@@ -20,3 +25,22 @@ def is_stock(found: object, kind: type) -> bool:
 
 def describe(controller: object) -> str:
     return f"controller {getattr(controller, 'index', '?')} ({type(controller).__name__})"
+
+
+def spans(start: int, stop: int, length: int) -> Iterator[slice]:
+    return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
+
+
+def save_or_fall_back(is_good: Bools, save: Callable[[slice], int]) -> Iterator[int]:
+    """In order, `save` each run of good rows, and yield every other row for pandapower to solve.
+
+    `save` returns how many of its rows it has saved. The row at which it stops is yielded too.
+    """
+    at, count = 0, len(is_good)
+    for stop in (*np.flatnonzero(~is_good).tolist(), count):
+        while at <= stop:
+            if at < stop:
+                at += save(slice(at, stop))
+            if at < count:
+                yield at
+            at += 1

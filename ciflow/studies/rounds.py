@@ -24,15 +24,14 @@ class Rules(NamedTuple):
     when_high: Annotated[Floats, "rule"]
     lowest: Annotated[Floats, "rule"]
     highest: Annotated[Floats, "rule"]
-    is_clipped: Annotated[Bools, "rule"]  # Else a step from near a limit may pass it.
-    rests_unsupplied: Annotated[Bools, "rule"]
+    is_shunt: Annotated[Bools, "rule"]
 
 
 @inlined
 def _move(rules: Rules, k: int, vm: float, position: float) -> float:
     """NaN if the rule is not met and cannot move, or if rounding would decide."""
     if vm != vm:
-        return 0.0 if rules.rests_unsupplied[k] else np.nan
+        return np.nan if rules.is_shunt[k] else 0.0
     if min(abs(vm - rules.lower[k]), abs(vm - rules.upper[k])) < _TOO_CLOSE:
         return np.nan
     if rules.lower[k] < vm < rules.upper[k]:
@@ -63,6 +62,6 @@ def play_round(rules: Rules, bus: Ints, voltage: Complexes, positions: Floats) -
         if move != 0:
             moved = MOVED
             positions[slot] += move
-            if rules.is_clipped[k]:
+            if rules.is_shunt[k]:  # pandapower lets a tap's last move pass its limit.
                 positions[slot] = min(max(positions[slot], rules.lowest[k]), rules.highest[k])
     return moved
