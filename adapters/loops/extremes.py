@@ -10,7 +10,7 @@ from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import kernel
 
-Case = tuple[str, Any]  # The table and the id of an outage.
+Outage = tuple[str, Any]  # The table and the id of an outage.
 Results = dict[str, dict[str, Any]]
 LOADING = "loading_percent"
 
@@ -20,12 +20,12 @@ def limit_column(frame: Any) -> str:
     return special if special in frame else "max_loading_percent"
 
 
-class Extremes:
+class OutageExtremes:
     """Goes on with `results` that have had an outage already."""
 
-    def __init__(self, net: Net, results: Results, counts_the_outage: bool) -> None:
-        """With `counts_the_outage`, an element out of service counts wherever it is not NaN."""
-        self._results, self._counts_the_outage = results, counts_the_outage
+    def __init__(self, net: Net, results: Results, includes_outaged: bool) -> None:
+        """With `includes_outaged`, an element out of service counts wherever it is not NaN."""
+        self._results, self._includes_outaged = results, includes_outaged
         self._tables = {name: Table(name, net[name]) for name in results}
         self._limits = {
             name: self._tables[name].optional(limit_column(net[name]))
@@ -39,8 +39,8 @@ class Extremes:
             found |= (tables[name, LOADING] > limit).any(axis=1)
         return found
 
-    def take(
-        self, cases: Sequence[Case], tables: Mapping[tuple[str, str], Floats], overloads: Bools
+    def update(
+        self, cases: Sequence[Outage], tables: Mapping[tuple[str, str], Floats], overloads: Bools
     ) -> None:
         kinds, ids = np.array([kind for kind, _ in cases], object), np.array([i for _, i in cases])
         rows = {
@@ -48,14 +48,14 @@ class Extremes:
             for name, table in self._tables.items()
         }
         for name in self._limits:
-            own = rows[name][overloads]
-            self._results[name]["causes_overloading"][own[own >= 0]] = True
+            outaged = rows[name][overloads]
+            self._results[name]["causes_overloading"][outaged[outaged >= 0]] = True
         for (name, variable), values in tables.items():
-            found, counts = self._results[name], self._tables[name].flags("in_service", True)
-            cause = _take_rows(
+            found, counted = self._results[name], self._tables[name].flags("in_service", True)
+            cause = _update_extremes(
                 values=values,
-                counts=counts | self._counts_the_outage,
-                left_out=np.full(len(cases), -1) if self._counts_the_outage else rows[name],
+                counted=counted | self._includes_outaged,
+                left_out=np.full(len(cases), -1) if self._includes_outaged else rows[name],
                 highest=found[f"max_{variable}"],
                 lowest=found[f"min_{variable}"],
             )
@@ -66,12 +66,12 @@ class Extremes:
 
 
 @kernel
-def _take_rows(
-    values: Floats, counts: Bools, left_out: Ints, highest: Floats, lowest: Floats
+def _update_extremes(
+    values: Floats, counted: Bools, left_out: Ints, highest: Floats, lowest: Floats
 ) -> Ints:
     """Returns for each element the last row that was above its highest so far, or -1."""
     width = values.shape[1]
-    if not (len(counts) == len(highest) == len(lowest) == width) or len(left_out) != len(values):
+    if not (len(counted) == len(highest) == len(lowest) == width) or len(left_out) != len(values):
         raise TypeError("the rows and their extremes differ in size")
     cause = np.full(width, -1)
     for row in range(len(values)):
@@ -79,7 +79,7 @@ def _take_rows(
         for k in range(width):
             value, high, low = values[row, k], highest[k], lowest[k]
             cause[k] = row if value > high else cause[k]
-            is_counted = counts[k] & (k != out) & (value == value)
+            is_counted = counted[k] & (k != out) & (value == value)
             highest[k] = value if is_counted & (not value <= high) else high
             lowest[k] = value if is_counted & (not value >= low) else low
     return cause

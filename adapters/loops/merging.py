@@ -9,9 +9,9 @@ import numpy as np
 from pandapower.control import ConstControl
 from pandapower.control.basic_controller import BasicCtrl
 
-from ciflow.adapters.loops.feeds import Feed, FeedReader
-from ciflow.adapters.loops.positions import Key
-from ciflow.adapters.loops.ways import NoBatch, is_stock
+from ciflow.adapters.loops.cells import Key
+from ciflow.adapters.loops.const_profiles import ConstProfile, ConstReader
+from ciflow.adapters.loops.fallback import NoBatch, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames
 from ciflow.compiled.arrays import Array
@@ -19,42 +19,44 @@ from ciflow.compiled.arrays import Array
 Level = list[tuple[Any, Net]]
 
 
-def merged_order(net: Net, order: Sequence[Level], solves_first: bool) -> list[Level]:
-    """If pandapower `solves_first`, a first level of ConstControls would only solve that again."""
-    reader = FeedReader(net)
+def merged_order(net: Net, order: Sequence[Level], initial_run: bool) -> list[Level]:
+    """If pandapower `initial_run`, a first level of ConstControls would only solve that again."""
+    reader = ConstReader(net)
 
     def is_plain(entry: tuple[Any, Net]) -> bool:
-        return entry[1] is net and _feed_of(reader, net, entry[0]) is not None
+        return entry[1] is net and _const_profile(reader, net, entry[0]) is not None
 
     merged: list[Level] = []
     for level in order:
         merged.append([])
         for are_plain, entries in groupby(level, is_plain):
-            own = list(entries)
-            is_solved = solves_first and level is order[0] and len(own) == len(level)
-            merged[-1] += [(Merged([c for c, _ in own], is_solved), net)] if are_plain else own
+            group = list(entries)
+            if are_plain:
+                is_solved = initial_run and level is order[0] and len(group) == len(level)
+                group = [(MergedConstControls([c for c, _ in group], is_solved), net)]
+            merged[-1] += group
     return merged
 
 
-def _feed_of(reader: FeedReader, net: Net, controller: Any) -> Feed | None:
+def _const_profile(reader: ConstReader, net: Net, controller: Any) -> ConstProfile | None:
     """None unless pandas would write it without changing a dtype."""
-    if not is_stock(controller, ConstControl) or controller.data_source is None:
+    if not is_unmodified(controller, ConstControl) or controller.data_source is None:
         return None
     try:
-        feed = reader.read(controller)
+        const = reader.read(controller)
     except NoBatch:
         return None
     column = frames.reader(net[controller.element])(controller.variable)
     fits = "fiu" if column.dtype == np.float64 else "b" if column.dtype == np.bool_ else ""
-    return feed if feed.dtype.kind in fits else None
+    return const if const.dtype.kind in fits else None
 
 
-class Merged(BasicCtrl):  # type: ignore[misc]
+class MergedConstControls(BasicCtrl):  # type: ignore[misc]
     """Users' code may change the members, their frames or the net between any two steps."""
 
     def __init__(self, members: list[Any], is_solved: bool) -> None:
         self._members, self._is_solved = members, is_solved
-        self._feeds: list[Feed | None] = []
+        self._consts: list[ConstProfile | None] = []
         self._read_from: list[Any] = []
         self._listed: list[Any] = []
 
@@ -79,37 +81,39 @@ class Merged(BasicCtrl):  # type: ignore[misc]
             member.applied = True
 
     def _new_columns(self, net: Net, time: Any) -> dict[Key, Array] | None:
-        self._follow_changes(net)
+        self._reread_if_changed(net)
         rows: dict[int, Array] = {}
         columns: dict[Key, Array] = {}
-        for feed in self._feeds:
-            if feed is None:
+        for const in self._consts:
+            if const is None:
                 return None
-            if (row := rows.get(id(feed.frame))) is None:
-                row = rows[id(feed.frame)] = feed.frame.loc[time].to_numpy()
-            if (column := columns.get(feed.key)) is None:
-                table, name = feed.key
-                column = columns[feed.key] = frames.reader(net[table])(name).copy()
-            if row.ndim != 1 or column.dtype.kind != ("b" if feed.dtype.kind == "b" else "f"):
+            if (row := rows.get(id(const.frame))) is None:
+                row = rows[id(const.frame)] = const.frame.loc[time].to_numpy()
+            if (column := columns.get(const.key)) is None:
+                table, name = const.key
+                column = columns[const.key] = frames.reader(net[table])(name).copy()
+            if row.ndim != 1 or column.dtype.kind != ("b" if const.dtype.kind == "b" else "f"):
                 return None
-            values = feed.dtype.type(row[feed.columns[0]]) if feed.is_single else row[feed.columns]
-            column[feed.rows] = values = values if feed.scale is None else values * feed.scale
-            feed.controller.values, feed.controller.applied = values, False
+            values = (
+                const.dtype.type(row[const.columns[0]]) if const.is_single else row[const.columns]
+            )
+            column[const.rows] = values = values if const.scale is None else values * const.scale
+            const.controller.values, const.controller.applied = values, False
         return columns
 
-    def _follow_changes(self, net: Net) -> None:
+    def _reread_if_changed(self, net: Net) -> None:
         found: list[Any] = []
         listed, seen = [], set()
         for member in self._members:
             source = member.data_source
-            own = member.profile_name, member.element_index, member.scale_factor
-            found += (source, source.df, member.element, member.variable, *own)
-            listed += [list(each) for each in own if type(each) in (list, np.ndarray)]
+            settings = member.profile_name, member.element_index, member.scale_factor
+            found += (source, source.df, member.element, member.variable, *settings)
+            listed += [list(each) for each in settings if type(each) in (list, np.ndarray)]
             if (pair := (id(source.df), member.element)) not in seen:
                 seen.add(pair)
                 found += (source.df.columns, net[member.element].index)
         is_same = len(found) == len(self._read_from) and all(map(is_, found, self._read_from))
         if not is_same or listed != self._listed:
-            reader = FeedReader(net)
-            self._feeds = [_feed_of(reader, net, member) for member in self._members]
+            reader = ConstReader(net)
+            self._consts = [_const_profile(reader, net, member) for member in self._members]
             self._read_from, self._listed = found, listed

@@ -8,7 +8,7 @@ import numpy as np
 from ciflow.adapters.api.engines.choice import engine_for
 from ciflow.adapters.api.engines.interface import Request
 from ciflow.adapters.api.study import Studies
-from ciflow.adapters.loops.ways import NoBatch
+from ciflow.adapters.loops.fallback import NoBatch
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import recycled_options

@@ -14,9 +14,9 @@ import pandas as pd
 
 from ciflow.adapters.api.study import Studies
 from ciflow.adapters.api.workers import is_cluster, width_of
-from ciflow.adapters.loops.extremes import LOADING, Case, Extremes, Results, limit_column
+from ciflow.adapters.loops.extremes import LOADING, Outage, OutageExtremes, Results, limit_column
+from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back, spans
 from ciflow.adapters.loops.net_studies import SolvedNet, result_arrays
-from ciflow.adapters.loops.ways import NoBatch, logger, save_or_fall_back, spans
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
@@ -32,7 +32,7 @@ _NO_BATCH = "%s goes outage by outage: %s"
 def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Results | None:
     """`given` has all arguments of the function by name. None leaves the work to that."""
     try:
-        loop = _Loop(module, name, given)
+        loop = _ContingencyLoop(module, name, given)
     except NoBatch as cause:
         logger.info(_NO_BATCH, name, cause)
         return None
@@ -41,11 +41,11 @@ def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Resu
 
 def _options(given: Mapping[str, Any], name: str) -> dict[str, Any]:
     stored, passed = given["net"].user_pf_options, given["kwargs"]
-    own = stored.get(name, stored) if given[name] is None else given[name]
-    return {**own, **passed} | ({"recycle": False} if "recycle" in passed else {})
+    options = stored.get(name, stored) if given[name] is None else given[name]
+    return {**options, **passed} | ({"recycle": False} if "recycle" in passed else {})
 
 
-class _Loop:
+class _ContingencyLoop:
     def __init__(self, module: ModuleType, name: str, given: Mapping[str, Any]) -> None:
         self._module, self._name, self._given, self._net = module, name, given, given["net"]
         self._options, net = _options(given, "pf_options_nminus1"), given["net"]
@@ -66,18 +66,18 @@ class _Loop:
         sets = internals.options(net), self._options, _options(given, "pf_options")
         if "line" in self._results and any(each.get("tdpf") for each in sets):
             self._variables["line"].append("temperature_degree_celsius")
-        self._cases = list(_in_service(net, given["nminus1_cases"]))
+        self._outages = list(_in_service(net, given["nminus1_cases"]))
         processes = given.get("n_procs", 1) or os.cpu_count() or 1
         self._is_parallel, self._workers = processes > 1, self._options.get("workers", processes)
         is_cluster(self._workers)
 
     def run(self) -> Results:
         net, at = self._net, 0
-        for at, case in enumerate(self._cases, 1):  # noqa: B007
-            if self._solve_alone(case):
+        for at, outage in enumerate(self._outages, 1):  # noqa: B007
+            if self._runpp_outage(outage):
                 break
-        for case in self._cases_left(self._cases[at:]):
-            self._solve_alone(case)
+        for outage in self._outages_left(self._outages[at:]):
+            self._runpp_outage(outage)
         pandapower.runpp(net, **_options(self._given, "pf_options"))
         self._update(net, self._results, self._variables, nminus1=False)
         if self._given["write_to_net"]:
@@ -88,12 +88,12 @@ class _Loop:
                         frame.loc[found["index"], column] = values
         return self._results
 
-    def _solve_alone(self, case: Case) -> bool:
-        net, (table, id_) = self._net, case
+    def _runpp_outage(self, outage: Outage) -> bool:
+        net, (table, id_) = self._net, outage
         net[table].at[id_, "in_service"] = False
         try:
             pandapower.runpp(net, **self._options)
-            more = {"parallel_results": self._present()} if self._is_parallel else {}
+            more = {"parallel_results": self._last_results()} if self._is_parallel else {}
             cause = {"cause_element": table, "cause_index": id_}
             self._update(net, self._results, self._variables, nminus1=True, **cause, **more)
         except Exception as error:
@@ -105,16 +105,16 @@ class _Loop:
             net[table].at[id_, "in_service"] = True
         return True
 
-    def _present(self) -> Results:
+    def _last_results(self) -> Results:
         return {
             table: {name: self._net[f"res_{table}"][name].to_numpy() for name in names}
             for table, names in self._variables.items()
         }
 
-    def _cases_left(self, cases: list[Case]) -> Iterator[Case]:
+    def _outages_left(self, outages: list[Outage]) -> Iterator[Outage]:
         """Take these in, in order. One that is yielded is the caller's to solve, there and then."""
         try:
-            if not cases:
+            if not outages:
                 raise NoBatch("no outage is left after the first that is solved")
             with held_warnings():
                 solved = SolvedNet(self._net)
@@ -123,36 +123,38 @@ class _Loop:
                 studies = solved.studies(self._workers)
         except (NoBatch, CaseError) as cause:
             logger.info(_NO_BATCH, self._name, cause)
-            yield from cases
+            yield from outages
             return
-        logger.info("%s solves its %d outages as a batch", self._name, len(self._cases))
-        extremes = Extremes(self._net, self._results, counts_the_outage=self._is_parallel)
-        height = max(_VOLTAGES // studies.solver.width, _FEWEST_OUTAGES) * width_of(self._workers)
-        for span in spans(0, len(cases), height):
-            yield from self._take(cases[span], studies, extremes)
+        logger.info("%s solves its %d outages as a batch", self._name, len(self._outages))
+        extremes = OutageExtremes(self._net, self._results, includes_outaged=self._is_parallel)
+        length = max(_VOLTAGES // studies.solver.width, _FEWEST_OUTAGES) * width_of(self._workers)
+        for span in spans(0, len(outages), length):
+            yield from self._solve_batch(outages[span], studies, extremes)
 
-    def _take(self, cases: list[Case], studies: Studies, extremes: Extremes) -> Iterator[Case]:
-        kinds = np.array([table for table, _ in cases])
+    def _solve_batch(
+        self, outages: list[Outage], studies: Studies, extremes: OutageExtremes
+    ) -> Iterator[Outage]:
+        kinds = np.array([table for table, _ in outages])
         keys = [(table, name) for table, names in self._variables.items() for name in names]
-        entries = [(case if case[0] in _IN_BATCHES else None, None) for case in cases]
+        entries = [(outage if outage[0] in _IN_BATCHES else None, None) for outage in outages]
         try:
             with held_warnings():
                 result = studies.contingencies(entries).whole()
                 found = result_arrays(result, [(f"res_{table}", name) for table, name in keys])
         except CaseError:
-            yield from cases
+            yield from outages
             return
         tables = dict(zip(keys, found, strict=True))
-        overloads = extremes.overloads(tables, len(cases))
+        overloads = extremes.overloads(tables, len(outages))
         # pandapower has no place to note that any other kind of outage overloads, and says so.
         is_good = np.isin(kinds, _BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
 
         def save(span: slice) -> int:
             of_span = {key: values[span] for key, values in tables.items()}
-            extremes.take(cases[span], of_span, overloads[span])
-            return span.stop - span.start
+            extremes.update(outages[span], of_span, overloads[span])
+            return len(outages[span])
 
-        yield from (cases[at] for at in save_or_fall_back(is_good & result.converged, save))
+        yield from (outages[at] for at in save_or_fall_back(is_good & result.converged, save))
 
 
 def _blank_results(net: Net) -> Results:
@@ -167,8 +169,8 @@ def _blank_results(net: Net) -> Results:
     return results
 
 
-def _in_service(net: Net, cases: Mapping[str, Any]) -> Iterator[Case]:
-    for name, chosen in cases.items():
+def _in_service(net: Net, outages: Mapping[str, Any]) -> Iterator[Outage]:
+    for name, chosen in outages.items():
         ids, frame = chosen["index"], net.get(name)
         is_plain = hasattr(ids, "__len__") and isinstance(frame, pd.DataFrame)
         if not (is_plain and "in_service" in frame and frame.index.is_unique):

@@ -8,9 +8,9 @@ import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.control.run_control import ctrl_variables_default
 
-from ciflow.adapters.loops.feeds import FeedReader, cell_profiles
-from ciflow.adapters.loops.positions import CellProfile, CellProfiles, Key, as_frames
-from ciflow.adapters.loops.ways import NoBatch, describe, is_stock, spans
+from ciflow.adapters.loops.cells import CellProfile, CellProfiles, Key, as_frames
+from ciflow.adapters.loops.const_profiles import ConstReader, cell_profiles
+from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified, spans
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, warn
@@ -31,10 +31,11 @@ _SIMBENCH = {
 def own_profiles(net: Net) -> Iterator[Block]:
     """Some steps at a time, as `solve_series` takes them. Other controllers are warned of."""
     in_order = [c for level in ctrl_variables_default(net)["controller_order"] for c, _ in level]
-    if others := [describe(c) for c in in_order if not is_stock(c, ConstControl)]:
+    if others := [describe(c) for c in in_order if not is_unmodified(c, ConstControl)]:
         warn(f"only run_timeseries runs {listing(dict.fromkeys(others), len(set(others)))}")
-    if fed := [c for c in in_order if is_stock(c, ConstControl) and c.data_source is not None]:
-        return _of_controllers(net, fed)
+    consts = [c for c in in_order if is_unmodified(c, ConstControl) and c.data_source is not None]
+    if consts:
+        return _of_controllers(net, consts)
     if isinstance(net.get("profiles"), dict) and (blocks := _of_simbench(net)):
         return blocks
     raise CaseError("this net has no ConstControls or SimBench profiles; name a CSV file after it")
@@ -48,9 +49,9 @@ def _blocks(net: Net, profiles: CellProfiles, steps: Any) -> Iterator[Block]:
 
 def _of_controllers(net: Net, controllers: list[Any]) -> Iterator[Block]:
     try:
-        feeds = list(map(FeedReader(net).read, controllers))
-        steps = feeds[0].frame.index
-        return _blocks(net, cell_profiles(feeds, steps), steps)
+        profiles = list(map(ConstReader(net).read, controllers))
+        steps = profiles[0].frame.index
+        return _blocks(net, cell_profiles(profiles, steps), steps)
     except NoBatch as cause:
         raise CaseError(f"{cause}, so only run_timeseries can follow it") from None
 

@@ -17,12 +17,12 @@ from pandapower.pf.runpp_3ph import runpp_3ph
 from pandapower.timeseries import run_time_series
 
 from ciflow.adapters.api.workers import is_cluster
-from ciflow.adapters.loops.cast import Cast
-from ciflow.adapters.loops.feeds import cell_profiles
-from ciflow.adapters.loops.log import Log
+from ciflow.adapters.loops.const_profiles import cell_profiles
+from ciflow.adapters.loops.controller_groups import ControllerGroups
+from ciflow.adapters.loops.fallback import NoBatch, logger
 from ciflow.adapters.loops.merging import merged_order
-from ciflow.adapters.loops.series_batch import Plan, SeriesBatch
-from ciflow.adapters.loops.ways import NoBatch, logger
+from ciflow.adapters.loops.series_batch import SeriesBatch, SeriesSetup
+from ciflow.adapters.loops.writer_log import WriterLog
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.options import net_options
@@ -32,7 +32,7 @@ from ciflow.errors import CaseError, held_warnings
 
 Keywords = dict[str, Any]
 _NO_BATCH = "run_timeseries goes step by step: %s"
-_MOST_ROUNDS = 30  # run_control's default.
+_MAX_ITER = 30  # run_control's default.
 # Keywords that put a function of the user's into each step, or a loop of controllers into runpp.
 _IN_EACH_STEP = "output_writer_fct", "progress_function", "evaluate_net_fct", "run_control"
 
@@ -54,29 +54,29 @@ def run_loop(
     """`variables` are pandapower's "ts_variables"."""
     is_cluster(keywords.get("workers", 1))
     is_wanted = bool(keywords.get("batch", True))
-    log = Log(net, variables["recycle_options"], is_own=is_wanted)
+    log = WriterLog(net, variables["recycle_options"], is_direct=is_wanted)
     try:
-        plan = _plan(net, variables, keywords, log)
+        setup = _setup(net, variables, keywords, log)
     except NoBatch as cause:
         logger.info(_NO_BATCH, cause)
-        plan = None
-    with log.in_place(), _merging(net, variables, keywords, is_wanted):
-        if plan is None:
+        setup = None
+    with log.installed(), _merging(net, variables, keywords, is_wanted):
+        if setup is None:
             original(net, variables, **keywords)
         else:
-            for at in _steps_left(net, plan, log, variables):
+            for at in _steps_left(net, setup, log, variables):
                 _advance(variables, 1)
-                run_time_series.run_time_step(net, plan.steps[at], variables, **keywords)
+                run_time_series.run_time_step(net, setup.steps[at], variables, **keywords)
 
 
-def _plan(net: Net, variables: Keywords, keywords: Keywords, log: Log) -> Plan:
+def _setup(net: Net, variables: Keywords, keywords: Keywords, log: WriterLog) -> SeriesSetup:
     if not keywords.get("batch", True):
         raise NoBatch("batch=False")
     if keywords.get("run_control_fct", run_control) is run_contingency:
         raise NoBatch("each step is an outage study, which is a batch itself")
-    if cause := _foreign_code(variables, keywords, _IN_EACH_STEP):
+    if cause := _user_code(variables, keywords, _IN_EACH_STEP):
         raise NoBatch(cause)
-    if not log.is_own:
+    if not log.is_direct:
         raise NoBatch("the OutputWriter has methods of the user's")
     if variables["verbose"] and run_time_series.logger.level == logging.DEBUG:
         raise NoBatch("pandapower's logger reports each step")
@@ -84,23 +84,23 @@ def _plan(net: Net, variables: Keywords, keywords: Keywords, log: Log) -> Plan:
     steps = steps.tolist() if isinstance(steps, np.ndarray) else list(steps)
     if len(set(steps)) < len(steps):
         raise NoBatch("a step comes twice")
-    cast = Cast(net, variables["controller_order"], variables["initial_run"])
-    return Plan(
+    groups = ControllerGroups(net, variables["controller_order"], variables["initial_run"])
+    return SeriesSetup(
         steps=steps,
-        cast=cast,
-        profiles=cell_profiles(cast.feeds, steps),
-        most_rounds=keywords.get("max_iter", _MOST_ROUNDS),
+        groups=groups,
+        profiles=cell_profiles(groups.profiles, steps),
+        max_iter=keywords.get("max_iter", _MAX_ITER),
         workers=keywords.get("workers", 1),
     )
 
 
-def _foreign_code(variables: Keywords, keywords: Keywords, names: tuple[str, ...]) -> str | None:
+def _user_code(variables: Keywords, keywords: Keywords, names: tuple[str, ...]) -> str | None:
     """What makes a step other than run_control's rounds around runpp, or is one of `names`."""
     if variables["run"] not in (pandapower.runpp, runpp_3ph):
         return "run is a function of the user's"
     if keywords.get("run_control_fct", run_control) is not run_control:
         return "run_control_fct is a function of the user's"
-    if keywords.get("max_iter", _MOST_ROUNDS) < 1:
+    if keywords.get("max_iter", _MAX_ITER) < 1:
         return "max_iter allows no round"
     return next((f"{name} is given" for name in names if keywords.get(name)), None)
 
@@ -110,19 +110,18 @@ def _merging(net: Net, variables: Keywords, keywords: Keywords, is_wanted: bool)
     order = variables["controller_order"]
     is_known = keywords.get("run_control_fct", run_control) in (run_control, run_contingency)
     if is_wanted and is_known and "evaluate_net_fct" not in keywords:
-        is_plain = not _foreign_code(variables, keywords, ("run_control",))
-        variables["controller_order"] = merged_order(
-            net, order, is_plain and variables["initial_run"]
-        )
+        is_plain = not _user_code(variables, keywords, ("run_control",))
+        initial_run = is_plain and variables["initial_run"]
+        variables["controller_order"] = merged_order(net, order, initial_run)
     try:
         yield
     finally:
         variables["controller_order"] = order
 
 
-def _steps_left(net: Net, plan: Plan, log: Log, variables: Keywords) -> Iterator[int]:
+def _steps_left(net: Net, setup: SeriesSetup, log: WriterLog, variables: Keywords) -> Iterator[int]:
     """Those for pandapower to run. A batch needs the options of a step that it has solved."""
-    at, last = 0, len(plan.steps) - 1
+    at, last = 0, len(setup.steps) - 1
     while at < last and not (at and net["converged"]):
         yield at
         at += 1
@@ -130,7 +129,7 @@ def _steps_left(net: Net, plan: Plan, log: Log, variables: Keywords) -> Iterator
         if at >= last:
             raise NoBatch("no step is left between the first that is solved and the last")
         with held_warnings():
-            batch = SeriesBatch(net, plan, log, lambda count: _advance(variables, count))
+            batch = SeriesBatch(net, setup, log, lambda count: _advance(variables, count))
     except (NoBatch, CaseError) as cause:
         logger.info(_NO_BATCH, cause)
         yield from range(at, last)

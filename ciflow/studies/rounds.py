@@ -7,61 +7,61 @@ import numpy as np
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
-AT_REST, MOVED, UNDECIDED = range(3)
+CONVERGED, MOVED, UNDECIDED = range(3)
 # Two solves of one grid differ by far less, in pu.
-_TOO_CLOSE = 1e-7
+_BAND_EDGE_PU = 1e-7
 
 
-class Rules(NamedTuple):
-    """A rule moves the position in its `slot` by `when_high` above its band, and back below it.
+class VoltageBands(NamedTuple):
+    """A rule moves the position in its `cell` by `move_if_high` above its band, and back below it.
 
     They are in the order in which they act.
     """
 
-    slot: Annotated[Ints, "rule"]
-    lower: Annotated[Floats, "rule"]
-    upper: Annotated[Floats, "rule"]
-    when_high: Annotated[Floats, "rule"]
-    lowest: Annotated[Floats, "rule"]
-    highest: Annotated[Floats, "rule"]
-    is_shunt: Annotated[Bools, "rule"]
+    cell: Annotated[Ints, "band"]
+    lower: Annotated[Floats, "band"]
+    upper: Annotated[Floats, "band"]
+    move_if_high: Annotated[Floats, "band"]
+    lowest: Annotated[Floats, "band"]
+    highest: Annotated[Floats, "band"]
+    is_shunt: Annotated[Bools, "band"]
 
 
 @inlined
-def _move(rules: Rules, k: int, vm: float, position: float) -> float:
+def _move(bands: VoltageBands, k: int, vm: float, position: float) -> float:
     """NaN if the rule is not met and cannot move, or if rounding would decide."""
     if vm != vm:
-        return np.nan if rules.is_shunt[k] else 0.0
-    if min(abs(vm - rules.lower[k]), abs(vm - rules.upper[k])) < _TOO_CLOSE:
+        return np.nan if bands.is_shunt[k] else 0.0
+    if min(abs(vm - bands.lower[k]), abs(vm - bands.upper[k])) < _BAND_EDGE_PU:
         return np.nan
-    if rules.lower[k] < vm < rules.upper[k]:
+    if bands.lower[k] < vm < bands.upper[k]:
         return 0.0
-    move = rules.when_high[k] if vm > rules.upper[k] else -rules.when_high[k]
-    room = rules.highest[k] - position if move > 0 else position - rules.lowest[k]
+    move = bands.move_if_high[k] if vm > bands.upper[k] else -bands.move_if_high[k]
+    room = bands.highest[k] - position if move > 0 else position - bands.lowest[k]
     if move == 0 or not room >= 0:
         return np.nan
     return move if room > 0 else 0.0
 
 
 @kernel
-def play_round(rules: Rules, bus: Ints, voltage: Complexes, positions: Floats) -> int:
+def control_step(bands: VoltageBands, bus: Ints, voltage: Complexes, positions: Floats) -> int:
     """Move each rule that does not rest.
 
     `bus` is the one that each rule watches, or -1 where that has no supply.
     """
-    if len(bus) != len(rules.slot):
+    if len(bus) != len(bands.cell):
         raise TypeError("each rule needs a bus")
-    moved = AT_REST
+    outcome = CONVERGED
     for k in range(len(bus)):
-        slot = rules.slot[k]
-        if bus[k] >= len(voltage) or not 0 <= slot < len(positions):
+        cell = bands.cell[k]
+        if bus[k] >= len(voltage) or not 0 <= cell < len(positions):
             raise TypeError("a rule is not of this grid")
-        move = _move(rules, k, abs(voltage[bus[k]]) if bus[k] >= 0 else np.nan, positions[slot])
+        move = _move(bands, k, abs(voltage[bus[k]]) if bus[k] >= 0 else np.nan, positions[cell])
         if move != move:
             return UNDECIDED
         if move != 0:
-            moved = MOVED
-            positions[slot] += move
-            if rules.is_shunt[k]:  # pandapower lets a tap's last move pass its limit.
-                positions[slot] = min(max(positions[slot], rules.lowest[k]), rules.highest[k])
-    return moved
+            outcome = MOVED
+            positions[cell] += move
+            if bands.is_shunt[k]:  # pandapower lets a tap's last move pass its limit.
+                positions[cell] = min(max(positions[cell], bands.lowest[k]), bands.highest[k])
+    return outcome

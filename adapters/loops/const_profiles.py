@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandapower.timeseries import DFData
 
-from ciflow.adapters.loops.positions import CellProfile, CellProfiles, Key
-from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
+from ciflow.adapters.loops.cells import CellProfile, CellProfiles, Key
+from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames
 from ciflow.compiled.arrays import Ints
@@ -17,7 +17,7 @@ from ciflow.compiled.arrays import Ints
 _LISTS = list, range, np.ndarray, pd.Index, pd.Series
 
 
-class Feed(NamedTuple):
+class ConstProfile(NamedTuple):
     """The `rows` of a column of the net get the `columns` of a frame, as `dtype`, times `scale`."""
 
     controller: Any
@@ -30,24 +30,24 @@ class Feed(NamedTuple):
     scale: Any
 
 
-class FeedReader:
+class ConstReader:
     """Looks through each frame and index once, for any number of controllers."""
 
     def __init__(self, net: Net) -> None:
         self._net = net
-        self._places: dict[int, dict[Any, int]] = {}
+        self._lookups: dict[int, dict[Any, int]] = {}
         self._dtypes: dict[int, list[Any]] = {}
 
-    def read(self, controller: Any) -> Feed:
+    def read(self, controller: Any) -> ConstProfile:
         """Of a ConstControl with a data source."""
         try:
             return self._read(controller)
         except NoBatch as cause:
             raise NoBatch(f"{describe(controller)} {cause}") from None
 
-    def _read(self, controller: Any) -> Feed:
+    def _read(self, controller: Any) -> ConstProfile:
         source, names = controller.data_source, controller.profile_name
-        if not is_stock(source, DFData) or type(source.df) is not pd.DataFrame:
+        if not is_unmodified(source, DFData) or type(source.df) is not pd.DataFrame:
             raise NoBatch(f"has a data source of its own ({type(source).__name__})")
         table = self._net.get(controller.element)
         if controller.write_flag == "object" or not isinstance(table, pd.DataFrame):
@@ -60,7 +60,7 @@ class FeedReader:
         if not is_single and len(columns) != len(rows):
             raise NoBatch("has not one profile for each element")
         dtype = self._dtype(source.df, columns, is_single)
-        return Feed(
+        return ConstProfile(
             controller=controller,
             key=(controller.element, controller.variable),
             rows=rows,
@@ -72,13 +72,14 @@ class FeedReader:
         )
 
     def _find(self, index: Any, labels: Any) -> Ints:
-        if id(index) not in self._places:
+        if id(index) not in self._lookups:
             is_plain = index.is_unique and index.nlevels == 1
-            self._places[id(index)] = {x: k for k, x in enumerate(index)} if is_plain else {}
-        places, listed = self._places[id(index)], labels if isinstance(labels, _LISTS) else [labels]
+            self._lookups[id(index)] = {x: k for k, x in enumerate(index)} if is_plain else {}
+        lookup = self._lookups[id(index)]
+        listed = labels if isinstance(labels, _LISTS) else [labels]
         try:
             if not any(isinstance(label, bool | np.bool_) for label in listed):
-                return np.array([places[label] for label in listed], np.int64)
+                return np.array([lookup[label] for label in listed], np.int64)
         except (KeyError, TypeError):
             pass
         raise NoBatch("names an element or a profile that is not there exactly once")
@@ -88,10 +89,10 @@ class FeedReader:
         if id(frame) not in self._dtypes:
             of_row = frame.iloc[0].dtype if len(frame.index) else None
             self._dtypes[id(frame)] = [*frame.dtypes, of_row]
-        *own, of_row = self._dtypes[id(frame)]
-        if not all(_is_numeric(own[column]) for column in columns.tolist()):
+        *of_columns, of_row = self._dtypes[id(frame)]
+        if not all(_is_numeric(of_columns[column]) for column in columns.tolist()):
             raise NoBatch("has a profile that is not of plain numbers")
-        dtype = own[columns[0]] if is_single else of_row
+        dtype = of_columns[columns[0]] if is_single else of_row
         if not isinstance(dtype, np.dtype):
             raise NoBatch("has a frame that is not of plain numbers")
         return dtype
@@ -112,29 +113,29 @@ def _scale(factor: Any, dtype: Any, count: int) -> Any:
     raise NoBatch("has a scale_factor that is no number")
 
 
-def cell_profiles(feeds: Iterable[Feed], steps: Sequence[Any]) -> CellProfiles:
+def cell_profiles(profiles: Iterable[ConstProfile], steps: Sequence[Any]) -> CellProfiles:
     """Where two ConstControls write one cell, the later one counts."""
     found = CellProfiles()
     labels, columns_of, rows_of = pd.Index(steps), {}, {}
-    for feed in feeds:
-        frame = feed.frame
+    for profile in profiles:
+        frame = profile.frame
         if id(frame) not in columns_of:
             columns_of[id(frame)] = list(map(frames.reader(frame), frame.columns.tolist()))
         if id(frame.index) not in rows_of:
-            rows_of[id(frame.index)] = _rows_of_steps(feed, labels)
-        columns = np.broadcast_to(feed.columns, feed.rows.shape).tolist()
-        for k, row in enumerate(feed.rows.tolist()):
-            found.setdefault(feed.key, {})[row] = CellProfile(
+            rows_of[id(frame.index)] = _rows_of_steps(profile, labels)
+        columns = np.broadcast_to(profile.columns, profile.rows.shape).tolist()
+        for k, row in enumerate(profile.rows.tolist()):
+            found.setdefault(profile.key, {})[row] = CellProfile(
                 column=columns_of[id(frame)][columns[k]],
                 at=rows_of[id(frame.index)],
-                dtype=float if feed.dtype.kind == "O" else feed.dtype,
-                scale=feed.scale[k] if isinstance(feed.scale, np.ndarray) else feed.scale,
+                dtype=float if profile.dtype.kind == "O" else profile.dtype,
+                scale=profile.scale[k] if isinstance(profile.scale, np.ndarray) else profile.scale,
             )
     return found
 
 
-def _rows_of_steps(feed: Feed, labels: Any) -> Ints:
-    index = feed.frame.index
+def _rows_of_steps(profile: ConstProfile, labels: Any) -> Ints:
+    index = profile.frame.index
     if index.is_unique and index.nlevels == 1 and (rows := index.get_indexer(labels)).min() >= 0:
         return np.asarray(rows, np.int64)
-    raise NoBatch(f"{describe(feed.controller)} has not exactly one row for each step")
+    raise NoBatch(f"{describe(profile.controller)} has not exactly one row for each step")

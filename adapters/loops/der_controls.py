@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pandapower.timeseries import DFData
 
-from ciflow.adapters.loops.positions import Slots
-from ciflow.adapters.loops.ways import NoBatch, describe, is_stock
+from ciflow.adapters.loops.cells import ControlledCells
+from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.compiled.arrays import Floats
 
@@ -19,55 +19,53 @@ _RELATIVE_TOLERANCE = 1e-5  # numpy.allclose's, which the controller leaves as i
 _TABLES = "sgen", "storage", "load"
 
 
-def refuse_foreign_parts(controller: Any) -> None:
+def refuse_user_models(controller: Any) -> None:
     """Only pandapower's own models are known to depend on nothing but their arguments."""
     parts = [controller.q_model, controller.pqv_area]
     for part in (part for part in parts if part is not None):
-        if not (type(part).__module__.startswith("pandapower.") and is_stock(part, type(part))):
+        is_pandapowers = type(part).__module__.startswith("pandapower.")
+        if not (is_pandapowers and is_unmodified(part, type(part))):
             raise NoBatch(f"{describe(controller)} has a {type(part).__name__} of the user's")
         parts += [x for name, x in vars(part).items() if name.endswith(("_curve", "_area"))]
-    source = controller.data_source
-    if source is not None and not (is_stock(source, DFData) and controller.p_profile is not None):
+    source, name = controller.data_source, controller.p_profile
+    if source is not None and not (is_unmodified(source, DFData) and name is not None):
         raise NoBatch(f"{describe(controller)} has a data source that is no profile of its P")
     if controller.element not in _TABLES:
         raise NoBatch(f"{describe(controller)} is for a {controller.element}")
 
 
-class Ders:
+class DerControls:
     """Those of one level, side by side. `powers` [P or Q, unit] are their cells in the net."""
 
-    def __init__(self, net: Net, controllers: Sequence[Any], slots: Slots) -> None:
+    def __init__(self, net: Net, controllers: Sequence[Any], cells: ControlledCells) -> None:
         self._net, self._controllers = net, controllers
         sizes = [len(each.element_index) for each in controllers]
         self._firsts = np.cumsum([0, *sizes[:-1]])
         self._spans = [slice(at, at + size) for at, size in zip(self._firsts, sizes, strict=True)]
-        self._sizes, before = sizes, len(slots)
+        self._sizes, before = sizes, len(cells)
         self.units = [(each.element, id_) for each in controllers for id_ in each.element_index]
-        self.slots = np.array(
-            [
-                [slots.of(table, column, id_) for table, id_ in self.units]
-                for column in ("p_mw", "q_mvar")
-            ]
-        )
-        if len(slots) < before + self.slots.size or 0 in sizes:
+        p_cells = [cells.add(table, "p_mw", id_) for table, id_ in self.units]
+        q_cells = [cells.add(table, "q_mvar", id_) for table, id_ in self.units]
+        self.cells = np.array([p_cells, q_cells])
+        if len(cells) < before + self.cells.size or 0 in sizes:
             raise NoBatch("a DERController has no element, or one that another has too")
         self.buses = [bus for each in controllers for bus in each.bus.tolist()]
         self._rating, self._damping = self._by_unit("sn_mva"), self._by_unit("damping_coef")
-        self._most = self._by_unit("saturate_sn_mva") / self._rating
+        self._max_s = self._by_unit("saturate_sn_mva") / self._rating
         self._is_q_first = self._by_unit("q_prio") != 0
         self._allowed = np.array((self._by_unit("max_p_error"), self._by_unit("max_q_error")))
         self._wanted_p = np.empty(len(self.units))
 
     def _by_unit(self, name: str) -> Floats:
         pairs = zip(self._controllers, self._sizes, strict=True)
-        own = (np.broadcast_to(np.array(getattr(each, name), float), size) for each, size in pairs)
-        return np.concatenate(list(own))
+        parts = [np.broadcast_to(np.array(getattr(c, name), float), size) for c, size in pairs]
+        return np.concatenate(parts)
 
     def last_p(self) -> Floats:
         """Where the controllers' last step has left it."""
         return self._by_unit("p_mw")
 
-    def begin(self, step: Any, last_p: Floats) -> None:
+    def time_step(self, step: Any, last_p: Floats) -> None:
         """Without a profile, a controller aims at the P that its last step ended with."""
         wanted = last_p.copy()
         for each, span in zip(self._controllers, self._spans, strict=True):
@@ -79,14 +77,14 @@ class Ders:
                 wanted[span] = each.pq_simultaneity_factor * given * unit
         self._wanted_p = np.maximum(wanted, 0.0) / self._rating
 
-    def play(self, vm: Floats, powers: Floats) -> bool:
+    def control_step(self, vm: Floats, powers: Floats) -> bool:
         """Move the `powers` of the controllers that are not at rest. False if all are."""
         change = (self._targets(vm, powers[1]) * self._rating - powers) / self._damping
         is_near = np.abs(change) <= self._allowed + _RELATIVE_TOLERANCE * np.abs(powers)
         if is_near.all():
             return False
-        rests = np.logical_and.reduceat(is_near[0] & is_near[1], self._firsts)
-        powers += change * ~rests.repeat(self._sizes)
+        is_converged = np.logical_and.reduceat(is_near[0] & is_near[1], self._firsts)
+        powers += change * ~is_converged.repeat(self._sizes)
         return True
 
     def _targets(self, vm: Floats, q_mvar: Floats) -> Floats:
@@ -97,15 +95,15 @@ class Ders:
                 q[span] = each.q_model.step(vm_pu=vm[span], p_pu=p[span].copy())
             if each.pqv_area is not None:
                 _keep_in_area(each.pqv_area, p[span], q[span], vm[span])
-        if (over := p * p + q * q > self._most**2).any():
-            most, is_q_first = self._most[over], self._is_q_first[over]
-            kept = np.clip(np.where(is_q_first, q[over], p[over]), -most, most)
-            rest = np.sqrt(most**2 - kept**2)
-            p[over] = np.where(is_q_first, rest, kept)
-            q[over] = np.where(is_q_first, kept, rest * np.sign(q[over]))
+        if (over := p * p + q * q > self._max_s**2).any():
+            max_s, is_q_first = self._max_s[over], self._is_q_first[over]
+            kept = np.clip(np.where(is_q_first, q[over], p[over]), -max_s, max_s)
+            remaining = np.sqrt(max_s**2 - kept**2)
+            p[over] = np.where(is_q_first, remaining, kept)
+            q[over] = np.where(is_q_first, kept, remaining * np.sign(q[over]))
         return targets
 
-    def catch_up_with_net(self) -> None:
+    def initialize_control(self) -> None:
         for each in self._controllers:
             each.initialize_control(self._net)
 

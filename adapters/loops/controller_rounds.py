@@ -7,9 +7,9 @@ import numpy as np
 from pandapower.control.controller.DERController import DERController
 
 from ciflow.adapters.api.study import Studies
-from ciflow.adapters.loops.ders import Ders
-from ciflow.adapters.loops.discrete import DiscreteControls
-from ciflow.adapters.loops.positions import NetValues, Slots
+from ciflow.adapters.loops.cells import ControlledCells, NetValues
+from ciflow.adapters.loops.der_controls import DerControls
+from ciflow.adapters.loops.discrete_controls import DiscreteControls
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.steps import GridSteps, Steps
 from ciflow.compiled.arrays import Complexes, Floats, Ints
@@ -19,31 +19,31 @@ from ciflow.solving.search import StartSearch
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.batch import Batch
 from ciflow.studies.repeat import Repeater, can_repeat
-from ciflow.studies.rounds import AT_REST, MOVED, UNDECIDED, play_round
+from ciflow.studies.rounds import CONVERGED, MOVED, UNDECIDED, control_step
 from ciflow.studies.rows.description import P, Q
 
 # The grids whose solvers are kept have about so many buses together.
 _KEPT_BUSES = 100_000
 
 
-class _Level(NamedTuple):
+class _ControllerLevel(NamedTuple):
     """A level has its turn once the lower ones rest."""
 
     discrete: DiscreteControls
-    ders: Ders | None
+    ders: DerControls | None
 
 
-class _Stance(NamedTuple):
+class _VariantSolver(NamedTuple):
     """The grid at one set of positions. By level, the buses that the controllers watch, or -1."""
 
     grid: Network
     search: StartSearch
     repeater: Repeater
-    of_discrete: list[Ints]
-    of_ders: list[Ints]
+    band_buses: list[Ints]
+    der_buses: list[Ints]
 
 
-class _Step(NamedTuple):
+class _StepState(NamedTuple):
     """The `values` of its row, and the `positions`, are moved in place."""
 
     steps: Steps
@@ -53,70 +53,77 @@ class _Step(NamedTuple):
     columns: Ints  # Of the values, for each of the DERs' slots.
 
 
-class Follower:
+class ControllerRounds:
     """What a step ends with are the positions of the taps and shunts, then the DERs' powers."""
 
     def __init__(
-        self, net: Net, levels: Sequence[Sequence[Any]], studies: Studies, most_rounds: int
+        self, net: Net, levels: Sequence[Sequence[Any]], studies: Studies, max_iter: int
     ) -> None:
         assert isinstance(studies.solver, Batch)
         self._batch, self._variants = studies.solver, studies.engine.variants
-        self._positions, self._powers, self._most_rounds = Slots(net), Slots(net), most_rounds
+        self._positions, self._powers = ControlledCells(net), ControlledCells(net)
+        self._max_iter = max_iter
         self._shunts: dict[int, Any] = {}
         self._levels = [self._level(net, controllers) for controllers in levels if controllers]
         self._ders = [level.ders for level in self._levels if level.ders]
-        self._reset = [slot for slot, each in self._shunts.items() if each.reset_at_init]
-        self._stances: dict[bytes, _Stance] = {}
-        self._last: _Stance | None = None
+        self._reset = [cell for cell, each in self._shunts.items() if each.reset_at_init]
+        self._solvers: dict[bytes, _VariantSolver] = {}
+        self._last: _VariantSolver | None = None
 
-    def _level(self, net: Net, controllers: Sequence[Any]) -> _Level:
+    def _level(self, net: Net, controllers: Sequence[Any]) -> _ControllerLevel:
         ders = [each for each in controllers if type(each) is DERController]
         others = [each for each in controllers if type(each) is not DERController]
-        return _Level(
+        return _ControllerLevel(
             discrete=DiscreteControls(net, others, self._positions, self._shunts),
-            ders=Ders(net, ders, self._powers) if ders else None,
+            ders=DerControls(net, ders, self._powers) if ders else None,
         )
 
-    def put_into_net(self, ended: Floats) -> None:
-        self._positions.write(ended)
-        self._powers.write(ended[len(self._positions) :])
-        for slot, control in self._shunts.items():
-            control.step = ended[slot]
+    def put_into_net(self, final: Floats) -> None:
+        self._positions.write(final)
+        self._powers.write(final[len(self._positions) :])
+        for cell, control in self._shunts.items():
+            control.step = final[cell]
         for ders in self._ders:
-            ders.catch_up_with_net()
+            ders.initialize_control()
 
-    def written(self, ended: Floats) -> NetValues:
+    def cell_values(self, final: Floats) -> NetValues:
         """Of [step, slot]."""
-        powers = ended[:, len(self._positions) :]
-        return self._positions.written(ended) | self._powers.written(powers)
+        powers = final[:, len(self._positions) :]
+        return self._positions.cell_values(final) | self._powers.cell_values(powers)
 
-    def unfed(self, count: int) -> NetValues:
+    def der_placeholders(self, count: int) -> NetValues:
         """Room for the DERs' cells among the profiles."""
-        return self._powers.written(np.zeros((count, len(self._powers))))
+        return self._powers.cell_values(np.zeros((count, len(self._powers))))
 
-    def follow(self, steps: Steps, span: slice, labels: Sequence[Any], fed: NetValues) -> Floats:
+    def run_steps(
+        self, steps: Steps, span: slice, labels: Sequence[Any], profiled: NetValues
+    ) -> Floats:
         """From the net as it is, where each step ends; up to one that cannot be told."""
         values, changes, columns = steps.values(span), steps.of_grid(span), self._columns(steps)
         positions, powers = self._positions.read(), self._powers.read()
         for ders in self._ders:
-            powers[ders.slots[0]] = ders.last_p()
-        is_kept = ~self._powers.are_among(fed)
-        ended = np.empty((len(values), len(positions) + len(powers)))
+            powers[ders.cells[0]] = ders.last_p()
+        is_kept = ~self._powers.are_among(profiled)
+        final = np.empty((len(values), len(positions) + len(powers)))
         for row, label in enumerate(labels):
             if self._reset:
                 positions[self._reset] = 0
-            own = changes and changes._replace(values=changes.values[row : row + 1])
-            step = _Step(
-                steps=steps, values=values[row], changes=own, positions=positions, columns=columns
+            change = changes and changes._replace(values=changes.values[row : row + 1])
+            step = _StepState(
+                steps=steps,
+                values=values[row],
+                changes=change,
+                positions=positions,
+                columns=columns,
             )
             if self._ders:
                 step.values[columns[is_kept]] = powers[is_kept]
-            if not self._settle(step, label, powers):
-                return ended[:row]
-            ended[row, : len(positions)] = positions
+            if not self._run_control(step, label, powers):
+                return final[:row]
+            final[row, : len(positions)] = positions
             if self._ders:
-                ended[row, len(positions) :] = powers = step.values[columns]
-        return ended
+                final[row, len(positions) :] = powers = step.values[columns]
+        return final
 
     def _columns(self, steps: Steps) -> Ints:
         grid, columns = self._batch.grid, np.empty(len(self._powers), np.int64)
@@ -128,73 +135,74 @@ class Follower:
         for ders in self._ders:
             assert grid.demands is not None
             rows = list(map(grid.demands.rows.row, ders.units))
-            columns[ders.slots] = [[column_of[False, row, part] for row in rows] for part in (P, Q)]
+            columns[ders.cells] = [[column_of[False, row, part] for row in rows] for part in (P, Q)]
         return columns
 
-    def _settle(self, step: _Step, label: Any, last_powers: Floats) -> bool:
+    def _run_control(self, step: _StepState, label: Any, last_powers: Floats) -> bool:
         try:
             for ders in self._ders:
-                ders.begin(label, last_powers[ders.slots[0]])
-            stance = self._solved(step)
+                ders.time_step(label, last_powers[ders.cells[0]])
+            solver = self._solved(step)
             for number in range(len(self._levels)):
-                for _ in range(self._most_rounds):
-                    if not stance or (outcome := self._play(number, stance, step)) == UNDECIDED:
+                for _ in range(self._max_iter):
+                    outcome = self._control_step(number, solver, step) if solver else UNDECIDED
+                    if outcome == UNDECIDED:
                         return False
-                    if outcome == AT_REST:
+                    if outcome == CONVERGED:
                         break
-                    stance = self._solved(step)
+                    solver = self._solved(step)
                 else:
                     return False
         except (AssertionError, KeyError, ValueError):  # A profile's, a Q model's or an area's.
             return False
         return True
 
-    def _play(self, number: int, stance: _Stance, step: _Step) -> int:
-        (discrete, ders), voltage = self._levels[number], stance.repeater.state.voltage
-        outcome = play_round(discrete.rules, stance.of_discrete[number], voltage, step.positions)
+    def _control_step(self, number: int, solver: _VariantSolver, step: _StepState) -> int:
+        (discrete, ders), voltage = self._levels[number], solver.repeater.state.voltage
+        outcome = control_step(discrete.bands, solver.band_buses[number], voltage, step.positions)
         if ders is None or outcome == UNDECIDED:
             return outcome
-        buses, columns = stance.of_ders[number], step.columns[ders.slots]
+        buses, columns = solver.der_buses[number], step.columns[ders.cells]
         powers = step.values[columns]
-        if not ders.play(np.where(buses >= 0, np.abs(voltage[buses]), np.nan), powers):
+        if not ders.control_step(np.where(buses >= 0, np.abs(voltage[buses]), np.nan), powers):
             return outcome
         step.values[columns] = powers
         return MOVED
 
-    def _solved(self, step: _Step) -> _Stance | None:
+    def _solved(self, step: _StepState) -> _VariantSolver | None:
         key = step.positions.tobytes() + (step.changes.values.tobytes() if step.changes else b"")
-        stance = self._stances.get(key) or self._new_stance(key, step)
-        is_solved = stance and stance.repeater.run(self._start(stance), step.values) == SOLVED
-        self._last = stance if is_solved else None
+        solver = self._solvers.get(key) or self._new_solver(key, step)
+        is_solved = solver and solver.repeater.run(self._start(solver), step.values) == SOLVED
+        self._last = solver if is_solved else None
         return self._last
 
-    def _start(self, stance: _Stance) -> Complexes:
+    def _start(self, solver: _VariantSolver) -> Complexes:
         last = self._last
-        if last is stance or (last and np.array_equal(last.grid.island, stance.grid.island)):
+        if last is solver or (last and np.array_equal(last.grid.island, solver.grid.island)):
             return last.repeater.state.voltage
-        return stance.search.start("estimate")[1]
+        return solver.search.start("estimate")[1]
 
-    def _new_stance(self, key: bytes, step: _Step) -> _Stance | None:
-        batch, cells = self._batch, step.changes.cells(0) if step.changes else ()
+    def _new_solver(self, key: bytes, step: _StepState) -> _VariantSolver | None:
+        batch, changed = self._batch, step.changes.cells(0) if step.changes else ()
         try:
-            grid = self._variants.with_cells((*cells, *self._positions.cells(step.positions)))
+            grid = self._variants.with_cells((*changed, *self._positions.as_cells(step.positions)))
         except CaseError:
             return None
         search = StartSearch(grid, batch.algorithm, batch.on(grid).new_workspace())
         if not can_repeat(search, batch.options, inputs := step.steps.inputs_on(grid)):
             return None
-        if len(self._stances) > 4 + _KEPT_BUSES // (200 + batch.width):
-            del self._stances[next(iter(self._stances))]
-        self._stances[key] = _Stance(
+        if len(self._solvers) > 4 + _KEPT_BUSES // (200 + batch.width):
+            del self._solvers[next(iter(self._solvers))]
+        self._solvers[key] = _VariantSolver(
             grid=grid,
             search=search,
             repeater=Repeater(search, batch.options, inputs),
-            of_discrete=[_nodes(grid, level.discrete.buses) for level in self._levels],
-            of_ders=[
+            band_buses=[_nodes(grid, level.discrete.buses) for level in self._levels],
+            der_buses=[
                 _nodes(grid, level.ders.buses if level.ders else []) for level in self._levels
             ],
         )
-        return self._stances[key]
+        return self._solvers[key]
 
 
 def _nodes(grid: Network, ids: Sequence[Any]) -> Ints:

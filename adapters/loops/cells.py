@@ -14,18 +14,18 @@ from ciflow.grid.origin import Cells
 Key = tuple[str, str]  # A table of the net, and one of its columns.
 
 
-class Written(NamedTuple):
+class CellValues(NamedTuple):
     """`values` [step, k] stand in the `rows` of a column."""
 
     rows: Ints
     values: Floats
 
 
-NetValues = dict[Key, Written]
+NetValues = dict[Key, CellValues]
 
 
-def at_steps(written: NetValues, steps: slice | Ints) -> NetValues:
-    return {key: each._replace(values=each.values[steps]) for key, each in written.items()}
+def at_steps(cell_values: NetValues, steps: slice | Ints) -> NetValues:
+    return {key: each._replace(values=each.values[steps]) for key, each in cell_values.items()}
 
 
 def overwritten(first: NetValues, last: NetValues) -> NetValues:
@@ -33,18 +33,18 @@ def overwritten(first: NetValues, last: NetValues) -> NetValues:
     both = first | last
     for key in first.keys() & last.keys():
         kept = ~np.isin(first[key].rows, last[key].rows)
-        both[key] = Written(
+        both[key] = CellValues(
             rows=np.append(first[key].rows[kept], last[key].rows),
             values=np.hstack((first[key].values[:, kept], last[key].values)),
         )
     return both
 
 
-def as_frames(net: Net, written: NetValues, steps: Any = None) -> dict[Key, Any]:
+def as_frames(net: Net, cell_values: NetValues, steps: Any = None) -> dict[Key, Any]:
     """For each column a DataFrame by step and element id, as a study takes its profiles."""
     return {
         key: pd.DataFrame(each.values, steps, net[key[0]].index[each.rows], copy=False)
-        for key, each in written.items()
+        for key, each in cell_values.items()
     }
 
 
@@ -67,57 +67,59 @@ class CellProfiles(dict[Key, dict[int, CellProfile]]):
             for out, profile in zip(values, by_row.values(), strict=True):
                 taken = profile.column[profile.at[span]].astype(profile.dtype, copy=False)
                 out[:] = taken if profile.scale is None else taken * profile.scale
-            found[key] = Written(rows=np.fromiter(by_row, np.int64), values=values.T)
+            found[key] = CellValues(rows=np.fromiter(by_row, np.int64), values=values.T)
         return found
 
 
-class Slots:
+class ControlledCells:
     """Each such cell has a place in an array of positions."""
 
     def __init__(self, net: Net) -> None:
         self._net, self._count = net, 0
-        self._slots: dict[Key, dict[int, int]] = defaultdict(dict)
+        self._numbers: dict[Key, dict[int, int]] = defaultdict(dict)
 
     def __len__(self) -> int:
         return self._count
 
-    def of(self, table: str, column: str, id_: Any) -> int:
-        own, row = self._slots[table, column], self._net[table].index.get_loc(id_)
-        if row not in own:
-            own[row], self._count = self._count, self._count + 1
-        return own[row]
+    def add(self, table: str, column: str, id_: Any) -> int:
+        by_row, row = self._numbers[table, column], self._net[table].index.get_loc(id_)
+        if row not in by_row:
+            by_row[row], self._count = self._count, self._count + 1
+        return by_row[row]
 
     def read(self) -> Floats:
         positions = np.empty(self._count)
-        for (table, column), own in self._slots.items():
-            positions[list(own.values())] = Table(table, self._net[table]).optional(column)[[*own]]
+        for (table, column), by_row in self._numbers.items():
+            values = Table(table, self._net[table]).optional(column)
+            positions[list(by_row.values())] = values[list(by_row)]
         return positions
 
     def write(self, positions: Floats) -> None:
         present = self.read()
-        for (table, column), own in self._slots.items():
+        for (table, column), by_row in self._numbers.items():
             frame = self._net[table]
-            for row, slot in own.items():
-                if positions[slot] != present[slot]:
-                    if positions[slot] % 1:
+            for row, cell in by_row.items():
+                if positions[cell] != present[cell]:
+                    if positions[cell] % 1:
                         frame[column] = frame[column].astype(float)
-                    frame.at[frame.index[row], column] = positions[slot]
+                    frame.at[frame.index[row], column] = positions[cell]
 
-    def written(self, positions: Floats) -> NetValues:
-        """Of the positions [step, slot]."""
+    def cell_values(self, positions: Floats) -> NetValues:
+        """The `positions` [step, cell], sorted into the net's columns."""
         return {
-            key: Written(rows=np.fromiter(own, np.int64), values=positions[:, list(own.values())])
-            for key, own in self._slots.items()
+            key: CellValues(rows=np.fromiter(at, np.int64), values=positions[:, list(at.values())])
+            for key, at in self._numbers.items()
         }
 
-    def are_among(self, written: NetValues) -> Bools:
+    def are_among(self, cell_values: NetValues) -> Bools:
         among = np.zeros(self._count, bool)
-        for key in self._slots.keys() & written.keys():
-            among[list(self._slots[key].values())] = np.isin([*self._slots[key]], written[key].rows)
+        for key in self._numbers.keys() & cell_values.keys():
+            by_row = self._numbers[key]
+            among[list(by_row.values())] = np.isin(list(by_row), cell_values[key].rows)
         return among
 
-    def cells(self, positions: Floats) -> list[Cells]:
+    def as_cells(self, positions: Floats) -> list[Cells]:
         return [
             Cells(table=table, column=column, rows=each.rows, values=each.values[0])
-            for (table, column), each in self.written(positions[None]).items()
+            for (table, column), each in self.cell_values(positions[None]).items()
         ]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ciflow.adapters.loops.cells import ControlledCells
+from ciflow.adapters.loops.fallback import NoBatch, describe
 from ciflow.adapters.loops.net_studies import SolvedNet
-from ciflow.adapters.loops.positions import Slots
-from ciflow.adapters.loops.ways import NoBatch, describe
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.arrays import Floats
@@ -20,7 +20,7 @@ class _KeptTaps(ParallelTaps):
     is_kept = True
 
 
-class _Aim(NamedTuple):
+class _TapSettings(NamedTuple):
     """Taps with the same one move together."""
 
     node: int
@@ -31,64 +31,64 @@ class _Aim(NamedTuple):
     ratio: float
 
 
-class _Tap(NamedTuple):
+class _ContinuousTap(NamedTuple):
     branch: int
     bus: Any
-    aim: _Aim
+    settings: _TapSettings
 
 
-class ContinuousControls:
+class ContinuousTaps:
     def __init__(self, net: Net, solved: SolvedNet, controllers: Sequence[Any]) -> None:
-        self.slots, self._solved = Slots(net), solved
+        self.cells, self._solved = ControlledCells(net), solved
         self._taps = [tap for each in controllers for tap in self._taps_of(net, each)]
-        if len(self._taps) > len(self.slots):
+        if len(self._taps) > len(self.cells):
             raise NoBatch("two ContinuousTapControls move one tap")
-        groups: dict[_Aim, list[_Tap]] = {}
+        groups: dict[_TapSettings, list[_ContinuousTap]] = {}
         for tap in self._taps:
-            groups.setdefault(tap.aim, []).append(tap)
-        self._group = [list(groups).index(tap.aim) for tap in self._taps]
+            groups.setdefault(tap.settings, []).append(tap)
+        self._group = [list(groups).index(tap.settings) for tap in self._taps]
         key_at = solved.grid.labels.branch.key_at
         self.controls = [
             _KeptTaps(
                 key_at(first.branch),
                 others=tuple(key_at(other.branch) for other in others),
                 bus=first.bus,
-                vm_pu=aim.vm_pu,
-                deadband=aim.deadband,
-                min_ratio=aim.lowest,
-                max_ratio=aim.highest,
+                vm_pu=settings.vm_pu,
+                deadband=settings.deadband,
+                min_ratio=settings.lowest,
+                max_ratio=settings.highest,
             )
-            for aim, (first, *others) in groups.items()
+            for settings, (first, *others) in groups.items()
         ]
 
-    def _taps_of(self, net: Net, control: Any) -> Iterator[_Tap]:
+    def _taps_of(self, net: Net, control: Any) -> Iterator[_ContinuousTap]:
         if control.nothing_to_do(net):
             return
         grid, ids = self._solved.grid, np.atleast_1d(control.element_index)
         element: Any = self._solved.model.elements[control.element]
-        buses, aims, tolerances = (
+        buses, vm_set, tols = (
             np.broadcast_to(each, ids.shape).tolist()
             for each in (control.trafobus, control.vm_set_pu, control.tol)
         )
-        for id_, bus, vm_pu, tolerance in zip(ids.tolist(), buses, aims, tolerances, strict=True):
+        for id_, bus, vm_pu, tol in zip(ids.tolist(), buses, vm_set, tols, strict=True):
             branch = element.tapped_branches(element.table.index.get_loc(id_))[0]
             if not (np.isfinite(grid.taps.step[branch]) and grid.live_branches[branch]):
                 raise NoBatch(f"{describe(control)} has a tap that is no plain ratio in service")
             limits = grid.taps.lowest[branch], grid.taps.highest[branch]
             lowest, highest = limits if control.check_tap_bounds else _UNBOUNDED
-            aim = _Aim(
+            settings = _TapSettings(
                 node=grid.labels.bus.find(bus),
                 vm_pu=vm_pu,
-                deadband=0.99 * vm_pu * tolerance / (1 + tolerance),
+                deadband=0.99 * vm_pu * tol / (1 + tol),
                 lowest=lowest,
                 highest=highest,
                 ratio=grid.taps.ratio[branch],
             )
-            self.slots.of(control.element, "tap_pos", id_)
-            yield _Tap(branch=branch, bus=bus, aim=aim)
+            self.cells.add(control.element, "tap_pos", id_)
+            yield _ContinuousTap(branch=branch, bus=bus, settings=settings)
 
     def put_into_net(self, positions: Floats) -> None:
-        self.slots.write(positions)
+        self.cells.write(positions)
 
     def positions(self, result: BatchResult) -> Floats:
         """[step, slot]"""

@@ -15,11 +15,11 @@ class NoBatch(Exception):
     """Says what keeps a loop from being solved as a batch."""
 
 
-def is_stock(found: object, kind: type) -> bool:
+def is_unmodified(found: object, *kinds: type) -> bool:
     """Whether it is of this class of pandapower's, with no method replaced."""
-    if type(found) is not kind or any(map(callable, vars(found).values())):
+    if type(found) not in kinds or any(map(callable, vars(found).values())):
         return False
-    methods = (each for each in vars(kind).values() if type(each) is FunctionType)
+    methods = (each for each in vars(type(found)).values() if type(each) is FunctionType)
     return all(method.__module__.startswith("pandapower.") for method in methods)
 
 
