@@ -1,4 +1,4 @@
-"""The cells of a net that its controllers move."""
+"""Values for cells of a net's tables, step by step: from profiles, or set by controllers."""
 
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ Key = tuple[str, str]  # A table of the net, and one of its columns.
 
 
 class CellValues(NamedTuple):
-    """`values` [step, k] stand in the `rows` of a column."""
+    """The `values` [step, k] that the `rows` [k] of one column have at each step."""
 
     rows: Ints
     values: Floats
@@ -72,7 +72,7 @@ class CellProfiles(dict[Key, dict[int, CellProfile]]):
 
 
 class ControlledCells:
-    """Each such cell has a place in an array of positions."""
+    """Numbers the cells that controllers set, so that their values are one array of `positions`."""
 
     def __init__(self, net: Net) -> None:
         self._net, self._count = net, 0

@@ -31,7 +31,7 @@ class ConstProfile(NamedTuple):
 
 
 class ConstReader:
-    """Looks through each frame and index once, for any number of controllers."""
+    """Reads ConstControls. It indexes each frame once, however many controllers share it."""
 
     def __init__(self, net: Net) -> None:
         self._net = net
@@ -39,7 +39,7 @@ class ConstReader:
         self._dtypes: dict[int, list[Any]] = {}
 
     def read(self, controller: Any) -> ConstProfile:
-        """Of a ConstControl with a data source."""
+        """The profile of a ConstControl that has a data source."""
         try:
             return self._read(controller)
         except NoBatch as cause:
@@ -103,7 +103,7 @@ def _is_numeric(dtype: Any) -> bool:
 
 
 def _scale(factor: Any, dtype: Any, count: int) -> Any:
-    """None where DFData leaves the factor out."""
+    """The `scale_factor`, or None where DFData does not apply it."""
     if dtype.kind in "bO":
         return None
     if isinstance(factor, Real):

@@ -21,7 +21,7 @@ class _KeptTaps(ParallelTaps):
 
 
 class _TapSettings(NamedTuple):
-    """Taps with the same one move together."""
+    """Taps with equal settings move together, as one control."""
 
     node: int
     vm_pu: float
@@ -91,7 +91,7 @@ class ContinuousTaps:
         self.cells.write(positions)
 
     def positions(self, result: BatchResult) -> Floats:
-        """[step, slot]"""
+        """The `tap_pos` [step, cell] that the solved ratios stand for."""
         taps, branches = self._solved.grid.taps, [tap.branch for tap in self._taps]
         ratio = result.table("controls", "setting").reindex(columns=self._group).to_numpy(float)
         positions: Floats = taps.neutral[branches] + (ratio - 1) / taps.step[branches]

@@ -17,7 +17,9 @@ _SLACK_COLUMNS = ("ext_grid", "bus"), ("ext_grid", "in_service")
 
 
 class ControllerGroups:
-    """`in_rounds` has a list for each level. `initial_run` is pandapower's "initial run"."""
+    """ConstControls become `profiles`. The `closed_loop` ones read results: `continuous` taps
+    act inside Newton's method, and the others `in_rounds` between solves, with a list by level.
+    """
 
     def __init__(self, net: Net, order: Sequence[Level], initial_run: bool) -> None:
         self.profiles: list[ConstProfile] = []

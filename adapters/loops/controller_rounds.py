@@ -1,4 +1,4 @@
-"""Following pandapower's controllers through their rounds, with a compiled solve between."""
+"""pandapower's `run_control` without the net: rounds of a compiled solve and a control step."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,19 +22,19 @@ from ciflow.studies.repeat import Repeater, can_repeat
 from ciflow.studies.rounds import CONVERGED, MOVED, UNDECIDED, control_step
 from ciflow.studies.rows.description import P, Q
 
-# The grids whose solvers are kept have about so many buses together.
+# Solvers are cached until their grids have about this many buses in all.
 _KEPT_BUSES = 100_000
 
 
 class _ControllerLevel(NamedTuple):
-    """A level has its turn once the lower ones rest."""
+    """The controllers of one `level`. They act once the lower levels have converged."""
 
     discrete: DiscreteControls
     ders: DerControls | None
 
 
 class _VariantSolver(NamedTuple):
-    """The grid at one set of positions. By level, the buses that the controllers watch, or -1."""
+    """Solves the grid at one set of positions. By level, it has the regulated buses, or -1."""
 
     grid: Network
     search: StartSearch
@@ -44,17 +44,17 @@ class _VariantSolver(NamedTuple):
 
 
 class _StepState(NamedTuple):
-    """The `values` of its row, and the `positions`, are moved in place."""
+    """One time step. The controllers change its injections (`values`) and `positions` in place."""
 
     steps: Steps
     values: Floats
     changes: GridSteps | None  # Of this step alone.
     positions: Floats
-    columns: Ints  # Of the values, for each of the DERs' slots.
+    columns: Ints  # Where in `values` each of the DERs' cells is.
 
 
 class ControllerRounds:
-    """What a step ends with are the positions of the taps and shunts, then the DERs' powers."""
+    """A step's `final` array has the positions of the taps and shunts, then the DERs' P and Q."""
 
     def __init__(
         self, net: Net, levels: Sequence[Sequence[Any]], studies: Studies, max_iter: int
@@ -87,18 +87,18 @@ class ControllerRounds:
             ders.initialize_control()
 
     def cell_values(self, final: Floats) -> NetValues:
-        """Of [step, slot]."""
+        """`final` [step, cell], sorted into the net's columns."""
         powers = final[:, len(self._positions) :]
         return self._positions.cell_values(final) | self._powers.cell_values(powers)
 
     def der_placeholders(self, count: int) -> NetValues:
-        """Room for the DERs' cells among the profiles."""
+        """Zeros for the DERs' P and Q, so that each has a column among the steps' injections."""
         return self._powers.cell_values(np.zeros((count, len(self._powers))))
 
     def run_steps(
         self, steps: Steps, span: slice, labels: Sequence[Any], profiled: NetValues
     ) -> Floats:
-        """From the net as it is, where each step ends; up to one that cannot be told."""
+        """Each step's `final`, from the net's state up to the first that pandapower must run."""
         values, changes, columns = steps.values(span), steps.of_grid(span), self._columns(steps)
         positions, powers = self._positions.read(), self._powers.read()
         for ders in self._ders:
@@ -153,7 +153,7 @@ class ControllerRounds:
                     solver = self._solved(step)
                 else:
                     return False
-        except (AssertionError, KeyError, ValueError):  # A profile's, a Q model's or an area's.
+        except (AssertionError, KeyError, ValueError):  # From a profile, Q model or PQV area.
             return False
         return True
 

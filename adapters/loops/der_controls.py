@@ -1,7 +1,7 @@
-"""pandapower's DERController, followed round by round with its own Q model and area.
+"""pandapower's DERController, run round by round with its Q model and PQV area.
 
-Where it ends depends on its damping and its tolerances, and without a profile of its own its P
-depends on the steps before. A curve inside Newton's method would not give the same answer.
+Where it ends depends on its damping and its tolerances, and without a profile its P depends on
+the steps before. A curve inside Newton's method would not give the same answer.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ def refuse_user_models(controller: Any) -> None:
 
 
 class DerControls:
-    """Those of one level, side by side. `powers` [P or Q, unit] are their cells in the net."""
+    """The DERControllers of one level, as arrays by unit. `cells` is [P or Q, unit]."""
 
     def __init__(self, net: Net, controllers: Sequence[Any], cells: ControlledCells) -> None:
         self._net, self._controllers = net, controllers
@@ -62,11 +62,11 @@ class DerControls:
         return np.concatenate(parts)
 
     def last_p(self) -> Floats:
-        """Where the controllers' last step has left it."""
+        """The P that each unit ended its last time step with."""
         return self._by_unit("p_mw")
 
     def time_step(self, step: Any, last_p: Floats) -> None:
-        """Without a profile, a controller aims at the P that its last step ended with."""
+        """Set the wanted P: the profile's value, or `last_p` where there is no profile."""
         wanted = last_p.copy()
         for each, span in zip(self._controllers, self._spans, strict=True):
             if each.data_source is not None:
@@ -78,7 +78,7 @@ class DerControls:
         self._wanted_p = np.maximum(wanted, 0.0) / self._rating
 
     def control_step(self, vm: Floats, powers: Floats) -> bool:
-        """Move the `powers` of the controllers that are not at rest. False if all are."""
+        """Move the `powers` of the controllers that have not converged. False if all have."""
         change = (self._targets(vm, powers[1]) * self._rating - powers) / self._damping
         is_near = np.abs(change) <= self._allowed + _RELATIVE_TOLERANCE * np.abs(powers)
         if is_near.all():
@@ -88,7 +88,7 @@ class DerControls:
         return True
 
     def _targets(self, vm: Floats, q_mvar: Floats) -> Floats:
-        """As shares of the ratings."""
+        """The undamped P and Q that the controllers ask for, in pu of the ratings."""
         p, q = targets = np.array((self._wanted_p, q_mvar / self._rating))
         for each, span in zip(self._controllers, self._spans, strict=True):
             if each.q_model is not None:

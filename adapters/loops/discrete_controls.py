@@ -1,4 +1,4 @@
-"""pandapower's DiscreteTapControl and DiscreteShuntController as rules of a compiled round."""
+"""pandapower's DiscreteTapControl and DiscreteShuntController as `VoltageBands`."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,12 +16,12 @@ _Band = dict[str, Any]  # One entry of each field of VoltageBands, and the id of
 
 
 class DiscreteControls:
-    """Those of one level. They have been through a step, so they know their trafos' data."""
+    """The taps and shunts of one level. pandapower must have initialised their controllers."""
 
     def __init__(
         self, net: Net, controllers: Sequence[Any], cells: ControlledCells, shunts: dict[int, Any]
     ) -> None:
-        """`shunts` gathers, from all levels, the controller of each slot that is a shunt's."""
+        """`shunts` gathers, from all levels, the controller of each cell that is a shunt's."""
         self.cells, self._shunts = cells, shunts
         found: list[_Band] = []
         for each in controllers:

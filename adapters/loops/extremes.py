@@ -1,4 +1,4 @@
-"""The rows of an outage study, reduced as `run_contingency` reduces them one by one."""
+"""The highest and lowest results over the outages, kept as `run_contingency` keeps them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ def limit_column(frame: Any) -> str:
 
 
 class OutageExtremes:
-    """Goes on with `results` that have had an outage already."""
+    """Updates `run_contingency`'s dict, in which pandapower has entered one outage already."""
 
     def __init__(self, net: Net, results: Results, includes_outaged: bool) -> None:
         """With `includes_outaged`, an element out of service counts wherever it is not NaN."""

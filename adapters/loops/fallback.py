@@ -1,4 +1,4 @@
-"""What tells the fast way of a loop from the slower ones."""
+"""Falling back from a batch to pandapower's loop, for the whole run or for single rows."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ class NoBatch(Exception):
 
 
 def is_unmodified(found: object, *kinds: type) -> bool:
-    """Whether it is of this class of pandapower's, with no method replaced."""
+    """Whether it is exactly of one of these pandapower classes, with no method replaced."""
     if type(found) not in kinds or any(map(callable, vars(found).values())):
         return False
     methods = (each for each in vars(type(found)).values() if type(each) is FunctionType)

@@ -46,7 +46,7 @@ class LoggedTables:
         return slice(None) if np.array_equal(rows, np.arange(len(index))) else rows
 
     def values(self, result: BatchResult, cell_values: NetValues) -> list[Floats]:
-        """For each entry, [step, id]."""
+        """For each log variable, its values [step, element]."""
         arrays = result_arrays(result, self._wanted) if self._wanted else []
         tables = dict(zip(self._wanted, arrays, strict=True))
         found, voltage = [], None

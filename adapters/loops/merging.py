@@ -20,7 +20,7 @@ Level = list[tuple[Any, Net]]
 
 
 def merged_order(net: Net, order: Sequence[Level], initial_run: bool) -> list[Level]:
-    """If pandapower `initial_run`, a first level of ConstControls would only solve that again."""
+    """After an `initial_run`, a first level of only ConstControls needs no second solve."""
     reader = ConstReader(net)
 
     def is_plain(entry: tuple[Any, Net]) -> bool:
@@ -39,7 +39,7 @@ def merged_order(net: Net, order: Sequence[Level], initial_run: bool) -> list[Le
 
 
 def _const_profile(reader: ConstReader, net: Net, controller: Any) -> ConstProfile | None:
-    """None unless pandas would write it without changing a dtype."""
+    """None unless it is a plain ConstControl whose values leave the column's dtype as it is."""
     if not is_unmodified(controller, ConstControl) or controller.data_source is None:
         return None
     try:
@@ -63,7 +63,7 @@ class MergedConstControls(BasicCtrl):  # type: ignore[misc]
     def time_step(self, net: Net, time: Any) -> None:
         try:
             columns = self._new_columns(net, time)
-        except (AttributeError, KeyError, TypeError, ValueError):  # Theirs to raise, if anyone's.
+        except (AttributeError, KeyError, TypeError, ValueError):  # The members raise it again.
             columns = None
         if columns is None:
             for member in self._members:
@@ -94,9 +94,8 @@ class MergedConstControls(BasicCtrl):  # type: ignore[misc]
                 column = columns[const.key] = frames.reader(net[table])(name).copy()
             if row.ndim != 1 or column.dtype.kind != ("b" if const.dtype.kind == "b" else "f"):
                 return None
-            values = (
-                const.dtype.type(row[const.columns[0]]) if const.is_single else row[const.columns]
-            )
+            at = const.columns
+            values = const.dtype.type(row[at[0]]) if const.is_single else row[at]
             column[const.rows] = values = values if const.scale is None else values * const.scale
             const.controller.values, const.controller.applied = values, False
         return columns

@@ -29,7 +29,7 @@ _AMPLE_ITERATIONS = 10
 
 
 class SolvedNet:
-    """The net as it is now. `options` are those of its last solve."""
+    """The grid of a net that has just been solved, and the `options` of that solve."""
 
     def __init__(self, net: Net) -> None:
         self.options = options = recycled_options(internals.options(net), {})

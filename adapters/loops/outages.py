@@ -1,6 +1,6 @@
 """pandapower's `run_contingency` and `run_contingency_parallel`, with the outages as a batch.
 
-The first outage, any that fails and the whole net go through `runpp`, as in the loop.
+The first outage, any that fails and the intact net go through `runpp`, as in the loop.
 """
 
 import os
@@ -24,13 +24,13 @@ from ciflow.errors import CaseError, held_warnings
 
 _BRANCHES = "line", "trafo", "trafo3w"
 _IN_BATCHES = *_BRANCHES, "impedance", "gen"
-# What one worker is given at a time.
+# A worker's chunk has about this many bus voltages, and at least this many outages.
 _VOLTAGES, _FEWEST_OUTAGES = 2_000_000, 128
 _NO_BATCH = "%s goes outage by outage: %s"
 
 
 def run_outages(module: ModuleType, name: str, given: Mapping[str, Any]) -> Results | None:
-    """`given` has all arguments of the function by name. None leaves the work to that."""
+    """`given` has the arguments of pandapower's function `name`. None if that must run itself."""
     try:
         loop = _ContingencyLoop(module, name, given)
     except NoBatch as cause:
@@ -112,7 +112,7 @@ class _ContingencyLoop:
         }
 
     def _outages_left(self, outages: list[Outage]) -> Iterator[Outage]:
-        """Take these in, in order. One that is yielded is the caller's to solve, there and then."""
+        """Solve these in order as a batch, and yield each that the caller must give to runpp."""
         try:
             if not outages:
                 raise NoBatch("no outage is left after the first that is solved")
@@ -146,7 +146,7 @@ class _ContingencyLoop:
             return
         tables = dict(zip(keys, found, strict=True))
         overloads = extremes.overloads(tables, len(outages))
-        # pandapower has no place to note that any other kind of outage overloads, and says so.
+        # pandapower logs an error if an outage of any other table overloads a branch.
         is_good = np.isin(kinds, _BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
 
         def save(span: slice) -> int:

@@ -29,7 +29,7 @@ _SIMBENCH = {
 
 
 def own_profiles(net: Net) -> Iterator[Block]:
-    """Some steps at a time, as `solve_series` takes them. Other controllers are warned of."""
+    """In blocks of steps, as `solve_series` takes them. Warns of any other controller."""
     in_order = [c for level in ctrl_variables_default(net)["controller_order"] for c, _ in level]
     if others := [describe(c) for c in in_order if not is_unmodified(c, ConstControl)]:
         warn(f"only run_timeseries runs {listing(dict.fromkeys(others), len(set(others)))}")

@@ -1,7 +1,7 @@
-"""pandapower's `run_loop`, by the fastest way that gives what it would.
+"""pandapower's `run_loop`: as a batch where that gives the same output, else step by step.
 
-The first and the last step, and any that fails, go through its own `run_time_step`. So the errors,
-the last dump and the net afterwards are its own.
+The first and the last step, and any that fails, go through `run_time_step`. So the errors, the
+last dump and the net afterwards are as pandapower makes them.
 """
 
 import logging
@@ -38,11 +38,11 @@ _IN_EACH_STEP = "output_writer_fct", "progress_function", "evaluate_net_fct", "r
 
 
 def size_default_writer(net: Net, keywords: Keywords) -> None:
-    """It would count the buses in pandapower's conversion, which is slow and numbers otherwise."""
+    """Give the default writer the number of buses, without pandapower's slow conversion."""
     writer = net["output_writer"].iat[0, 0]
     if any("ppc" in entry[0] for entry in writer.log_variables):
         given = net.get("user_pf_options", {}) | keywords | {"algorithm": "ci_nr"}
-        # What is wrong with the net is for its first step to say.
+        # The first step reports any fault of the net.
         with suppress(ValueError, NotImplementedError), held_warnings():
             model = read_net(net, net_options(net, given, {}), whole=False)
             internals.set_bus_count(net, len(Numbering(model).supplied))
@@ -95,7 +95,7 @@ def _setup(net: Net, variables: Keywords, keywords: Keywords, log: WriterLog) ->
 
 
 def _user_code(variables: Keywords, keywords: Keywords, names: tuple[str, ...]) -> str | None:
-    """What makes a step other than run_control's rounds around runpp, or is one of `names`."""
+    """Why a step is not plain `run_control` around runpp; a keyword in `names` is a reason too."""
     if variables["run"] not in (pandapower.runpp, runpp_3ph):
         return "run is a function of the user's"
     if keywords.get("run_control_fct", run_control) is not run_control:
@@ -120,7 +120,7 @@ def _merging(net: Net, variables: Keywords, keywords: Keywords, is_wanted: bool)
 
 
 def _steps_left(net: Net, setup: SeriesSetup, log: WriterLog, variables: Keywords) -> Iterator[int]:
-    """Those for pandapower to run. A batch needs the options of a step that it has solved."""
+    """Yield the steps that pandapower must run. The batch starts once it has solved one."""
     at, last = 0, len(setup.steps) - 1
     while at < last and not (at and net["converged"]):
         yield at

@@ -20,12 +20,12 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import CaseError, held_warnings
 
-# What one worker is given at a time.
+# A worker's chunk has about this many bus voltages, and at least this many steps.
 _VOLTAGES, _FEWEST_STEPS = 600_000, 64
 
 
 class SeriesSetup(NamedTuple):
-    """What is known before any step."""
+    """What a batch takes from the arguments of `run_timeseries`, before any step is solved."""
 
     steps: list[Any]
     groups: ControllerGroups
@@ -41,7 +41,7 @@ class _SolvedSteps(NamedTuple):
 
 
 class SeriesBatch:
-    """For a net that has just been solved. It leaves to pandapower each step that is in doubt."""
+    """Solves and logs steps in chunks, with the options of the net's last solve."""
 
     def __init__(
         self, net: Net, setup: SeriesSetup, log: WriterLog, advance: Callable[[int], None]
@@ -66,7 +66,7 @@ class SeriesBatch:
         self._chunk_steps = max(_VOLTAGES // width, _FEWEST_STEPS) * width_of(setup.workers)
 
     def steps_left(self, start: int, stop: int) -> Iterator[int]:
-        """Log these steps in order. One that is yielded is the caller's to run, there and then."""
+        """Log these steps in order, and yield each that the caller must give to pandapower."""
         for span in spans(start, stop, self._chunk_steps):
             cell_values = self._setup.profiles.at(span)
             first, count = span.start, span.stop - span.start
@@ -94,7 +94,7 @@ class SeriesBatch:
     def _solve(self, cell_values: NetValues, count: int, positions: Any) -> _SolvedSteps:
         cell_values, is_usable = _without_gaps(cell_values, count)
         try:
-            # The warnings are those that runpp gives at the steps that it solves.
+            # runpp gives the same warnings at the steps that it solves.
             with held_warnings():
                 given = self._given(cell_values)
                 result = self._studies.series(given, None if given else [None] * count).whole()
@@ -144,16 +144,17 @@ def _refuse_other_controls(solved: SolvedNet, groups: ControllerGroups) -> None:
 
 
 def _without_gaps(cell_values: NetValues, count: int) -> tuple[NetValues, Bools]:
-    """A study refuses a gap, where the loop fails one step. So a whole step stands in for it.
+    """Replace each step that lacks a value by a complete one, and say which were complete.
 
-    A cell that is blank at every step is left to the study, which knows whether it is in use.
+    A study would refuse all steps, where pandapower fails only that one. A cell that is blank at
+    every step is left to the study, which knows whether it is in use.
     """
-    is_whole = np.ones(count, bool)
+    is_complete = np.ones(count, bool)
     for (_, column), each in cell_values.items():
         good = np.isfinite(each.values) & (each.values > 0 if column == "vm_pu" else True)
         if not good.all():
-            is_whole &= good[:, good.any(axis=0)].all(axis=1)
-    if is_whole.all():
-        return dict(cell_values), is_whole
-    steps = np.where(is_whole, np.arange(count), is_whole.argmax())
-    return at_steps(cell_values, steps), is_whole
+            is_complete &= good[:, good.any(axis=0)].all(axis=1)
+    if is_complete.all():
+        return dict(cell_values), is_complete
+    steps = np.where(is_complete, np.arange(count), is_complete.argmax())
+    return at_steps(cell_values, steps), is_complete

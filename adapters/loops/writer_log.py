@@ -1,4 +1,4 @@
-"""Filling an OutputWriter's arrays. Its flags, frames and files stay its own work."""
+"""Filling an OutputWriter's arrays. The writer still makes its flags, frames and files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ _ALIASES = {
 
 @dataclass(kw_only=True)
 class LogVariable:
-    """A row of `array` is the highest of the `columns` at `ids`, put through `function`."""
+    """A step's row of `array` is `function` of the highest of the `columns`, at the `ids`."""
 
     table: str
     variable: str
@@ -42,7 +42,7 @@ class LogVariable:
     _rows: Ints | None = None
 
     def rows_in(self, index: Any) -> Ints | None:
-        """None if one is missing."""
+        """The positions of `ids` in a table's index, or None if one is missing."""
         if index is not self._index:
             rows = index.get_indexer(self.ids) if index.is_unique else np.array([-1])
             self._index, self._rows = index, None if rows.min(initial=0) < 0 else rows
@@ -73,7 +73,7 @@ def _variables_of(writer: Any) -> Iterator[LogVariable]:
 
 
 def _batch_read_variable(net: Net, table: str, variable: str, steps: int) -> LogVariable:
-    """One that the default writer would work out from the voltages after the last step."""
+    """A variable of `batch_read`, which pandapower computes from the voltages at the end."""
     ids = net[table.removeprefix("res_")].index.tolist()
     return LogVariable(
         table=table,
@@ -85,7 +85,7 @@ def _batch_read_variable(net: Net, table: str, variable: str, steps: int) -> Log
 
 
 def _batch_read_frame(net: Net, logged: LogVariable, is_logged: Bools, steps: Any) -> Any:
-    """As that makes it: by position, and from voltages of zero in a step that failed."""
+    """As `batch_read` makes it: columns by position, and zero voltages in a failed step."""
     values, name = logged.array, logged.table.removeprefix("res_")
     if name == "bus":
         values[:, np.isnan(values[is_logged.argmax()])] = np.nan
@@ -96,7 +96,7 @@ def _batch_read_frame(net: Net, logged: LogVariable, is_logged: Bools, steps: An
 
 
 class WriterLog:
-    """Unless it `is_direct`, it takes only what the default writer leaves for the end."""
+    """Logs the `batch_read` variables and, if `is_direct`, all others in the writer's stead."""
 
     def __init__(self, net: Net, recycling: Any, is_direct: bool) -> None:
         self._net, self._writer = net, (writer := net["output_writer"].iat[0, 0])
@@ -113,7 +113,7 @@ class WriterLog:
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        """Meanwhile the writer calls this."""
+        """Within the block, the writer's methods that log are replaced by those of this class."""
         attributes, methods = vars(self._writer), {"save_to_parameters": self._save_step}
         methods |= {"get_batch_outputs": self._get_batch_outputs} if self._batch_read else {}
         before = {name: attributes[name] for name in methods if name in attributes}
@@ -126,7 +126,7 @@ class WriterLog:
             attributes.update(before)
 
     def save_rows(self, first: int, values: list[Floats], count: int) -> int:
-        """Of each entry, `count` rows. Returns how many came before a function's error."""
+        """Log `count` steps. Returns how many were logged before an eval_function raised."""
         pairs = list(zip(self.variables, values, strict=True))
         evaluated = [pair for pair in pairs if pair[0].function is not None]
         for row in range(count if evaluated else 0):
@@ -158,7 +158,7 @@ class WriterLog:
         self._is_logged[step] = True
 
     def _save_direct(self, step: int) -> bool:
-        """What goes wrong is for pandapower to meet again, and to report in its words."""
+        """False on an error, which pandapower then meets again and reports itself."""
         for logged in self._direct:
             try:
                 logged.log_from(self._net, step)

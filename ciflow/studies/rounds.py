@@ -8,14 +8,13 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
 CONVERGED, MOVED, UNDECIDED = range(3)
-# Two solves of one grid differ by far less, in pu.
+# A voltage this near to a band's edge is UNDECIDED. Two solves of one grid differ by far less.
 _BAND_EDGE_PU = 1e-7
 
 
 class VoltageBands(NamedTuple):
-    """A rule moves the position in its `cell` by `move_if_high` above its band, and back below it.
-
-    They are in the order in which they act.
+    """A band moves the position in its `cell` by `move_if_high` above `upper`, and back below
+    `lower`, between `lowest` and `highest`. The bands are in the order in which they act.
     """
 
     cell: Annotated[Ints, "band"]
@@ -29,7 +28,7 @@ class VoltageBands(NamedTuple):
 
 @inlined
 def _move(bands: VoltageBands, k: int, vm: float, position: float) -> float:
-    """NaN if the rule is not met and cannot move, or if rounding would decide."""
+    """The change of position. NaN if the band can never be met, or if rounding would decide."""
     if vm != vm:
         return np.nan if bands.is_shunt[k] else 0.0
     if min(abs(vm - bands.lower[k]), abs(vm - bands.upper[k])) < _BAND_EDGE_PU:
@@ -45,17 +44,17 @@ def _move(bands: VoltageBands, k: int, vm: float, position: float) -> float:
 
 @kernel
 def control_step(bands: VoltageBands, bus: Ints, voltage: Complexes, positions: Floats) -> int:
-    """Move each rule that does not rest.
+    """Move each tap or shunt whose voltage is outside its band, and return the outcome.
 
-    `bus` is the one that each rule watches, or -1 where that has no supply.
+    `bus` is the regulated bus of each band, or -1 where that has no supply.
     """
     if len(bus) != len(bands.cell):
-        raise TypeError("each rule needs a bus")
+        raise TypeError("each band needs a bus")
     outcome = CONVERGED
     for k in range(len(bus)):
         cell = bands.cell[k]
         if bus[k] >= len(voltage) or not 0 <= cell < len(positions):
-            raise TypeError("a rule is not of this grid")
+            raise TypeError("a band is not of this grid")
         move = _move(bands, k, abs(voltage[bus[k]]) if bus[k] >= 0 else np.nan, positions[cell])
         if move != move:
             return UNDECIDED

@@ -79,7 +79,7 @@ def _loading(net, cause, table, options):
 @pytest.mark.slow
 @settings(max_examples=3)
 @given(seeds)
-def test_random_nets_give_what_nr_does(seed):
+def test_outages_of_random_nets_give_what_nr_does(seed):
     net = rated(random_net(seed))
     ours = outcome(net, every(net))
     assert ours[2] == [f"run_contingency solves its {_count(net)} outages as a batch"]
@@ -106,7 +106,7 @@ def test_any_kind_of_outage_with_any_option_gives_what_the_loop_does(seed, optio
     assert_causes_hold(net, ours, loop, **options)
 
 
-def test_the_causes_and_a_limit_of_their_own():
+def test_overload_causes_match_nr_under_a_separate_nminus1_limit():
     net = built_in.case14()
     net.line["max_loading_percent_nminus1"] = 1.7
     ours, theirs = (outcome(net, every(net, ["line"]), algorithm=a) for a in ("ci_nr", "nr"))
@@ -117,7 +117,7 @@ def test_the_causes_and_a_limit_of_their_own():
 
 
 @pytest.mark.parametrize("processes", [1, 2])
-def test_the_parallel_loop(processes):
+def test_run_contingency_parallel_as_a_batch_matches_its_loop(processes):
     net = built_in.case14()
     ours, loop = (
         outcome(net, every(net), run_contingency_parallel, n_procs=processes, batch=batch)
@@ -139,7 +139,7 @@ def test_an_outage_without_a_solution_is_logged_or_raised(caplog):
     assert net.line.in_service.all()
 
 
-def test_a_users_function_is_called_for_each_outage():
+def test_a_users_evaluation_function_is_called_for_each_outage():
     net, calls = rated(ring()), []
 
     def evaluate(net, **options):

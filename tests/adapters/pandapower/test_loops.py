@@ -3,6 +3,8 @@
 import copy
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
@@ -34,7 +36,7 @@ def logged(net, algorithm, factors, variables, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
 @pytest.mark.parametrize("variables", [BATCH_READ, [*TABLE_READ, ("trafo", "tap_pos")]])
-def test_time_series_log_the_same_and_keep_their_ordering(algorithm, variables, monkeypatch):
+def test_a_time_series_logs_what_nr_does_and_reuses_its_ordering(algorithm, variables, monkeypatch):
     net = built_in.create_cigre_network_mv()
     net.switch.closed = True
     net.trafo[["tap_neutral", "tap_min", "tap_max", "tap_pos", "tap_step_percent"]] = (
@@ -71,7 +73,7 @@ def test_a_diverged_time_step_spoils_no_other(variables, bad):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
-def test_run_control(algorithm):
+def test_run_control_ends_at_the_taps_and_results_of_nr(algorithm):
     net = built_in.mv_oberrhein()
     for trafo in net.trafo.index:
         DiscreteTapControl(net, trafo, 0.99, 1.01)
@@ -85,7 +87,7 @@ def test_run_control(algorithm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", BOTH)
-def test_run_contingency(algorithm):
+def test_run_contingency_finds_the_extremes_of_nr(algorithm):
     net = built_in.case14()
     outages = {"line": {"index": net.line.index}, "trafo": {"index": net.trafo.index}}
     ours, theirs = (
@@ -95,6 +97,21 @@ def test_run_contingency(algorithm):
         for name in theirs[table]:
             if name.endswith(("vm_pu", "loading_percent")):
                 np.testing.assert_allclose(ours[table][name], theirs[table][name], atol=1e-6)
+
+
+@pytest.mark.parametrize("loop", ["run_contingency", "run_timeseries"])
+def test_loops_on_several_threads_leave_the_warning_filters_as_they_were(loop):
+    def run(net):
+        if loop == "run_timeseries":
+            logged(net, "ci_nr", np.linspace(0.5, 1.0, 8), BATCH_READ)
+        else:
+            run_contingency(net, {"line": {"index": net.line.index}}, algorithm="ci_nr")
+
+    run(built_in.case14())  # The first call imports modules, which may add filters.
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, [built_in.case14() for _ in range(16)]))
+    assert warnings.filters == before
 
 
 def test_recycling_another_algorithms_solve_runs_the_one_asked_for(monkeypatch):
@@ -118,7 +135,7 @@ def test_a_gap_in_a_profile_fails_its_step_alone(variables, gaps):
 
 
 @pytest.mark.parametrize("stored", [False, True])
-def test_each_step_is_logged_with_its_own_taps(stored):
+def test_each_step_is_logged_with_the_taps_of_its_single_solve(stored):
     net, factors = built_in.mv_oberrhein(), [0.2, 1.0, 1.5]
     options = {"controls": [ciflow.TapChanger(trafo, vm_pu=1.0) for trafo in net.trafo.index]}
     wanted = []

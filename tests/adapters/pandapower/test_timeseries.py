@@ -60,7 +60,7 @@ def assert_is_the_loop(script, way="as a batch", **options):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=4)
 @given(seeds)
-def test_random_scripts_give_what_nr_does(kind, seed):
+def test_random_time_series_log_what_nr_does(kind, seed):
     net = random_net(seed)
     net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
     net.dcline = net.dcline.iloc[:0]  # With one, "nr" changes net.gen, and cannot recycle.
@@ -80,7 +80,7 @@ def test_random_scripts_give_what_nr_does(kind, seed):
 )
 @settings(max_examples=6)
 @given(seeds, options_of(MODEL_OPTIONS, SOLVE_OPTIONS), st.sampled_from(["ci_nr", "rect_nr"]))
-def test_random_scripts_with_any_option_give_what_the_loop_does(kind, seed, options, algorithm):
+def test_random_series_with_any_option_match_the_loop(kind, seed, options, algorithm):
     net = random_net(seed) if kind in ("movers", "ders") else full_net(seed)
     net.tcsc["controllable"] = False  # Its target can have two solutions.
     script = random_script(net, seed, 20, kind)
@@ -95,7 +95,7 @@ def test_random_scripts_with_any_option_give_what_the_loop_does(kind, seed, opti
 
 
 @pytest.mark.parametrize("heated", [False, True])
-def test_so_do_converters_and_weather(heated):
+def test_a_batch_with_converters_or_tdpf_matches_the_loop(heated):
     net = with_weather(dc_net(3), 3) if heated else dc_net(3)
     script = random_script(net, 3, 8, "any")
     script.options["tdpf"] = heated
@@ -154,12 +154,12 @@ def test_a_continuous_tap_ends_within_its_tolerance_or_at_its_limit(parallel):
         np.testing.assert_allclose(net.res_bus.vm_pu, vm.loc[step], atol=1e-7)
 
 
-def test_ciflows_own_taps_start_each_step_from_the_net():
+def test_a_tap_changer_starts_each_step_from_the_nets_tap():
     controls = [ciflow.TapChanger(0, vm_pu=1.0, discrete=True, deadband=0.02)]
     assert_is_the_loop(daily(tapped(), controls=controls))
 
 
-def test_three_phases():
+def test_a_three_phase_batch_matches_the_loop():
     net = phase_net(4)
     logs = [("res_bus_3ph", "vm_b_pu"), ("res_line_3ph", "loading_percent")]
     script, loads = daily(net, logs, run=pp.runpp_3ph), net.asymmetric_load
@@ -173,7 +173,7 @@ def test_three_phases():
 
 @pytest.mark.parametrize("logs", [[("res_bus", "vm_pu"), ("res_line", "i_ka")], VOLTAGES])
 @pytest.mark.parametrize("suffix", [".csv", ".json", ".p"])
-def test_the_files_are_the_loops(tmp_path, logs, suffix):
+def test_the_writers_files_match_those_of_nr(tmp_path, logs, suffix):
     read = {".csv": lambda p: pd.read_csv(p, sep=";"), ".json": pd.read_json, ".p": pd.read_pickle}
     for name in ("ci_nr", "nr"):
         options = {"output_path": str(tmp_path / name), "output_file_type": suffix}
@@ -184,7 +184,7 @@ def test_the_files_are_the_loops(tmp_path, logs, suffix):
         pd.testing.assert_frame_equal(read[suffix](own), read[suffix](other), atol=1e-6)
 
 
-def test_write_time_dumps_on_the_way(tmp_path):
+def test_write_time_dumps_files_during_a_batch(tmp_path):
     run(daily(), {"output_path": str(tmp_path), "write_time": 0})
     assert len(list(tmp_path.glob("res_bus/vm_pu_*.p"))) > 1
 
@@ -312,14 +312,14 @@ def test_an_eval_functions_error_is_logged_as_in_the_loop(caplog):
 
 
 @pytest.mark.parametrize("names", ["a", ["a"]])
-def test_a_frame_with_a_column_of_text_and_timestamps_for_steps(names):
+def test_a_profile_frame_may_have_text_columns_and_timestamps(names):
     net, index = ring(), pd.date_range("2030-01-01", periods=7, freq="h")
     frame = pd.DataFrame({"note": "x", "a": np.float32(FACTORS) * 9}, index)
     ConstControl(net, "load", "p_mw", [0, 1] if names == "a" else [0], names, DFData(frame), 1.1)
     assert_is_the_loop(Script(net, list(index), VOLTAGES, {}))
 
 
-def test_a_step_that_the_frame_lacks_raises_there():
+def test_a_step_missing_from_a_profile_raises_at_that_step():
     script = daily()
     script.steps = range(9)
     with pytest.raises(KeyError, match="7"):
@@ -334,7 +334,7 @@ def test_a_pandapower_that_lacks_a_name_gets_its_own_loop(monkeypatch):
     assert_same_output(ours, wanted)
 
 
-def test_the_net_can_be_saved_and_run_again():
+def test_a_net_can_be_saved_and_run_again_after_a_batch():
     first = run(daily())
     again = Script(
         pp.from_json_string(pp.to_json(copy.deepcopy(first.net))), range(7), VOLTAGES, {}
@@ -343,7 +343,7 @@ def test_the_net_can_be_saved_and_run_again():
 
 
 @pytest.mark.slow
-def test_the_hooks_are_set_whichever_is_imported_first():
+def test_the_loops_are_hooked_in_either_order_of_imports():
     code = """
 import logging, pandapower.networks as pn
 from pandapower.timeseries import OutputWriter, run_timeseries
