@@ -64,7 +64,7 @@ def sort_keywords(**keywords: Any) -> Arguments:
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:
     """Its own parameters, and the keys of the TypedDict that it unpacks."""
-    found = []
+    found: list[str] = []
     for each in inspect.signature(function).parameters.values():
         is_unpacked = each.kind is each.VAR_KEYWORD
         found += each.annotation.__args__[0].__annotations__ if is_unpacked else [each.name]

@@ -1,17 +1,15 @@
 """The public ways to a solution's derivatives."""
 
 from collections.abc import Hashable, Iterable
-from difflib import get_close_matches
 from functools import partial
-from inspect import signature
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.api.engines.balanced import believed
-from ciflow.adapters.api.outages import find_outage
-from ciflow.adapters.api.sources import LoadOptions, Source, load_balanced
+from ciflow.adapters.api.engines.balanced import BalancedEngine, OneRow
+from ciflow.adapters.api.keywords import LoadKeywords, ReadKeywords, checked, sort_keywords
+from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.adapters.profiles.given import KEYWORDS, Given
 from ciflow.adapters.profiles.injections import Injections
 from ciflow.adapters.profiles.profile import Profile
@@ -25,22 +23,29 @@ from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import Rows
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
-from ciflow.solving.cautions import warn_of_dead_islands
-from ciflow.solving.options import Options, all_controls, listed
-from ciflow.solving.search import StartSearch
+from ciflow.solving.options import listed
 from ciflow.studies.derivatives.grid_partials import GridPartials, has_derivative
 from ciflow.studies.derivatives.input_partials import by_bus_injection, by_injections
 from ciflow.studies.derivatives.operating_point import OperatingPoint
 from ciflow.studies.derivatives.partials import SparsePartials
 from ciflow.studies.derivatives.solution_derivatives import InputSet, SolutionDerivatives
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import Inputs
 from ciflow.studies.rows.input_map import map_inputs, stated_values
-from ciflow.studies.rows.outages import solve_with_what_is_left, without
-from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 
 _AT_BUSES = {"bus_p": 1, "bus_q": 1j}
 
 
+class VoltageKeywords(ReadKeywords, total=False):
+    outage: Any
+    new_slack: bool
+    algorithm: str
+    tolerance: float
+    release_q_limits: bool
+    distributed_slack: bool | ArrayLike
+
+
+@checked
 def sensitivities(
     source: Source,
     of: tuple[str, str] | str = ("branch", "p_from_mw"),
@@ -49,13 +54,14 @@ def sensitivities(
     rows: Iterable[Hashable] | None = None,
     columns: Iterable[Hashable] | None = None,
     outage: Any = None,
+    new_slack: bool = False,
     algorithm: str = "ci_nr",
     tolerance: float = 1e-8,
     q_limits: bool | int = False,
     release_q_limits: bool = False,
     distributed_slack: bool | ArrayLike = False,
     controls: Iterable[Control] = (),
-    **options: Unpack[LoadOptions],
+    **options: Unpack[LoadKeywords],
 ) -> Any:
     """The derivatives of a result by an input, at the solution.
 
@@ -80,22 +86,22 @@ def sensitivities(
     """
     import pandas as pd
 
-    for unknown in sorted(options.keys() - LoadOptions.__annotations__.keys()):
-        near = get_close_matches(unknown, [*signature(sensitivities).parameters], 1)
-        hint = f"; did you mean {near[0]!r}?" if near else ""
-        raise TypeError(f"unexpected keyword argument {unknown!r}{hint}")
-    grid = _Grid.of(load_balanced(source, **options), outage)
-    network = grid.network
+    asked = StudyOptions(
+        tolerance=tolerance,
+        q_limits=q_limits,
+        release_q_limits=release_q_limits,
+        distributed_slack=distributed_slack,
+        controls=controls,
+        new_slack=new_slack,
+    )
+    engine = BalancedEngine(intact := load_balanced(source, **options), algorithm)
+    network = (row := engine.row(asked, outage)).network
     quantity = Quantity(network, of)
-    chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(grid, to, columns)
+    chosen, inputs = chosen_rows(quantity.rows, "rows", rows), _inputs(intact, row, to, columns)
     if (size := 8 * len(chosen) * inputs.input_set.size) > 1e8 and size > memory_limit():
         raise TooLarge(f"the sensitivities take {size / 1e9:.3g} GB; choose rows or columns")
-    warn_of_dead_islands(network)
-    search = StartSearch(network, algorithm)
-    at_work = all_controls(network, controls, q_limits, release_q_limits, distributed_slack)
-    solve = StartSearch.solve if outage is None else solve_with_what_is_left
-    solved = believed(solve(search, Options(tolerance=tolerance, controls=at_work)))
-    solution = SolutionDerivatives(solved, search.workspace, inputs.input_set)
+    solved = engine.solve_row(row, engine.options(asked, network))
+    solution = SolutionDerivatives(solved, engine.search_of(row).workspace, inputs.input_set)
     outputs = quantity.partials(solution.point, chosen)
     _check_input(_given(to), solution)
     quantity.warn_if_absent()
@@ -104,45 +110,32 @@ def sensitivities(
     return pd.DataFrame(matrix, index_of(quantity.rows)[chosen], inputs.labels, copy=False)
 
 
+@checked
 def voltage_sensitivities(
     source: Source,
     buses: Iterable[Hashable],
     *,
     q_limits: bool = False,
     controls: Iterable[Control] = (),
+    **options: Unpack[VoltageKeywords],
 ) -> tuple[Any, Any]:
     """The `sensitivities` of all voltage magnitudes to power that is injected at `buses`.
+
+    The keywords are those of `sensitivities`.
 
     Returns:
         Two DataFrames [bus, one of `buses`], of dV/dP in pu/MW and of dV/dQ in pu/Mvar.
     """
-    network, keys, controls = load_balanced(source), list(buses), listed(controls)
-    for key in keys:
+    network = load_balanced(source, **(reading := sort_keywords(**options).load))
+    solving: dict[str, Any] = {k: v for k, v in options.items() if k not in reading}
+    solving |= {"q_limits": q_limits, "controls": listed(controls)}
+    for key in (keys := list(buses)):
         find_bus(network, "voltage_sensitivities", key)
     by_p, by_q = (
-        sensitivities(
-            network, ("bus", "vm_pu"), to, columns=keys, q_limits=q_limits, controls=controls
-        ).set_axis(keys, axis=1)
+        sensitivities(network, ("bus", "vm_pu"), to, columns=keys, **solving).set_axis(keys, axis=1)
         for to in _AT_BUSES
     )
     return by_p, by_q
-
-
-class _Grid(NamedTuple):
-    """The `network` is the `source` without an outage, for a part of which it takes `cells`."""
-
-    source: Network
-    cells: tuple[Cells, ...]
-    network: Network
-
-    @classmethod
-    def of(cls, source: Network, entry: Any) -> "_Grid":
-        label, outage = find_outage(source, entry)
-        variant = Variants(source).with_cells(cells := cells_without(outage))
-        network = without(variant, outage_on(variant, source, outage))
-        if not network.supplied.any():
-            raise CaseError(f"without {label}, no slack is left")
-        return cls(source=source, cells=cells, network=network)
 
 
 class _InputColumns(NamedTuple):
@@ -151,8 +144,10 @@ class _InputColumns(NamedTuple):
     is_known: Bools
 
 
-def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _InputColumns:
-    given, network, reader = _given(to), grid.network, Injections(grid.network)
+def _inputs(
+    intact: Network, row: OneRow, to: Any, keys: Iterable[Hashable] | None
+) -> _InputColumns:
+    given, network, reader = _given(to), row.network, Injections(row.network)
     is_injection = bool(reader.arrange([given])[0])
     if to in _AT_BUSES:
         rows = network.labels.bus
@@ -173,7 +168,7 @@ def _inputs(grid: _Grid, to: Any, keys: Iterable[Hashable] | None) -> _InputColu
         profile = Profile(given=given, values=np.empty((0, len(chosen))), table=table, rows=chosen)
         partials = partial(_of_injections, network, reader.inputs([profile])(network))
     else:
-        of_grid = _of_grid(grid, given, chosen)
+        of_grid = _of_grid(intact, row.cells, given, chosen)
         partials, is_known = partial(of_grid.partials), of_grid.is_known
     return _InputColumns(input_set=InputSet(len(chosen), partials), labels=index, is_known=is_known)
 
@@ -201,8 +196,7 @@ def _of_injections(network: Network, inputs: Inputs, point: OperatingPoint) -> S
     return by_injections(point, mapping, stated_values(network, inputs)[None], all_set_points=True)
 
 
-def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridPartials:
-    network = grid.source
+def _of_grid(network: Network, outage: tuple[Cells, ...], given: Given, rows: Ints) -> GridPartials:
     values = network.origin.values(network, given.table, given.column)[rows]
     if not has_derivative(network, given.table, given.column, values):
         raise CaseError(
@@ -210,5 +204,5 @@ def _of_grid(grid: _Grid, given: Given, rows: Ints) -> GridPartials:
             "numbers of branches, shunts, wards and DC lines"
         )
     return GridPartials(
-        network, grid.cells, Cells(table=given.table, column=given.column, rows=rows, values=values)
+        network, outage, Cells(table=given.table, column=given.column, rows=rows, values=values)
     )

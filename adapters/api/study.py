@@ -1,5 +1,6 @@
 """From users' profiles and outages to a study, and from its solutions to results."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -24,7 +25,7 @@ from ciflow.studies.rows.description import Outage
 from ciflow.studies.scenarios import ScenarioBuilder
 from ciflow.studies.series import Series
 from ciflow.studies.solutions import Solutions
-from ciflow.studies.workers import is_cluster
+from ciflow.studies.workers import is_cluster, worker_count
 
 
 class SourceStudy:
@@ -46,6 +47,11 @@ class SourceStudy:
         self.study, self.injections = self.engine.study(options), self.engine.injections(options)
         if options.ratings is not None:
             self.study.limits(options.ratings)  # Ratings that the source lacks are refused now.
+
+    @property
+    def rows_at_a_time(self) -> int:
+        """Enough to keep all workers busy, in memory that does not grow with a longer list."""
+        return self.study.chunk_rows(sys.maxsize) * worker_count(self.workers)
 
     def steps(self, given: list[Given], count: int | None = None) -> ScenarioBuilder:
         """`count` is the number of steps that there must be."""

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.cli.common import FAILED_CHECK, print_table, reporting, say
 from ciflow.errors import CaseError
-from ciflow.studies.workers import progress_bar
 
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ciflow.adapters.api.file_kinds import BALANCED
+from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
-from ciflow.adapters.cli import common
+from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import print_table, reporting, say
 from ciflow.adapters.results import export, plots
 from ciflow.errors import CaseError
 from ciflow.methods.table import ALGORITHMS
-from ciflow.studies.workers import progress_bar
 from ciflow.validation.comparison import trials as comparison
 
 if TYPE_CHECKING:
@@ -47,8 +47,8 @@ def compare(
         int | None, typer.Option(help="By default each algorithm's own.")
     ] = None,
     repeats: Repeats = 5,
-    dclines: common.Dclines = False,
-    file_controls: common.FileControls = False,
+    *,
+    reading: options.Reading,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write a .csv table or an .html report.")
     ] = None,
@@ -62,10 +62,7 @@ def compare(
         from ciflow.validation.comparison.report import Comparison
 
         _check_outputs(output, plot, len(cases))
-        networks = {
-            case: load_balanced(case, dclines=dclines, file_controls=file_controls)
-            for case in cases
-        }
+        networks = {case: load_balanced(case, **vars(reading)) for case in cases}
         compared = []
         with progress_bar("Comparing", len(networks)) as advance:
             for case, network in networks.items():

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
+from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import matpower_cases, pypower_cases
 from ciflow.adapters.cli.common import FAILED_CHECK, print_table, reporting, say
 from ciflow.methods.table import ALGORITHMS
-from ciflow.studies.workers import progress_bar
 
 if TYPE_CHECKING:
     from ciflow.validation.checks.answers import Errors

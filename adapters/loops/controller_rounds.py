@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.control.controller.DERController import DERController
 
-from ciflow.adapters.api.study import Studies
 from ciflow.adapters.loops.cells import ControlledCells, NetValues
 from ciflow.adapters.loops.der_controls import DerControls
 from ciflow.adapters.loops.discrete_controls import DiscreteControls
 from ciflow.adapters.pandapower.internals import Net
-from ciflow.adapters.profiles.steps import GridSteps, Steps
+from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
@@ -19,8 +18,10 @@ from ciflow.solving.search import StartSearch
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.batch import Batch
 from ciflow.studies.repeat import Repeater, can_repeat
-from ciflow.studies.rounds import CONVERGED, MOVED, UNDECIDED, control_step
 from ciflow.studies.rows.description import P, Q
+from ciflow.studies.scenarios import GridChanges
+from ciflow.studies.study import Study
+from ciflow.studies.voltage_bands import CONVERGED, MOVED, UNDECIDED, control_step
 
 # Solvers are cached until their grids have about this many buses in all.
 _KEPT_BUSES = 100_000
@@ -48,7 +49,7 @@ class _StepState(NamedTuple):
 
     steps: Steps
     values: Floats
-    changes: GridSteps | None  # Of this step alone.
+    changes: GridChanges | None  # Of this step alone.
     positions: Floats
     columns: Ints  # Where in `values` each of the DERs' cells is.
 
@@ -57,10 +58,10 @@ class ControllerRounds:
     """A step's `final` array has the positions of the taps and shunts, then the DERs' P and Q."""
 
     def __init__(
-        self, net: Net, levels: Sequence[Sequence[Any]], studies: Studies, max_iter: int
+        self, net: Net, levels: Sequence[Sequence[Any]], study: Study, max_iter: int
     ) -> None:
-        assert isinstance(studies.solver, Batch)
-        self._batch, self._variants = studies.solver, studies.engine.variants
+        assert isinstance(study.solver, Batch)
+        self._batch, self._variants = study.solver, study.variants
         self._positions, self._powers = ControlledCells(net), ControlledCells(net)
         self._max_iter = max_iter
         self._shunts: dict[int, Any] = {}
@@ -99,7 +100,7 @@ class ControllerRounds:
         self, steps: Steps, span: slice, labels: Sequence[Any], profiled: NetValues
     ) -> Floats:
         """Each step's `final`, from the net's state up to the first that pandapower must run."""
-        values, changes, columns = steps.values(span), steps.of_grid(span), self._columns(steps)
+        values, changes, columns = steps.values(span), steps.changes(span), self._columns(steps)
         positions, powers = self._positions.read(), self._powers.read()
         for ders in self._ders:
             powers[ders.cells[0]] = ders.last_p()
@@ -108,7 +109,7 @@ class ControllerRounds:
         for row, label in enumerate(labels):
             if self._reset:
                 positions[self._reset] = 0
-            change = changes and changes._replace(values=changes.values[row : row + 1])
+            change = changes and changes.take(slice(row, row + 1))
             step = _StepState(
                 steps=steps,
                 values=values[row],

@@ -10,7 +10,7 @@ from ciflow.adapters.loops.cells import ControlledCells
 from ciflow.adapters.loops.fallback import NoBatch, describe
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.compiled.ref import ref
-from ciflow.studies.rounds import VoltageBands
+from ciflow.studies.voltage_bands import VoltageBands
 
 _Band = dict[str, Any]  # One entry of each field of VoltageBands, and the id of the regulated bus.
 

@@ -9,6 +9,7 @@ from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import kernel
+from ciflow.studies.limits import Band
 
 Outage = tuple[str, Any]  # The table and the id of an outage.
 Results = dict[str, dict[str, Any]]
@@ -36,7 +37,8 @@ class OutageExtremes:
     def overloads(self, tables: Mapping[tuple[str, str], Floats], count: int) -> Bools:
         found = np.zeros(count, bool)
         for name, limit in self._limits.items():
-            found |= (tables[name, LOADING] > limit).any(axis=1)
+            band = Band(np.full((1, len(limit)), -np.inf), limit[None].copy())
+            found[band.outside(np.ascontiguousarray(tables[name, LOADING]))[0]] = True
         return found
 
     def update(

@@ -27,10 +27,6 @@ def describe(controller: object) -> str:
     return f"controller {getattr(controller, 'index', '?')} ({type(controller).__name__})"
 
 
-def spans(start: int, stop: int, length: int) -> Iterator[slice]:
-    return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
-
-
 def save_or_fall_back(is_good: Bools, save: Callable[[slice], int]) -> Iterator[int]:
     """In order, `save` each run of good rows, and yield every other row for pandapower to solve.
 

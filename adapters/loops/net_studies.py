@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.api.engines.choice import engine_for
-from ciflow.adapters.api.engines.interface import Request
-from ciflow.adapters.api.study import Studies
+from ciflow.adapters.api.study import SourceStudy
 from ciflow.adapters.loops.fallback import NoBatch
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
@@ -23,6 +21,7 @@ from ciflow.compiled.arrays import Complexes, Floats
 from ciflow.controls.inverter_loop import CurveControl
 from ciflow.errors import CaseError
 from ciflow.methods.table import ALGORITHMS
+from ciflow.studies.options import StudyOptions
 
 # A batch takes other steps than runpp, so it cannot tell which rows a tighter limit would fail.
 _AMPLE_ITERATIONS = 10
@@ -48,11 +47,11 @@ class SolvedNet:
             feeder, self.model = read_three_phase(net, options, whole=True)
             self.grid = feeder.with_origin(PhaseOrigin.of(net, self.model))
 
-    def studies(self, workers: Any, taps: Sequence[Control] = ()) -> Studies:
+    def study(self, workers: Any, taps: Sequence[Control] = ()) -> SourceStudy:
         """Only `taps` carry their positions from row to row, as runpp's own controls do not."""
         options, limited = self.options, self.options["enforce_q_lims"]
         if self.is_balanced:
-            request = Request(
+            asked = StudyOptions(
                 tolerance=options["tolerance_mva"],
                 q_limits=2 if limited == 2 else bool(limited),
                 release_q_limits=bool(options["release_q_limits"]),
@@ -62,10 +61,13 @@ class SolvedNet:
             )
         else:
             curves = [each for each in options["controls"] if isinstance(each, CurveControl)]
-            request = Request(
-                tolerance=options["tolerance_mva"], q_limits=bool(limited), controls=curves
+            asked = StudyOptions(
+                tolerance=options["tolerance_mva"],
+                q_limits=bool(limited),
+                controls=curves,
+                carries_taps=True,
             )
-        return Studies(engine_for(self.grid, options["algorithm"]), request, workers, False)
+        return SourceStudy(self.grid, asked, workers, algorithm=options["algorithm"])
 
 
 def result_arrays(result: BatchResult, keys: list[tuple[str, str]]) -> list[Floats]:
@@ -75,7 +77,7 @@ def result_arrays(result: BatchResult, keys: list[tuple[str, str]]) -> list[Floa
 
 def ppc_voltage(result: BatchResult, width: int) -> Complexes:
     voltage = np.zeros((len(result), width), np.complex128)
-    for part, grid in result._solutions.grids():
+    for part, grid in result._study.grids(result._solutions):
         if len(supplied := Numbering(grid.origin.model).supplied) != width:
             raise CaseError("the writer has room for another number of buses")
         voltage[part.at] = part.chunk.voltage[:, supplied]

@@ -12,21 +12,20 @@ import numpy as np
 import pandapower
 import pandas as pd
 
-from ciflow.adapters.api.study import Studies
-from ciflow.adapters.api.workers import is_cluster, width_of
+from ciflow.adapters.api.outages import find_outages
+from ciflow.adapters.api.study import SourceStudy
 from ciflow.adapters.loops.extremes import LOADING, Outage, OutageExtremes, Results, limit_column
-from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back, spans
+from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back
 from ciflow.adapters.loops.net_studies import SolvedNet, result_arrays
 from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, held_warnings
-from ciflow.studies.workers import is_cluster, width_of
+from ciflow.studies.scenarios import spans_of
+from ciflow.studies.workers import is_cluster
 
 _BRANCHES = "line", "trafo", "trafo3w"
 _IN_BATCHES = *_BRANCHES, "impedance", "gen"
-# A worker's chunk has about this many bus voltages, and at least this many outages.
-_VOLTAGES, _FEWEST_OUTAGES = 2_000_000, 128
 _NO_BATCH = "%s goes outage by outage: %s"
 
 
@@ -121,26 +120,25 @@ class _ContingencyLoop:
                 solved = SolvedNet(self._net)
                 if not solved.options["check_connectivity"]:
                     raise NoBatch("check_connectivity is off")
-                studies = solved.studies(self._workers)
+                source = solved.study(self._workers)
         except (NoBatch, CaseError) as cause:
             logger.info(_NO_BATCH, self._name, cause)
             yield from outages
             return
         logger.info("%s solves its %d outages as a batch", self._name, len(self._outages))
         extremes = OutageExtremes(self._net, self._results, includes_outaged=self._is_parallel)
-        length = max(_VOLTAGES // studies.solver.width, _FEWEST_OUTAGES) * width_of(self._workers)
-        for span in spans(0, len(outages), length):
-            yield from self._solve_batch(outages[span], studies, extremes)
+        for span in spans_of(len(outages), source.rows_at_a_time):
+            yield from self._solve_batch(outages[span], source, extremes)
 
     def _solve_batch(
-        self, outages: list[Outage], studies: Studies, extremes: OutageExtremes
+        self, outages: list[Outage], source: SourceStudy, extremes: OutageExtremes
     ) -> Iterator[Outage]:
         kinds = np.array([table for table, _ in outages])
         keys = [(table, name) for table, names in self._variables.items() for name in names]
-        entries = [(outage if outage[0] in _IN_BATCHES else None, None) for outage in outages]
+        entries = [outage if outage[0] in _IN_BATCHES else None for outage in outages]
         try:
             with held_warnings():
-                result = studies.contingencies(entries).whole()
+                result = source.contingencies(find_outages(source.study.grid, entries)).whole()
                 found = result_arrays(result, [(f"res_{table}", name) for table, name in keys])
         except CaseError:
             yield from outages

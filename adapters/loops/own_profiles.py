@@ -10,11 +10,12 @@ from pandapower.control.run_control import ctrl_variables_default
 
 from ciflow.adapters.loops.cells import CellProfile, CellProfiles, Key, as_frames
 from ciflow.adapters.loops.const_profiles import ConstReader, cell_profiles
-from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified, spans
+from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import listing
+from ciflow.studies.scenarios import spans_of
 
 Block = dict[Key, Any]
 _NUMBERS_AT_A_TIME = 1 << 20
@@ -43,7 +44,7 @@ def own_profiles(net: Net) -> Iterator[Block]:
 
 def _blocks(net: Net, profiles: CellProfiles, steps: Any) -> Iterator[Block]:
     cell_count = sum(map(len, profiles.values()))
-    for span in spans(0, len(steps), max(64, _NUMBERS_AT_A_TIME // max(cell_count, 1))):
+    for span in spans_of(len(steps), max(64, _NUMBERS_AT_A_TIME // max(cell_count, 1))):
         yield as_frames(net, profiles.at(span), steps[span])
 
 

@@ -16,7 +16,6 @@ from pandapower.control import run_control
 from pandapower.pf.runpp_3ph import runpp_3ph
 from pandapower.timeseries import run_time_series
 
-from ciflow.adapters.api.workers import is_cluster
 from ciflow.adapters.loops.const_profiles import cell_profiles
 from ciflow.adapters.loops.controller_groups import ControllerGroups
 from ciflow.adapters.loops.fallback import NoBatch, logger

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.api.workers import width_of
 from ciflow.adapters.loops.cells import CellProfiles, NetValues, as_frames, at_steps, overwritten
 from ciflow.adapters.loops.continuous_taps import ContinuousTaps
 from ciflow.adapters.loops.controller_groups import ControllerGroups
 from ciflow.adapters.loops.controller_rounds import ControllerRounds
-from ciflow.adapters.loops.fallback import NoBatch, describe, save_or_fall_back, spans
+from ciflow.adapters.loops.fallback import NoBatch, describe, save_or_fall_back
 from ciflow.adapters.loops.logged_tables import LoggedTables
 from ciflow.adapters.loops.net_studies import SolvedNet
 from ciflow.adapters.loops.writer_log import WriterLog
@@ -19,10 +18,8 @@ from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.steps import Steps
 from ciflow.compiled.arrays import Bools, Floats
 from ciflow.errors import CaseError, held_warnings
-from ciflow.studies.workers import width_of
-
-# A worker's chunk has about this many bus voltages, and at least this many steps.
-_VOLTAGES, _FEWEST_STEPS = 600_000, 64
+from ciflow.studies.rows.description import NO_OUTAGE
+from ciflow.studies.scenarios import spans_of
 
 
 class SeriesSetup(NamedTuple):
@@ -56,19 +53,19 @@ class SeriesBatch:
             ContinuousTaps(net, solved, groups.continuous) if groups.continuous else None
         )
         taps = self._continuous.controls if self._continuous else ()
-        self._studies = solved.studies(setup.workers, taps)
+        self._source = solved.study(setup.workers, taps)
         self._rounds = None
         if any(groups.in_rounds):
-            self._rounds = ControllerRounds(net, groups.in_rounds, self._studies, setup.max_iter)
+            self._rounds = ControllerRounds(
+                net, groups.in_rounds, self._source.study, setup.max_iter
+            )
         steps = self._steps(setup.profiles.at(slice(0, 1)), 1)
         if steps.varies_grid and not solved.options["check_connectivity"]:
             raise NoBatch("check_connectivity is off, and the profiles change the grid")
-        width = self._studies.solver.width
-        self._chunk_steps = max(_VOLTAGES // width, _FEWEST_STEPS) * width_of(setup.workers)
 
     def steps_left(self, start: int, stop: int) -> Iterator[int]:
         """Log these steps in order, and yield each that the caller must give to pandapower."""
-        for span in spans(start, stop, self._chunk_steps):
+        for span in spans_of(stop, self._source.rows_at_a_time, start):
             cell_values = self._setup.profiles.at(span)
             first, count = span.start, span.stop - span.start
             if self._rounds:
@@ -98,7 +95,7 @@ class SeriesBatch:
             # runpp gives the same warnings at the steps that it solves.
             with held_warnings():
                 given = self._given(cell_values)
-                result = self._studies.series(given, None if given else [None] * count).whole()
+                result = self._source.series(given, None if given else [NO_OUTAGE] * count).whole()
                 is_good = is_usable & result.converged
                 if self._continuous:
                     positions = self._continuous.positions(result)
@@ -130,8 +127,8 @@ class SeriesBatch:
         ]
 
     def _steps(self, cell_values: NetValues, count: int) -> Steps:
-        studies = self._studies
-        return Steps(studies.injections, studies.engine.variants, self._given(cell_values), count)
+        source = self._source
+        return Steps(source.injections, source.study.variants, self._given(cell_values), count)
 
 
 def _refuse_other_controls(solved: SolvedNet, groups: ControllerGroups) -> None:

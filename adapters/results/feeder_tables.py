@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.results.layout import Columns, Layout, flow_columns, name_column
-from ciflow.adapters.results.tables import index_of, node_index, node_names
+from ciflow.adapters.results.tables import index_of, node_index
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, ranges, sum_by_row
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Rows
 from ciflow.multiphase import flows
+from ciflow.multiphase.limits import node_names
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.states import FeederStates
 

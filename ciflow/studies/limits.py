@@ -25,6 +25,11 @@ class Band(NamedTuple):
     low: Floats
     high: Floats
 
+    def outside(self, values: Floats, band_row: Ints | None = None) -> tuple[Ints, Ints]:
+        """The rows and columns of the `values` that are, each against its row of this band."""
+        band_row = np.zeros(len(values), np.int64) if band_row is None else band_row
+        return np.divmod(_find_outside(values, band_row, self.low, self.high), len(self.low.T))
+
 
 class Limits:
     """Of the monitored elements: the `branches` by their loading, then the buses by their voltage.
@@ -86,10 +91,7 @@ class Limits:
         )
 
     def violations(self, values: Floats, band: Band, band_row: Ints | None = None) -> "Violations":
-        """Of `values` [row, monitored element], each row against its row of the band."""
-        band_row = np.zeros(len(values), np.int64) if band_row is None else band_row
-        found = _find_outside(values, band_row, band.low, band.high)
-        row, monitored = np.divmod(found, len(self.low))
+        row, monitored = band.outside(values, band_row)
         value, low, high = values[row, monitored], self.low[monitored], self.high[monitored]
         return Violations(
             row=row,

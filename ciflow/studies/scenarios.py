@@ -107,5 +107,5 @@ class ScenarioBuilder:
         return Scenarios(rows=rows, changes=steps.changes(span), inputs_on=steps.inputs_on)
 
 
-def spans_of(count: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+def spans_of(count: int, size: int, first: int = 0) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(first, count, size)]

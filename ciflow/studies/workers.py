@@ -41,7 +41,8 @@ def run_chunks(
         yield from (work(shared, task) for task in tasks)
     else:
         with ThreadPoolExecutor(workers) as pool:
-            yield from _in_order(partial(pool.submit, _on_worker, work, shared), tasks, workers + 1)
+            submit = partial(pool.submit, partial(_on_worker, work, shared))  # type: ignore[call-arg]
+            yield from _in_order(submit, tasks, workers + 1)
 
 
 class _Sealed:

@@ -18,7 +18,7 @@ from ciflow.controls.inverter_curves import VoltVar, VoltWatt
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
 from ciflow.grid.origin import NEW_UNITS
-from ciflow.studies.margins.base_cases import BaseFindings
+from ciflow.studies.margins.ray_starts import StartFindings
 from ciflow.studies.workers import is_cluster, run_chunks
 
 _SIGNS = {"generation": 1.0, "load": -1.0}
@@ -131,7 +131,7 @@ class _Hosting(NamedTuple):
 
 class _Capacities(NamedTuple):
     columns: dict[str, Array]
-    base: BaseFindings
+    base: StartFindings
     steps: Sequence[Any]
 
 

@@ -18,6 +18,16 @@ from ciflow.studies.derivatives.operating_point import OperatingPoint
 from ciflow.studies.derivatives.partials import SparsePartials, summed
 from ciflow.studies.derivatives.row_gradients import RowGradients
 from ciflow.studies.solutions import Part, Solutions, as_slice
+from ciflow.studies.study import Study
+
+
+class GivenProfile(NamedTuple):
+    """As a gradient answers it. The injections come first, in the order of the rows' values."""
+
+    key: str | tuple[str, str]
+    width: int
+    columns: Any  # Of a DataFrame, else None.
+    cells: int | None  # Its number among a part's, unless it is of injections.
 
 
 class _Weights(NamedTuple):
@@ -29,26 +39,30 @@ class _Weights(NamedTuple):
 
 
 def gradient_of(
-    solutions: Solutions, labels: Sequence[Any], weights: Mapping[Any, Any]
+    study: Study,
+    solutions: Solutions,
+    all_profiles: Sequence[GivenProfile],
+    labels: Sequence[Any],
+    weights: Mapping[Any, Any],
 ) -> dict[Any, Any]:
     import pandas as pd
 
-    source, count = solutions.variants.grid, len(labels)
+    source, count = study.grid, len(labels)
     if not isinstance(weights, Mapping) or not weights:
         raise TypeError('the weights are a dict, such as {("bus", "vm_pu"): array}')
-    given = [_weights_of(solutions, key, values, labels) for key, values in weights.items()]
-    profiles = [each for each in solutions.profiles if _is_differentiable(source, solutions, each)]
+    given = [_weights_of(source, key, values, labels) for key, values in weights.items()]
+    profiles = [each for each in all_profiles if _is_differentiable(source, solutions, each)]
     if not profiles:
         raise CaseError("a gradient is by the profiles of a series, and none here has a derivative")
-    for key in {each.key for each in solutions.profiles} - {each.key for each in profiles}:
+    for key in {each.key for each in all_profiles} - {each.key for each in profiles}:
         warn(f"there is no derivative by {key}, so the gradient leaves it out")
     whole = np.zeros((count, sum(each.width for each in profiles)))
-    orderings = solutions.orderings or Orderings(Workspace(source.wiring.pattern))
-    for part, grid in solutions.grids():
+    orderings = study.solver.orderings or Orderings(Workspace(source.wiring.pattern))
+    for part, grid in study.grids(solutions):
         cells = [part.cells[each.cells] for each in profiles if each.cells is not None]
         of_grid = [GridPartials(source, part.cells, each) for each in cells]
         workspace = orderings.new_workspace(grid.wiring.pattern)
-        rows = RowGradients(grid, part.rows, solutions.options, workspace, of_grid)
+        rows = RowGradients(grid, part.rows, study.solver.options, workspace, of_grid)
         at = as_slice(part.at)
         whole[at] = _of_part(rows, part, grid, given, whole[at])
     is_solved = solutions.status == SOLVED
@@ -96,11 +110,11 @@ def _output_partials(chosen: list[tuple[Quantity, Ints]], point: OperatingPoint)
     return summed(*parts)
 
 
-def _weights_of(solutions: Solutions, key: Any, given: Any, labels: Sequence[Any]) -> _Weights:
+def _weights_of(source: Network, key: Any, given: Any, labels: Sequence[Any]) -> _Weights:
     """NaN counts as 0, since a result that is NaN leads to such a weight."""
     import pandas as pd
 
-    quantity = Quantity(solutions.variants.grid, key)
+    quantity = Quantity(source, key)
     quantity.warn_if_absent()
     rows, index = quantity.rows, index_of(quantity.rows)
     if isinstance(given, Mapping | pd.Series) and not isinstance(key, str):

@@ -5,6 +5,7 @@ controls or devices that the lanes do not model.
 """
 
 import copy
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -32,6 +33,8 @@ from ciflow.studies.batches.base_case import BaseCase, BaseCaseSolver, LaneSetti
 from ciflow.studies.batches.chord import ChordSolver, with_remote_units_as_pq
 from ciflow.studies.batches.chord_state import ChunkArrays
 from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.batches.row_states import RowStates, row_states
+from ciflow.studies.limits import NetworkLimits
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
 from ciflow.studies.rows.input_map import InputMap, map_inputs, moves_on_curves
@@ -101,6 +104,14 @@ class Batch:
         if self._fits_lanes(rows):
             self._solve_in_lanes(rows, workspace, chunk, solved)
         self._finish(rows, workspace, chunk, solved)
+
+    def states(
+        self, grid: Network, rows: RowSet[Inputs], chunk: Chunk
+    ) -> Iterator[tuple[slice, RowStates]]:
+        return row_states(grid, rows, chunk, self.q_limited)
+
+    def limits(self, ratings: str) -> NetworkLimits:
+        return NetworkLimits(self.grid, ratings)
 
     def solve_alone(
         self, network: Network, options: Options, workspace: Workspace, chunk: Chunk, row: int

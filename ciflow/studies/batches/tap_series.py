@@ -34,7 +34,8 @@ class TapSeries:
     def __init__(self, batch: Batch, carried: dict[int, float] | None = None) -> None:
         self._batch, self.grid, self.width = batch, batch.grid, batch.width
         self.options, self.q_limited = batch.options, batch.q_limited
-        self.orderings = batch.orderings
+        self.orderings, self.new_chunk = batch.orderings, batch.new_chunk
+        self.states, self.limits = batch.states, batch.limits
         self._carried = {} if carried is None else carried
         self._search = StartSearch(batch.grid, batch.algorithm, batch.new_workspace())
         self._last = batch.start
@@ -44,9 +45,6 @@ class TapSeries:
         """For a variant of the network, with the same taps."""
         self._fixed = None
         return TapSeries(self._batch.on(grid), self._carried)
-
-    def new_chunk(self, count: int) -> Chunk:
-        return self._batch.new_chunk(count)
 
     def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
         applier = Applier(self.grid, rows.inputs)

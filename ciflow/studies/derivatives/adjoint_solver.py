@@ -12,7 +12,7 @@ from ciflow.formulations import polar
 from ciflow.formulations.state import State, evaluate_point
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
-from ciflow.solving.one_call import Call, prepare_call
+from ciflow.solving.one_call import CallArguments, prepare_call
 from ciflow.sparse.block_lu import factorise_in_order
 from ciflow.sparse.pivoting import PivotingLU
 from ciflow.sparse.symbolic import Structure
@@ -63,7 +63,7 @@ class AdjointSolver:
 
 
 @inlined
-def _set_outage(call: Call, block: _AdjointRows, row: int, is_out: bool) -> None:
+def _set_outage(call: CallArguments, block: _AdjointRows, row: int, is_out: bool) -> None:
     outages, y = block.outages, call.admittance
     for k in outages.branches[outages.branch_ptr[row] : outages.branch_ptr[row + 1]]:
         for corner, p in enumerate(block.entries[k]):
@@ -71,7 +71,7 @@ def _set_outage(call: Call, block: _AdjointRows, row: int, is_out: bool) -> None
 
 
 @kernel
-def _solve(call: Call, block: _AdjointRows, rows: Ints) -> int:
+def _solve(call: CallArguments, block: _AdjointRows, rows: Ints) -> int:
     """Returns how many are done. The next matrix needs pivoting, and is left in the blocks."""
     if block.zip_load.shape[1] != len(call.zip_load) or block.kind.shape[1] != len(call.kind):
         raise TypeError("the rows are not of this grid")

@@ -141,7 +141,7 @@ class _SlackTransfers(Loop):
                 self.units = np.append(self.units, unit)
                 self.gradients = np.vstack((self.gradients, gradient))
         self._pending = {}
-        if len(slacks := np.flatnonzero((kind == SLACK) & (limits.wanted() != 0))):
+        if len(slacks := np.flatnonzero((kind == SLACK) & (limits.next_limits() != 0))):
             solution = SolutionDerivatives(self._attempt, self._workspace, self._inputs, self)
             outputs = bus_balance(solution.point, slacks, np.ones(len(slacks)))
             gradients = solution.gradient(outputs, np.eye(len(slacks)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Floats, Ints
 from ciflow.studies.margins.aim import NONE
-from ciflow.studies.margins.base_cases import INTACT, BaseCases, BaseFindings, all_base_cases
+from ciflow.studies.margins.ray_starts import INTACT, RayStarts, StartFindings, all_ray_starts
 from ciflow.studies.margins.search import ENDLESS, NOSE, Ends, Rays, Trials
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.scenarios import ScenarioBuilder, spans_of
@@ -33,20 +33,20 @@ class MarginSearch:
             name: np.full(count, "", object) for name in ("violation", "element", "index")
         }
         self._limit, self._base_value = np.full((2, count), np.nan)
-        self.base = BaseFindings()
+        self.base = StartFindings()
 
     def run(self, builder: ScenarioBuilder, outages: Sequence[Outage]) -> Iterator[int]:
         """Yields how many rays each block had."""
         count = len(self._secure)
         rows = max(self._study.chunk_rows(count * builder.count * (1 + len(outages))), count)
-        for cases in all_base_cases(self._study, builder, outages, rows):
-            self.base.take(cases)
-            solved = np.flatnonzero(cases.solved)
+        for starts in all_ray_starts(self._study, builder, outages, rows):
+            self.base.take(starts)
+            solved = np.flatnonzero(starts.solved)
             for span in spans_of(len(solved) * count, rows):
-                case, direction = np.divmod(np.arange(span.start, span.stop), count)
-                self._search(cases, direction, solved[case])
-                yield len(case)
-            yield (len(cases.solved) - len(solved)) * count
+                start, direction = np.divmod(np.arange(span.start, span.stop), count)
+                self._search(starts, direction, solved[start])
+                yield len(start)
+            yield (len(starts.solved) - len(solved)) * count
 
     @property
     def distance(self) -> Floats:
@@ -62,27 +62,27 @@ class MarginSearch:
             "step": self._step,
         }
 
-    def _search(self, cases: BaseCases, direction: Ints, case: Ints) -> None:
+    def _search(self, starts: RayStarts, direction: Ints, start: Ints) -> None:
         def solve(rays: Ints, t: Floats) -> Trials:
-            return cases.try_out(case[rays], self._directions[direction[rays]] * t[:, None])
+            return starts.try_out(start[rays], self._directions[direction[rays]] * t[:, None])
 
-        ends = Rays(cases.bounds, case, solve).search(direction, self._secure)
+        ends = Rays(starts.bounds, start, solve).search(direction, self._secure)
         # Of rays that end alike but for rounding, the first binds.
         distance = np.round(np.log1p(ends.secure), 8)
         by_distance = np.lexsort((ends.monitored == NONE, distance))
         nearest = by_distance[np.unique(direction[by_distance], return_index=True)[1]]
         nearest = nearest[ends.secure[nearest] < (1 - 1e-8) * self._secure[direction[nearest]]]
-        self._take(cases, direction[nearest], case[nearest], ends, nearest)
+        self._take(starts, direction[nearest], start[nearest], ends, nearest)
 
-    def _take(self, cases: BaseCases, at: Ints, case: Ints, ends: Ends, rays: Ints) -> None:
+    def _take(self, starts: RayStarts, at: Ints, start: Ints, ends: Ends, rays: Ints) -> None:
         self._secure[at], is_low = ends.secure[rays], ends.is_low[rays] > 0
-        self._step[at], self._outage[at] = cases.step[case], cases.outage[case]
+        self._step[at], self._outage[at] = starts.step[start], starts.outage[start]
         monitored, is_violated = np.maximum(ends.monitored[rays], 0), ends.monitored[rays] >= 0
         other = np.where(ends.monitored[rays] == NOSE, "voltage collapse", "none")
-        kinds = cases.limits.kinds(monitored, is_low)
+        kinds = starts.limits.kinds(monitored, is_low)
         self._names["violation"][at] = np.where(is_violated, kinds, other)
-        for name, names in zip(("element", "index"), cases.limits.names(monitored), strict=True):
+        for name, names in zip(("element", "index"), starts.limits.names(monitored), strict=True):
             self._names[name][at] = np.where(is_violated, names.astype(object), "")
-        limit = np.where(is_low, cases.low[case, monitored], cases.high[case, monitored])
+        limit = np.where(is_low, starts.low[start, monitored], starts.high[start, monitored])
         self._limit[at] = np.where(is_violated, limit, np.nan)
-        self._base_value[at] = np.where(is_violated, cases.bounds.base[case, monitored], np.nan)
+        self._base_value[at] = np.where(is_violated, starts.bounds.base[start, monitored], np.nan)

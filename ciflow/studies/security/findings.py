@@ -44,7 +44,7 @@ class WorstValues(NamedTuple):
             np.isfinite(later.value) & ~(later.excess_percent <= self.excess_percent),
         )
         for own, other in zip(self, later, strict=True):
-            np.copyto(own, other, where=is_worse)  # type: ignore[arg-type]
+            np.copyto(own, other, where=is_worse)
 
 
 class Findings(NamedTuple):

@@ -21,7 +21,7 @@ INTACT = -1
 _GROWTH = 8
 
 
-class BaseCases:
+class RayStarts:
     """Some pairs of a `step` and an `outage` of the list. Either all are INTACT, or none."""
 
     def __init__(
@@ -48,18 +48,18 @@ class BaseCases:
             found.append(limits.violations(values, limits.band()))
         self.violations = Violations.joined(found)
 
-    def try_out(self, case: Ints, changes: Floats) -> Trials:
+    def try_out(self, start: Ints, changes: Floats) -> Trials:
         """A row for each of these, with so much more of each input."""
-        scenarios = self._scenarios.take(case)
+        scenarios = self._scenarios.take(start)
         rows = replace(scenarios.rows, values=scenarios.rows.values + changes)
         solutions = self._study.solve(replace(scenarios, rows=rows))
         values = self._study.monitored_values(solutions)
         return Trials(values=values, solved=solutions.status == SOLVED)
 
 
-def all_base_cases(
+def all_ray_starts(
     study: Study, builder: ScenarioBuilder, outages: Sequence[Outage], most: int
-) -> Iterator[BaseCases]:
+) -> Iterator[RayStarts]:
     """Few at first, since each that binds shortens the rays of all that follow."""
     count, first, size = builder.count, 0, 1
     for end in (count, count * (1 + len(outages))):
@@ -69,11 +69,11 @@ def all_base_cases(
                 step, outage = np.arange(first, stop), np.full(stop - first, INTACT)
             else:
                 step, outage = np.divmod(np.arange(first, stop) - count, len(outages))
-            yield BaseCases(study, builder, outages, step, outage)
+            yield RayStarts(study, builder, outages, step, outage)
             first, size = stop, min(_GROWTH * size, most)
 
 
-class BaseFindings:
+class StartFindings:
     """What is wrong before any power is added."""
 
     def __init__(self) -> None:
@@ -82,17 +82,17 @@ class BaseFindings:
         self._violated: dict[str, bool] = {}  # Whether only after an outage.
         self._unsolved: list[tuple[int, int]] = []
 
-    def take(self, cases: BaseCases) -> None:
-        limits, found, failed = cases.limits, cases.violations, ~cases.solved
-        self.has_intact |= cases.is_intact and bool(cases.solved.any())
-        if not cases.is_intact:
-            is_dead = np.isnan(cases.bounds.base[cases.solved, limits.branches :]).any(axis=0)
+    def take(self, starts: RayStarts) -> None:
+        limits, found, failed = starts.limits, starts.violations, ~starts.solved
+        self.has_intact |= starts.is_intact and bool(starts.solved.any())
+        if not starts.is_intact:
+            is_dead = np.isnan(starts.bounds.base[starts.solved, limits.branches :]).any(axis=0)
             self.cut_off.update(np.flatnonzero(is_dead).tolist())
-        self._unsolved += zip(cases.outage[failed], cases.step[failed].tolist(), strict=True)
+        self._unsolved += zip(starts.outage[failed], starts.step[failed].tolist(), strict=True)
         is_low, monitored = np.unique([found.value < found.limit, found.monitored], axis=1)
         kinds, (elements, ids) = limits.kinds(monitored, is_low > 0), limits.names(monitored)
         for kind, element, id_ in zip(kinds, elements, ids.tolist(), strict=True):
-            self._violated.setdefault(f"{kind} of {element} {id_}", not cases.is_intact)
+            self._violated.setdefault(f"{kind} of {element} {id_}", not starts.is_intact)
 
     def warn(self, outages: Sequence[str], steps: Sequence[Any]) -> None:
         for after_outage, when in ((False, "the grid has"), (True, "the outages cause")):
@@ -100,10 +100,10 @@ class BaseFindings:
                 names = listing(own, len(own))
                 warn(f"{when} violations already, which limit only what makes them worse: {names}")
         if self._unsolved:
-            cases = (
+            starts = (
                 ("the intact grid" if outage == INTACT else f"the outage {outages[outage]}")
                 + f" at step {steps[step]}" * (len(steps) > 1)
                 for outage, step in self._unsolved
             )
-            names = listing(cases, len(self._unsolved))
+            names = listing(starts, len(self._unsolved))
             warn(f"these have no solution as they are, and set no limit: {names}")
