@@ -1,15 +1,25 @@
-"""From a few solutions along each ray, where a value will meet its limit."""
+"""From a few solutions along each ray, where a monitored value meets its limit.
+
+A ray keeps three solved points, as `t` [ray, 3] and `values` [ray, 3, place]. The last is its
+furthest secure one. Before it are the two latest others, with a t of NaN until there are any.
+"""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
 NONE = -1
-# A bent course is trusted only so much further than the straight one leads.
-_TRUST = 1.3
+# A step may be this many times as long as the one to the linear prediction.
+_TRUST_REGION = 1.3
+# Between two points, a value may have this many times the curvature that a third one shows.
+_CURVATURE_FACTOR = 3.0
+# Limits that are met within this share of the way count as met together.
+_TIE = 1e-6
+# A smaller change is the solver's error, as in a voltage that is regulated to its very limit.
+_NOISE = 1e-10
 
 
 class Bounds(NamedTuple):
@@ -20,107 +30,100 @@ class Bounds(NamedTuple):
     high: Annotated[Floats, "scenario place"]
 
 
+class _Point(NamedTuple):
+    t: float
+    values: Floats
+
+
 @kernel
-def find_breaches(
+def find_violations(
     bounds: Bounds, scenario: Ints, values: Floats, place: Ints, is_low: Ints
 ) -> None:
-    """For each row of `values`, the limit that a straight course from the base passes first.
-
-    The place is NONE if all values are within their limits.
-    """
+    """For each row, the first violated place with the least (limit - base) / (value - base)."""
     if values.shape[1] != bounds.base.shape[1] or len(values) != len(scenario):
         raise TypeError("the values are not of these bounds")
     for row, own in enumerate(scenario):
         base, low, high = bounds.base[own], bounds.low[own], bounds.high[own]
-        place[row], first = NONE, np.inf
+        place[row], least = NONE, np.inf
         for k, value in enumerate(values[row]):
             if (value < low[k]) | (value > high[k]):
-                reached = ((low[k] if value < low[k] else high[k]) - base[k]) / (value - base[k])
-                if not reached >= first:
-                    place[row], is_low[row], first = k, value < low[k], reached
+                share = ((low[k] if value < low[k] else high[k]) - base[k]) / (value - base[k])
+                if not share >= least - _TIE:
+                    place[row], is_low[row], least = k, value < low[k], share
 
 
 @inlined
-def _straight(t: Floats, old: Floats, new: Floats, low: Floats, high: Floats) -> float:
-    """Along the last two points. A loading that falls comes back as the flow turns round."""
+def _linear_step(a: _Point, b: _Point, low: Floats, high: Floats) -> float:
+    """The least (limit - y) / y' at a, with y' from b. A flow that turns round ends at -high."""
     fastest = 0.0
-    for k in range(len(new)):
-        change = new[k] - old[k]
-        room = (high[k] if change > 0 else max(low[k], -high[k])) - new[k]
-        if abs(change) > fastest * abs(room):
-            fastest = abs(change / room)
-    return float(t[2] + (t[2] - t[1]) / fastest)
-
-
-@inlined
-def _crossing(
-    square: float,
-    rate: float,
-    bend: float,
-    low: float,
-    high: float,
-    start: float,
-    span: float,
-    stop: float,
-) -> float:
-    """Where a parabola from `start` meets a limit that it is past after `span`; else `stop`."""
-    reached = square + span * (rate + bend * span)
-    if not ((reached > high * high) | ((low > 0) & (reached < low * low))):
-        return stop
-    sign, limit = (1.0, high) if reached > high * high else (-1.0, low)
-    room, rate, bend = max(sign * (limit * limit - square), 0.0), sign * rate, sign * bend
-    way = 2 * room / (rate + np.sqrt(rate * rate + 4 * bend * room))
-    return start + way if 0 <= way < span else stop
-
-
-@inlined
-def _bent(
-    t: Floats,
-    values: tuple[Floats, Floats, Floats],
-    low: Floats,
-    high: Floats,
-    start: float,
-    stop: float,
-) -> float:
-    """The first crossing from `start` to `stop`, of parabolas through the values' squares.
-
-    A flow is nearly straight in its P and its Q, and so the square of its size nearly a parabola.
-    """
-    per_old, per_new, per_both = 1 / (t[1] - t[0]), 1 / (t[2] - t[1]), 1 / (t[2] - t[0])
     for k in range(len(low)):
-        first, second, last = values[0][k] ** 2, values[1][k] ** 2, values[2][k] ** 2
-        slope = (last - second) * per_new
-        bend = (slope - (second - first) * per_old) * per_both
-        at_start = last + (start - t[2]) * (slope + bend * (start - t[1]))
-        rate, span = slope + bend * (2 * start - t[1] - t[2]), stop - start
-        if rate * (rate + 2 * bend * span) < 0:  # It turns on the way, so look at its peak first.
-            stop = _crossing(at_start, rate, bend, low[k], high[k], start, -rate / (2 * bend), stop)
-        stop = _crossing(at_start, rate, bend, low[k], high[k], start, stop - start, stop)
-    return stop
+        change = a.values[k] - b.values[k]
+        room = (high[k] if change > 0 else max(low[k], -high[k])) - a.values[k]
+        if abs(change) > max(fastest * abs(room), _NOISE):
+            fastest = abs(change / room)
+    return (a.t - b.t) / fastest
+
+
+@inlined
+def _first_root(room: float, slope: float, curvature: float, longest: float) -> float:
+    """The least s >= 0 with slope s + curvature s² = room, if that is below `longest`."""
+    step = 2 * room / (slope + np.sqrt(slope * slope + 4 * curvature * room))
+    return step if 0 <= step < longest else longest
+
+
+@inlined
+def _quadratic_step(
+    a: _Point, b: _Point, c: _Point, factor: float, low: Floats, high: Floats, step: float
+) -> float:
+    """Shortens `step` to the least s at which y(a) + y[a,b] s + factor y[a,b,c] s (a + s - b) is
+    a limit's square. The y are squared values, since a flow is nearly linear in its P and Q.
+    """
+    per_ab, per_ac, per_bc = 1 / (b.t - a.t), 1 / (c.t - a.t), 1 / (c.t - b.t)
+    for k in range(len(low)):
+        if abs(b.values[k] - a.values[k]) + abs(c.values[k] - a.values[k]) < _NOISE:
+            continue
+        y = a.values[k] ** 2
+        chord = (b.values[k] ** 2 - y) * per_ab
+        curvature = factor * ((c.values[k] ** 2 - y) * per_ac - chord) * per_bc
+        slope = chord - curvature * (b.t - a.t)
+        most_change = (abs(slope) + abs(curvature) * step) * step
+        if y + most_change > high[k] ** 2:
+            step = _first_root(high[k] ** 2 - y, slope, curvature, step)
+        if (low[k] > 0) & (y - most_change < low[k] ** 2):
+            step = _first_root(y - low[k] ** 2, -slope, -curvature, step)
+    return step
 
 
 @kernel
-def predict(
-    bounds: Bounds,
-    scenario: Ints,
-    rays: Ints,
-    t: Floats,
-    values: Floats,
-    secure: Floats,
-    failed: Floats,
+def predict_crossings(
+    bounds: Bounds, scenario: Ints, rays: Ints, t: Floats, values: Floats, failed: Floats
 ) -> Floats:
-    """For these rays, from their last three points: `t` [ray, 3] and `values` [ray, 3, place].
-
-    The first point is NaN while there are only two. Each ray ends between `secure` and `failed`.
-    """
-    found = np.empty(len(rays))
+    """The t at which each of these rays first meets a limit; infinite if not before `failed`."""
+    crossing = np.empty(len(rays))
     for n, ray in enumerate(rays):
-        own, at, seen = scenario[ray], t[ray], values[ray]
-        low, high, stop = bounds.low[own], bounds.high[own], failed[ray]
-        if at[2] == secure[ray] and at[2] > at[1] and not at[0] > at[2]:
-            straight = _straight(at, seen[1], seen[2], low, high)
-            stop = min(stop, straight if np.isnan(at[0]) else at[2] + _TRUST * (straight - at[2]))
-        if not np.isnan(at[0]) and stop < np.inf:
-            stop = _bent(at, (seen[0], seen[1], seen[2]), low, high, secure[ray], stop)
-        found[n] = stop
-    return found
+        low, high = bounds.low[scenario[ray]], bounds.high[scenario[ray]]
+        c, b, a = [_Point(t=t[ray, k], values=values[ray, k]) for k in range(3)]
+        step = gap = failed[ray] - a.t
+        if b.t < a.t and not c.t > a.t:
+            trust = 1.0 if np.isnan(c.t) else _TRUST_REGION
+            step = min(step, trust * _linear_step(a, b, low, high))
+        if not np.isnan(c.t) and step < np.inf:
+            step = _quadratic_step(a, b, c, 1.0, low, high, step)
+        crossing[n] = a.t + step if step < gap else np.inf
+    return crossing
+
+
+@kernel
+def may_skip_violation(
+    bounds: Bounds, scenario: Ints, rays: Ints, t: Floats, values: Floats, to: Floats, new: Floats
+) -> Bools:
+    """Whether a value may leave its limits between the secure point and `to`, where it is `new`."""
+    may_skip = np.zeros(len(rays), np.bool_)
+    for n, ray in enumerate(rays):
+        low, high = bounds.low[scenario[ray]], bounds.high[scenario[ray]]
+        a, b = _Point(t=t[ray, 2], values=values[ray, 2]), _Point(t=to[n], values=new[n])
+        for k in range(2):
+            c, step = _Point(t=t[ray, k], values=values[ray, k]), b.t - a.t
+            if not np.isnan(c.t):
+                may_skip[n] |= _quadratic_step(a, b, c, _CURVATURE_FACTOR, low, high, step) < step
+    return may_skip

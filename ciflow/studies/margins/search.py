@@ -7,18 +7,26 @@ import numpy as np
 
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.ref import ref
-from ciflow.studies.margins.aim import NONE, Bounds, find_breaches, predict
+from ciflow.studies.margins.aim import (
+    NONE,
+    Bounds,
+    find_violations,
+    may_skip_violation,
+    predict_crossings,
+)
 
 NOSE = -2
 # A ray ends when its secure point and its failed one are this share apart.
 PRECISION = 1e-3
 # A trial misses the predicted crossing by this share, so that two close the gap.
 _OFFSET = 0.3 * PRECISION
-# In probes: the least that counts, the longest first leap, and the most that is tried.
-_LEAST, _FIRST_LEAP, ENDLESS = 1e-3, 1e5, 1e9
-_LEAP = 30.0
-# Where taps jump or the nose is near, the predictions fail. Later rounds take turns with halving.
-_AIMED_ROUNDS = 6
+# In probes: the least gap that counts, the longest first step, and the most that is tried.
+_LEAST_GAP, _LONGEST_FIRST_STEP, ENDLESS = 1e-3, 1e5, 1e9
+_MOST_GROWTH = 30.0
+# Where taps jump or the nose is near, the predictions fail. Later rounds take turns with bisection.
+_PREDICTED_ROUNDS = 6
+# Predictions are rounded to so many bits, so that rays which differ only by rounding end alike.
+_BITS = 16
 
 
 class Trials(NamedTuple):
@@ -38,8 +46,8 @@ class Rays:
     """Each is a direction in a `scenario`. Distances count in probes, which are small steps.
 
     The first trial is a probe, and so gives the sensitivity of every value, with all controls and
-    limits at work. Each later one goes where the last three predict the first violation,
-    so that a voltage which rises past its limit and falls again is not leapt over.
+    limits at work. Each later one goes where three solved points predict the first violation. One
+    that is within all limits is secure only if the way to it is too; else the step is halved.
     """
 
     def __init__(
@@ -47,11 +55,12 @@ class Rays:
     ) -> None:
         self._bounds, self._scenario, self._solve = ref(bounds), scenario, solve
         count = len(scenario)
-        self._secure, self._failed = np.zeros(count), np.full(count, np.inf)
+        self._failed, self._furthest_trial = np.full((2, count), np.inf)
         self._place, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
         self._t = np.full((count, 3), np.nan)
         self._values = np.empty((count, 3, bounds.base.shape[1]))
         self._t[:, 2], self._values[:, 2] = 0.0, bounds.base[scenario]
+        self._secure = self._t[:, 2]
 
     def search(self, direction: Ints, known: Floats) -> Ends:
         """A ray stops where its `direction` is `known` to end, or where another of it fails."""
@@ -60,45 +69,51 @@ class Rays:
         while len(rays):
             self._try(rays, np.minimum(trial, most[direction[rays]]))
             np.minimum.at(most, direction, self._failed)
-            is_open = self._failed - self._secure > PRECISION * self._secure + _LEAST
-            rays, rounds = np.flatnonzero(is_open & (self._secure < most[direction])), rounds + 1
-            trial = self._next(rays, is_aimed=rounds < _AIMED_ROUNDS or rounds % 2 == 1)
-        return Ends(secure=self._secure, place=self._place, is_low=self._is_low)
+            is_open = _are_apart(self._secure, self._failed) & (self._secure < most[direction])
+            rays, rounds = np.flatnonzero(is_open), rounds + 1
+            trial = np.minimum(self._next(rays, rounds), self._furthest_trial[rays])
+        return Ends(secure=self._secure.copy(), place=self._place, is_low=self._is_low)
 
     def _try(self, rays: Ints, t: Floats) -> None:
-        trials, (place, is_low) = self._solve(rays, t), np.zeros((2, len(rays)), np.int64)
-        find_breaches(self._bounds, self._scenario[rays], trials.values, place, is_low)
-        place[~trials.solved] = NOSE
-        fails, solved = place != NONE, rays[trials.solved]
-        self._secure[rays[~fails]], self._failed[rays[fails]] = t[~fails], t[fails]
+        (values, solved), (place, is_low) = self._solve(rays, t), np.zeros((2, len(rays)), np.int64)
+        find_violations(self._bounds, self._scenario[rays], values, place, is_low)
+        place[~solved] = NOSE
+        fails, secure = place != NONE, self._secure[rays]
+        self._failed[rays[fails]] = t[fails]
         self._place[rays[fails]], self._is_low[rays[fails]] = place[fails], is_low[fails]
-        for history, new in ((self._t, t), (self._values, trials.values)):
-            history[solved, :2] = history[solved, 1:]
-            history[solved, 2] = new[trials.solved]
+        is_rejected = ~fails & _are_apart(secure, t)
+        is_rejected &= may_skip_violation(
+            self._bounds, self._scenario, rays, self._t, self._values, t, values
+        )
+        self._furthest_trial[rays] = np.where(is_rejected, (secure + t) / 2, np.inf)
+        self._keep(rays, t, values, ~fails & ~is_rejected, slot=2)
+        self._keep(rays, t, values, fails & solved, slot=1)
 
-    def _next(self, rays: Ints, is_aimed: bool) -> Floats:
+    def _keep(self, rays: Ints, t: Floats, values: Floats, chosen: Bools, slot: int) -> None:
+        """The points before this slot move back by one, and the oldest is dropped."""
+        for points, new in ((self._t, t), (self._values, values)):
+            points[rays[chosen], :slot] = points[rays[chosen], 1 : slot + 1]
+            points[rays[chosen], slot] = new[chosen]
+
+    def _next(self, rays: Ints, rounds: int) -> Floats:
         secure, failed = self._secure[rays], self._failed[rays]
-        halfway = np.where(
-            failed > 4 * secure,
-            np.sqrt(np.maximum(secure, failed / 16) * failed),
-            (secure + failed) / 2,
+        geometric = np.sqrt(np.maximum(secure, failed / 16) * failed)
+        bisection = np.where(failed > 4 * secure, geometric, (secure + failed) / 2)
+        crossing = predict_crossings(
+            self._bounds, self._scenario, rays, self._t, self._values, self._failed
         )
-        halfway = np.where(failed < np.inf, halfway, 2 * secure)
-        if not is_aimed:
-            return halfway
-        crossing = predict(
-            bounds=self._bounds,
-            scenario=self._scenario,
-            rays=rays,
-            t=self._t,
-            values=self._values,
-            secure=self._secure,
-            failed=self._failed,
-        )
-        crossing = np.where(crossing < failed, crossing, np.inf)
-        below, least = crossing * (1 - _OFFSET), secure * (1 + _OFFSET) + _LEAST / 2
+        mantissa, exponent = np.frexp(crossing)
+        crossing = np.ldexp(np.rint(mantissa * 2**_BITS), exponent - _BITS)
+        below, least = crossing * (1 - _OFFSET), secure * (1 + _OFFSET) + _LEAST_GAP / 2
         trial = np.where(below > least, below, np.maximum(crossing * (1 + _OFFSET), least))
-        trial = np.where(
-            failed < np.inf, trial, np.minimum(trial, np.maximum(_LEAP * secure, _FIRST_LEAP))
-        )
-        return np.where(trial < failed, trial, halfway)
+        if (late := rounds - _PREDICTED_ROUNDS) >= 0 and late % 2 == 0:
+            # With nothing to bisect yet, the least step grows until it doubles the distance.
+            growth = 1 + PRECISION * 2 ** min(late, 10)
+            trial = np.where(failed < np.inf, bisection, np.maximum(trial, growth * secure))
+        longest = np.maximum(_MOST_GROWTH * secure, _LONGEST_FIRST_STEP)
+        trial = np.where(failed < np.inf, trial, np.minimum(trial, longest))
+        return np.where(trial < failed, trial, bisection)
+
+
+def _are_apart(near: Floats, far: Floats) -> Bools:
+    return far - near > PRECISION * near + _LEAST_GAP

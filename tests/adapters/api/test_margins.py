@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from pandapower.control import DiscreteTapControl
 
 import ciflow
+from ciflow.studies.margins.aim import Bounds
+from ciflow.studies.margins.search import Rays, Trials
 from tests import built_in
 from tests.feeders import opendss, saved
 from tests.grids import case, seeds, two_buses
@@ -167,6 +169,58 @@ def test_a_voltage_that_rises_past_its_limit_and_falls_again_is_not_leapt_over()
         "bus", "vm_pu"
     )
     assert (vm[2] > 1.06).tolist() == [False, True, False]
+
+
+def assert_secure_on_the_way(name, bus, mva):
+    """By a dense scan, while the load at this bus grows by `mva`."""
+    data, shares = case(name), np.linspace(0, 1, 100)
+    load = complex(*data["bus"][data["bus"][:, 0] == bus][0, 2:4]) + shares * mva
+    load_p, load_q = pd.DataFrame({bus: load.real}), pd.DataFrame({bus: load.imag})
+    vm = np.abs(ciflow.solve_series(data, load_p=load_p, load_q=load_q).voltage)
+    assert (vm <= np.maximum(data["bus"][:, 11], vm[0] + 1e-3) + 1e-7).all(), (bus, mva)
+    assert (vm >= np.minimum(data["bus"][:, 12], vm[0] - 1e-3) - 1e-7).all(), (bus, mva)
+
+
+@pytest.mark.parametrize("name", ["case15da", "case22"])
+def test_every_size_below_a_hosting_capacity_is_secure(name):
+    for factor in (-0.95, *np.random.default_rng(0).uniform(-0.97, -0.8, 3)):
+        for bus, mw in ciflow.hosting_capacity(name, range(2, 8), power_factor=factor).mw.items():
+            assert_secure_on_the_way(name, bus, -mw * complex(1, np.sqrt(1 - factor**2) / factor))
+
+
+def test_every_point_on_the_way_to_a_nomograms_boundary_is_secure():
+    points = ciflow.trace_nomogram("case15da", {"load_p": {2: 1}}, {"load_q": {2: 1}}).points
+    for x, y in points.loc[points["violation"] == "voltage collapse", ["x", "y"]].to_numpy():
+        assert_secure_on_the_way("case15da", 2, complex(x, y))
+
+
+@pytest.mark.parametrize("known", [np.inf, 3000.0])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_ray_ends_where_a_value_first_passes_its_limit_however_briefly(sign, known):
+    """On half ellipses, as the voltage of two buses has, that end in a nose at t = 3100."""
+    centre, excess = np.random.default_rng(0).uniform([[500], [-5]], [[2000], [-2]], (2, 200))
+    radius, count = np.maximum(3100 - centre, 1.1 * centre), len(centre)
+    start = np.sqrt(1 - (centre / radius) ** 2)
+    height = (0.1 + 10**excess) / (1 - start)
+
+    def solve(rays, t):
+        square = 1 - ((t - centre[rays]) / radius[rays]) ** 2
+        rise = height[rays] * (np.sqrt(np.abs(square)) - start[rays])
+        return Trials(values=1 + sign * np.maximum(rise, -0.09)[:, None], solved=square >= 0)
+
+    ones, each = np.ones((count, 1)), np.arange(count)
+    rays = Rays(Bounds(base=ones, low=0.9 * ones, high=1.1 * ones), each, solve)
+    first = centre - radius * np.sqrt(1 - (start + 0.1 / height) ** 2)
+    np.testing.assert_allclose(rays.search(each, np.full(count, known)).secure, first, rtol=1.1e-3)
+
+
+@pytest.mark.parametrize("rounding", [-1e-12, 1e-12])
+def test_of_parallel_branches_that_are_equal_but_for_rounding_the_first_is_named(rounding):
+    data = two_buses(load=0j)
+    data["branch"] = data["branch"][[0, 0]]
+    data["branch"][:, 5] = 10, 10 * (1 + rounding)
+    assert ciflow.hosting_capacity(data, [2])["index"].item() == 0
+    assert ciflow.hosting_capacity(data, [2], outages=[0, 1])["outage"].item() == "branch 0"
 
 
 def test_what_sets_no_limit_though_one_might_expect_it_is_named():
