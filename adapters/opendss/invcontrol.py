@@ -54,7 +54,7 @@ class InverterReader:
 
     def read(self, controls: Sequence[str], units: Mapping[int, Unit]) -> dict[int, Inverter]:
         """By element. `units` are the PV systems and the storage that are in service."""
-        found, owner = dict(self._voltage_holders()), dict[int, str]()
+        found, owner = dict(self._regulating_generators()), dict[int, str]()
         index = {str(self._elements[element]): element for element in units}
         for name in (name for name in controls if name.startswith("invcontrol.")):
             own = Properties(self._instance, name)
@@ -119,7 +119,7 @@ class InverterReader:
             sensors.append(self._sensor(plus, minus, base / 1000))
         return sensors
 
-    def _voltage_holders(self) -> Iterator[tuple[int, Inverter]]:
+    def _regulating_generators(self) -> Iterator[tuple[int, Inverter]]:
         """A generator of model 3 is on a curve that is all but vertical."""
         if ("generator", "model") not in self._script.history.touched:
             return
@@ -128,9 +128,9 @@ class InverterReader:
             if element.kind != "generator" or element.is_open or own.number("model") != 3:
                 continue
             if not loads_are_admittances(self._instance):
-                yield k, self._voltage_holder(k, own)
+                yield k, self._regulating_generator(k, own)
 
-    def _voltage_holder(self, element: int, own: Properties) -> Inverter:
+    def _regulating_generator(self, element: int, own: Properties) -> Inverter:
         loads, node = self._loads_of(element), self._primitives.node
         low, high, target = own.number("minkvar"), own.number("maxkvar"), own.number("vpu")
         rating, most = max(own.number("kva"), abs(own.number("kw")), 1.0), max(-low, high, 1e-9)

@@ -101,7 +101,7 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
         batch.solve(RowSet(inputs, values), chunk := batch.new_chunk(len(values)))
     if chunk.status[-1] != SOLVED:
         raise CaseError("it has no solution")
-    _put_stances(script, feeder, batch.carried[0] if batch.carried else ())
+    _put_control_states(script, feeder, batch.carried[0] if batch.carried else ())
     _note_cut_outs(script, circuit, rows.running())
     if isinstance(batteries := inputs.dispatcher, Batteries):
         for element, edit in batteries.edits():
@@ -109,7 +109,7 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
     _put_outputs(script, circuit, inputs.given(values[-1:]), chunk.voltage[-1:])
 
 
-def _put_stances(script: Script, feeder: Feeder, control_states: ControlStates) -> None:
+def _put_control_states(script: Script, feeder: Feeder, control_states: ControlStates) -> None:
     for control, state in zip(feeder.controls, control_states, strict=True):
         put(script.instance, control, state.position)
         if state.is_turned:

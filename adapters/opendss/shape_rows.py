@@ -8,7 +8,7 @@ import numpy as np
 from ciflow.adapters.opendss import storage
 from ciflow.adapters.opendss.pv import PvSystem
 from ciflow.adapters.opendss.shapes import Follower, Shapes
-from ciflow.adapters.opendss.storage import KVAR, KW, STATE, Batteries, Battery, Seat
+from ciflow.adapters.opendss.storage import KVAR, KW, STATE, Batteries, Battery, BatteryColumns
 from ciflow.compiled.arrays import Floats
 from ciflow.compiled.ref import ref
 from ciflow.inverters.laws import RUNNING, laws_of
@@ -95,8 +95,8 @@ class ShapeRows:
         entries = [entry for f in followers for entry in self._entries(feeder, base, f)]
         place = np.array([entry.place for entry in entries], np.int64)
         base[place] = 0
-        seats = [
-            Seat(
+        units = [
+            BatteryColumns(
                 battery=f.unit,
                 element=f.element,
                 column=self._columns[_key(f)],
@@ -111,7 +111,7 @@ class ShapeRows:
             place=place,
             weight=np.array([entry.weight for entry in entries], float),
             width=self.width,
-            dispatcher=Batteries(seats, self._shapes.clock.step_seconds / 3600) if seats else None,
+            dispatcher=Batteries(units, self._shapes.clock.step_seconds / 3600) if units else None,
         )
 
     def _entries(self, feeder: Feeder, base: Floats, follower: Follower) -> Iterator[_Entry]:

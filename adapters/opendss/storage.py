@@ -130,7 +130,7 @@ def read_battery(instance: Instance, history: History, own: Properties) -> Batte
     )
 
 
-class Seat(NamedTuple):
+class BatteryColumns(NamedTuple):
     """A battery in a series. Unless it `is_controlled`, its limits are applied here."""
 
     battery: Battery
@@ -142,18 +142,18 @@ class Seat(NamedTuple):
 class Batteries:
     """The dispatcher of a series. `charges` are those after the steps that it has followed."""
 
-    def __init__(self, seats: Sequence[Seat], step_hours: float) -> None:
-        self._seats, self._hours = seats, step_hours
-        self._laws = ref(laws_of([seat.battery.converter.law for seat in seats]))
-        self.elements = np.array([seat.element for seat in seats], np.int64)
-        self.charges = [seat.battery.first for seat in seats]
+    def __init__(self, units: Sequence[BatteryColumns], step_hours: float) -> None:
+        self._units, self._hours = units, step_hours
+        self._laws = ref(laws_of([unit.battery.converter.law for unit in units]))
+        self.elements = np.array([unit.element for unit in units], np.int64)
+        self.charges = [unit.battery.first for unit in units]
 
     def plan(self, values: Floats) -> None:
         for k, own in enumerate(self._columns(values)):
             charge = self.charges[k]
             for cells in own:
                 charge, cells[: STATE + 1] = self._step(k, charge, cells)
-                charge = self._seats[k].battery.after(charge, float(cells[KW]), self._hours)
+                charge = self._units[k].battery.after(charge, float(cells[KW]), self._hours)
 
     def follow(self, values: Floats, mw: Floats) -> int:
         columns = list(self._columns(values))
@@ -162,7 +162,7 @@ class Batteries:
             if any(step[1][KW] != own[row, KW] for step, own in zip(steps, columns, strict=True)):
                 return row
             for k, (charge, planned) in enumerate(steps):
-                battery, kw = self._seats[k].battery, 1000 * float(mw[row, k])
+                battery, kw = self._units[k].battery, 1000 * float(mw[row, k])
                 # Rounding must not decide whether a battery is just full or just empty.
                 kw = kw if abs(kw - planned[KW]) > 1e-9 * abs(kw) else planned[KW]
                 self.charges[k] = charge = battery.after(charge, kw, self._hours)
@@ -170,25 +170,25 @@ class Batteries:
         return len(values)
 
     def stored_percent(self, values: Floats) -> Floats:
-        return values[:, [seat.column + STORED_PERCENT for seat in self._seats]]
+        return values[:, [unit.column + STORED_PERCENT for unit in self._units]]
 
     def edits(self) -> Iterator[tuple[int, str]]:
         """For each element, the properties that leave OpenDSS's own as full and as busy."""
-        for seat, charge in zip(self._seats, self.charges, strict=True):
-            battery, kwh = seat.battery, charge.kwh
+        for unit, charge in zip(self._units, self.charges, strict=True):
+            battery, kwh = unit.battery, charge.kwh
             # Rounding must not leave an empty one a crumb to give, or a full one room for it.
             kwh *= 1 + _ROUNDING / 2 * ((kwh == battery.full_kwh) - (kwh == battery.reserve_kwh))
-            yield seat.element, f"kwhstored={kwh!r} state={STATE_NAMES[charge.direction]}"
+            yield unit.element, f"kwhstored={kwh!r} state={STATE_NAMES[charge.direction]}"
 
     def _columns(self, values: Floats) -> Iterator[Floats]:
-        return (values[:, seat.column : seat.column + WIDTH] for seat in self._seats)
+        return (values[:, unit.column : unit.column + WIDTH] for unit in self._units)
 
     def _step(self, k: int, charge: Charge, cells: Floats) -> tuple[Charge, tuple[float, ...]]:
         """The charge as the step begins, and the cells KW, KVAR and STATE."""
-        battery, signal = self._seats[k].battery, float(cells[SIGNAL])
+        battery, signal = self._units[k].battery, float(cells[SIGNAL])
         is_time = battery.charge_hour > 0 and abs(cells[HOUR] - battery.charge_hour) < self._hours
         charge, kw = battery.set_point(battery.dispatched(charge, signal, is_time), signal)
         power, state = battery.stated(charge, kw)
-        if not self._seats[k].is_controlled:
+        if not self._units[k].is_controlled:
             power = respond(self._laws, k, power, 1.0, state, 0j, 1.0)[0]
         return charge, (power.real, power.imag, state)

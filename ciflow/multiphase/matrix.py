@@ -58,7 +58,7 @@ def stamp(
     feeder: Feeder, layout: Layout, rows: Bools, y: Complexes, values: Complexes, norms: Floats
 ) -> None:
     """Fill these rows of the matrix's `values`, which have a spare at their end, and their sums."""
-    terms, anchors = feeder.terms, feeder.anchors
+    terms, regularisation = feeder.terms, feeder.regularisation
     _stamp(
         indptr=layout.pattern.indptr,
         indices=layout.pattern.indices,
@@ -73,9 +73,9 @@ def stamp(
         values=values,
         norms=norms,
     )
-    if len(anchors.row):
-        values[entries_of(layout.pattern, anchors.row, anchors.column)] += (
-            anchors.value * rows[anchors.row]
+    if len(regularisation.row):
+        values[entries_of(layout.pattern, regularisation.row, regularisation.column)] += (
+            regularisation.value * rows[regularisation.row]
         )
 
 

@@ -57,15 +57,15 @@ class FeederNewton:
         if voltage is None:
             self.evaluate(0.0, linear=True)
             self.step(linear=True)
-        self.forget_anchors()
+        self.reset_tangents()
 
-    def forget_anchors(self) -> None:
+    def reset_tangents(self) -> None:
         """The next Jacobian is the exact one."""
         if self._curves:
             self._curves.steps = 0
 
     def converge(self, stopping: StoppingRule, record: Record) -> bool:
-        self.forget_anchors()
+        self.reset_tangents()
         return iterate(self, self, stopping, record)
 
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:

@@ -13,7 +13,7 @@ from ciflow.multiphase.controls.queue import ControlStates
 from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
-from ciflow.multiphase.run import Run
+from ciflow.multiphase.row_solver import RowSolver
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
@@ -108,7 +108,7 @@ class FeederBatch:
         require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
         inputs = rows.inputs
         values = rows.values
-        run = Run(self.grid, self.options, self.layout, chunk)
+        run = RowSolver(self.grid, self.options, self.layout, chunk)
         if self._apart:
             run.solve_apart(inputs.given(values), self._settled)
             return

@@ -18,10 +18,10 @@ from ciflow.multiphase.model.loads import is_regular, jumps
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.statuses import status_of
 
-# Below this share of its rated voltage, a load that holds on to its power may be past the nose.
+# Below this share of its rated voltage, a load that keeps its power may be past the nose.
 _SUSPECT = 0.6
 _MOST_ROUNDS = 1000
-_SHORTEST_STRIDE = 1e-3
+_SHORTEST_STEP = 1e-3
 _MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
 _FIXED_STEPS, _RUNAWAY_PU = 100, 1e3
 _ONE_ROW = np.zeros(1, np.int64)
@@ -98,10 +98,10 @@ def solve_feeder(
 
 def is_suspect(feeder: Feeder, voltage: Complexes, rows: Ints) -> Bools:
     """For these rows of voltages."""
-    if not len(firm := feeder.firm_loads):
+    if not len(collapsible := feeder.collapsible_loads):
         return np.zeros(len(rows), bool)
-    plus, minus = (voltage[rows[:, None], nodes] for nodes in feeder.load_nodes[:, firm])
-    across, least = plus - minus, _SUSPECT * feeder.loads.rated[firm]
+    plus, minus = (voltage[rows[:, None], nodes] for nodes in feeder.load_nodes[:, collapsible])
+    across, least = plus - minus, _SUSPECT * feeder.loads.rated[collapsible]
     suspect: Bools = (across.real**2 + across.imag**2 < least**2).any(axis=1)
     return suspect
 
@@ -188,7 +188,7 @@ def _renewed(record: Record) -> Record:
 
 
 def raise_load(newton: FeederNewton) -> float:
-    """From no load, in ever shorter strides. Returns the share reached, and leaves its voltages."""
+    """From no load, in ever shorter steps. Returns the share reached, and leaves its voltages."""
     given, feeder = newton.given, newton.feeder
     powers = np.zeros_like(given)
     loads, holders = 2 * len(feeder.loads.power), 4 * len(feeder.holders.kind)
@@ -208,7 +208,7 @@ def raise_load(newton: FeederNewton) -> float:
         last = newton.voltage.copy()
         return True
 
-    share = ramp_up(solve_at, lambda reached: _SHORTEST_STRIDE * reached)
+    share = ramp_up(solve_at, lambda reached: _SHORTEST_STEP * reached)
     newton.given = given
     newton.start(last)
     return share

@@ -19,7 +19,7 @@ class ControlState(NamedTuple):
 
 
 class Action(NamedTuple):
-    """The `value` that a control sees, and the stance that it would take after `delay` seconds."""
+    """The `value` that a control sees, and the state that it would take after `delay` seconds."""
 
     value: float
     state: ControlState

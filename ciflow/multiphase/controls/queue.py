@@ -60,7 +60,7 @@ class ControlQueue:
 
 
 def next_control_states(control_states: ControlStates, actions: Sequence[Action]) -> ControlStates:
-    """Of the controls that wish to move, those with the shortest delay do."""
+    """Of the controls that have an action pending, those with the shortest delay do."""
     pairs = list(zip(control_states, actions, strict=True))
     soonest = min((action.delay for state, action in pairs if action.state != state), default=None)
     return tuple(action.state if action.delay == soonest else state for state, action in pairs)

@@ -78,7 +78,7 @@ class TapRegulator(StepControl):
     def action(
         self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
     ) -> Action:
-        action, reversal = self._tap_wish(volts, amps, state), self.reversal
+        action, reversal = self._tap_action(volts, amps, state), self.reversal
         if reversal:
             forward = -terminal_power(volts, amps).real
             turns = forward > reversal.watts if state.is_turned else forward < -reversal.watts
@@ -108,7 +108,7 @@ class TapRegulator(StepControl):
     def _band(self, state: ControlState) -> Band:
         return self.reversal.band if self.reversal and state.is_turned else self.band
 
-    def _tap_wish(
+    def _tap_action(
         self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
     ) -> Action:
         band, position = self._band(state), state.position
@@ -126,8 +126,8 @@ class TapRegulator(StepControl):
             return Action(value=value, state=state, delay=0.0)
         taken = min(max(int(_CAUTION * abs(steps)), 1), self.steps_at_once)
         position = min(max(position + (taken if steps > 0 else -taken), self.lowest), self.most)
-        haste = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
-        delay = self.delay / max(haste, 1e-9) if self.is_inverse else self.delay
+        band_error = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
+        delay = self.delay / max(band_error, 1e-9) if self.is_inverse else self.delay
         return Action(value=value, state=ControlState(position, state.is_turned), delay=delay)
 
     def _relay_volts(

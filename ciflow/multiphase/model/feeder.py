@@ -16,10 +16,15 @@ from ciflow.grid.origin import Origin
 from ciflow.multiphase.controls.protocol import StepControl
 from ciflow.multiphase.model.holders import Holders
 from ciflow.multiphase.model.inverters import Inverter, Inverters, couplings, inverters_of
-from ciflow.multiphase.model.loads import Loads, holds_on
+from ciflow.multiphase.model.loads import Loads, can_collapse
 from ciflow.multiphase.model.primitives import Primitives, Terms, soften, terms_of
 from ciflow.multiphase.model.protection import Protection
-from ciflow.multiphase.model.sections import Anchors, anchors_of, floating_sections, supplied_nodes
+from ciflow.multiphase.model.sections import (
+    Regularisation,
+    floating_sections,
+    regularisation_of,
+    supplied_nodes,
+)
 
 # The tolerance counts in this share of the load, where that is less than the base power.
 _SHARE_OF_LOAD, _SMALLEST_SCALE = 0.1, 1e-3
@@ -77,7 +82,7 @@ class Feeder:
     terms: Terms = field(init=False)
     live: Bools = field(init=False)  # These two have an entry for the ground too.
     section: Ints = field(init=False)
-    anchors: Anchors = field(init=False)
+    regularisation: Regularisation = field(init=False)
     scale: float = field(init=False)
     packed_inverters: Inverters = field(init=False)
     couplings: Ints = field(init=False)
@@ -103,7 +108,7 @@ class Feeder:
         taken = ends[:, loads.power != 0]
         total = np.abs(loads.power).sum() + np.abs(holders.p).sum()
         vars(self).update(terms=terms, live=live, section=section)
-        vars(self)["anchors"] = anchors_of(primitives, terms, section, live, taken)
+        vars(self)["regularisation"] = regularisation_of(primitives, terms, section, live, taken)
         vars(self)["scale"] = min(1.0, max(_SHARE_OF_LOAD * total, _SMALLEST_SCALE))
         vars(self)["primitives"] = primitives._replace(admittance=primitives.admittance[:0].copy())
         self._take_inverters(self.inverters)
@@ -146,10 +151,10 @@ class Feeder:
         return owners
 
     @cached_property
-    def firm_loads(self) -> Ints:
+    def collapsible_loads(self) -> Ints:
         """Those with which the equations have solutions at low voltages too."""
         loads = self.loads
-        return np.flatnonzero(holds_on(loads.curves)[loads.curve] & (loads.factor != 0))
+        return np.flatnonzero(can_collapse(loads.curves)[loads.curve] & (loads.factor != 0))
 
     @cached_property
     def is_in_order(self) -> bool:

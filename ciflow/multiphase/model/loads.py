@@ -55,10 +55,10 @@ def zip_curve(of_p: Shares, of_q: Shares) -> Floats:
     return curve([of_p] * 4, [of_q] * 4)
 
 
-def holds_on(curves: Floats) -> Bools:
+def can_collapse(curves: Floats) -> Bools:
     """Whether a curve keeps some of its power down to where the voltage collapses."""
-    firm: Bools = np.maximum(curves[:, 0], curves[:, 1]) < _COLLAPSED
-    return firm
+    collapsible: Bools = np.maximum(curves[:, 0], curves[:, 1]) < _COLLAPSED
+    return collapsible
 
 
 def is_regular(loads: Loads, across: Complexes) -> Bools:

@@ -12,7 +12,7 @@ from ciflow.multiphase.model.primitives import Primitives, Terms
 _UNRESOLVED = 1e-13
 
 
-class Anchors(NamedTuple):
+class Regularisation(NamedTuple):
     """Entries that only the Jacobian has, for the voltages that no equation fixes."""
 
     row: Ints
@@ -38,9 +38,9 @@ def floating_sections(links: Ints, live: Bools) -> Ints:
     return np.where(live & (root != root[-1]), root, -1)
 
 
-def anchors_of(
+def regularisation_of(
     primitives: Primitives, terms: Terms, section: Ints, live: Bools, load_nodes: Ints
-) -> Anchors:
+) -> Regularisation:
     """A dead node stays at 0. So does the mean of one terminal in a section that nothing ties."""
     dead = np.flatnonzero(~live[:-1])
     parts = [(dead, dead, np.ones(len(dead)))]
@@ -56,7 +56,7 @@ def anchors_of(
             value = np.full(len(nodes) ** 2, max(whole[root] / len(own), 1.0))
             parts.append((np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), value))
     row, column, value = map(np.concatenate, zip(*parts, strict=True))
-    return Anchors(row=row, column=column, value=value)
+    return Regularisation(row=row, column=column, value=value)
 
 
 def _ties(terms: Terms, section: Ints) -> tuple[Complexes, Floats]:

@@ -115,7 +115,7 @@ def test_the_jacobian_equals_finite_differences(folder, seed):
 
     source = phase_net(seed) if seed % 2 else saved(folder, random_feeder(seed))
     feeder, rng = ciflow.load(source, three_phase=True), np.random.default_rng(seed)
-    assume(not len(feeder.anchors.row))
+    assume(not len(feeder.regularisation.row))
     newton = FeederNewton(feeder)
     newton.kind[1:] = rng.choice([1, 2])
     newton.start(None)
@@ -275,11 +275,11 @@ def test_what_a_series_does_not_follow_is_said(folder):
             ciflow.solve_series(saved(folder, shaped + line))
 
 
-def test_a_moved_tap_renews_its_rows_and_leaves_the_anchors_of_floating_sections(folder):
+def test_a_moved_tap_renews_its_rows_and_keeps_the_regularisation_of_floating_sections(folder):
     delta = "new transformer.{0} buses=[end {0}] conns=[d d] kvs=[12.47 .48] ppm=0\n"
     held = "new regcontrol.x transformer=x winding=2 ptratio=4\n"
     feeder = ciflow.load(saved(folder, SMALL + delta.format("x") + delta.format("y") + held))
-    assert len(feeder.anchors.row)
+    assert len(feeder.regularisation.row)
     moved, fresh = FeederNewton(feeder), FeederNewton(feeder)
     moved.evaluate(0)
     for newton in (moved, fresh):

@@ -46,7 +46,7 @@ def test_random_scripts_with_inverters_batteries_and_commands(folder, seed, time
 def test_the_jacobian_with_curves_equals_finite_differences(folder, seed):
     script = der_script(seed, timed=False).replace("model=3", "model=1").replace("solve\n", "")
     feeder, rng = ciflow.load(saved(folder, script)), np.random.default_rng(seed)
-    assume(feeder.inverters and not len(feeder.anchors.row))
+    assume(feeder.inverters and not len(feeder.regularisation.row))
     newton = FeederNewton(feeder)
     newton.start(None)
     newton.voltage[:-1] *= rng.uniform(0.93, 1.1, feeder.size)

@@ -26,7 +26,7 @@ from ciflow.studies.batches.chunk import Chunk, Controlled
 _IN_SOME_STEPS = "in some steps, "
 
 
-class Run:
+class RowSolver:
     """One step by Newton's method, then the next ones on its factors, until one needs more."""
 
     def __init__(
@@ -100,7 +100,7 @@ class Run:
         is_limited = (outcome.kind != self._feeder.holders.kind).any()
         if outcome.hunting or is_limited or len(outcome.latched):
             return False
-        self._newton.forget_anchors()
+        self._newton.reset_tangents()
         self._newton.factorise()
         return not self._newton.lu.pivoting
 
