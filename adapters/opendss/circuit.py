@@ -62,7 +62,7 @@ def read_circuit(script: Script) -> Circuit:
     _note_lasting_curtailment(script, [str(elements[k]) for k in units.keys() - on_curves.keys()])
     shapes = ShapeReader(script.instance, history, units).read(elements, controlling)
     shapes.obstacle = shapes.obstacle or obstacle
-    controls = ControlReader(script, elements, first, primitives.node, by_name)
+    controls = ControlReader(script, elements, primitives, by_name)
     branches, gens, consumers = (_rows(elements, kinds) for kinds in _TABLES)
     limits = circuit.Settings.NormVminpu, circuit.Settings.NormVmaxpu
     feeder = Feeder(

@@ -16,29 +16,28 @@ from ciflow.adapters.opendss.elements import (
 )
 from ciflow.adapters.opendss.instance import Instance, Properties, matrix
 from ciflow.adapters.opendss.script import Script
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.compiled.arrays import Floats
 from ciflow.multiphase.controls.capacitor import CapacitorSwitch, Override
 from ciflow.multiphase.controls.protocol import LARGEST, MEAN, SMALLEST, StepControl
 from ciflow.multiphase.controls.regulator import LEAST_RATIO, Band, Reversal, TapRegulator
+from ciflow.multiphase.model.primitives import Primitives
 
-_PICKS = {"max": LARGEST, "min": SMALLEST, "avg": MEAN}
+PICKS = {"max": LARGEST, "min": SMALLEST, "avg": MEAN}
 _QUANTITIES = "voltage", "current", "kvar", "powerfactor"
-_NO_BASIS = np.empty((0, 0, 0), np.complex128)
 
 
 class ControlReader:
-    """`node` is the engine's node for each conductor, and `by_name` for each name, as "650.1"."""
+    """`by_name` has the engine's node for each name, as "650.1"."""
 
     def __init__(
         self,
         script: Script,
         elements: Sequence[Element],
-        first: Ints,
-        node: Ints,
+        primitives: Primitives,
         by_name: Mapping[str, int],
     ) -> None:
         self._history, self._instance, self._elements = script.history, script.instance, elements
-        self._first, self._node, self._by_name = first, node, by_name
+        self._first, self._node, self._by_name = primitives.first, primitives.node, by_name
         self._index = {str(element): k for k, element in enumerate(elements)}
 
     def read(self, names: Sequence[str], kv: Floats) -> list[StepControl]:
@@ -91,7 +90,6 @@ class ControlReader:
         return TapRegulator(
             name=own.name,
             element=element,
-            basis=_NO_BASIS,
             position=position,
             nodes=tuple(nodes),
             conductors=conductors,
@@ -111,7 +109,7 @@ class ControlReader:
             delay=own.number("delay"),
             is_inverse=own.flag("inversetime"),
             reversal=None if local else _reversal(own),
-            is_turned=own.name in self._history.turned,
+            is_reversed=own.name in self._history.reversed,
         )
 
     def _capacitor(self, own: Properties) -> CapacitorSwitch | None:
@@ -144,7 +142,6 @@ class ControlReader:
         return CapacitorSwitch(
             name=own.name,
             element=element,
-            basis=_NO_BASIS,
             position=position,
             nodes=tuple(nodes),
             conductors=conductors,
@@ -211,7 +208,7 @@ def put(instance: Instance, control: StepControl, position: float) -> None:
 
 def _phase(own: Properties, name: str, phases: int) -> int:
     word = own.word(name)
-    return _PICKS[word] if word in _PICKS else int(word) - 1 if int(word) <= phases else 0
+    return PICKS[word] if word in PICKS else int(word) - 1 if int(word) <= phases else 0
 
 
 def _setting(quantity: str, value: float) -> float:

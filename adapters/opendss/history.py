@@ -2,16 +2,9 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from ciflow.adapters.opendss.coordinates import CoordinateFile
 from ciflow.errors import CaseError
-
-
-class Reactive(NamedTuple):
-    """Of pf and kvar, the one that was set last counts. `kvar` is None if that was pf."""
-
-    kvar: float | None
 
 
 @dataclass
@@ -23,7 +16,8 @@ class History:
 
     places: dict[str, str] = field(default_factory=dict)
     touched: set[tuple[str, str]] = field(default_factory=set)
-    reactive: dict[str, Reactive] = field(default_factory=dict)
+    # Of pf and kvar, the one that was set last counts: the kvar, or None if that was pf.
+    reactive: dict[str, float | None] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
     coordinates: list[CoordinateFile] = field(default_factory=list)
     has_bases: bool = False
@@ -35,7 +29,7 @@ class History:
     # that have cut out, and the regulators in reverse.
     curtailed: set[str] = field(default_factory=set)
     cut_out: set[str] = field(default_factory=set)
-    turned: set[str] = field(default_factory=set)
+    reversed: set[str] = field(default_factory=set)
 
     def refusal(self, name: str, cause: str) -> CaseError:
         """For an object, as "line.650632"."""

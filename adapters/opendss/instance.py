@@ -131,8 +131,12 @@ class Properties:
     def number(self, name: str) -> float:
         return float(self.word(name))
 
+    def words(self, name: str) -> list[str]:
+        listed = self.word(name).strip("[]()").replace(",", " ")
+        return [word.strip("\"'") for word in listed.split()]
+
     def numbers(self, name: str) -> list[float]:
-        return [float(word) for word in self.word(name).strip("[]()").replace(",", " ").split()]
+        return [float(word) for word in self.words(name)]
 
     def flag(self, name: str) -> bool:
         return self.word(name)[:1] in ("y", "t")

@@ -5,6 +5,7 @@ from math import sqrt
 
 import numpy as np
 
+from ciflow.adapters.opendss.controls import PICKS
 from ciflow.adapters.opendss.elements import Element
 from ciflow.adapters.opendss.instance import Properties
 from ciflow.adapters.opendss.inverters import Converter, read_curve
@@ -12,7 +13,7 @@ from ciflow.adapters.opendss.loads import loads_are_admittances
 from ciflow.adapters.opendss.pv import PvSystem
 from ciflow.adapters.opendss.script import Script
 from ciflow.adapters.opendss.storage import Battery
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.compiled.arrays import Floats
 from ciflow.inverters.laws import (
     NARROWEST,
     POWER_FACTOR_FIRST,
@@ -25,13 +26,12 @@ from ciflow.inverters.laws import (
     Law,
     Points,
 )
-from ciflow.multiphase.controls.protocol import LARGEST, MEAN, SMALLEST
+from ciflow.multiphase.controls.protocol import MEAN
 from ciflow.multiphase.model.inverters import Inverter, Sensor
 from ciflow.multiphase.model.loads import Loads
 from ciflow.multiphase.model.primitives import Primitives
 
 Unit = PvSystem | Battery
-_PICKS = {"avg": MEAN, "max": LARGEST, "min": SMALLEST}
 _MODES = "voltvar", "voltwatt", "vv_vw", "wattpf", "wattvar"
 
 
@@ -50,7 +50,6 @@ class InverterReader:
         self._script, self._instance, self._elements = script, script.instance, elements
         self._primitives, self._loads, self._by_name = primitives, loads, by_name
         self._base_kv, self._ground = base_kv, len(base_kv)
-        self._owners = primitives.elements()[loads.plus]
 
     def read(self, controls: Sequence[str], units: Mapping[int, Unit]) -> dict[int, Inverter]:
         """By element. `units` are the PV systems and the storage that are in service."""
@@ -68,11 +67,9 @@ class InverterReader:
                 raise self._script.history.refusal(name, str(error)) from None
         return found
 
-    def _loads_of(self, element: int) -> Ints:
-        return np.arange(*np.searchsorted(self._owners, (element, element + 1)))
-
     def _inverter(self, element: int, unit: Unit, own: Properties, curves: "_Curves") -> Inverter:
-        loads, (stated, state) = self._loads_of(element), unit.in_snapshot()
+        loads = self._loads.of_element(self._primitives.first, element)
+        stated, state = unit.in_snapshot()
         self._loads.power[loads] = -stated / (1000 * len(loads))
         sensors = self._monitored(own) if curves.has_buses else self._terminals(element)
         if curves.pick >= 0:
@@ -104,7 +101,7 @@ class InverterReader:
         ]
 
     def _monitored(self, own: Properties) -> list[Sensor]:
-        places, volts = _listed(own, "monbus"), own.numbers("monbusesvbase")
+        places, volts = own.words("monbus"), own.numbers("monbusesvbase")
         if len(volts) < len(places) or not all(volts):
             raise ValueError("needs a monbusesvbase for each monbus")
         sensors = []
@@ -131,7 +128,7 @@ class InverterReader:
                 yield k, self._regulating_generator(k, own)
 
     def _regulating_generator(self, element: int, own: Properties) -> Inverter:
-        loads, node = self._loads_of(element), self._primitives.node
+        loads, node = self._loads.of_element(self._primitives.first, element), self._primitives.node
         low, high, target = own.number("minkvar"), own.number("maxkvar"), own.number("vpu")
         rating, most = max(own.number("kva"), abs(own.number("kw")), 1.0), max(-low, high, 1e-9)
         if low > high:
@@ -161,12 +158,8 @@ class InverterReader:
         return Inverter(law=law, loads=tuple(loads.tolist()), sensors=tuple(sensors))
 
 
-def _listed(own: Properties, name: str) -> list[str]:
-    return [word.strip("\"'") for word in own.word(name).strip("[]()").replace(",", " ").split()]
-
-
 def _members(own: Properties) -> list[str]:
-    return [name if "." in name else f"pvsystem.{name}" for name in _listed(own, "derlist")]
+    return [name if "." in name else f"pvsystem.{name}" for name in own.words("derlist")]
 
 
 class _Curves:
@@ -183,9 +176,9 @@ class _Curves:
         self._curves = {name: read_curve(script.instance, own.word(name)) for name in names}
         self._of_headroom = own.word("refreactivepower") == "varaval"
         self._watt_axis, calculation = own.word("voltwattyaxis"), own.word("monvoltagecalc")
-        self.has_buses = bool(_listed(own, "monbus"))
+        self.has_buses = bool(own.words("monbus"))
         # Of a list of buses, OpenDSS counts from 0.
-        self.pick = _PICKS.get(calculation) or int(calculation) - (not self.has_buses)
+        self.pick = PICKS.get(calculation) or int(calculation) - (not self.has_buses)
 
     def law_for(self, unit: Unit, name: str) -> Law:
         law = unit.converter.law

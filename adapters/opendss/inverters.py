@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.opendss.history import History, Reactive
+from ciflow.adapters.opendss.history import History
 from ciflow.adapters.opendss.instance import Instance, Properties
 from ciflow.compiled.arrays import Floats
 from ciflow.inverters.laws import (
@@ -67,7 +67,7 @@ def read_converter(instance: Instance, history: History, own: Properties) -> Con
     rated = own.number("pmpp" if is_pv else "kwrated")
     if not (kva > 0 and rated > 0):
         raise ValueError("has a rating that is not above 0")
-    kvar, share = history.reactive.get(own.name, Reactive(None)).kvar, rated / kva / 100
+    kvar, share = history.reactive.get(own.name), rated / kva / 100
     priority = WATT_FIRST if own.flag("wattpriority") else VAR_FIRST
     law = Law(
         rating=kva,

@@ -33,22 +33,13 @@ class _Model(NamedTuple):
     outside: float = 1.0
 
 
-class _Load(NamedTuple):
-    plus: int
-    minus: int
-    power: complex
-    factor: float
-    rated: float
-    curve: int
-
-
 def loads_are_admittances(instance: Instance) -> bool:
     return bool(instance.ActiveCircuit.Solution.LoadModel == _AS_ADMITTANCE)
 
 
 def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Floats) -> Loads:
     """`first` is each element's first conductor, and `kv` each conductor's base voltage."""
-    rows: list[_Load] = []
+    plus, minus, power, factor, rated, curve_index = [], [], [], [], [], []
     models: dict[_Model, int] = {}
     is_linear = loads_are_admittances(script.instance)
     for at, element in zip(first.tolist(), elements, strict=False):
@@ -57,27 +48,21 @@ def read_loads(script: Script, elements: Sequence[Element], first: Ints, kv: Flo
         model, pairs, rated_kv, mva = _read(script, element)
         index = models.setdefault(model._replace(number=2) if is_linear else model, len(models))
         sign = (1.0 if element.kind in ("load", "storage") else -1.0) * (not element.is_open)
-        for plus, minus in pairs:
-            plus, minus = (plus, minus) if element.nodes[plus] else (minus, plus)
-            rated = rated_kv / kv[at + plus]
-            rows.append(
-                _Load(
-                    plus=at + plus,
-                    minus=at + minus,
-                    power=mva,
-                    factor=sign,
-                    rated=rated,
-                    curve=index,
-                )
-            )
+        for one, other in pairs:
+            plus.append(at + (one if element.nodes[one] else other))
+            minus.append(at + (other if element.nodes[one] else one))
+            power.append(mva)
+            factor.append(sign)
+            rated.append(rated_kv / kv[plus[-1]])
+            curve_index.append(index)
     curves = [_curve(model) for model in models] or [zip_curve(CONSTANT, CONSTANT)]
     return Loads(
-        plus=np.array([row.plus for row in rows], np.int64),
-        minus=np.array([row.minus for row in rows], np.int64),
-        power=np.array([row.power for row in rows], complex),
-        factor=np.array([row.factor for row in rows], float),
-        rated=np.array([row.rated for row in rows], float),
-        curve=np.array([row.curve for row in rows], np.int64),
+        plus=np.array(plus, np.int64),
+        minus=np.array(minus, np.int64),
+        power=np.array(power, complex),
+        factor=np.array(factor, float),
+        rated=np.array(rated, float),
+        curve=np.array(curve_index, np.int64),
         curves=np.array(curves),
     )
 

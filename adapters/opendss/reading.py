@@ -15,7 +15,6 @@ from ciflow.adapters.opendss.elements import (
     switches_to_throw,
     throw_switches,
 )
-from ciflow.adapters.opendss.history import Reactive
 from ciflow.adapters.opendss.instance import Rejected, own_instance, reason
 from ciflow.adapters.opendss.pv import PvSystem
 from ciflow.adapters.opendss.script import Script, Solve
@@ -112,10 +111,10 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
 def _put_control_states(script: Script, feeder: Feeder, control_states: ControlStates) -> None:
     for control, state in zip(feeder.controls, control_states, strict=True):
         put(script.instance, control, state.position)
-        if state.is_turned:
-            script.history.turned.add(control.name)
+        if state.is_reversed:
+            script.history.reversed.add(control.name)
         else:
-            script.history.turned.discard(control.name)
+            script.history.reversed.discard(control.name)
 
 
 def _note_cut_outs(script: Script, circuit: Circuit, running: dict[int, bool]) -> None:
@@ -135,6 +134,6 @@ def _put_outputs(script: Script, circuit: Circuit, given: Floats, voltage: Compl
         name, kvar = str(circuit.elements[element]), -1000 * float(taken[2 * loads + 1].sum())
         if element in circuit.units and inverter.law.q_mode not in (STATED_Q, STATED_POWER_FACTOR):
             script.instance.Text.Command = f'edit "{name}" kvar={kvar!r}'
-            script.history.reactive[name] = Reactive(kvar)
+            script.history.reactive[name] = kvar
         if inverter.law.give_curve or inverter.law.q_mode == WATT_VAR:
             script.history.curtailed.add(name)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ciflow.adapters.files import read_text
 from ciflow.adapters.opendss import language
 from ciflow.adapters.opendss.coordinates import CoordinateFile
-from ciflow.adapters.opendss.history import History, Reactive
+from ciflow.adapters.opendss.history import History
 from ciflow.adapters.opendss.instance import (
     Instance,
     Rejected,
@@ -205,9 +205,9 @@ class Script:
         for each in given if kind in _HOLDING_PF_OR_KVAR else ():
             if each.name in ("pf", "kvar"):
                 kvar = number_in(self.instance, each.text) if each.name == "kvar" else None
-                reactive.update(dict.fromkeys(self._targets, Reactive(kvar)))
-            elif each.name == "like" and (other := reactive.get(f"{kind}.{each.value.lower()}")):
-                reactive.update(dict.fromkeys(self._targets, other))
+                reactive.update(dict.fromkeys(self._targets, kvar))
+            elif each.name == "like" and (other := f"{kind}.{each.value.lower()}") in reactive:
+                reactive.update(dict.fromkeys(self._targets, reactive[other]))
 
     def _change(self, command: str) -> None:
         self._catch_up()

@@ -115,7 +115,7 @@ class ShapeRows:
         )
 
     def _entries(self, feeder: Feeder, base: Floats, follower: Follower) -> Iterator[_Entry]:
-        own = range(*np.searchsorted(feeder.load_owners, (follower.element, follower.element + 1)))
+        own = feeder.loads.of_element(feeder.primitives.first, follower.element).tolist()
         first, shape = self._columns[_key(follower)], self._shapes.shapes[follower.shape]
         if follower.unit and follower.element in self._on_curves:
             state = len(base) - len(feeder.inverters) + self._on_curves[follower.element]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ciflow.adapters.opendss.elements import CONVERTING, SOURCES, STEP_CONTROLS, Element
-from ciflow.adapters.opendss.history import History, Reactive
+from ciflow.adapters.opendss.history import History
 from ciflow.adapters.opendss.instance import Instance, Properties
 from ciflow.adapters.opendss.invcontrol import Unit
 from ciflow.adapters.opendss.inverters import kvar_per_kw
@@ -155,7 +155,7 @@ class ShapeReader:
 
     def _of_load(self, follower: Follower, own: Properties, factor: float) -> Follower:
         kind = own.name.partition(".")[0]
-        holds_pf = kind == "load" and self._history.reactive.get(own.name) == Reactive(None)
+        holds_pf = kind == "load" and self._history.reactive.get(own.name, 0.0) is None
         return follower._replace(
             factor=factor,
             moves_q=int(own.number("model")) not in FIXED_Q[kind],

@@ -26,7 +26,7 @@ def with_curves(feeder: Feeder, controls: Sequence[CurveControl]) -> Feeder:
     taken, units = {load for unit in feeder.inverters for load in unit.loads}, []
     plus, minus = feeder.load_nodes.tolist()
     for row, law in laws_by_row(controls, rows, feeder, default)[0].items():
-        loads = feeder.loads_of(rows.position[row]).tolist()
+        loads = feeder.loads.of_element(feeder.primitives.first, rows.position[row]).tolist()
         if not feeder.loads.factor[loads].any():
             continue
         require_rating(law, rows.describe_row(row))

@@ -25,7 +25,7 @@ from ciflow.studies.batches.lanes import load_two, store_two
 _MOST_STEPS = 30
 
 
-class NodeSet(NamedTuple):
+class Nodes(NamedTuple):
     """Some nodes, the terms at them, and for each node whether it is one of them."""
 
     nodes: Annotated[Indices, "_"]
@@ -36,8 +36,8 @@ class NodeSet(NamedTuple):
 class Lanes(NamedTuple):
     """A node has a real and an imaginary part. `rest` is the mismatch."""
 
-    loaded: NodeSet
-    whole: NodeSet
+    loaded: Nodes
+    whole: Nodes
     factors: Factors
     voltage: Annotated[Floats, "node+1 2 lane"]
     rest: Annotated[Floats, "node+1 2 lane"]
@@ -49,7 +49,7 @@ def new_lanes(feeder: Feeder, factors: Factors) -> Lanes:
     masks[0, feeder.load_nodes], masks[0, feeder.holders.nodes], masks[1] = True, True, True
     masks[:, feeder.size] = False
     loaded, whole = (
-        NodeSet(
+        Nodes(
             nodes=np.flatnonzero(has).astype(np.uint32),
             terms=np.flatnonzero(has[rows]).astype(np.uint32),
             has=has,
@@ -77,10 +77,10 @@ def _add(x: Floats, i: Index, lane: int, value: complex) -> None:
 
 
 @inlined
-def _take_terms(c: Circuit, subset: NodeSet, voltage: Floats, rest: Floats) -> None:
-    for i in subset.nodes:
+def _take_terms(c: Circuit, part: Nodes, voltage: Floats, rest: Floats) -> None:
+    for i in part.nodes:
         store_two(rest, i, fill_lanes(c.source[i].real), fill_lanes(c.source[i].imag))
-    for t in subset.terms:
+    for t in part.terms:
         (a, b), (e, f), y = load_two(voltage, c.plus[t]), load_two(voltage, c.minus[t]), c.y[t]
         real, imag = load_two(rest, c.row[t])
         a, b = a - e, b - f
@@ -112,21 +112,15 @@ def _take_loads(c: Circuit, given: Floats, voltage: Floats, rest: Floats) -> Non
 
 @inlined
 def _evaluate(
-    c: Circuit,
-    lanes: Lanes,
-    subset: NodeSet,
-    given: Floats,
-    taken: Floats,
-    limit: float,
-    solved: Bools,
+    c: Circuit, lanes: Lanes, part: Nodes, given: Floats, taken: Floats, limit: float, solved: Bools
 ) -> bool:
     """Notes the lanes that are solved at these nodes, and returns whether all are."""
     rest, worst, total = lanes.rest, fill_lanes(0.0), fill_lanes(0.0)
     for lane in range(len(given) if len(c.inverters.pick) else 0):
         put_outputs(c.inverters, given[lane], lanes.voltage[:, :, lane], taken[lane])
-    _take_terms(c, subset, lanes.voltage, rest)
+    _take_terms(c, part, lanes.voltage, rest)
     _take_loads(c, taken, lanes.voltage, rest)
-    for i in subset.nodes:
+    for i in part.nodes:
         real, imag = load_two(rest, i)
         worst = larger(larger(abs(real), abs(imag)) - allowed_mismatch(limit, c.norms[i]), worst)
         total += real + imag  # A maximum would pass over NaN.
@@ -182,13 +176,13 @@ def solve_lanes(
         group, count, is_last = slice(first, min(first + LANES, len(given))), 0, False
         taken = given[group].copy() if len(c.inverters.pick) else given[group]
         while True:
-            subset = lanes.whole if is_last else lanes.loaded
-            are_all = _evaluate(c, lanes, subset, given[group], taken, limit, solved[group])
+            part = lanes.whole if is_last else lanes.loaded
+            are_all = _evaluate(c, lanes, part, given[group], taken, limit, solved[group])
             if is_last and (are_all or count == _MOST_STEPS):
                 break
             is_last = are_all or count == _MOST_STEPS
             if not is_last:
-                _step(lanes.factors, subset.has, lanes.rest, lanes.step, voltage)
+                _step(lanes.factors, part.has, lanes.rest, lanes.step, voltage)
                 count += 1
         for i in range(len(start)):
             for lane in range(group.stop - first):

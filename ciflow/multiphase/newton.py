@@ -108,10 +108,8 @@ class FeederNewton:
 
     def _circuit(self) -> Circuit:
         feeder, pattern = self.feeder, self.layout.pattern
-        terms = feeder.terms
-        loads = feeder.loads
-        held = feeder.holders.nodes
-        ends = feeder.load_nodes
+        terms, loads = feeder.terms, feeder.loads
+        held, ends = feeder.holders.nodes, feeder.load_nodes
         circuit = Circuit(
             row=terms.row[: terms.live],
             plus=terms.plus,

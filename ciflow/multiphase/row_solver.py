@@ -1,12 +1,14 @@
 """Some rows of a feeder, on the factors of one solution near them."""
 
+from collections.abc import Iterator
+from itertools import takewhile
+
 import numpy as np
 
-from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_by_row
 from ciflow.compiled.simd import LANES
 from ciflow.errors import warn
-from ciflow.multiphase.controls.queue import next_control_states
+from ciflow.multiphase.controls.queue import ControlQueue, next_control_states
 from ciflow.multiphase.diagnosis import AT_A_JUMP, warn_of_trips
 from ciflow.multiphase.lanes import new_lanes, solve_lanes
 from ciflow.multiphase.matrix import Layout
@@ -64,23 +66,16 @@ class RowSolver:
         is_near, is_done = np.zeros((2, len(rows)), bool)
         start = origin.voltage if origin.status == SOLVED else None
         if start is not None:
-            self.control_states = (
-                newton.queue.carried(origin.control_states) if newton.queue else ()
-            )
+            if newton.queue:
+                self.control_states = newton.queue.carried(origin.control_states)
             again = solve_feeder(newton, self._options, origin.given, self.control_states, start)
             for first in range(0, len(rows) * self._take_factors(again), LANES):
                 group = slice(first, first + LANES)
                 is_near[group] = self._in_lanes(rows[group], given[group], start)
             is_done[is_near] = self._are_ordinary(rows[is_near])
-        if queue := newton.queue:
+        if newton.queue:
             done = rows[is_done]
-            for row, actions in zip(
-                done, queue.actions(newton.y, voltage[done], self.control_states), strict=True
-            ):
-                is_done[row] = (
-                    next_control_states(self.control_states, actions) == self.control_states
-                )
-                self._note(int(row), queue.settings(self.control_states, actions))
+            is_done[done] = list(self._controls_rest(newton.queue, done, voltage[done]))
         for row in rows[~is_done].tolist():
             self._solve_one(row, given[row], voltage[row] if is_near[row] else start)
 
@@ -135,20 +130,21 @@ class RowSolver:
         newton, feeder, voltage = self._newton, self._feeder, self.chunk.voltage
         rows = rows[: _leading(self._in_lanes(rows, given, start))]
         count = _leading(self._are_ordinary(rows))
-        if count and (queue := newton.queue):
+        if count and newton.queue:
             in_order = voltage[rows[0] : rows[0] + count]
-            for k, actions in enumerate(queue.actions(newton.y, in_order, self.control_states)):
-                if next_control_states(self.control_states, actions) != self.control_states:
-                    count = k
-                    break
-                self._note(int(rows[k]), queue.settings(self.control_states, actions))
+            count = sum(takewhile(bool, self._controls_rest(newton.queue, rows[:count], in_order)))
         if count and feeder.protection:
             warn_of_trips(feeder, newton.y, voltage[rows[:count]], _IN_SOME_STEPS)
         self.start = voltage[rows[count - 1]].copy() if count else start
         return count
 
-    def _note(self, row: int, settings: list[Setting]) -> None:
-        self.chunk.controlled[row] = Controlled(settings)
+    def _controls_rest(self, queue: ControlQueue, rows: Ints, voltage: Complexes) -> Iterator[bool]:
+        """For each row, whether no control would act. Then its settings are kept."""
+        states = self.control_states
+        for row, actions in zip(rows, queue.actions(self._newton.y, voltage, states), strict=True):
+            if rests := next_control_states(states, actions) == states:
+                self.chunk.controlled[int(row)] = Controlled(queue.settings(states, actions))
+            yield rests
 
 
 def _leading(good: Bools) -> int:

@@ -32,8 +32,6 @@ class CapacitorSwitch(StepControl):
     half their own. `sensed` has the pairs of `nodes` that the relay is between.
     """
 
-    remembers = False
-
     quantity: str
     on: float
     off: float
@@ -63,14 +61,11 @@ class CapacitorSwitch(StepControl):
             if seen > self.override.high if position else seen < self.override.low:
                 closes, opens = not position, bool(position)
         if opens and position:
-            return Action(
-                value=value, state=ControlState(position - 1, position == 1), delay=self.off_delay
-            )
+            opened = ControlState(position=position - 1, has_just_opened=position == 1)
+            return Action(value=value, state=opened, delay=self.off_delay)
         if closes and position < steps:
-            delay = self.on_delay + self.dead_time * state.is_turned
-            return Action(
-                value=value, state=ControlState(position + 1, state.is_turned), delay=delay
-            )
+            delay = self.on_delay + self.dead_time * state.has_just_opened
+            return Action(value=value, state=state._replace(position=position + 1), delay=delay)
         return Action(value=value, state=state, delay=0.0)
 
     def setting(self, state: ControlState, value: float) -> Setting:

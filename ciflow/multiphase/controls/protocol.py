@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Complexes
@@ -12,10 +14,11 @@ LARGEST, SMALLEST, MEAN = -1, -2, -3
 
 
 class ControlState(NamedTuple):
-    """`is_turned` is a regulator's reverse mode, or that a capacitor has just opened."""
+    """A regulator may be in reverse mode. A capacitor that has just opened must discharge."""
 
     position: float
-    is_turned: bool = False
+    is_reversed: bool = False
+    has_just_opened: bool = False
 
 
 class Action(NamedTuple):
@@ -33,16 +36,13 @@ class StepControl:
     A control sees the volts at its `nodes`, and the amperes into its `conductors`.
     """
 
-    # Whether `is_turned` lasts from one step of a series to the next.
-    remembers: ClassVar[bool]
-
     name: str
     element: int
-    basis: Complexes
     position: float
     nodes: tuple[int, ...]
     conductors: tuple[int, ...]
-    is_turned: bool = field(default=False, kw_only=True)
+    basis: Complexes = field(default_factory=lambda: np.empty(0, np.complex128), kw_only=True)
+    is_reversed: bool = field(default=False, kw_only=True)
 
     def weights(self, position: float) -> Sequence[float]:
         raise NotImplementedError

@@ -17,7 +17,7 @@ class ControlQueue:
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self.controls = feeder, feeder.controls
         self.initial = tuple(
-            ControlState(control.position, control.is_turned) for control in self.controls
+            ControlState(position=c.position, is_reversed=c.is_reversed) for c in self.controls
         )
         self._nodes, self._node_spans = _joined([c.nodes for c in self.controls])
         self._conductors, self._spans = _joined([c.conductors for c in self.controls])
@@ -41,8 +41,7 @@ class ControlQueue:
 
     def carried(self, control_states: ControlStates) -> ControlStates:
         """For the next step of a series."""
-        pairs = zip(self.controls, control_states, strict=True)
-        return tuple(ControlState(s.position, s.is_turned and c.remembers) for c, s in pairs)
+        return tuple(state._replace(has_just_opened=False) for state in control_states)
 
     def adjust(self, y: Complexes, k: int, position: float) -> Ints:
         """Write the terms of control k's element at this position, and return its nodes."""

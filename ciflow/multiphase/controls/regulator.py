@@ -15,7 +15,7 @@ from ciflow.multiphase.controls.protocol import (
 )
 
 # Of the steps that seem needed, this share is taken at once, so that regulators in a row settle.
-_CAUTION = 0.7
+_STEP_SHARE = 0.7
 # A range of taps may reach through 0, where there is no transformer.
 LEAST_RATIO = 0.1
 
@@ -48,8 +48,6 @@ class TapRegulator(StepControl):
     voltage by `step_volts`.
     """
 
-    remembers = True
-
     middle: float
     step: float
     most: float
@@ -81,19 +79,16 @@ class TapRegulator(StepControl):
         action, reversal = self._tap_action(volts, amps, state), self.reversal
         if reversal:
             forward = -terminal_power(volts, amps).real
-            turns = forward > reversal.watts if state.is_turned else forward < -reversal.watts
-            if turns and (action.state == state or reversal.delay <= action.delay):
-                return Action(
-                    value=action.value,
-                    state=ControlState(state[0], not state[1]),
-                    delay=reversal.delay,
-                )
+            flips = forward > reversal.watts if state.is_reversed else forward < -reversal.watts
+            if flips and (action.state == state or reversal.delay <= action.delay):
+                flipped = state._replace(is_reversed=not state.is_reversed)
+                return Action(value=action.value, state=flipped, delay=reversal.delay)
         return action
 
     def setting(self, state: ControlState, value: float) -> Setting:
         band, position = self._band(state), state.position
         details: dict[str, object] = {"ratio": self.middle + position * self.step}
-        details |= {"band": band.width, "reversed": state.is_turned}
+        details |= {"band": band.width, "reversed": state.is_reversed}
         at_limit = abs(position) > self.most - 1e-6
         return Setting(
             control=self.name,
@@ -106,14 +101,14 @@ class TapRegulator(StepControl):
         )
 
     def _band(self, state: ControlState) -> Band:
-        return self.reversal.band if self.reversal and state.is_turned else self.band
+        return self.reversal.band if self.reversal and state.is_reversed else self.band
 
     def _tap_action(
         self, volts: Sequence[complex], amps: Sequence[complex], state: ControlState
     ) -> Action:
         band, position = self._band(state), state.position
         value, local = self._relay_volts(volts, amps, band)
-        is_backwards = state.is_turned and self.reversal is not None and not self.reversal.cogen
+        is_backwards = state.is_reversed and self.reversal is not None and not self.reversal.cogen
         value /= self.middle + position * self.step if is_backwards else 1.0
         if is_backwards and self.reversal and self.reversal.to_neutral:
             steps = round((1 - self.middle) / self.step - position)
@@ -124,11 +119,11 @@ class TapRegulator(StepControl):
             steps = 0
         if not steps or not self.steps_at_once:
             return Action(value=value, state=state, delay=0.0)
-        taken = min(max(int(_CAUTION * abs(steps)), 1), self.steps_at_once)
+        taken = min(max(int(_STEP_SHARE * abs(steps)), 1), self.steps_at_once)
         position = min(max(position + (taken if steps > 0 else -taken), self.lowest), self.most)
         band_error = min(10.0, 2 * abs(self.band.centre - value) / max(self.band.width, 1e-9))
         delay = self.delay / max(band_error, 1e-9) if self.is_inverse else self.delay
-        return Action(value=value, state=ControlState(position, state.is_turned), delay=delay)
+        return Action(value=value, state=state._replace(position=position), delay=delay)
 
     def _relay_volts(
         self, volts: Sequence[complex], amps: Sequence[complex], band: Band

@@ -192,9 +192,6 @@ class Feeder:
         other._take_inverters((*self.inverters, *more))
         return other
 
-    def loads_of(self, element: int) -> Ints:
-        return np.flatnonzero(self.load_owners == element)
-
     def across_loads(self, voltage: Complexes) -> Complexes:
         plus, minus = voltage[self.load_nodes]
         across: Complexes = plus - minus

@@ -34,6 +34,10 @@ class Loads(NamedTuple):
     curve: Ints
     curves: Floats
 
+    def of_element(self, first: Ints, element: int) -> Ints:
+        """`first` is each element's first conductor. The loads are in the order of elements."""
+        return np.arange(*np.searchsorted(self.plus, (first[element], first[element + 1])))
+
 
 def curve(
     of_p: Sequence[Shares],

@@ -18,8 +18,6 @@ _TRUST_REGION = 1.3
 _CURVATURE_FACTOR = 3.0
 # Limits that are met within this share of the way count as met together.
 _TIE = 1e-6
-# A smaller change is the solver's error, as in a voltage that is regulated to its very limit.
-_NOISE = 1e-10
 
 
 class Bounds(NamedTuple):
@@ -59,7 +57,7 @@ def _linear_step(a: _Point, b: _Point, low: Floats, high: Floats) -> float:
     for k in range(len(low)):
         change = a.values[k] - b.values[k]
         room = (high[k] if change > 0 else max(low[k], -high[k])) - a.values[k]
-        if abs(change) > max(fastest * abs(room), _NOISE):
+        if abs(change) > fastest * abs(room):
             fastest = abs(change / room)
     return (a.t - b.t) / fastest
 
@@ -80,8 +78,6 @@ def _quadratic_step(
     """
     per_ab, per_ac, per_bc = 1 / (b.t - a.t), 1 / (c.t - a.t), 1 / (c.t - b.t)
     for k in range(len(low)):
-        if abs(b.values[k] - a.values[k]) + abs(c.values[k] - a.values[k]) < _NOISE:
-            continue
         y = a.values[k] ** 2
         chord = (b.values[k] ** 2 - y) * per_ab
         curvature = factor * ((c.values[k] ** 2 - y) * per_ac - chord) * per_bc

@@ -112,7 +112,7 @@ class Rays:
             trial = np.where(failed < np.inf, bisection, np.maximum(trial, growth * secure))
         longest = np.maximum(_MOST_GROWTH * secure, _LONGEST_FIRST_STEP)
         trial = np.where(failed < np.inf, trial, np.minimum(trial, longest))
-        return np.where(trial < failed, trial, bisection)
+        return np.asarray(np.where(trial < failed, trial, bisection))
 
 
 def _are_apart(near: Floats, far: Floats) -> Bools:
