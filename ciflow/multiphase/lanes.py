@@ -25,7 +25,7 @@ from ciflow.studies.batches.lanes import load_two, store_two
 _MOST_STEPS = 30
 
 
-class Part(NamedTuple):
+class Nodes(NamedTuple):
     """Some nodes, the terms at them, and for each node whether it is one of them."""
 
     nodes: Annotated[Indices, "_"]
@@ -36,8 +36,8 @@ class Part(NamedTuple):
 class Lanes(NamedTuple):
     """A node has a real and an imaginary part. `rest` is the mismatch."""
 
-    loaded: Part
-    whole: Part
+    loaded: Nodes
+    whole: Nodes
     factors: Factors
     voltage: Annotated[Floats, "node+1 2 lane"]
     rest: Annotated[Floats, "node+1 2 lane"]
@@ -49,7 +49,7 @@ def new_lanes(feeder: Feeder, factors: Factors) -> Lanes:
     masks[0, feeder.load_nodes], masks[0, feeder.holders.nodes], masks[1] = True, True, True
     masks[:, feeder.size] = False
     loaded, whole = (
-        Part(
+        Nodes(
             nodes=np.flatnonzero(has).astype(np.uint32),
             terms=np.flatnonzero(has[rows]).astype(np.uint32),
             has=has,
@@ -77,7 +77,7 @@ def _add(x: Floats, i: Index, lane: int, value: complex) -> None:
 
 
 @inlined
-def _take_terms(c: Circuit, part: Part, voltage: Floats, rest: Floats) -> None:
+def _take_terms(c: Circuit, part: Nodes, voltage: Floats, rest: Floats) -> None:
     for i in part.nodes:
         store_two(rest, i, fill_lanes(c.source[i].real), fill_lanes(c.source[i].imag))
     for t in part.terms:
@@ -112,7 +112,7 @@ def _take_loads(c: Circuit, given: Floats, voltage: Floats, rest: Floats) -> Non
 
 @inlined
 def _evaluate(
-    c: Circuit, lanes: Lanes, part: Part, given: Floats, taken: Floats, limit: float, solved: Bools
+    c: Circuit, lanes: Lanes, part: Nodes, given: Floats, taken: Floats, limit: float, solved: Bools
 ) -> bool:
     """Notes the lanes that are solved at these nodes, and returns whether all are."""
     rest, worst, total = lanes.rest, fill_lanes(0.0), fill_lanes(0.0)

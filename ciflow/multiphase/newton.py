@@ -57,15 +57,15 @@ class FeederNewton:
         if voltage is None:
             self.evaluate(0.0, linear=True)
             self.step(linear=True)
-        self.forget_anchors()
+        self.reset_tangents()
 
-    def forget_anchors(self) -> None:
+    def reset_tangents(self) -> None:
         """The next Jacobian is the exact one."""
         if self._curves:
             self._curves.steps = 0
 
     def converge(self, stopping: StoppingRule, record: Record) -> bool:
-        self.forget_anchors()
+        self.reset_tangents()
         return iterate(self, self, stopping, record)
 
     def evaluate(self, tolerance: float, linear: bool = False) -> tuple[float, bool]:
@@ -108,10 +108,8 @@ class FeederNewton:
 
     def _circuit(self) -> Circuit:
         feeder, pattern = self.feeder, self.layout.pattern
-        terms = feeder.terms
-        loads = feeder.loads
-        held = feeder.holders.nodes
-        ends = feeder.load_nodes
+        terms, loads = feeder.terms, feeder.loads
+        held, ends = feeder.holders.nodes, feeder.load_nodes
         circuit = Circuit(
             row=terms.row[: terms.live],
             plus=terms.plus,
