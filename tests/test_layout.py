@@ -1,4 +1,4 @@
-"""The floors of docs/development.md, and what each may import."""
+"""The layers of docs/development.md, and what each may import."""
 
 import ast
 import dataclasses
@@ -17,14 +17,14 @@ def module_of(path):
     return name if name.startswith("ciflow") else f"ciflow.{name}"
 
 
-def floors():
+def layers():
     page = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
-    section = page.split("## Floors")[1].split("\n## ")[0]
+    section = page.split("## Layers")[1].split("\n## ")[0]
     return [module_of(path) for path in re.findall(r"^\| `(\S+)` \|", section, re.MULTILINE)]
 
 
-def floor_of(module):
-    return next((k for k, name in enumerate(floors()) if f"{module}.".startswith(f"{name}.")), None)
+def layer_of(module):
+    return next((k for k, name in enumerate(layers()) if f"{module}.".startswith(f"{name}.")), None)
 
 
 def imports_of(path):
@@ -35,17 +35,17 @@ def imports_of(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_every_file_has_a_floor_and_imports_none_above_it():
+def test_every_file_has_a_layer_and_imports_none_above_it():
     for path in SOURCES:
         if path.name == "__init__.py" and path.parent.parent == ROOT:
             continue
-        own = floor_of(module_of(path.relative_to(ROOT)))
-        assert own is not None, f"{path} is on no floor"
+        own = layer_of(module_of(path.relative_to(ROOT)))
+        assert own is not None, f"{path} is in no layer"
         for module in imports_of(path):
             if module == "ciflow":  # The public names.
-                assert own > floor_of("ciflow.validation.comparison"), path
+                assert own > layer_of("ciflow.validation.comparison"), path
             elif module.startswith("ciflow."):
-                assert floor_of(module) <= own, f"{path} imports {module}"
+                assert layer_of(module) <= own, f"{path} imports {module}"
 
 
 def test_the_engine_imports_only_numerical_libraries():
@@ -64,6 +64,12 @@ def test_pandapowers_private_names_are_used_in_two_files():
         private = r'net(\[f?|\.get\()"_|(pd2ppc|auxiliary|parallel|module|writer)\._'
         is_user = bool(re.search(private, path.read_text(encoding="utf-8")))
         assert is_user == (path.name in ("internals.py", "hook.py")), path
+
+
+def test_only_the_command_line_changes_the_filters_of_warnings():
+    """They are the whole process's, so `catch_warnings` in two threads can leave them changed."""
+    users = [path for path in SOURCES if "catch_warnings(" in path.read_text(encoding="utf-8")]
+    assert [path.name for path in users] == ["common.py"]
 
 
 def _called(call, names):

@@ -1,6 +1,5 @@
 """Time series and outages, as the time for one row."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -13,6 +12,7 @@ from ciflow.adapters.api.sources import load_balanced
 from ciflow.adapters.matpower import columns as c
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import kernel
+from ciflow.errors import held_warnings
 from ciflow.validation.bench import matrix_peers, peers
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
 from ciflow.validation.bench.radial import power_grid_model, radial_case
@@ -132,7 +132,7 @@ def _judged(study: Callable[[], ciflow.BatchResult]) -> object:
 def _plain_newton_solves(network: ciflow.Network, rows: Ints, start: Any) -> list[bool]:
     """After a few outages, the peers end on the low-voltage branch, and ciflow searches on."""
     solver, found = ciflow.Solver(network), []
-    with warnings.catch_warnings(action="ignore"):
+    with held_warnings():
         for row in rows.tolist():
             try:
                 found.append(not solver.solve(outage=row, start=start).low_voltage)

@@ -1,6 +1,5 @@
 """Hosting capacities, beside a bisection with pandapower's or OpenDSS's solver."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 
 import ciflow
 from ciflow.compiled.arrays import Floats
+from ciflow.errors import held_warnings
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.studies.margins.search import PRECISION
 from ciflow.validation.bench.feeders import folder_for_scripts, made_feeder
@@ -22,7 +22,7 @@ _FEEDER_BUSES, _PEERS_BUSES = 100, 10
 
 def hosting(settings: Settings) -> Iterator[Line]:
     """A bus of a hosting capacity: all of a net, and 100 of a feeder. Peers bisect 10 of them"""
-    with folder_for_scripts() as folder, warnings.catch_warnings(action="ignore"):
+    with folder_for_scripts() as folder, held_warnings():
         for name in settings.cases or ("mv_oberrhein", str(made_feeder(folder / "made.dss"))):
             if name.lower().endswith(".dss"):
                 yield from _of_feeder(Path(name).absolute(), folder / "settled.dss", settings)

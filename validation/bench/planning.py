@@ -1,6 +1,5 @@
 """Planners' grids: plants that hold the voltage of another bus, and their outages."""
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
@@ -12,6 +11,7 @@ import numpy as np
 
 import ciflow
 from ciflow.adapters.api.sources import load_balanced
+from ciflow.errors import held_warnings
 from ciflow.grid.network import Network
 from ciflow.validation.bench.race import Line, Peer, Settings, allocated_mb, race
 
@@ -45,7 +45,7 @@ def _with_local_plants(network: Network) -> Network:
 
 
 def _solved(network: Network) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # Some units pass their limits.
+    with held_warnings():  # Some units pass their limits.
         return ciflow.solve(network).voltage
 
 
@@ -72,7 +72,7 @@ def _outages(name: str, network: Network, local: Network, settings: Settings) ->
     study = partial(ciflow.solve_contingencies, branches=sample, progress=False)
 
     def run(grid: Network, is_limited: bool) -> Any:
-        with warnings.catch_warnings(action="ignore"):
+        with held_warnings():
             return study(grid, release_q_limits=is_limited).voltage
 
     peer = Peer("ciflow", partial(partial, run, local, False), same_answer=False)

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ from pypower.ppoption import ppoption
 from pypower.runpf import runpf
 
 from ciflow.adapters.matpower import columns as c
+from ciflow.errors import held_warnings
 from ciflow.validation.checks.answers import Answer, OracleFailed, case_answer, power
 from ciflow.validation.checks.grid import ISOLATED, PQ, PV, SLACK, Grid
 
@@ -131,7 +131,7 @@ def _foreign_code() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with held_warnings():
             yield
     except Exception as error:
         raise OracleFailed(f"it raised {error!r}") from error

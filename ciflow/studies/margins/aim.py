@@ -1,6 +1,6 @@
 """From a few solutions along each ray, where a monitored value meets its limit.
 
-A ray keeps three solved points, as `t` [ray, 3] and `values` [ray, 3, place]. The last is its
+A ray keeps three solved points, as `t` [ray, 3] and `values` [ray, 3, monitored]. The last is its
 furthest secure one. Before it are the two latest others, with a t of NaN until there are any.
 """
 
@@ -23,9 +23,9 @@ _TIE = 1e-6
 class Bounds(NamedTuple):
     """For some scenarios, the values at the start of a ray, and the limits that hold on it."""
 
-    base: Annotated[Floats, "scenario place"]
-    low: Annotated[Floats, "scenario place"]
-    high: Annotated[Floats, "scenario place"]
+    base: Annotated[Floats, "scenario monitored"]
+    low: Annotated[Floats, "scenario monitored"]
+    high: Annotated[Floats, "scenario monitored"]
 
 
 class _Point(NamedTuple):
@@ -35,19 +35,19 @@ class _Point(NamedTuple):
 
 @kernel
 def find_violations(
-    bounds: Bounds, scenario: Ints, values: Floats, place: Ints, is_low: Ints
+    bounds: Bounds, scenario: Ints, values: Floats, monitored: Ints, is_low: Ints
 ) -> None:
-    """For each row, the first violated place with the least (limit - base) / (value - base)."""
+    """For each row, the first violated value with the least (limit - base) / (value - base)."""
     if values.shape[1] != bounds.base.shape[1] or len(values) != len(scenario):
         raise TypeError("the values are not of these bounds")
     for row, own in enumerate(scenario):
         base, low, high = bounds.base[own], bounds.low[own], bounds.high[own]
-        place[row], least = NONE, np.inf
+        monitored[row], least = NONE, np.inf
         for k, value in enumerate(values[row]):
             if (value < low[k]) | (value > high[k]):
                 share = ((low[k] if value < low[k] else high[k]) - base[k]) / (value - base[k])
                 if not share >= least - _TIE:
-                    place[row], is_low[row], least = k, value < low[k], share
+                    monitored[row], is_low[row], least = k, value < low[k], share
 
 
 @inlined

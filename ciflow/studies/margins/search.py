@@ -30,15 +30,15 @@ _BITS = 16
 
 
 class Trials(NamedTuple):
-    values: Floats  # [row, place]
+    values: Floats  # [row, monitored]
     solved: Bools
 
 
 class Ends(NamedTuple):
-    """How far each ray is secure. Just beyond, `place` is violated; or it is NOSE, or NONE."""
+    """How far each ray is secure. Just beyond, `monitored` is violated; or it is NOSE, or NONE."""
 
     secure: Floats
-    place: Ints
+    monitored: Ints
     is_low: Ints
 
 
@@ -56,7 +56,7 @@ class Rays:
         self._bounds, self._scenario, self._solve = ref(bounds), scenario, solve
         count = len(scenario)
         self._failed, self._furthest_trial = np.full((2, count), np.inf)
-        self._place, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
+        self._monitored, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
         self._t = np.full((count, 3), np.nan)
         self._values = np.empty((count, 3, bounds.base.shape[1]))
         self._t[:, 2], self._values[:, 2] = 0.0, bounds.base[scenario]
@@ -72,15 +72,18 @@ class Rays:
             is_open = _are_apart(self._secure, self._failed) & (self._secure < most[direction])
             rays, rounds = np.flatnonzero(is_open), rounds + 1
             trial = np.minimum(self._next(rays, rounds), self._furthest_trial[rays])
-        return Ends(secure=self._secure.copy(), place=self._place, is_low=self._is_low)
+        return Ends(secure=self._secure.copy(), monitored=self._monitored, is_low=self._is_low)
 
     def _try(self, rays: Ints, t: Floats) -> None:
-        (values, solved), (place, is_low) = self._solve(rays, t), np.zeros((2, len(rays)), np.int64)
-        find_violations(self._bounds, self._scenario[rays], values, place, is_low)
-        place[~solved] = NOSE
-        fails, secure = place != NONE, self._secure[rays]
+        (values, solved), (monitored, is_low) = (
+            self._solve(rays, t),
+            np.zeros((2, len(rays)), np.int64),
+        )
+        find_violations(self._bounds, self._scenario[rays], values, monitored, is_low)
+        monitored[~solved] = NOSE
+        fails, secure = monitored != NONE, self._secure[rays]
         self._failed[rays[fails]] = t[fails]
-        self._place[rays[fails]], self._is_low[rays[fails]] = place[fails], is_low[fails]
+        self._monitored[rays[fails]], self._is_low[rays[fails]] = monitored[fails], is_low[fails]
         is_rejected = ~fails & _are_apart(secure, t)
         is_rejected &= may_skip_violation(
             self._bounds, self._scenario, rays, self._t, self._values, t, values
