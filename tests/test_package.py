@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from inspect import ismodule
 from time import perf_counter
 
 import numba
@@ -109,6 +110,8 @@ def test_ciflow_compile_reaches_every_kernel():
     reached = [kernel for kernel in ours if kernel.signatures]
     for function in reached:  # One that a kernel calls is in that kernel's code.
         code, names = function.py_func.__code__, function.py_func.__globals__
-        called = [names[name] for name in code.co_names if hasattr(names.get(name), "py_func")]
+        modules = [names[name] for name in code.co_names if ismodule(names.get(name))]
+        found = (x.get(name) for x in (names, *map(vars, modules)) for name in code.co_names)
+        called = [each for each in found if hasattr(each, "py_func")]
         reached += [other for other in called if other not in reached]
     assert [kernel.__name__ for kernel in ours if kernel not in reached] == []

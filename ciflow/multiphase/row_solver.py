@@ -28,7 +28,7 @@ from ciflow.studies.batches.chunk import Chunk, Controlled
 _IN_SOME_STEPS = "in some steps, "
 
 
-class RowSolver:
+class FeederRows:
     """One step by Newton's method, then the next ones on its factors, until one needs more."""
 
     def __init__(

@@ -16,7 +16,7 @@ from ciflow.multiphase.limits import FeederLimits
 from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
-from ciflow.multiphase.row_solver import RowSolver
+from ciflow.multiphase.row_solver import FeederRows
 from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
 from ciflow.multiphase.states import FeederStates
 from ciflow.studies.batches.chunk import Chunk, Controlled
@@ -114,7 +114,7 @@ class FeederBatch:
         require_shape("the room for the voltages", chunk.voltage, (len(rows), self.width))
         inputs = rows.inputs
         values = rows.values
-        run = RowSolver(self.grid, self.options, self.layout, chunk)
+        run = FeederRows(self.grid, self.options, self.layout, chunk)
         if self._apart:
             run.solve_apart(inputs.given(values), self._settled)
             return

@@ -40,9 +40,6 @@ class Dispatch(NamedTuple):
         self.power[row], self.extra[row] = state.gen_power, -state.mismatch[bus]
         self.kind[row] = state.kind[bus]
         self.at_limit[row] = state.at_limit[bus] | state.unit_at_limit
-        for unit in state.network.new_slacks:  # The rows' common network does not know it as one.
-            self.power[row, unit] += self.extra[row, unit].real
-            self.extra[row].real[bus == bus[unit]] = 0.0
         if self.shared.size and state.shared_demand is not None:
             self.shared[row] = state.shared_demand[sharing_buses(state.network)]
 

@@ -41,7 +41,7 @@ def run_chunks(
         yield from (work(shared, task) for task in tasks)
     else:
         with ThreadPoolExecutor(workers) as pool:
-            submit = partial(pool.submit, partial(_on_worker, work, shared))  # type: ignore[call-arg]
+            submit = partial(pool.submit, partial(_on_worker, work, shared))
             yield from _in_order(submit, tasks, workers + 1)
 
 

@@ -21,7 +21,14 @@ def _parameters(name, function):
 
 def _members(name, kind):
     # Users get these from a call. They make none themselves.
-    if name not in ("Network", "Result", "BatchResult", "CaseError", "CaseWarning"):
+    if name not in (
+        "Network",
+        "Result",
+        "BatchResult",
+        "SecurityReport",
+        "CaseError",
+        "CaseWarning",
+    ):
         yield from _parameters(name, kind)
     bases = (base for base in kind.__mro__[:-1] if base.__module__ == "builtins")
     yield from (f"{name} is a {base.__name__}" for base in bases)

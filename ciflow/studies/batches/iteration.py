@@ -17,7 +17,7 @@ from ciflow.studies.batches.chord_state import ChordState
 from ciflow.studies.batches.lane_lu import flag_worst_rows, refactorise, substitute
 from ciflow.studies.batches.lanes import apply_step, find_mismatch
 from ciflow.studies.batches.q_limits import CLEARANCE, EXCESS, SLACK_EXCESS
-from ciflow.studies.batches.row_results import reject_low_voltages, store_solutions
+from ciflow.studies.batches.row_results import has_low_voltage, reject_low_voltages, store_solutions
 from ciflow.studies.batches.row_setup import set_up_rows
 
 _MOST_ITERATIONS = 30
@@ -38,7 +38,7 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
         set_up_rows(chord, limit_states, rows)
         count, is_stale, may_be_low = _solve_rounds(chord, limit_states)
         store_solutions(chord, limit_states, rows)
-        if may_be_low:
+        if may_be_low or has_low_voltage(chord):
             reject_low_voltages(chord, limit_states, rows)
         fewest_steps = count if first == 0 else min(fewest_steps, count)
         if chord.moves_start and (is_stale or count > fewest_steps + 1):

@@ -6,7 +6,7 @@ from ciflow.border.q_limit_rules import is_past_set_point, restore_slack_angles
 from ciflow.border.q_limit_state import QLimitState, QLimitStates
 from ciflow.compiled.arrays import Index, Ints
 from ciflow.compiled.jit import inlined, kernel
-from ciflow.compiled.simd import LANES, fill_lanes, larger, store
+from ciflow.compiled.simd import LANES, element, fill_lanes, larger, store
 from ciflow.solving.low_voltage import SUSPECT_PU, extremes
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches import remote_voltage
@@ -59,6 +59,18 @@ def _store_dispatch(chord: ChordState, state: QLimitState, lane: int, row: Index
             island = distribution.island[lanes.shared.position[bus], lane]
             imbalance = distribution.imbalance[island, lane]
             out.shared[row, k] = distribution.demand_weight[bus] * imbalance
+
+
+@kernel
+def has_low_voltage(chord: ChordState) -> bool:
+    """Factors that were made past the nose lead there in a few steps, as if nothing were wrong."""
+    deepest, is_low = fill_lanes(0.0), False
+    for i in range(len(chord.start)):
+        e, f = load_two(chord.lanes.voltage, i)
+        deepest = larger(SUSPECT_PU**2 - e * e - f * f, deepest)
+    for lane in range(LANES):
+        is_low |= element(deepest, lane) > 0
+    return is_low
 
 
 @kernel

@@ -13,6 +13,7 @@ from ciflow.controls.q_limits import under_q_limits
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.network import Network
 from ciflow.grid.ratings import fill_loadings
+from ciflow.solving.dispatch import generator_outputs
 from ciflow.solving.states import States
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.rows.applying import Applier
@@ -153,6 +154,20 @@ class RowStates(States):
             assert units is not None
             power[rows] = units.in_demands(power[rows], self.voltage[rows])
         return power
+
+    def outputs(self) -> Complexes:
+        """The rows' common network does not know the units that have taken a slack's role."""
+        output = super().outputs()
+        for row, controlled in self._controlled.items():
+            if controlled.new_slacks:
+                share, span = self.network.gens.slack_share.copy(), slice(row, row + 1)
+                share[list(controlled.new_slacks)] = 1.0
+                network, live = self.network.changed(gens={"slack_share": share}), self.live_gens
+                own = generator_outputs(
+                    network, self.dispatch.rows(span), live[span], self.q_limited
+                )
+                output[span] = own
+        return output
 
     def load_lost(self) -> Floats:
         """What the consumers that an outage cuts off took at 1 pu. No unit offsets it."""

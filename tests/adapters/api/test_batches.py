@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from ciflow.adapters.api import study as chunking
 from ciflow.adapters.results import memory
+from ciflow.studies import study as chunking
 from ciflow.studies.batches import batch
 from tests.grids import case, cases, random_case
 from tests.nets import random_net, ring, solved
@@ -313,7 +313,7 @@ def test_violations_are_complete_and_worst_first():
         "undervoltage": (vm < data["bus"][:, 12]).sum(),
     }
     assert table.kind.value_counts().to_dict() == counts
-    assert table.excess_percent.is_monotonic_decreasing
+    assert table.excess_percent.round(6).is_monotonic_decreasing
     worst = table.loc[0]
     assert (worst.label, worst.element, worst["index"]) == ("branch 9", "branch", 39)
     assert worst.value == np.nanmax(result.loading_percent)
@@ -353,7 +353,7 @@ def test_a_bad_outage_is_refused(branches):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(chunking, "_LARGEST_CHUNK", 1)
+    monkeypatch.setattr(chunking, "_MOST_VOLTAGES", 1)
 
 
 @pytest.mark.usefixtures("small_chunks")

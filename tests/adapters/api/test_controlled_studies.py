@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from ciflow.adapters.api import study as chunking
+from ciflow.studies import study as chunking
 from tests import built_in
 from tests.adapters.api.test_batches import (
     OPTIONS,
@@ -94,7 +94,7 @@ def test_a_nets_taps_stay_in_their_bands_whatever_the_workers_and_chunks(monkeyp
     pp.runpp(net, lightsim2grid=False)
     np.testing.assert_allclose(abs(wanted.voltage[30]), net.res_bus.vm_pu, atol=1e-7)
     np.testing.assert_allclose(wanted.s_from_mva[30, -2:].imag, net.res_trafo.q_hv_mvar, atol=1e-5)
-    monkeypatch.setattr(chunking, "_LARGEST_CHUNK", 1)
+    monkeypatch.setattr(chunking, "_MOST_VOLTAGES", 1)
     chunks = ciflow.stream_series(built_in.mv_oberrhein(), load_q=load_q, controls=taps, workers=2)
     np.testing.assert_array_equal(np.vstack([chunk.voltage for chunk in chunks]), wanted.voltage)
 

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from pandapower.contingency import run_contingency
 
 import ciflow
-from ciflow.adapters.api import batches, security
+from ciflow.adapters.api import batches
+from ciflow.studies.study import Study
 from tests import built_in
 from tests.adapters.psse.files import SLACK, raw, saved
 from tests.full_nets import SOLVE_OPTIONS, full_net, options_of
@@ -126,7 +127,7 @@ def test_the_report_is_that_of_a_loop_of_runpp(seed, options, workers):
     }
     profiles["trafo", "tap_pos"] = pd.DataFrame({net.trafo.index[0]: [1.0, 1.0, 2.0]})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(security, "_MOST_ROWS", 16)
+        patch.setattr(Study, "chunk_rows", lambda *_: 16)
         margins = {"margin_percent": 0.5, "margin_pu": 0.002}
         report = ciflow.check_security(
             net, iter(outages), profiles=profiles, workers=workers, **margins, **keywords

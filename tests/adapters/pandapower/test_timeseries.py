@@ -14,8 +14,8 @@ from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapCo
 from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_series
 
 import ciflow
-from ciflow.adapters.loops import series_batch
 from ciflow.adapters.pandapower import hook
+from ciflow.studies.study import Study
 from tests import built_in
 from tests.dc_nets import dc_net, link, with_weather
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
@@ -89,8 +89,7 @@ def test_random_series_with_any_option_match_the_loop(kind, seed, options, algor
     is_shared = kind in ("movers", "ders") and options.get("distributed_slack")
     way = "Follower" if kind == "own" else "distributed slack" if is_shared else "as a batch"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(series_batch, "_VOLTAGES", 0)
-        patch.setattr(series_batch, "_FEWEST_STEPS", 11)
+        patch.setattr(Study, "chunk_rows", lambda *_: 11)
         assert_is_the_loop(script, way, workers=1 + seed % 2)
 
 
