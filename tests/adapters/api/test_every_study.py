@@ -128,7 +128,7 @@ def assert_same_violations(got, wanted, key=KEY):
     got, wanted = (x.astype({"index": str}).set_index(key).sort_index() for x in (got, wanted))
     assert got.index.tolist() == wanted.index.tolist()
     for column in ("value", "limit"):
-        np.testing.assert_allclose(got[column].to_numpy(float), wanted[column], 1e-6, 1e-4)
+        np.testing.assert_allclose(*(x[column].to_numpy(float) for x in (got, wanted)), 1e-6, 1e-4)
 
 
 def assert_rows_are_solves(study, results):
