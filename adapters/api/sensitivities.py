@@ -106,7 +106,7 @@ def sensitivities(
     _check_input(_given(to), solution)
     quantity.warn_if_absent()
     matrix = solution.matrix(outputs, len(chosen))
-    matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_known] = np.nan, np.nan
+    matrix[quantity.is_blank(chosen)], matrix[:, ~inputs.is_differentiable] = np.nan, np.nan
     return pd.DataFrame(matrix, index_of(quantity.rows)[chosen], inputs.labels, copy=False)
 
 
@@ -141,7 +141,7 @@ def voltage_sensitivities(
 class _InputColumns(NamedTuple):
     input_set: InputSet
     labels: Any
-    is_known: Bools
+    is_differentiable: Bools
 
 
 def _inputs(
@@ -159,7 +159,7 @@ def _inputs(
         )
         rows = Rows((table,), table.kind)
     chosen = chosen_rows(rows, "columns", keys)
-    index, is_known = index_of(rows)[chosen], np.ones(len(chosen), bool)
+    index, is_differentiable = index_of(rows)[chosen], np.ones(len(chosen), bool)
     if to in _AT_BUSES:
         partials = partial(by_bus_injection, rows.position[chosen], _AT_BUSES[to])
     elif len(set(chosen.tolist())) < len(chosen):
@@ -169,8 +169,10 @@ def _inputs(
         partials = partial(_of_injections, network, reader.inputs([profile])(network))
     else:
         of_grid = _of_grid(intact, row.cells, given, chosen)
-        partials, is_known = partial(of_grid.partials), of_grid.is_known
-    return _InputColumns(input_set=InputSet(len(chosen), partials), labels=index, is_known=is_known)
+        partials, is_differentiable = partial(of_grid.partials), of_grid.is_differentiable
+    return _InputColumns(
+        input_set=InputSet(len(chosen), partials), labels=index, is_differentiable=is_differentiable
+    )
 
 
 def _given(to: Any) -> Given:

@@ -18,7 +18,7 @@ from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
-from ciflow.studies.limits import worst_first
+from ciflow.studies.limits import NORMAL, worst_first
 
 _SHOWN = 10
 _JSON_IN_MEMORY = 1 << 20
@@ -120,7 +120,9 @@ def _print_json(tally: _Tally, rows: IO[str], more: dict[str, Any]) -> None:
 def _overview(noun: str, chunk: BatchResult) -> Any:
     import pandas as pd
 
-    vm = chunk._magnitudes()
+    study = chunk._study
+    vm = study.monitored_values(chunk._solutions)[:, study.limits(NORMAL).branches :]
+    vm = vm[:, : chunk.voltage.shape[1]]  # Without the DC buses.
     columns = {
         noun: list(chunk.labels),
         "status": chunk.status,

@@ -79,7 +79,7 @@ class ContinuousTaps:
             settings = _TapSettings(
                 node=grid.labels.bus.find(bus),
                 vm_pu=vm_pu,
-                deadband=0.99 * vm_pu * tol / (1 + tol),
+                deadband=0.99 * vm_pu * tol / (1 + tol),  # Just inside |1 - vm_pu / |V|| < tol.
                 lowest=lowest,
                 highest=highest,
                 ratio=grid.taps.ratio[branch],

@@ -11,7 +11,7 @@ from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.studies.limits import Band
 
-Outage = tuple[str, Any]  # The table and the id of an outage.
+OutageKey = tuple[str, Any]  # The table and the id of an outage.
 Results = dict[str, dict[str, Any]]
 LOADING = "loading_percent"
 
@@ -42,7 +42,7 @@ class OutageExtremes:
         return found
 
     def update(
-        self, cases: Sequence[Outage], tables: Mapping[tuple[str, str], Floats], overloads: Bools
+        self, cases: Sequence[OutageKey], tables: Mapping[tuple[str, str], Floats], overloads: Bools
     ) -> None:
         kinds, ids = np.array([kind for kind, _ in cases], object), np.array([i for _, i in cases])
         rows = {

@@ -32,8 +32,8 @@ def merged_order(net: Net, order: Sequence[Level], initial_run: bool) -> list[Le
         for are_plain, entries in groupby(level, is_plain):
             group = list(entries)
             if are_plain:
-                is_solved = initial_run and level is order[0] and len(group) == len(level)
-                group = [(MergedConstControls([c for c, _ in group], is_solved), net)]
+                skips_solve = initial_run and level is order[0] and len(group) == len(level)
+                group = [(MergedConstControls([c for c, _ in group], skips_solve), net)]
             merged[-1] += group
     return merged
 
@@ -54,8 +54,8 @@ def _const_profile(reader: ConstReader, net: Net, controller: Any) -> ConstProfi
 class MergedConstControls(BasicCtrl):  # type: ignore[misc]
     """Users' code may change the members, their frames or the net between any two steps."""
 
-    def __init__(self, members: list[Any], is_solved: bool) -> None:
-        self._members, self._is_solved = members, is_solved
+    def __init__(self, members: list[Any], skips_solve: bool) -> None:
+        self._members, self._skips_solve = members, skips_solve
         self._consts: list[ConstProfile | None] = []
         self._read_from: list[Any] = []
         self._listed: list[Any] = []
@@ -72,7 +72,7 @@ class MergedConstControls(BasicCtrl):  # type: ignore[misc]
             frames.write(net[table], column, values)
 
     def is_converged(self, net: Net) -> bool:
-        if self._is_solved:
+        if self._skips_solve:
             self.control_step(net)
         return all(member.applied for member in self._members)
 

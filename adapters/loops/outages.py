@@ -14,7 +14,7 @@ import pandas as pd
 
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.study import SourceStudy
-from ciflow.adapters.loops.extremes import LOADING, Outage, OutageExtremes, Results, limit_column
+from ciflow.adapters.loops.extremes import LOADING, OutageExtremes, OutageKey, Results, limit_column
 from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back
 from ciflow.adapters.loops.net_studies import SolvedNet, result_arrays
 from ciflow.adapters.pandapower import internals
@@ -88,7 +88,7 @@ class _ContingencyLoop:
                         frame.loc[found["index"], column] = values
         return self._results
 
-    def _runpp_outage(self, outage: Outage) -> bool:
+    def _runpp_outage(self, outage: OutageKey) -> bool:
         net, (table, id_) = self._net, outage
         net[table].at[id_, "in_service"] = False
         try:
@@ -111,7 +111,7 @@ class _ContingencyLoop:
             for table, names in self._variables.items()
         }
 
-    def _outages_left(self, outages: list[Outage]) -> Iterator[Outage]:
+    def _outages_left(self, outages: list[OutageKey]) -> Iterator[OutageKey]:
         """Solve these in order as a batch, and yield each that the caller must give to runpp."""
         try:
             if not outages:
@@ -131,8 +131,8 @@ class _ContingencyLoop:
             yield from self._solve_batch(outages[span], source, extremes)
 
     def _solve_batch(
-        self, outages: list[Outage], source: SourceStudy, extremes: OutageExtremes
-    ) -> Iterator[Outage]:
+        self, outages: list[OutageKey], source: SourceStudy, extremes: OutageExtremes
+    ) -> Iterator[OutageKey]:
         kinds = np.array([table for table, _ in outages])
         keys = [(table, name) for table, names in self._variables.items() for name in names]
         entries = [outage if outage[0] in _IN_BATCHES else None for outage in outages]
@@ -168,7 +168,7 @@ def _blank_results(net: Net) -> Results:
     return results
 
 
-def _in_service(net: Net, outages: Mapping[str, Any]) -> Iterator[Outage]:
+def _in_service(net: Net, outages: Mapping[str, Any]) -> Iterator[OutageKey]:
     for name, chosen in outages.items():
         ids, frame = chosen["index"], net.get(name)
         is_plain = hasattr(ids, "__len__") and isinstance(frame, pd.DataFrame)

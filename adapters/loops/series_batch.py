@@ -35,7 +35,7 @@ class SeriesSetup(NamedTuple):
 class _SolvedSteps(NamedTuple):
     is_good: Bools
     logged: list[Floats]
-    positions: Floats | None
+    controlled: Floats | None
 
 
 class SeriesBatch:
@@ -89,7 +89,7 @@ class SeriesBatch:
                 yield first + span.stop
             at = span.stop + 1
 
-    def _solve(self, cell_values: NetValues, count: int, positions: Any) -> _SolvedSteps:
+    def _solve(self, cell_values: NetValues, count: int, controlled: Any) -> _SolvedSteps:
         cell_values, is_usable = _without_gaps(cell_values, count)
         try:
             # runpp gives the same warnings at the steps that it solves.
@@ -98,13 +98,13 @@ class SeriesBatch:
                 result = self._source.series(given, None if given else [NO_OUTAGE] * count).whole()
                 is_good = is_usable & result.converged
                 if self._continuous:
-                    positions = self._continuous.positions(result)
-                    is_good &= np.isfinite(positions).all(axis=1)
-                    cell_values |= self._continuous.cells.cell_values(positions)
+                    controlled = self._continuous.positions(result)
+                    is_good &= np.isfinite(controlled).all(axis=1)
+                    cell_values |= self._continuous.cells.cell_values(controlled)
                 logged = self._tables.values(result, cell_values)
         except CaseError:
-            return _SolvedSteps(is_good=np.zeros(count, bool), logged=[], positions=None)
-        return _SolvedSteps(is_good=is_good, logged=logged, positions=positions)
+            return _SolvedSteps(is_good=np.zeros(count, bool), logged=[], controlled=None)
+        return _SolvedSteps(is_good=is_good, logged=logged, controlled=controlled)
 
     def _save(self, first: int, solved: _SolvedSteps) -> Iterator[int]:
         def save(span: slice) -> int:
@@ -113,8 +113,8 @@ class SeriesBatch:
                 last = span.start + saved - 1
                 self._advance(saved)
                 if controllers := self._rounds or self._continuous:
-                    assert solved.positions is not None
-                    controllers.put_into_net(solved.positions[last])
+                    assert solved.controlled is not None
+                    controllers.put_into_net(solved.controlled[last])
                 self._log.dump_if_due(self._setup.steps[first + last])
             return saved
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.adapters.results.layout import Columns, Layout, flow_columns, name_column
 from ciflow.adapters.results.tables import converter_rows, dc_bus_rows, index_of
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Floats, Ints
 from ciflow.controls.heating import Heating
 from ciflow.grid.dc_grid import AC, DC
 from ciflow.grid.network import Network
@@ -55,7 +55,7 @@ def _branch(states: States) -> Columns:
     columns = name_column(rows) | {
         "from_bus": lambda: bus_at(network.terminals.branch[0], network.branches.from_bus),
         "to_bus": lambda: bus_at(network.terminals.branch[1], network.branches.to_bus),
-        **flow_columns(lambda: branch_mva(states)),
+        **flow_columns(states.flows_mva),
         "loading_percent": states.loadings,
     }
     if any(isinstance(device, Heating) for device in network.devices):
@@ -82,11 +82,6 @@ def _vsc(states: States) -> Columns:
         "p_dc_mw": lambda: taken[2],
         "loss_mw": lambda: taken[0] + taken[2],
     }
-
-
-def branch_mva(states: States) -> Complexes:
-    flows = states.flows()
-    return states.network.labels.branch.gather(flows * states.network.base_mva)
 
 
 def temperatures(states: States) -> Floats:

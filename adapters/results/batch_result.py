@@ -14,7 +14,7 @@ from ciflow.adapters.results.memory import refuse_unless_it_fits
 from ciflow.adapters.results.result import SETTING_COLUMNS, setting_cells
 from ciflow.adapters.results.tables import CONVERTER_POWERS, unit_keys
 from ciflow.adapters.results.violations import violation_table
-from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.statuses import SOLVED, STATUS_NAMES
@@ -97,7 +97,8 @@ class BatchResult:
         """Complex pu, [row, bus]; NaN at a de-energised bus."""
         if part := self._solutions.only_part:
             return self._in_source_order(self._grid, part.chunk.voltage)
-        voltage = np.full((len(self), len(self._source_positions())), np.nan, np.complex128)
+        blank = np.full((len(self), self._study.solver.width), np.nan, np.complex128)
+        voltage = self._in_source_order(self._grid, blank)
         for part, grid in self._study.grids(self._solutions):
             voltage[part.at] = self._in_source_order(grid, part.chunk.voltage)
         return voltage
@@ -196,10 +197,10 @@ class BatchResult:
         whole = Violations.joined(found)
         if not self._is_series:
             whole = whole._replace(base_value=study.intact_values[whole.monitored])
-        table = violation_table(study.limits(ratings), whole)
+        table = violation_table(study.limits(ratings), whole, with_base=not self._is_series)
         table.insert(1, "label", pd.Index(self.labels)[table["row"]])
         table["row"] += self.rows.start
-        return table.loc[:, : "excess_percent" if self._is_series else "base_value"].copy()
+        return table
 
     @cached_property
     def controls(self) -> Any:
@@ -263,7 +264,7 @@ class BatchResult:
         self._refuse_unless_it_fits("flows", 32 * len(self._grid.labels.branch.position))
         s_from, s_to = self._branch_room(absent=0.0), self._branch_room(absent=0.0)
         for at, grid, states in self._study.states(self._solutions):
-            mva = self._mva(states)
+            mva = states.flows_mva()
             s_from.put(at, grid, mva[0])
             s_to.put(at, grid, mva[1])
         return s_from.values(self.converged, complex), s_to.values(self.converged, complex)
@@ -282,22 +283,9 @@ class BatchResult:
     def _refuse_unless_it_fits(self, what: str, row_bytes: int) -> None:
         refuse_unless_it_fits(what, len(self), row_bytes, self._is_series)
 
-    # What a feeder's result does in its own way.
-
-    def _source_positions(self) -> Ints:
-        positions: Ints = self._grid.labels.bus.position
-        return positions
-
     def _in_source_order(self, grid: Any, voltage: Complexes) -> Complexes:
         own: Complexes = grid.labels.bus.gather(voltage, np.nan)
         return own
-
-    def _mva(self, states: Any) -> Complexes:
-        return balanced_tables.branch_mva(states)
-
-    def _magnitudes(self) -> Floats:
-        """[row, bus], as limits apply to them."""
-        return np.abs(self.voltage)
 
 
 def _fixed(index: Any, _: object) -> Any:

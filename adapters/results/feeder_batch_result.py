@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.results.batch_result import BatchResult
-from ciflow.adapters.results.feeder_tables import FEEDER_TABLES, branch_mva
+from ciflow.adapters.results.feeder_tables import FEEDER_TABLES
 from ciflow.adapters.results.tables import node_index
-from ciflow.compiled.arrays import Complexes, Floats, Ints
-from ciflow.multiphase.flows import at_nodes, judged_magnitudes
+from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.multiphase.flows import at_nodes
 from ciflow.multiphase.model.feeder import Feeder
-from ciflow.multiphase.states import FeederStates
 
 
 class FeederBatchResult(BatchResult):
@@ -28,18 +27,5 @@ class FeederBatchResult(BatchResult):
         """The negative sequence over the positive, [row, bus]; NaN without three phases."""
         return np.asarray(self.table("bus", "unbalance_percent"))
 
-    def _source_positions(self) -> Ints:
-        positions: Ints = self._grid.nodes.position
-        return positions
-
     def _in_source_order(self, grid: Feeder, voltage: Complexes) -> Complexes:
         return at_nodes(grid, voltage)
-
-    def _mva(self, states: FeederStates) -> Complexes:
-        return branch_mva(states)
-
-    def _magnitudes(self) -> Floats:
-        judged = np.full(self.voltage.shape, np.nan)
-        for part, grid in self._study.grids(self._solutions):
-            judged[part.at] = judged_magnitudes(grid, part.chunk.voltage)
-        return judged

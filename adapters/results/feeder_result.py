@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.results.feeder_tables import FEEDER_TABLES, branch_mva
+from ciflow.adapters.results.feeder_tables import FEEDER_TABLES
 from ciflow.adapters.results.result import Result
 from ciflow.border.protocol import Setting
 from ciflow.compiled.arrays import Array, Floats
@@ -47,10 +47,6 @@ class FeederResult(Result):
         return self._table("conductor")
 
     @cached_property
-    def losses_mw(self) -> float:
-        return float(branch_mva(self._states).real.sum())
-
-    @cached_property
     def de_energised(self) -> Array:
         """The names of the nodes that no source supplies."""
         return node_names(self._feeder)[np.isnan(self.voltage)]
@@ -58,9 +54,6 @@ class FeederResult(Result):
     @cached_property
     def _states(self) -> FeederStates:
         return FeederStates.of(self._outcome)
-
-    def _judged(self) -> Floats:
-        return flows.judged_magnitudes(self._feeder, self._outcome.voltage)
 
     def _monitored(self) -> tuple[Limits, Floats]:
         limits = FeederLimits(self._feeder, NORMAL)

@@ -29,7 +29,7 @@ def _node(states: FeederStates) -> Columns:
 
 def _bus(states: FeederStates) -> Columns:
     feeder, starts = states.feeder, np.unique(states.feeder.nodes.bus, return_index=True)[1]
-    judged = cache(lambda: flows.judged_magnitudes(feeder, states.voltage))
+    judged = cache(lambda: flows.monitored_magnitudes(feeder, states.voltage))
     return name_column(feeder.labels.bus) | {
         "min_vm_pu": lambda: np.fmin.reduceat(judged(), starts, axis=1),
         "max_vm_pu": lambda: np.fmax.reduceat(judged(), starts, axis=1),
@@ -61,7 +61,7 @@ def _branch(states: FeederStates) -> Columns:
     return name_column(rows) | {
         "from_bus": lambda: _bus_at(feeder, rows, 0),
         "to_bus": lambda: _bus_at(feeder, rows, 1),
-        **flow_columns(lambda: branch_mva(states)),
+        **flow_columns(states.flows_mva),
         "loading_percent": lambda: states.branch_flows.loading_percent,
     }
 
@@ -102,10 +102,6 @@ def _conductors(feeder: Feeder) -> tuple[Ints, Any]:
     index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
     in_order = pd.Series(own, index).sort_index()
     return in_order.to_numpy(), in_order.index
-
-
-def branch_mva(states: FeederStates) -> Complexes:
-    return np.array((states.branch_flows.s_from, states.branch_flows.s_to))
 
 
 def _powers(states: FeederStates) -> Complexes:

@@ -14,6 +14,7 @@ from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.result import Result
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
+from ciflow.multiphase.flows import monitored_magnitudes
 
 _FORMATS = ".png", ".svg", ".pdf"
 BLUE, RED, GREY = "#1f5fa8", "#c8342b", "#8a8a8a"
@@ -101,7 +102,8 @@ def plot_feeder(path: Path, title: str, result: FeederResult) -> None:
 
     feeder, nodes = result._feeder, result._feeder.nodes
     points, number = np.full((feeder.size + 1, 2), np.nan), np.zeros(feeder.size + 1, int)
-    points[nodes.position] = np.column_stack((distances(feeder)[nodes.position], result._judged()))
+    vm_pu = monitored_magnitudes(feeder, result._outcome.voltage)
+    points[nodes.position] = np.column_stack((distances(feeder)[nodes.position], vm_pu))
     number[nodes.position], (near, far) = nodes.number, route(feeder)[0]
     # Behind a single-phase transformer, a node's number is that of a leg, and no phase.
     is_service = np.zeros(feeder.size + 1, bool)

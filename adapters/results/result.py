@@ -111,7 +111,7 @@ class Result:
     @cached_property
     def losses_mw(self) -> float:
         """The MW that all branches take."""
-        return float(self._state.flows().real.sum()) * self._network.base_mva
+        return float(self._states.flows_mva().real.sum())
 
     @cached_property
     def bus(self) -> Any:
@@ -167,14 +167,11 @@ class Result:
     def violations(self) -> Any:
         """Overloads in percent and voltages in pu that are past their limits, the worst first."""
         limits, values = self._monitored()
-        table = violation_table(limits, limits.violations(values, limits.band()))
-        return table.loc[:, "kind":"excess_percent"]
+        found = limits.violations(values, limits.band())
+        return violation_table(limits, found, with_base=False).drop(columns="row")
 
     def _monitored(self) -> tuple[Limits, Floats]:
-        limits, states = (
-            NetworkLimits(self._network, self._ratings or NORMAL),
-            OneState(self._state),
-        )
+        limits, states = NetworkLimits(self._network, self._ratings or NORMAL), self._states
         values = limits.values(states)
         has_voltage = self._network.all_buses.gather(states.supplied, False)
         values[:, limits.branches :][~has_voltage | (self.algorithm == "dc")] = np.nan
@@ -184,6 +181,10 @@ class Result:
     def _state(self) -> State:
         return self._solved.state()
 
+    @cached_property
+    def _states(self) -> Any:
+        return OneState(self._state)
+
     def _record(self) -> Record:
         return self._solved.record()
 
@@ -191,7 +192,7 @@ class Result:
         return self._solved.settings()
 
     def _table(self, name: str) -> Any:
-        return BALANCED_TABLES[name].frame(self._state.network, OneState(self._state))
+        return BALANCED_TABLES[name].frame(self._state.network, self._states)
 
     def _by_bus(self, values: Array) -> Array:
         network, supplied = self._network, values.copy()

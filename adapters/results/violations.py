@@ -1,5 +1,6 @@
 """Overloads and voltages outside their limits, as a table with the worst first."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from ciflow.studies.limits import Limits, Violations, worst_first
 
 
-def violation_table(limits: Limits, found: Violations) -> Any:
+def violation_table(
+    limits: Limits, found: Violations, with_base: bool, steps: Sequence[Any] | None = None
+) -> Any:
     """Of equal ones, the first row comes first, and in it the first element."""
     import pandas as pd
 
@@ -22,8 +25,9 @@ def violation_table(limits: Limits, found: Violations) -> Any:
         "value": found.value,
         "limit": found.limit,
         "excess_percent": found.excess_percent,
-        "base_value": found.base_value,
-        "step": found.step,
-        "steps": found.steps,
     }
+    if with_base:
+        columns["base_value"] = found.base_value
+    if steps is not None:
+        columns |= {"step": pd.Index(steps)[found.step], "steps": found.steps}
     return pd.DataFrame(columns, copy=False)

@@ -63,7 +63,7 @@ def at_nodes(feeder: Feeder, voltage: Complexes) -> Complexes:
     return own
 
 
-def judged_magnitudes(feeder: Feeder, voltage: Complexes) -> Floats:
+def monitored_magnitudes(feeder: Feeder, voltage: Complexes) -> Floats:
     """For the source's nodes, what limits apply to; NaN for a neutral.
 
     That is the voltage to the bus's neutral if it has one, and in a section that not even a load

@@ -4,7 +4,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Floats
 from ciflow.grid.labels import Elements
-from ciflow.multiphase.flows import judged_magnitudes
+from ciflow.multiphase.flows import monitored_magnitudes
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.states import FeederStates
 from ciflow.studies.limits import Limits
@@ -18,7 +18,7 @@ def node_names(feeder: Feeder) -> Array:
 
 
 class FeederLimits(Limits):
-    def _stated(self) -> tuple[Floats, Floats]:
+    def _source_limits(self) -> tuple[Floats, Floats]:
         feeder, branches = self.grid, self.grid.labels.branch
         nodes = Elements(kind="node", ids=node_names(feeder), position=feeder.nodes.position)
         self.tables = *branches.tables, nodes
@@ -26,4 +26,4 @@ class FeederLimits(Limits):
 
     def values(self, states: FeederStates, loadings: Floats | None = None) -> Floats:
         loadings = states.loadings() if loadings is None else loadings
-        return np.hstack((loadings, judged_magnitudes(self.grid, states.voltage)))
+        return np.hstack((loadings, monitored_magnitudes(self.grid, states.voltage)))

@@ -54,6 +54,9 @@ class FeederStates:
     def branch_flows(self) -> BranchFlows:
         return branch_flows(self.feeder, self._y, self.voltage)
 
+    def flows_mva(self) -> Complexes:
+        return np.array((self.branch_flows.s_from, self.branch_flows.s_to))
+
     def loadings(self) -> Floats:
         return self.branch_flows.loading_percent
 

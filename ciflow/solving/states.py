@@ -61,6 +61,10 @@ class States:
         """What each of the demands takes at 1 pu, after its scaling, limits and curves."""
         raise NotImplementedError
 
+    def flows_mva(self) -> Complexes:
+        """In the source's order."""
+        return self.network.labels.branch.gather(self.flows() * self.network.base_mva)
+
     def loadings(self) -> Floats:
         """In the source's order."""
         self.fill_loadings(percent := np.empty((len(self), len(self.network.two_ports))))

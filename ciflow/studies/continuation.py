@@ -181,7 +181,7 @@ class Continuation:
             self._heading = last.d_voltage.view(np.float64)[2 * bus + part]
 
     def _point(self, last: _Point | None) -> _Point:
-        """The attempt's solution, with a unit tangent that leads on from `last`."""
+        """The attempt's solution, with the tangent on from `last`; its largest part is 1."""
         attempt, state = self._attempt, self._attempt.state
         assert attempt.newton is not None
         assert attempt.border is not None

@@ -49,11 +49,11 @@ class Impedances:
         return result
 
     def with_admittance(self, buses: Ints, admittance: Complexes) -> Self:
-        """The matrix after a small admittance matrix is added between these buses."""
+        """With ΔY added between the buses b: Z - Z[:, b] (1 + ΔY Z[b, b])⁻¹ ΔY Z[b, :]."""
         columns = self.columns(buses)
-        loop = np.eye(len(buses)) + admittance @ columns[buses]
-        if np.linalg.svd(loop, compute_uv=False)[-1] < 1e-9:
+        coupling = np.eye(len(buses)) + admittance @ columns[buses]
+        if np.linalg.svd(coupling, compute_uv=False)[-1] < 1e-9:
             raise CaseError("after this change a part of the grid would have no path to ground")
         other = copy.copy(self)
-        other._updates += (_Update(buses, columns @ np.linalg.solve(loop, admittance)),)
+        other._updates += (_Update(buses, columns @ np.linalg.solve(coupling, admittance)),)
         return other

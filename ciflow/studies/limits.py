@@ -26,7 +26,7 @@ class Band(NamedTuple):
     high: Floats
 
     def outside(self, values: Floats, band_row: Ints | None = None) -> tuple[Ints, Ints]:
-        """The rows and columns of the `values` that are, each against its row of this band."""
+        """The row and column of each value outside. `band_row` picks each row's own band."""
         band_row = np.zeros(len(values), np.int64) if band_row is None else band_row
         return np.divmod(_find_outside(values, band_row, self.low, self.high), len(self.low.T))
 
@@ -56,11 +56,11 @@ class Limits:
 
     def _read(self, grid: Any) -> None:
         self.grid: Any = grid
-        max_loading, (low, high) = self._stated()
+        max_loading, (low, high) = self._source_limits()
         self.branches, self.high = len(max_loading), np.append(max_loading, high)
         self.low = np.append(np.full(self.branches, -np.inf), low)
 
-    def _stated(self) -> tuple[Floats, Floats]:
+    def _source_limits(self) -> tuple[Floats, Floats]:
         """The highest loadings in percent, and the voltages [low or high, bus] in pu."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ class Limits:
         return Band(self.low[None] - ROUNDING, self.high[None] + ROUNDING)
 
     def band_after(self, base: Floats, options: StudyOptions) -> Band:
-        """What is neither new nor worse: a `base` value past its limit may get a little worse."""
+        """The band after an outage: a limit that `base` violates moves to a little past that."""
         low, high = self.band()
         is_branch = np.arange(len(self.low)) < self.branches
         allowed = np.where(is_branch, options.margin_percent, options.margin_pu) + ROUNDING
@@ -113,7 +113,7 @@ class NetworkLimits(Limits):
         self._switches = grid.origin.rated_switches()
         super().__init__(grid, ratings)
 
-    def _stated(self) -> tuple[Floats, Floats]:
+    def _source_limits(self) -> tuple[Floats, Floats]:
         grid, switches, rows = self.grid, self._switches, self.grid.labels.branch
         is_kept = [switches is None or table.kind != "switch" for table in rows.tables]
         kept = [table for table, keeps in zip(rows.tables, is_kept, strict=True) if keeps]

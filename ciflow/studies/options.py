@@ -20,7 +20,7 @@ class StudyOptions:
     controls: Iterable[Control] = ()
     new_slack: bool = False
     ratings: str | None = None
-    margin_percent: float = 1.0
+    margin_percent: float = 1.0  # How much worse an existing violation may get.
     margin_pu: float = 0.001
     # Of a single solve.
     start: str | ArrayLike = "auto"

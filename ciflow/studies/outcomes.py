@@ -39,13 +39,13 @@ def outcomes_of(study: Study, solutions: Solutions) -> Outcomes:
 def _cut_off(study: Study, part: Part, span: slice, states: Any) -> tuple[Bools, Floats]:
     """Whether these rows have lost a bus, and how many MW of load, beside their grid intact."""
     grid, supplied = states.network, states.supplied
-    if not part.out:
+    if not part.outage_cells:
         own = grid.all_buses.position
         own = own[(own >= 0) & grid.supplied[own]]
         is_split = ~supplied.all(axis=1)
         is_split[is_split] = ~supplied[is_split][:, own].all(axis=1)
         return is_split, states.load_lost() * grid.base_mva
-    intact = study.variants.with_cells(part.cells[: -part.out])
+    intact = study.variants.with_cells(part.cells[: -part.outage_cells])
     before = intact.all_buses.gather(intact.supplied, False)
     now = grid.all_buses.gather(supplied, False)
     taken = Applier(intact, part.rows.inputs).demand_power(part.rows.values[span]).real

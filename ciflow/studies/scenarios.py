@@ -100,8 +100,8 @@ class ScenarioBuilder:
     def at(self, span: slice, out: Floats | None = None) -> Scenarios:
         """These steps, with nothing out. `out` is room for their values."""
         steps = self.steps
-        room = np.empty((span.stop - span.start, self.inputs.width)) if out is None else out
-        rows = RowSet(inputs=self.inputs, values=steps.values(span, room))
+        buffer = np.empty((span.stop - span.start, self.inputs.width)) if out is None else out
+        rows = RowSet(inputs=self.inputs, values=steps.values(span, buffer))
         if not steps.varies_grid:
             return Scenarios(rows)
         return Scenarios(rows=rows, changes=steps.changes(span), inputs_on=steps.inputs_on)

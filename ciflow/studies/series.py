@@ -14,7 +14,7 @@ from ciflow.studies.workers import is_cluster, run_chunks
 
 
 class Series:
-    """A list of outages is one too, whose steps are all alike."""
+    """A list of outages is a series too, with equal steps and one outage each."""
 
     def __init__(
         self, study: Study, builder: ScenarioBuilder, outages: Sequence[Outage] | None, workers: Any
@@ -46,10 +46,12 @@ class Series:
     def _task(self, span: slice, whole: Part | None) -> tuple[Scenarios, Chunk | None]:
         steps = self.builder.at(span, whole.rows.values[span] if whole else None)
         is_in_place = whole is not None and not is_cluster(self._workers)
-        room = whole.chunk.rows(span)._replace(controlled={}) if whole and is_in_place else None
-        return steps.with_outages(self._outages and self._outages[span]), room
+        out_chunk = (
+            whole.chunk.rows(span)._replace(controlled={}) if whole and is_in_place else None
+        )
+        return steps.with_outages(self._outages and self._outages[span]), out_chunk
 
 
 def _solve(study: Study, task: tuple[Scenarios, Chunk | None]) -> Solutions:
-    scenarios, room = task
-    return study.solve(scenarios, room)
+    scenarios, out_chunk = task
+    return study.solve(scenarios, out_chunk)

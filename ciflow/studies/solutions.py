@@ -15,7 +15,7 @@ class Part(NamedTuple):
     cells: tuple[Cells, ...]
     rows: RowSet[Any]
     chunk: Chunk
-    out: int = 0  # So many of the cells, at their end, are the rows' outage.
+    outage_cells: int = 0  # So many of the cells, at their end, take elements out.
 
 
 class Solutions(NamedTuple):

@@ -76,11 +76,11 @@ class Study:
         rows = min(max(ceil(count / 8), least), most, _MOST_ROWS)
         return LANES * max(2, ceil(rows / LANES))
 
-    def solve(self, scenarios: Scenarios, room: Chunk | None = None) -> Solutions:
-        """The rows that share a grid go together. `room` serves if all have the source's."""
+    def solve(self, scenarios: Scenarios, out_chunk: Chunk | None = None) -> Solutions:
+        """The rows that share a grid go together. `out_chunk` serves if all have the source's."""
         rows, solver = scenarios.rows, self.solver
         if not scenarios.varies_grid:
-            solver.solve(rows, chunk := room or solver.new_chunk(len(rows)))
+            solver.solve(rows, chunk := out_chunk or solver.new_chunk(len(rows)))
             part = Part(at=np.arange(len(rows)), cells=(), rows=rows, chunk=chunk)
             return Solutions(parts=[part], status=chunk.status, unreadable={})
         found = Solutions(parts=[], status=np.empty(len(rows), np.uint8), unreadable={})
@@ -97,7 +97,9 @@ class Study:
                 own = self._rows_on(grid, scenarios, at)
                 its = solver.on(grid) if cells or solver.in_order else solver
                 its.solve(own, chunk := its.new_chunk(len(own)))
-                found.parts.append(Part(at=at, cells=cells, rows=own, chunk=chunk, out=len(out)))
+                found.parts.append(
+                    Part(at=at, cells=cells, rows=own, chunk=chunk, outage_cells=len(out))
+                )
                 found.status[at] = chunk.status
         return found
 

@@ -36,10 +36,10 @@ def _move(bands: VoltageBands, k: int, vm: float, position: float) -> float:
     if bands.lower[k] < vm < bands.upper[k]:
         return 0.0
     move = bands.move_if_high[k] if vm > bands.upper[k] else -bands.move_if_high[k]
-    room = bands.highest[k] - position if move > 0 else position - bands.lowest[k]
-    if move == 0 or not room >= 0:
+    travel_left = bands.highest[k] - position if move > 0 else position - bands.lowest[k]
+    if move == 0 or not travel_left >= 0:
         return np.nan
-    return move if room > 0 else 0.0
+    return move if travel_left > 0 else 0.0
 
 
 @kernel

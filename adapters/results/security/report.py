@@ -41,14 +41,16 @@ class SecurityReport:
     @cached_property
     def violations(self) -> Any:
         """The columns of `BatchResult.violations`, the worst step, and how many steps."""
-        table = self._table(self._violations)
+        table = violation_table(self._limits, self._violations, True, self._steps)
         table.insert(1, "label", self._labels[table["row"]])
         return table
 
     @cached_property
     def base_violations(self) -> Any:
         """Those of the intact grid, by its normal limits."""
-        return self._table(self._intact.violations()).drop(columns=["row", "base_value"])
+        return violation_table(self._limits, self._intact.violations(), False, self._steps).drop(
+            columns="row"
+        )
 
     @cached_property
     def by_outage(self) -> Any:
@@ -123,9 +125,3 @@ class SecurityReport:
     def _unit_names(self, units: tuple[int, ...]) -> str:
         keys = unit_keys(self._limits.grid, units)
         return " + ".join(f"gen {key[1] if isinstance(key, tuple) else key}" for key in keys)
-
-    def _table(self, found: Violations) -> Any:
-        import pandas as pd
-
-        table = violation_table(self._limits, found)
-        return table.assign(step=pd.Index(self._steps)[table["step"]])

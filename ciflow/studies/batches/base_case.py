@@ -42,8 +42,8 @@ class BaseCase(NamedTuple):
 class BaseCaseSolver:
     """`options` are those that a base case is solved with.
 
-    With release, the limits that a row ends at do not depend on those that it begins at, so it
-    begins at its base case's. Not so under MATPOWER's rules, where the slack can change on the way.
+    With `release_q_limits`, a row's final limits do not depend on its first, so it begins at the
+    base case's. Not so under MATPOWER's rules, where the slack can change on the way.
     """
 
     def __init__(self, grid: Network, options: Options) -> None:
@@ -63,8 +63,8 @@ class BaseCaseSolver:
             return [index for loop, own in pairs if isinstance(loop, kind) for index in own]
 
         idle = [index for loop, own in pairs if loop.is_idle for index in own]
-        shown = sorted(idle + indices(RemoteLoop) + indices(InverterLoop))
-        number = {index: k for k, index in enumerate(shown)}
+        reported = sorted(idle + indices(RemoteLoop) + indices(InverterLoop))
+        number = {index: k for k, index in enumerate(reported)}
         curves = next((x.curves for x in attempt.loops if isinstance(x, InverterLoop)), None)
         if curves:  # The rows' inverters have their Q limits, even if this attempt's had none.
             curves = Curves.of(curves.controls, attempt.state.network, self._q_limited)
@@ -100,7 +100,7 @@ class LaneSettings(NamedTuple):
     power: Complexes
     at_limit: Sides
     gens_out: tuple[int, ...]
-    stated: Complexes  # Of the inverters.
+    uncontrolled: Complexes  # Of the inverters.
 
     def each(self) -> Iterator[Setting]:
         regulation, settings = self.base_case.regulation, list(self.base_case.settings)
@@ -117,7 +117,7 @@ class LaneSettings(NamedTuple):
             own = settings[index]._replace(setting=total[k], value=value, at_limit=not is_free[k])
             settings[index] = own if is_live[k] else Setting.idle(own.control)
         if curves := self.base_case.curves:
-            found = curves.settings(self.stated, self.voltage)
+            found = curves.settings(self.uncontrolled, self.voltage)
             for index, setting in zip(self.base_case.curve_indices, found, strict=True):
                 settings[index] = setting
         return iter(settings)

@@ -62,7 +62,7 @@ class Batch:
         self._backup_slacks = candidates(self.grid) if new_slack else np.empty(0, np.int64)
         grid = under_q_limits(self.grid) if self.q_limited else self.grid
         search = StartSearch(grid, self.algorithm, search.workspace)
-        # Making an attempt refuses what is wrong in every row; solving it may fail in this one.
+        # This raises what is wrong in all rows. The base case may fail where rows still solve.
         attempt = search.attempt(solver.options, search.start("estimate"))
         self.start: Complexes | None = attempt.state.voltage
         self.carries_settings = bool(attempt.carried())
@@ -157,8 +157,10 @@ class Batch:
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         arrays = mapped.arrays(rows, base_case, chunk, solved)
-        queue, gradual = _row_order(network, arrays.outages, load_level, base_case.voltage)
-        chord = ChordSolver(network, mapping, arrays, workspace, self.options, base_case, gradual)
+        queue, warm_starts = _row_order(network, arrays.outages, load_level, base_case.voltage)
+        chord = ChordSolver(
+            network, mapping, arrays, workspace, self.options, base_case, warm_starts
+        )
         chord.solve(queue)
         if len(self._backup_slacks):  # One that is cut off must become a slack, in a single solve.
             at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
@@ -184,7 +186,7 @@ class Batch:
                 power=arrays.dispatch.power[row],
                 at_limit=arrays.dispatch.at_limit[row],
                 gens_out=rows.outage(row).gens,
-                stated=arrays.stated[row],
+                uncontrolled=arrays.uncontrolled[row],
             )
             chunk.controlled[row] = Controlled(
                 settings,
@@ -209,25 +211,25 @@ class _MappedInputs:
 
     def for_lanes(self, regulation: Regulation) -> tuple[Network, InputMap]:
         if not len(regulation.gens):
-            return self.as_solved, self.mapping
+            return self.limited_grid, self.mapping
         known, key = self._for_lanes, regulation.gens.tobytes()
         if known is None or known[0] != key:
-            network = with_remote_units_as_pq(self.as_solved, regulation)
+            network = with_remote_units_as_pq(self.limited_grid, regulation)
             mapping = map_inputs(network, self.applier.inputs, self._q_limited)
             known = self._for_lanes = key, network, mapping
         return known[1], known[2]
 
     @cached_property
-    def as_solved(self) -> Network:
+    def limited_grid(self) -> Network:
         return under_q_limits(self.applier.network) if self._q_limited else self.applier.network
 
     @cached_property
     def mapping(self) -> InputMap:
-        return map_inputs(self.as_solved, self.applier.inputs, self._q_limited)
+        return map_inputs(self.limited_grid, self.applier.inputs, self._q_limited)
 
     @cached_property
     def _weight(self) -> Floats:
-        """Load counts double, so that generation which follows it does not cancel it."""
+        """∂level/∂input, where level = 2 Σ (P + Q of loads) + Σ generation: both raise flows."""
         inputs, mapping = self.applier.inputs, self.mapping
         other = np.nan_to_num(mapping.stated[:, [SCALING, SCALING, V_SET, P]])
         weight = other * mapping.scale * [1, 1, 0, 1]
@@ -256,13 +258,13 @@ class _MappedInputs:
         self, rows: RowSet[Inputs], base_case: BaseCase, chunk: Chunk, solved: Bools
     ) -> ChunkArrays:
         assert chunk.dispatch is not None
-        network, stated = self.as_solved, np.empty((len(rows), 0), np.complex128)
+        network, stated = self.limited_grid, np.empty((len(rows), 0), np.complex128)
         if len(demands := base_case.inverters.demand):
             applier = Applier(network, rows.inputs, self._q_limited)
             stated = 0.0 - applier.demand_power(rows.values).take(demands, axis=1)
         return ChunkArrays(
             values=rows.values,
-            stated=stated,
+            uncontrolled=stated,
             outages=rows.packed_outages(len(network.two_ports), len(network.gens.bus)),
             voltage=chunk.voltage,
             dispatch=chunk.dispatch,

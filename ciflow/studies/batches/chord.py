@@ -53,7 +53,7 @@ class ChordSolver:
         workspace: Workspace,
         options: Options,
         base_case: BaseCase,
-        moves_start: bool,
+        warm_starts: bool,
     ) -> None:
         self._base_case = base_case
         self._network, self._workspace, self._tolerance = network, workspace, options.tolerance
@@ -79,7 +79,7 @@ class ChordSolver:
             inverters=inverter_lanes(base_case.inverters, self._position),
             arrays=arrays,
             start=np.empty(len(self._order), np.complex128),
-            moves_start=moves_start,
+            warm_starts=warm_starts,
             step_tolerance=max(_LAST_STEP_IN_TOLERANCES * self._tolerance, 1e-11),
             status=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
@@ -102,7 +102,7 @@ class ChordSolver:
         _fix_unknowns(point.pattern.indptr, self._shared_kind, lu.blocks)
         np.add.at(lu.blocks[:, 1], self._network.wiring.link_entries, 1j * self._remote_entries)
         is_safe = factorise_in_order(lu.factors, np.zeros_like(voltage), np.empty_like(voltage))
-        return is_safe or len(self._remote_entries) > 0  # GAIN makes those large on purpose.
+        return is_safe or len(self._remote_entries) > 0  # GAIN makes large multipliers on purpose.
 
     def _lanes(self, quantities: int) -> Lanes:
         equations, factors = self._network.equations, self._workspace.lu.factors
@@ -134,7 +134,7 @@ class ChordSolver:
             lower=(fill, 4),
             pivots=(size, 4),
             upper=(fill, 4),
-            row=(size, 4),
+            jacobian_row=(size, 4),
         )
         storage["inverter_slope"].fill(0.0)
         return Lanes(
@@ -162,7 +162,7 @@ class ChordSolver:
             base_limits=self._base_case.at_limit[self._gen_buses],
             gen_on=gens.in_service,
             slack_share=gens.slack_share,
-            slack_is_unit=not network.matpower_rules,
+            slack_goes_with_unit=not network.matpower_rules,
             island=np.empty((LANES, size), np.int64),
             live_gens=np.empty((len(gens.bus), LANES)),
             gen_power=np.empty((LANES, len(gens.bus)), np.complex128),
@@ -224,7 +224,7 @@ def _allocate(**shapes: tuple[int, ...]) -> dict[str, Floats]:
 
 @kernel
 def _fix_unknowns(indptr: Indices, kind: Array, blocks: Complexes) -> None:
-    """Where a bus has no equation, its unknown stays as it is."""
+    """Put Δ|V| = 0 for a PV bus's Q row, and Δθ = Δ|V| = 0 for a slack's or dead bus's rows."""
     for i in range(len(kind)):
         if kind[i] != PQ:
             has_p = 1.0 * (kind[i] == PV)

@@ -17,7 +17,9 @@ class ChunkArrays(NamedTuple):
     """Rows to solve, and where their solutions go."""
 
     values: Annotated[Floats, "row column"]
-    stated: Annotated[Complexes, "row inverter"]  # What the inverters give without their curves.
+    uncontrolled: Annotated[
+        Complexes, "row inverter"
+    ]  # What the inverters give without their curves.
     outages: Outages
     voltage: Annotated[Complexes, "row node"]
     dispatch: Dispatch
@@ -40,7 +42,7 @@ class Topology(NamedTuple):
     base_limits: Annotated[Sides, "gen_bus"]  # The Q limits that each lane begins at.
     gen_on: Annotated[Bools, "gen"]
     slack_share: Annotated[Floats, "gen"]
-    slack_is_unit: bool  # The role is lost with the unit, and does not stay with its bus.
+    slack_goes_with_unit: bool  # The role is lost with the unit, and does not stay with its bus.
     island: Annotated[Ints, "lane node"]
     live_gens: Annotated[Floats, "gen lane"]  # 1 or 0
     gen_power: Annotated[Complexes, "lane gen"]
@@ -57,7 +59,7 @@ class ChordState(NamedTuple):
     inverters: InverterLanes
     arrays: ChunkArrays
     start: Annotated[Complexes, "node"]  # The voltages that all lanes start from.
-    moves_start: bool  # To the mean of the last eight solutions.
+    warm_starts: bool  # To the mean of the last eight solutions.
     step_tolerance: float  # The longest step that may be the last.
     status: Annotated[Ints, "lane"]  # CHANGED while the lane is being solved.
     errors: Annotated[Floats, "lane"]  # In tolerances: at 1 or less, the lane has converged.

@@ -31,8 +31,8 @@ class Controlled(NamedTuple):
     temperature: Floats | None = None
     new_slacks: tuple[int, ...] = ()
     inverters: BusInverters | None = None
-    carried: Mapping[int, float] | None = None  # As in Options.
-    latched: Ints = _NONE  # Of a feeder's loads.
+    carried: Mapping[int, float] | None = None  # Tap settings for the next step, by control.
+    latched: Ints = _NONE  # A feeder's loads that are kept on one side of a jump in their model.
 
     def each_setting(self) -> Iterable[Setting]:
         return self.settings.each() if isinstance(self.settings, LaneSettings) else self.settings

@@ -113,10 +113,10 @@ def correct_step(lanes: Lanes, distribution: SlackDistribution, limit_states: QL
         for bus in limit_state.buses:
             if _is_distributed(distribution, limit_state, lane, bus):
                 i, island = lanes.shared.gen_position[bus], limit_state.island[bus] + 1
-                by_step = element(_power_change(lanes, i, step), lane)
-                by_response = element(_power_change(lanes, i, response), lane)
-                remainder = distribution.mismatch[island, lane] - by_step
-                slope = by_response - distribution.weight[i, lane]
+                of_step = element(_power_change(lanes, i, step), lane)
+                of_response = element(_power_change(lanes, i, response), lane)
+                remainder = distribution.mismatch[island, lane] - of_step
+                slope = of_response - distribution.weight[i, lane]
                 distribution.change[island, lane] = remainder / slope
                 distribution.imbalance[island, lane] += remainder / slope
     gathered, change = np.empty(LANES), load_lanes(distribution.change, 1)

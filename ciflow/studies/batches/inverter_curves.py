@@ -10,7 +10,7 @@ from ciflow.compiled.simd import LANES
 from ciflow.inverters.at_buses import BusInverters, beyond_stated
 from ciflow.inverters.laws import RUNNING
 from ciflow.inverters.response import as_int64, next_anchor
-from ciflow.studies.batches.lanes import STALE, Lanes, magnitude_at
+from ciflow.studies.batches.lanes import TO_FACTORISE, Lanes, magnitude_at
 from ciflow.studies.rows.description import P, Q
 
 # A slope that has changed by less than this share is not worth new factors.
@@ -20,7 +20,7 @@ _SAME_SLOPE = 0.01
 class InverterLanes(NamedTuple):
     units: BusInverters
     position: Annotated[Ints, "inverter"]  # The position of its bus.
-    stated: Annotated[Complexes, "inverter lane"]
+    uncontrolled: Annotated[Complexes, "inverter lane"]
     added: Annotated[Complexes, "inverter lane"]  # To the schedule, at the present voltage.
     tangent_vm: Annotated[Floats, "inverter lane"]  # The voltage at which the slope is taken.
     slope: Annotated[Complexes, "inverter lane"]  # As the lane's Jacobian has it.
@@ -31,7 +31,7 @@ def inverter_lanes(units: BusInverters, position: Ints) -> InverterLanes:
     return InverterLanes(
         units=units,
         position=position[units.bus],
-        stated=np.empty(shape, np.complex128),
+        uncontrolled=np.empty(shape, np.complex128),
         added=np.empty(shape, np.complex128),
         tangent_vm=np.empty(shape),
         slope=np.empty(shape, np.complex128),
@@ -39,11 +39,14 @@ def inverter_lanes(units: BusInverters, position: Ints) -> InverterLanes:
 
 
 @kernel
-def begin(inverters: InverterLanes, lanes: Lanes, stated: Complexes, rows: Ints) -> None:
+def begin(inverters: InverterLanes, lanes: Lanes, uncontrolled: Complexes, rows: Ints) -> None:
     """The shared factors have no slopes."""
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
-            inverters.stated[k, lane], inverters.added[k, lane] = stated[rows[lane], k], 0j
+            inverters.uncontrolled[k, lane], inverters.added[k, lane] = (
+                uncontrolled[rows[lane], k],
+                0j,
+            )
             inverters.tangent_vm[k, lane] = magnitude_at(lanes, i, lane)
             inverters.slope[k, lane] = 0j
             lanes.inverter_slope[i, P, lane] = lanes.inverter_slope[i, Q, lane] = 0.0
@@ -55,7 +58,9 @@ def update_outputs(inverters: InverterLanes, lanes: Lanes) -> None:
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
             vm = magnitude_at(lanes, i, lane)
-            added = beyond_stated(inverters.units, k, inverters.stated[k, lane], vm, 0j, 1.0)[0]
+            added = beyond_stated(inverters.units, k, inverters.uncontrolled[k, lane], vm, 0j, 1.0)[
+                0
+            ]
             change, inverters.added[k, lane] = added - inverters.added[k, lane], added
             lanes.schedule[P, i, lane] += change.real
             lanes.schedule[Q, i, lane] += change.imag
@@ -66,11 +71,11 @@ def linearise(inverters: InverterLanes, lanes: Lanes) -> None:
     """Before a step, replace each curve S(|V|) by S(v) + S'(v) (|V| - v), with v = tangent_vm."""
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
-            stated, vm = inverters.stated[k, lane], magnitude_at(lanes, i, lane)
+            uncontrolled, vm = inverters.uncontrolled[k, lane], magnitude_at(lanes, i, lane)
             laws, last = inverters.units.laws, inverters.tangent_vm[k, lane]
-            tangent_vm = next_anchor(laws, k, stated, as_int64(RUNNING), last, vm)
+            tangent_vm = next_anchor(laws, k, uncontrolled, as_int64(RUNNING), last, vm)
             inverters.tangent_vm[k, lane] = tangent_vm
-            added, slope = beyond_stated(inverters.units, k, stated, tangent_vm, 0j, 1.0)
+            added, slope = beyond_stated(inverters.units, k, uncontrolled, tangent_vm, 0j, 1.0)
             off_curve = added + slope * (vm - tangent_vm) - inverters.added[k, lane]
             lanes.step[i, P, lane] += off_curve.real
             lanes.step[i, Q, lane] += off_curve.imag
@@ -79,4 +84,4 @@ def linearise(inverters: InverterLanes, lanes: Lanes) -> None:
                 inverters.slope[k, lane] += change
                 lanes.inverter_slope[i, P, lane] -= change.real
                 lanes.inverter_slope[i, Q, lane] -= change.imag
-                lanes.flags[i] |= STALE
+                lanes.flags[i] |= TO_FACTORISE

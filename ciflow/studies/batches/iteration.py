@@ -14,16 +14,17 @@ from ciflow.compiled.simd import LANES
 from ciflow.statuses import CHANGED, NO_SOLUTION, SOLVED
 from ciflow.studies.batches import distributed_slack, inverter_curves, q_limits, remote_voltage
 from ciflow.studies.batches.chord_state import ChordState
-from ciflow.studies.batches.lane_lu import flag_worst_rows, refactorise, substitute
+from ciflow.studies.batches.lane_lu import flag_worst_buses, refactorise, substitute
 from ciflow.studies.batches.lanes import apply_step, find_mismatch
 from ciflow.studies.batches.q_limits import CLEARANCE, EXCESS, SLACK_EXCESS
 from ciflow.studies.batches.row_results import has_low_voltage, reject_low_voltages, store_solutions
 from ciflow.studies.batches.row_setup import set_up_rows
 
+_SOLVING = CHANGED  # A lane stays so while its limits change.
 _MOST_ITERATIONS = 30
-# When a lane would need more than this many further steps, the Jacobian's rows with this share of
-# the largest mismatch are factorised anew. The last time it is all rows, in double precision.
-_SLOW_STEPS, _WORST_ROWS, _MOST_RENEWALS = 12, 0.02, 3
+# When a lane would need more than this many further steps, the buses with this share of
+# the largest mismatch are factorised anew. The last time it is all buses, in double precision.
+_SLOW_STEPS, _WORST_MISMATCH_SHARE, _MOST_RENEWALS = 12, 0.02, 3
 # Only steps that shrink at least this fast tell how far there is still to go.
 _STEADY_RATE = 0.35
 
@@ -34,14 +35,14 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
     rows, fewest_steps = np.empty(LANES, np.int64), 0
     for first in range(0, len(queue), LANES):
         for lane in range(LANES):
-            rows[lane], chord.status[lane] = queue[min(first + lane, len(queue) - 1)], CHANGED
+            rows[lane], chord.status[lane] = queue[min(first + lane, len(queue) - 1)], _SOLVING
         set_up_rows(chord, limit_states, rows)
-        count, is_stale, may_be_low = _solve_rounds(chord, limit_states)
+        count, was_slow, may_be_low = _solve_rounds(chord, limit_states)
         store_solutions(chord, limit_states, rows)
         if may_be_low or has_low_voltage(chord):
             reject_low_voltages(chord, limit_states, rows)
         fewest_steps = count if first == 0 else min(fewest_steps, count)
-        if chord.moves_start and (is_stale or count > fewest_steps + 1):
+        if chord.warm_starts and (was_slow or count > fewest_steps + 1):
             return first + LANES
     return len(queue)
 
@@ -54,7 +55,7 @@ def _solve_rounds(chord: ChordState, limit_states: QLimitStates) -> tuple[int, b
         steps, renewed = _iterate(chord, limit_states, rounds)
         if rounds == 0:
             count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
-            if chord.moves_start:
+            if chord.warm_starts:
                 _move_start(chord)
         goes_on = _check_limits(chord, limit_states)
         rounds += 1
@@ -88,7 +89,7 @@ def _iterate(chord: ChordState, limit_states: QLimitStates, rounds: int) -> tupl
         if is_slow and can_renew:
             renewals, age = renewals + 1, 0
             lanes.is_double[0] |= renewals == _MOST_RENEWALS
-            flag_worst_rows(lanes, _WORST_ROWS * (renewals < _MOST_RENEWALS))
+            flag_worst_buses(lanes, _WORST_MISMATCH_SHARE * (renewals < _MOST_RENEWALS))
         copy_into(rates, step_sizes)
         _step(chord, limit_states, age == 0, step_sizes)
         for lane in range(LANES):
@@ -115,14 +116,14 @@ def _limits_are_final(rules: QLimitRules) -> bool:
 def _test_convergence(
     chord: ChordState, step_sizes: Floats, earlier: Floats, count: int, age: int, can_renew: bool
 ) -> tuple[bool, bool]:
-    """Whether a lane needs more steps, and whether one needs too many."""
+    """Whether a lane needs more steps, and whether one would need over _SLOW_STEPS at its rate."""
     errors, before, goes_on, is_slow = chord.errors, earlier[count % 2], False, False
     for lane in range(LANES):
         if step_sizes[lane] > errors[lane] * chord.step_tolerance:
             errors[lane] = step_sizes[lane] / chord.step_tolerance
         # Rates swing from one iteration to the next, so this one is over two.
         rate, before[lane] = errors[lane] / before[lane] if age > 2 else 0.0, errors[lane]
-        if chord.status[lane] == CHANGED and not errors[lane] <= 1:
+        if chord.status[lane] == _SOLVING and not errors[lane] <= 1:
             diverges = (rate > 1 and not can_renew) or not errors[lane] < np.inf
             if diverges or count == _MOST_ITERATIONS:
                 chord.status[lane] = NO_SOLUTION
@@ -137,7 +138,7 @@ def _is_switching_certain(chord: ChordState, rates: Floats) -> bool:
     """Whether a lane needs another round, and no further step can change which buses switch."""
     summary, has_excess = chord.forecast.summary, False
     for lane in range(LANES):
-        if chord.status[lane] == CHANGED:
+        if chord.status[lane] == _SOLVING:
             is_certain = summary[CLEARANCE, lane] > 0 and rates[lane] < _STEADY_RATE
             # A limited slack keeps the P that it has, which must then be exact.
             if chord.errors[lane] > 1 and (not is_certain or summary[SLACK_EXCESS, lane] > 0):
@@ -170,7 +171,7 @@ def _check_limits(chord: ChordState, limit_states: QLimitStates) -> bool:
     """Whether a lane needs another round."""
     status, goes_on = chord.status, False
     for lane in range(LANES):
-        if status[lane] != CHANGED:
+        if status[lane] != _SOLVING:
             continue
         rules, is_converged = limit_states[lane].rules, chord.errors[lane] <= 1
         released = remote_voltage.release(chord.remote, chord.lanes, lane) if is_converged else 0

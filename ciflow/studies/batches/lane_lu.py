@@ -28,7 +28,7 @@ from ciflow.compiled.simd import (
 )
 from ciflow.studies.batches.lanes import (
     OWN_FACTORS,
-    STALE,
+    TO_FACTORISE,
     Lanes,
     admittance_at,
     equations_at,
@@ -97,17 +97,21 @@ def _masked(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
 
 @inlined
 def _assemble(lanes: Lanes, i: Index) -> None:
-    """Row i of the Jacobian, into `lanes.row`. Where there is no equation, the step is 0."""
-    s, row, zero = lanes.shared.factors.structure, lanes.row, (fill_lanes(0.0), fill_lanes(0.0))
+    """Row i of the Jacobian, into `lanes.jacobian_row`. Where there is no equation, the step is 0."""
+    s, row, zero = (
+        lanes.shared.factors.structure,
+        lanes.jacobian_row,
+        (fill_lanes(0.0), fill_lanes(0.0)),
+    )
     for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
         _store_block(row, s.l_column[p], zero, zero)
     for p in range(s.u_ptr[i], s.u_ptr[i + 1]):
         _store_block(row, s.u_column[p], zero, zero)
     near, (has_p, has_q), (sum_p, sum_q) = load_two(lanes.voltage, i), equations_at(lanes, i), zero
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
-        by_p, by_q = flow(admittance_at(lanes, i, p), near, load_two(lanes.voltage, s.a_column[p]))
-        sum_p, sum_q = sum_p + by_p, sum_q + by_q
-        by_angle, by_magnitude = (by_q * has_p, 0.0 - by_p * has_q), (by_p * has_p, by_q * has_q)
+        p_ik, q_ik = flow(admittance_at(lanes, i, p), near, load_two(lanes.voltage, s.a_column[p]))
+        sum_p, sum_q = sum_p + p_ik, sum_q + q_ik
+        by_angle, by_magnitude = (q_ik * has_p, 0.0 - p_ik * has_q), (p_ik * has_p, q_ik * has_q)
         _store_block(row, s.a_column[p], by_angle, by_magnitude)
     left, right = _load_block(row, i)
     left = left[0] - sum_q * has_p + (1.0 - has_p), left[1] + sum_p * has_q
@@ -135,7 +139,7 @@ def _eliminate(row: Floats, j: Index, left: Any, upper: Any) -> None:
 
 
 @kernel
-def flag_worst_rows(lanes: Lanes, share: float) -> None:
+def flag_worst_buses(lanes: Lanes, share: float) -> None:
     """Flag as stale the rows that have this share of their lane's largest mismatch.
 
     What a chord step leaves of a row's mismatch is the error of that row of the Jacobian.
@@ -150,16 +154,19 @@ def flag_worst_rows(lanes: Lanes, share: float) -> None:
         shares, is_large = larger(abs(p), abs(q)) * per_largest, False
         for lane in range(LANES):
             is_large |= element(shares, lane) >= share
-        lanes.flags[i] |= STALE * is_large
+        lanes.flags[i] |= TO_FACTORISE * is_large
 
 
 @kernel
 def refactorise(lanes: Lanes) -> None:
-    """The stale rows, and those above them. A bad pivot shows as a lane that does not converge."""
+    """For the flagged buses i and their ancestors in the elimination tree, with r = J - L U:
+
+    L_ik = r_ik, the pivot is r_ii⁻¹, and U_ij = r_ii⁻¹ r_ij. A bad pivot's lane will not converge.
+    """
     shared, s, flags = lanes.shared.factors, lanes.shared.factors.structure, lanes.flags
-    row, is_double = lanes.row, lanes.is_double[0]
+    row, is_double = lanes.jacobian_row, lanes.is_double[0]
     for i in range(len(flags)):
-        if not flags[i] & STALE:
+        if not flags[i] & TO_FACTORISE:
             continue
         _assemble(lanes, i)
         for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
@@ -180,9 +187,9 @@ def refactorise(lanes: Lanes) -> None:
             first, second = _load_block(row, s.u_column[q])
             first, second = times_block(pivot, first), times_block(pivot, second)
             _store_own(lanes.upper, q, is_double, first, second)
-        flags[i] = flags[i] & ~STALE | OWN_FACTORS
+        flags[i] = flags[i] & ~TO_FACTORISE | OWN_FACTORS
         if s.u_ptr[i] < s.u_ptr[i + 1]:
-            flags[s.u_column[s.u_ptr[i]]] |= STALE
+            flags[s.u_column[s.u_ptr[i]]] |= TO_FACTORISE
 
 
 @kernel

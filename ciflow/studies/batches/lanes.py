@@ -24,7 +24,7 @@ from ciflow.studies.rows.input_map import CURRENT_P, IMPEDANCE_P
 
 _ONE, _TWO = np.uint32(1), np.uint32(2)
 # The bits of a bus's flags: what the lanes have of their own there, and whether to factorise it.
-OWN_Y, OWN_KIND, OWN_FACTORS, STALE = 1, 2, 4, 8
+OWN_Y, OWN_KIND, OWN_FACTORS, TO_FACTORISE = 1, 2, 4, 8
 
 
 class SharedSystem(NamedTuple):
@@ -58,7 +58,7 @@ class Lanes(NamedTuple):
     lower: Annotated[Floats, "fill 4 lane"]
     pivots: Annotated[Floats, "node 4 lane"]
     upper: Annotated[Floats, "fill 4 lane"]
-    row: Annotated[Floats, "node 4 lane"]  # The row of J that is being eliminated.
+    jacobian_row: Annotated[Floats, "node 4 lane"]  # The row of J that is being eliminated.
 
 
 @inlined
@@ -152,7 +152,7 @@ def find_mismatch(lanes: Lanes, errors: Floats) -> None:
 
 @kernel
 def apply_step(lanes: Lanes, step_sizes: Floats) -> None:
-    """Turn by a Padé form of exp(jΔθ), which has modulus 1 exactly, and scale by 1 + Δ|V|/|V|."""
+    """V ← V (1 + Δ|V|/|V|) z / conj(z), where z = 1 - Δθ²/12 + jΔθ/2: Padé's form of exp(jΔθ)."""
     voltage, step, longest = lanes.voltage, lanes.step, fill_lanes(0.0)
     for i in range(len(voltage)):
         (angle, magnitude), (e, f) = load_two(step, i), load_two(voltage, i)
@@ -185,7 +185,7 @@ def set_kind(lanes: Lanes, lane: int, i: Index, kind: int) -> None:
         store_two(lanes.has_equation, i, fill_lanes(shared[i, 0]), fill_lanes(shared[i, 1]))
     if has_p != lanes.has_equation[i, 0, lane] or has_q != lanes.has_equation[i, 1, lane]:
         lanes.has_equation[i, 0, lane], lanes.has_equation[i, 1, lane] = has_p, has_q
-        lanes.flags[i] |= OWN_KIND | STALE
+        lanes.flags[i] |= OWN_KIND | TO_FACTORISE
 
 
 @inlined
@@ -194,6 +194,6 @@ def add_admittance(lanes: Lanes, lane: int, i: Index, entry: Index, change: comp
     for p in range(s.a_ptr[i], s.a_ptr[i + 1]):
         g, b = admittance_at(lanes, i, p)
         store_two(lanes.admittance, p, g, b)
-    lanes.flags[i] |= OWN_Y | STALE
+    lanes.flags[i] |= OWN_Y | TO_FACTORISE
     lanes.admittance[entry, 0, lane] += change.real
     lanes.admittance[entry, 1, lane] += change.imag

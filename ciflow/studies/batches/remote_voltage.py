@@ -19,7 +19,7 @@ from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES
 from ciflow.controls.remote_voltage import Regulation, side_of
 from ciflow.solving.dispatch import Dispatch
-from ciflow.studies.batches.lanes import STALE, Lanes, magnitude_at
+from ciflow.studies.batches.lanes import TO_FACTORISE, Lanes, magnitude_at
 from ciflow.studies.rows.description import Q
 
 # In pu of Q for a pu of voltage. More would cost the lanes' single-precision factors their use.
@@ -88,7 +88,7 @@ def _set_total(remote: RemoteLanes, lanes: Lanes, lane: int, group: int, total: 
         entry = GAIN * regulation.vm_pu[group] * remote.new_slope[unit] * (side == 0)
         if abs(entry - lanes.remote_entry[unit, lane]) > 1e-9 * GAIN:
             lanes.remote_entry[unit, lane] = entry
-            lanes.flags[i] |= STALE
+            lanes.flags[i] |= TO_FACTORISE
 
 
 @kernel

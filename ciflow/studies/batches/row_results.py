@@ -15,8 +15,8 @@ from ciflow.studies.batches.lane_lu import substitute
 from ciflow.studies.batches.lanes import complex_at, load_two, power_at, store_two
 from ciflow.studies.rows.description import V_SET
 
-# With stale factors, the test for the low-voltage branch can only clear what is well below 1/2.
-_CLEAR_RESPONSE = 0.3
+# A single solve rejects a response above 1/2. The lanes' factors are older, so they ask for less.
+_MOST_RESPONSE = 0.3
 
 
 @kernel
@@ -63,7 +63,7 @@ def _store_dispatch(chord: ChordState, state: QLimitState, lane: int, row: Index
 
 @kernel
 def has_low_voltage(chord: ChordState) -> bool:
-    """Factors that were made past the nose lead there in a few steps, as if nothing were wrong."""
+    """Whether any |V| is suspect. Quick steps prove nothing: the factors may be past the nose."""
     deepest, is_low = fill_lanes(0.0), False
     for i in range(len(chord.start)):
         e, f = load_two(chord.lanes.voltage, i)
@@ -100,4 +100,4 @@ def reject_low_voltages(chord: ChordState, limit_states: QLimitStates, rows: Int
             largest = larger(load_two(lanes.step, i)[1], largest)
         store(response, 0, largest)
     for lane in range(LANES):
-        arrays.solved[rows[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _CLEAR_RESPONSE
+        arrays.solved[rows[lane]] &= lowest[lane] > SUSPECT_PU or response[lane] < _MOST_RESPONSE

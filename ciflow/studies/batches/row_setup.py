@@ -43,7 +43,7 @@ def set_up_rows(chord: ChordState, limit_states: QLimitStates, rows: Ints) -> No
     for lane in range(LANES):
         if not topology.is_intact[lane]:
             _rotate_to_new_slacks(chord, limit_states[lane], lane)
-    inverter_curves.begin(chord.inverters, lanes, chord.arrays.stated, rows)
+    inverter_curves.begin(chord.inverters, lanes, chord.arrays.uncontrolled, rows)
 
 
 @kernel
@@ -80,7 +80,7 @@ def _energise(chord: ChordState, state: QLimitState, lane: int, branches: Ints, 
     for k in gens:
         live[k] = False
     stated, position = topology.stated_kind, lanes.shared.position
-    if topology.slack_is_unit and len(gens):
+    if topology.slack_goes_with_unit and len(gens):
         stated = kinds_left(stated, gen_bus, live, topology.slack_share)
     island, kind = topology.island[lane], np.empty(len(position), np.uint8)
     energise(stated, topology.from_bus, topology.to_bus, gen_bus, closed, live, island, kind)

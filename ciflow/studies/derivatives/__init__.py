@@ -1,1 +1,1 @@
-"""The derivatives of outputs (results) by inputs, at solutions. Begin at linear_model.py."""
+"""Derivatives of results by inputs; `a_by_b` is ∂a/∂b. Begin at linear_model.py."""

@@ -20,7 +20,7 @@ from ciflow.studies.derivatives.partials import SparsePartials, sparse, summed
 
 _RELATIVE_STEP, _LARGEST_CHANGE, _MOST_STEP_SIZES = 1e-4, 5e-4, 10
 _AT_BUSES = "shunt", "ward", "xward", "dcline", "ext_grid"
-_SWITCHES = "in_service", "closed", "slack", "status", "br_status", "gen_status", "stat"
+_STATUS_COLUMNS = "in_service", "closed", "slack", "status", "br_status", "gen_status", "stat"
 
 
 class _Difference(NamedTuple):
@@ -49,8 +49,8 @@ class _Difference(NamedTuple):
 
 def has_derivative(network: Network, table: str, column: str, values: Array) -> bool:
     is_number = values.dtype.kind in "fiu" and not column.endswith("bus")
-    is_known = table in _AT_BUSES or bool(_branch_tables(network, table))
-    return is_number and is_known and column.lower() not in _SWITCHES
+    is_read = table in _AT_BUSES or bool(_branch_tables(network, table))
+    return is_number and is_read and column.lower() not in _STATUS_COLUMNS
 
 
 def _branch_tables(network: Network, table: str) -> list[Ints]:
@@ -70,10 +70,10 @@ class GridPartials:
         if cells.column.lower() in ("ratio", "tap"):  # In a case, 0 stands for 1.
             cells = cells._replace(values=np.where(cells.values == 0, 1.0, cells.values))
         self._source, self._others, self._cells = source, others, cells
-        self.is_known: Bools = np.ones(len(cells.rows), bool)
+        self.is_differentiable: Bools = np.ones(len(cells.rows), bool)
         self._reason = "the grid has a jump or a pole at this value"
         self._differences = list(self._in_groups(np.arange(len(cells.rows))))
-        self._warn_of(~self.is_known, self._reason)
+        self._warn_of(~self.is_differentiable, self._reason)
         self._warn_of(np.isnan(cells.values), "it has no value, and gets 0")
 
     def partials(self, point: OperatingPoint) -> SparsePartials:
@@ -95,7 +95,7 @@ class GridPartials:
                 return
             except (CaseError, NotImplementedError) as error:
                 if len(inputs) == 1:
-                    self.is_known[inputs], self._reason = False, str(error)
+                    self.is_differentiable[inputs], self._reason = False, str(error)
         for half in np.array_split(inputs, 2) if len(inputs) > 1 else ():
             yield from self._in_groups(half)
 
@@ -114,7 +114,7 @@ class GridPartials:
             if (is_small := change < _LARGEST_CHANGE).all():
                 break
             step[~is_small] *= _RELATIVE_STEP / change[~is_small].clip(max=1)
-        self.is_known[inputs] = is_small
+        self.is_differentiable[inputs] = is_small
         far = [self._central(inputs, values + 2 * offset, step, -1)] if offset.any() else []
         return [near, *far]
 

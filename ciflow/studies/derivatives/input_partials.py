@@ -99,6 +99,7 @@ def _by_demands(
     consumed = change
     if point.zip_load.shape[1]:
         vm, (current, impedance) = point.vm[:, mapping.bus[k]], mapping.zip_share[k].T
+        # 1 + c_I (|V| - 1) + c_Z (|V|² - 1): the real part for P, and the imaginary part for Q.
         factor = 1 + 1j + current * (vm - 1) + impedance * (vm * vm - 1)
         consumed = change.real * factor.real + 1j * change.imag * factor.imag
     for loop in (each for each in point.loops if isinstance(each, InverterLoop)):

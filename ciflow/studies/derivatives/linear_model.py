@@ -24,7 +24,7 @@ Solve = Callable[[Complexes], None]
 
 
 class LinearModel:
-    """Arrays list vectors: one for each of many rows, or any number of them for one row."""
+    """Axis 0 has a vector for each of many rows, or any number of vectors for one row."""
 
     def __init__(
         self,
@@ -36,6 +36,7 @@ class LinearModel:
         parameters = point.parameters
         self._has_balance, self._buses = point.has_balance, parameters.buses
         self._nodes = self._buses + (border.nodes if border else 0)
+        # Where the border's unknowns stand among the real numbers of x.
         self._slots: Ints = 2 * self._buses + (border.slots if border else np.empty(0, np.int64))
         p_by_c, g_by_p = border_partials(parameters, border)
         y_by_p = outputs.between(0, parameters.size)

@@ -44,8 +44,8 @@ class RowGradients:
     ) -> None:
         self._grid, self._rows, self._options, self._of_grid = grid, rows, options, of_grid
         self._workspace, self._q_limited = workspace, limits_among(options.controls) is not None
-        self._is_known = np.concatenate(
-            [np.ones(rows.inputs.width, bool), *(x.is_known for x in of_grid)]
+        self._is_differentiable = np.concatenate(
+            [np.ones(rows.inputs.width, bool), *(x.is_differentiable for x in of_grid)]
         )
 
     def find(
@@ -73,7 +73,7 @@ class RowGradients:
         for row in np.flatnonzero(is_solved & ~is_unbordered).tolist():
             found, weights = self._solution_of(chunk, row), weights_of(slice(row, row + 1))
             gradient[row] = found.gradient(outputs_at(found.point), weights)[0] if found else np.nan
-        gradient[~is_solved], gradient[:, np.flatnonzero(~self._is_known)] = np.nan, np.nan
+        gradient[~is_solved], gradient[:, np.flatnonzero(~self._is_differentiable)] = np.nan, np.nan
 
     def _is_unbordered(self, chunk: Chunk) -> Bools:
         """Whether a row's equations follow from its voltages and the kinds of its buses."""
@@ -97,7 +97,7 @@ class RowGradients:
         first = values.shape[1]
         for each in self._of_grid:
             parts.append(each.partials(point).shifted(first))
-            first += len(each.is_known)
+            first += len(each.is_differentiable)
         return summed(*parts)
 
     def _kinds(self, states: RowStates) -> Bytes:
@@ -131,4 +131,6 @@ class RowGradients:
         if not solved.converged or (np.abs(solved.state.voltage - voltage) > _SAME_SOLUTION).any():
             return None
         inputs = partial(self._input_partials, self._mapping_of(network), values[None])
-        return SolutionDerivatives(solved, self._workspace, InputSet(len(self._is_known), inputs))
+        return SolutionDerivatives(
+            solved, self._workspace, InputSet(len(self._is_differentiable), inputs)
+        )
