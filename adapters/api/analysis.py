@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.engines.balanced import BalancedEngine, engine_voltage, solution
-from ciflow.adapters.api.keywords import ReadKeywords, checked
+from ciflow.adapters.api.keywords import Arguments, ReadKeywords, checked
 from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.profiles.injections import Injections
@@ -30,7 +30,6 @@ from ciflow.solving.search import StartSearch
 from ciflow.studies.continuation import Continuation, proportional
 from ciflow.studies.impedance import Impedances
 from ciflow.studies.matrices import jacobian_matrix
-from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.variants import Variants
 
@@ -73,20 +72,14 @@ def trace_pv_curve(
     """
     if not 0 < step <= 0.5:
         raise ValueError(f"step must lie between 0 and 0.5, not {step}")
-    asked = StudyOptions(
-        tolerance=tolerance,
-        release_q_limits=bool(q_limits or release_q_limits),
-        distributed_slack=distributed_slack,
-        new_slack=new_slack,
-    )
+    asked = Arguments.of(locals())
     engine = BalancedEngine(load_balanced(source, **options), "ci_nr")
-    network = (row := engine.row(asked, outage)).network
-    search, solving = engine.search_of(row), engine.options(asked, network)
+    network = (row := engine.row(asked.options, outage)).network
+    search, solving = engine.search_of(row), engine.options(asked.options, network)
     spared = QLimits(release=True, spare_slack=True)
     controls = [spared if isinstance(each, QLimits) else each for each in solving.controls]
     solving = replace(solving, controls=controls)
-    given = {"load_p": load_p, "load_q": load_q, "gen_p": gen_p}
-    continuation = Continuation(search, solving, _direction(network, given))
+    continuation = Continuation(search, solving, _direction(network, asked.profiles))
     if not continuation.begin():
         solution(search, solving)
         raise CaseError("the grid has only a low-voltage solution to start the curve from")

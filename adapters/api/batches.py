@@ -5,11 +5,11 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, Unpack
 
-from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked, sort_keywords
+from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import Source, load_balanced, load_for
 from ciflow.adapters.api.study import LabelledSeries, SourceStudy
-from ciflow.adapters.profiles.given import ProfileKeywords
+from ciflow.adapters.profiles.given import ProfileKeywords, gather
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.studies.rows.description import Outage
 
@@ -88,7 +88,7 @@ def solve_contingencies(
     Returns:
         A `BatchResult` with a row for each outage, in pu, MW, Mvar, kA and percent.
     """
-    study = outage_study(source, sort_keywords(ratings=ratings, new_slack=new_slack, **options))
+    study = outage_study(source, Arguments.of(locals()))
     return study.contingencies(find_outages(study.study.grid, outages, branches, gens)).whole()
 
 
@@ -108,7 +108,7 @@ def stream_contingencies(
     Returns:
         An iterator of `BatchResult`, in the order of the outages, in pu, MW, Mvar and percent.
     """
-    study = outage_study(source, sort_keywords(ratings=ratings, new_slack=new_slack, **options))
+    study = outage_study(source, Arguments.of(locals()))
     return stream_outages(study, find_outages(study.study.grid, outages, branches, gens))
 
 
@@ -127,19 +127,21 @@ def stream_outages(
 
 
 def series_study(source: Source, asked: Arguments) -> SourceStudy:
-    grid = load_for(source, asked.profiles, asked.load)
+    grid = load_for(source, gather(asked.profiles), asked.load)
     options = replace(asked.options, carries_taps=True)
     return SourceStudy(grid, options, asked.workers, asked.progress)
 
 
 def outage_study(source: Source, asked: Arguments) -> SourceStudy:
-    grid = load_balanced(load_for(source, asked.profiles, asked.load))
+    grid = load_balanced(load_for(source, gather(asked.profiles), asked.load))
     options = replace(asked.options, ratings=asked.options.ratings or grid.origin.outage_ratings)
     return SourceStudy(grid, options, asked.workers, asked.progress)
 
 
 def _series(source: Source, keywords: SeriesKeywords) -> LabelledSeries:
-    study = series_study(source, asked := sort_keywords(**keywords))
+    study = series_study(source, asked := Arguments.of(keywords))
     if (entries := keywords.get("outages")) is None:
-        return study.series(asked.profiles)
-    return study.series(asked.profiles, [x for _, x in find_outages(study.study.grid, entries)])
+        return study.series(gather(asked.profiles))
+    return study.series(
+        gather(asked.profiles), [x for _, x in find_outages(study.study.grid, entries)]
+    )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
-from ciflow.adapters.profiles.given import Given, ProfileKeywords, gather
+from ciflow.adapters.profiles.given import ProfileKeywords
 from ciflow.border.protocol import Control
 from ciflow.studies.options import StudyOptions
 
@@ -43,23 +43,29 @@ class StudyKeywords(LoadKeywords, total=False):
 
 
 class Arguments(NamedTuple):
+    """A call's keywords, by where they go."""
+
     load: dict[str, Any]
-    profiles: list[Given]
+    profiles: dict[str, Any]
     options: StudyOptions
     workers: Any
     progress: bool
 
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any]) -> "Arguments":
+        """From a function's `locals()`, with its **options, so that none can be left behind."""
+        keywords = {**parameters, **parameters.get("options", {})}
 
-def sort_keywords(**keywords: Any) -> Arguments:
-    return Arguments(
-        load={name: keywords[name] for name in LoadKeywords.__annotations__ if name in keywords},
-        profiles=gather(
-            {k: v for k, v in keywords.items() if k in ProfileKeywords.__annotations__}
-        ),
-        options=StudyOptions(**{k: v for k, v in keywords.items() if k in _OPTIONS}),
-        workers=keywords.get("workers", 1),
-        progress=keywords.get("progress", True),
-    )
+        def among(names: Iterable[str]) -> dict[str, Any]:
+            return {name: keywords[name] for name in names if name in keywords}
+
+        return cls(
+            load=among(LoadKeywords.__annotations__),
+            profiles=among(ProfileKeywords.__annotations__),
+            options=StudyOptions(**among(_OPTIONS)),
+            workers=keywords.get("workers", 1),
+            progress=keywords.get("progress", True),
+        )
 
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 
 from ciflow.adapters.api.batches import outage_study
 from ciflow.adapters.api.engines.choice import engine_for
-from ciflow.adapters.api.keywords import StudyKeywords, checked, sort_keywords
+from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked
 from ciflow.adapters.api.outages import Named, find_outages
 from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import Source
-from ciflow.adapters.profiles.given import Given, ProfileKeywords, at_step
+from ciflow.adapters.profiles.given import Given, ProfileKeywords, at_step, gather
 from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.errors import CaseError, ConvergenceError, Diagnosis, held_warnings
 from ciflow.grid.network import Network
@@ -48,21 +48,15 @@ def check_security(
     Returns:
         A `SecurityReport`, with loadings in percent, voltages in pu and lost load in MW.
     """
-    asked = sort_keywords(
-        ratings=ratings,
-        new_slack=new_slack,
-        margin_percent=margin_percent,
-        margin_pu=margin_pu,
-        **options,
-    )
-    study = outage_study(source, asked)
-    if not (steps := study.steps(asked.profiles, None if asked.profiles else 1)).count:
+    asked = Arguments.of(locals())
+    study, given = outage_study(source, asked), gather(asked.profiles)
+    if not (steps := study.steps(given, None if given else 1)).count:
         raise CaseError("the profiles have no steps")
     check = SecurityCheck(study.study, steps, ratings)
     with progress_bar("outages times steps", None, asked.progress) as advance:
         for rows in check.run(find_outages(study.study.grid, outages), asked.workers):
             advance(rows)
-    return report_of(check, asked.profiles)
+    return report_of(check, given)
 
 
 def report_of(check: SecurityCheck, profiles: list[Given]) -> SecurityReport:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.engines.balanced import BalancedEngine, OneRow
-from ciflow.adapters.api.keywords import LoadKeywords, ReadKeywords, checked, sort_keywords
+from ciflow.adapters.api.keywords import Arguments, LoadKeywords, ReadKeywords, checked
 from ciflow.adapters.api.sources import Source, load_balanced
 from ciflow.adapters.profiles.given import KEYWORDS, Given
 from ciflow.adapters.profiles.injections import Injections
@@ -29,7 +29,6 @@ from ciflow.studies.derivatives.input_partials import by_bus_injection, by_injec
 from ciflow.studies.derivatives.operating_point import OperatingPoint
 from ciflow.studies.derivatives.partials import SparsePartials
 from ciflow.studies.derivatives.solution_derivatives import InputSet, SolutionDerivatives
-from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import Inputs
 from ciflow.studies.rows.input_map import map_inputs, stated_values
 
@@ -84,16 +83,9 @@ def sensitivities(
         A DataFrame [row, column], in the result's unit for each unit of the input, such as MW/MW,
         pu/Mvar or percent for each tap position. It is NaN where the result is.
     """
+    asked = Arguments.of(locals()).options
     import pandas as pd
 
-    asked = StudyOptions(
-        tolerance=tolerance,
-        q_limits=q_limits,
-        release_q_limits=release_q_limits,
-        distributed_slack=distributed_slack,
-        controls=controls,
-        new_slack=new_slack,
-    )
     engine = BalancedEngine(intact := load_balanced(source, **options), algorithm)
     network = (row := engine.row(asked, outage)).network
     quantity = Quantity(network, of)
@@ -126,7 +118,7 @@ def voltage_sensitivities(
     Returns:
         Two DataFrames [bus, one of `buses`], of dV/dP in pu/MW and of dV/dQ in pu/Mvar.
     """
-    network = load_balanced(source, **(reading := sort_keywords(**options).load))
+    network = load_balanced(source, **(reading := Arguments.of(options).load))
     solving: dict[str, Any] = {k: v for k, v in options.items() if k not in reading}
     solving |= {"q_limits": q_limits, "controls": listed(controls)}
     for key in (keys := list(buses)):

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.engines.choice import engine_for
-from ciflow.adapters.api.keywords import ReadKeywords, checked, refuse_unknown
+from ciflow.adapters.api.keywords import Arguments, ReadKeywords, checked, refuse_unknown
 from ciflow.adapters.api.sources import Source, load
 from ciflow.adapters.profiles.given import ProfileKeywords
 from ciflow.adapters.results.result import Result
@@ -117,7 +117,7 @@ def solve(
     tdpf_delay_s: float | None = None,
     tdpf_update_r_theta: bool = True,
     three_phase: bool = False,
-    **row: Unpack[RowKeywords],
+    **options: Unpack[RowKeywords],
 ) -> Result:
     """Solve a power flow. The source is left as it is.
 
@@ -155,25 +155,6 @@ def solve(
         CaseError: the input is wrong.
         ConvergenceError: no solution was found; its `diagnosis` says why.
     """
-    network = load(
-        source,
-        dclines=dclines,
-        per_load_zip=per_load_zip,
-        file_controls=file_controls,
-        tdpf=tdpf,
-        tdpf_delay_s=tdpf_delay_s,
-        tdpf_update_r_theta=tdpf_update_r_theta,
-        three_phase=three_phase,
-    )
-    return Solver(network, algorithm=algorithm).solve(
-        start=start,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        q_limits=q_limits,
-        release_q_limits=release_q_limits,
-        distributed_slack=distributed_slack,
-        controls=controls,
-        acceleration=acceleration,
-        keep_iterates=keep_iterates,
-        **row,
-    )
+    asked = Arguments.of(locals())
+    engine = engine_for(load(source, **asked.load), algorithm)
+    return engine.solve(asked.options, asked.profiles, options.get("outage"))

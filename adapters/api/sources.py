@@ -25,6 +25,11 @@ from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network | Feeder
+# With their defaults.
+_OF_THE_MODEL = dict.fromkeys(("dclines", "per_load_zip", "tdpf"), False) | {
+    "tdpf_delay_s": None,
+    "tdpf_update_r_theta": True,
+}
 
 
 @checked
@@ -57,6 +62,8 @@ def load(
     Returns:
         The grid in per unit, to pass as a source. For a balanced one that is a `Network`.
     """
+    asked = locals()
+    changed = {name: asked[name] for name, usual in _OF_THE_MODEL.items() if asked[name] != usual}
     data = source if isinstance(source, Network | Feeder | GridFile) else open_source(source)
     if three_phase and not (is_net(data) or isinstance(data, Feeder)):
         raise CaseError("three_phase is for loading a pandapower net, which has zero-sequence data")
@@ -69,36 +76,17 @@ def load(
     if tdpf and not is_net(data):
         raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
     if isinstance(data, Network | Feeder):
-        if dclines or per_load_zip or tdpf_delay_s is not None or not tdpf_update_r_theta:
-            _refuse_unless_loaded_so(
-                data,
-                dclines=dclines,
-                per_load_zip=per_load_zip,
-                tdpf_delay_s=tdpf_delay_s,
-                tdpf_update_r_theta=tdpf_update_r_theta,
-            )
+        for name, value in changed.items():
+            if data.origin.loaded_with(name) not in (value, NotImplemented):
+                cause = f"this grid was loaded without {name}={value}"
+                raise CaseError(f"{cause}; pass that to ciflow.load")
         return data
     if is_net(data):
         from ciflow.adapters.pandapower.source import net_feeder, net_network
 
-        passed = {"per_load_zip": per_load_zip, "tdpf": tdpf, "tdpf_delay_s": tdpf_delay_s}
-        passed = {
-            name: value
-            for name, value in passed.items()
-            if value is not None and value is not False
-        }
-        passed |= {} if tdpf_update_r_theta else {"tdpf_update_r_theta": False}
+        passed = {name: value for name, value in changed.items() if name != "dclines"}
         return net_feeder(data, passed) if three_phase else net_network(data, passed)
     return case_network(data, dclines)
-
-
-def _refuse_unless_loaded_so(grid: Network | Feeder, **options: object) -> None:
-    for name, value in options.items():
-        is_asked = value != {"tdpf_delay_s": None, "tdpf_update_r_theta": True}.get(name, False)
-        if is_asked and grid.origin.loaded_with(name) not in (value, NotImplemented):
-            raise CaseError(
-                f"this grid was loaded without {name}={value}; pass that to ciflow.load"
-            )
 
 
 def load_balanced(source: Source, **options: Unpack[LoadKeywords]) -> Network:

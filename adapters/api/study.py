@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -19,7 +18,6 @@ from ciflow.compiled.arrays import Ints
 from ciflow.errors import warn
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
-from ciflow.solving.options import listed
 from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.scenarios import ScenarioBuilder
@@ -42,7 +40,6 @@ class SourceStudy:
     ) -> None:
         self.workers, self.progress = workers, progress
         self._threads = 1 if is_cluster(workers) else workers
-        options = replace(options, controls=listed(options.controls))
         self.engine = engine_for(grid, algorithm, new_units)
         self.study, self.injections = self.engine.study(options), self.engine.injections(options)
         if options.ratings is not None:

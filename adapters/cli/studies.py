@@ -11,7 +11,7 @@ import typer
 
 from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.batches import outage_study, series_study, stream_outages
-from ciflow.adapters.api.keywords import sort_keywords
+from ciflow.adapters.api.keywords import Arguments
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import is_net, load, load_balanced, load_for, open_source
 from ciflow.adapters.cli import common, options
@@ -65,7 +65,9 @@ def series(
         if plot:
             plots.check_can_draw(plot)
         grid, blocks = _grid_and_blocks(case, profiles, decimal, vars(reading))
-        study = series_study(grid, sort_keywords(ratings=ratings, workers=workers, **vars(flow)))
+        study = series_study(
+            grid, Arguments.of({"ratings": ratings, "workers": workers} | vars(flow))
+        )
         chunks = (chunk for block in blocks for chunk in study.series(gather(block)).stream())
         draw = partial(plots.plot_series, plot, Path(case).name, grid) if plot else None
         report("step", chunks, output, violations, as_json, draw)
@@ -108,7 +110,9 @@ def contingencies(
         if page and page.suffix.lower() not in (".html", ".htm"):
             raise CaseError(f"{page}: the report is written as .html")
         network = load_balanced(case, **vars(reading))
-        study = outage_study(network, sort_keywords(workers=workers, **vars(flow), **vars(judging)))
+        study = outage_study(
+            network, Arguments.of({"workers": workers} | vars(flow) | vars(judging))
+        )
         check = SecurityCheck(study.study, study.steps([], 1), judging.ratings or "auto")
         verdict = Verdict(check=check, network=network, title=Path(case).name, page=page)
         chunks = stream_outages(study, find_outages(network, list(listed.entries(network)) or None))

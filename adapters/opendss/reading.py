@@ -29,8 +29,8 @@ from ciflow.multiphase.controls.queue import ControlStates
 from ciflow.multiphase.curves import as_pairs, with_outputs
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.series import FeederBatch
-from ciflow.multiphase.solving import FeederOptions
 from ciflow.statuses import SOLVED
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import RowSet
 
 _VOLTAGES_AT_A_TIME = 1_000_000
@@ -92,7 +92,7 @@ def _solve(script: Script, circuit: Circuit, steps: int) -> None:
         raise CaseError(f"it has more than {MOST_STEPS:,} steps")
     own = replace(shapes, clock=shapes.clock._replace(steps=steps or 1))
     rows = ShapeRows(own if steps else replace(own, followers=[]), feeder)
-    inputs, batch = rows.inputs_on(feeder), FeederBatch(feeder, FeederOptions())
+    inputs, batch = rows.inputs_on(feeder), FeederBatch(feeder, StudyOptions())
     height = max(1, _VOLTAGES_AT_A_TIME // batch.width)
     for first in range(0, len(rows.labels), height):
         span = slice(first, min(first + height, len(rows.labels)))

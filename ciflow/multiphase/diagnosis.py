@@ -13,7 +13,8 @@ from ciflow.multiphase.flows import admittances
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.protection import picked_up
 from ciflow.multiphase.newton import FeederNewton
-from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
+from ciflow.multiphase.solving import Outcome, solve_feeder
+from ciflow.studies.options import StudyOptions
 
 # A load to ground in a floating section is worth a warning once it is this far from its rating.
 _SHIFTED_PU = 0.2
@@ -31,23 +32,23 @@ def diagnose_feeder(failed: Outcome, wording: Wording = for_solve) -> Diagnosis:
 def _cause(failed: Outcome, wording: Wording) -> Diagnosis:
     options = failed.options
     if options.max_iterations is not None:
-        failed = _again(failed, options._replace(max_iterations=None))
+        failed = _again(failed, replace(options, max_iterations=None))
         if failed.converged:
             remedy = {"max_iterations": None}
             text = f"{options.max_iterations} iterations are too few; it solves with "
             return Diagnosis("iterations", f"{text}{wording(remedy)}.", remedy=remedy)
-    if options.tolerance < 1e-8 and _again(failed, options._replace(tolerance=1e-8)).converged:
+    if options.tolerance < 1e-8 and _again(failed, replace(options, tolerance=1e-8)).converged:
         looser = {"tolerance": 1e-8}
         text = f"rounding keeps the mismatch above the tolerance; it solves with {wording(looser)}."
         return Diagnosis("iterations", text, remedy=looser)
     found = _floating(failed) or _overload(failed)
-    if options.q_limits and _again(failed, options._replace(q_limits=False)).converged:
+    if options.q_limits and _again(failed, replace(options, q_limits=False)).converged:
         free = {"q_limits": False}
         return replace(found, text=f"{found.text} It solves with {wording(free)}.", remedy=free)
     return found
 
 
-def _again(failed: Outcome, options: FeederOptions, without: Ints | None = None) -> Outcome:
+def _again(failed: Outcome, options: StudyOptions, without: Ints | None = None) -> Outcome:
     newton, given = FeederNewton(failed.feeder), failed.given.copy()
     if without is not None:
         given[2 * without], given[2 * without + 1] = 0, 0

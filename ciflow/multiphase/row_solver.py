@@ -15,7 +15,6 @@ from ciflow.multiphase.matrix import Layout
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.solving import (
-    FeederOptions,
     Outcome,
     is_suspect,
     past_q_limits,
@@ -24,6 +23,7 @@ from ciflow.multiphase.solving import (
 from ciflow.multiphase.states import FeederStates
 from ciflow.statuses import SOLVED
 from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.options import StudyOptions
 
 _IN_SOME_STEPS = "in some steps, "
 
@@ -31,9 +31,7 @@ _IN_SOME_STEPS = "in some steps, "
 class FeederRows:
     """One step by Newton's method, then the next ones on its factors, until one needs more."""
 
-    def __init__(
-        self, feeder: Feeder, options: FeederOptions, layout: Layout, chunk: Chunk
-    ) -> None:
+    def __init__(self, feeder: Feeder, options: StudyOptions, layout: Layout, chunk: Chunk) -> None:
         self.chunk, self._options, self._feeder = chunk, options, feeder
         self._newton = FeederNewton(feeder, layout)
         self._lanes = new_lanes(feeder, self._newton.lu.factors)

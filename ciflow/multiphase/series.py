@@ -17,10 +17,11 @@ from ciflow.multiphase.matrix import Layout, lay_out
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.row_solver import FeederRows
-from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
+from ciflow.multiphase.solving import Outcome, solve_feeder
 from ciflow.multiphase.states import FeederStates
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.batches.row_states import NUMBERS_AT_A_TIME
+from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import RowSet
 
 _LONGEST_RUN, _LONGEST_REST = 16 * LANES, 4 * LANES
@@ -90,12 +91,12 @@ class FeederBatch:
     def __init__(
         self,
         grid: Feeder,
-        options: FeederOptions,
+        options: StudyOptions,
         layout: Layout | None = None,
         apart: bool = False,
     ) -> None:
         self.grid, self.options, self.layout = grid, options, layout or lay_out(grid)
-        self.width, self.q_limited = grid.size + 1, options.q_limits
+        self.width, self.q_limited = grid.size + 1, bool(options.q_limits)
         self._apart, self.in_order = apart, (bool(grid.controls) or grid.has_memory) and not apart
         self.carried: tuple[ControlStates, Complexes | None] | None = None
 

@@ -1,7 +1,6 @@
 """One solve of a feeder: its starts, and the rounds of its controls and limits."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ciflow.multiphase.model.holders import P, Q
 from ciflow.multiphase.model.loads import is_regular, jumps
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.statuses import status_of
+from ciflow.studies.options import StudyOptions
 
 # Below this share of its rated voltage, a load that keeps its power may be past the nose.
 _SUSPECT = 0.6
@@ -28,13 +28,6 @@ _ONE_ROW = np.zeros(1, np.int64)
 _ROUGH = StoppingRule(tolerance=1e-6, max_iterations=12, patience=3.0)
 
 
-class FeederOptions(NamedTuple):
-    tolerance: float = 1e-8
-    max_iterations: int | None = None
-    q_limits: bool = False
-    keep_iterates: bool = False
-
-
 @dataclass
 class Outcome:
     """Where a solve ended. After a failure, `voltage` is the solution at `share` of the loading.
@@ -44,7 +37,7 @@ class Outcome:
     """
 
     feeder: Feeder
-    options: FeederOptions
+    options: StudyOptions
     given: Floats
     start: str
     record: Record
@@ -65,7 +58,7 @@ class Outcome:
 
 def solve_feeder(
     newton: FeederNewton,
-    options: FeederOptions,
+    options: StudyOptions,
     given: Floats,
     control_states: ControlStates,
     start: Complexes | None = None,

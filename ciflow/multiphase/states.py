@@ -44,7 +44,7 @@ class FeederStates:
             given=outcome.given[None].copy,
             positions=[state.position for state in outcome.control_states],
             latched=outcome.latched,
-            q_limited=outcome.options.q_limits,
+            q_limited=bool(outcome.options.q_limits),
         )
 
     def __len__(self) -> int:

@@ -119,11 +119,9 @@ class StartSearch:
             return None
         attempt = self.attempt(options, self.start("stored"))
         assert attempt.q_limits is not None
-        state, limit_state, stored = (
-            attempt.state,
-            attempt.q_limits.limit_state,
-            self.network.buses.vm,
-        )
+        state = attempt.state
+        limit_state = attempt.q_limits.limit_state
+        stored = self.network.buses.vm
         lack = np.where(limit_state.has_limits & (state.kind == PV), state.v_set - stored, 0.0)
         has_limit = np.isfinite(np.where(lack > 0, limit_state.high, limit_state.low))
         side = np.where(has_limit & (np.abs(lack) > _OFF_SET_POINT), np.sign(lack), 0)

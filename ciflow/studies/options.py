@@ -7,6 +7,7 @@ from math import inf
 from numpy.typing import ArrayLike
 
 from ciflow.border.protocol import Control
+from ciflow.solving.options import listed
 
 
 @dataclass(slots=True, kw_only=True)
@@ -31,5 +32,6 @@ class StudyOptions:
     carries_taps: bool = False
 
     def __post_init__(self) -> None:
+        self.controls = listed(self.controls)
         if not (0 <= self.margin_percent < inf and 0 <= self.margin_pu < inf):
             raise ValueError("margin_percent and margin_pu must be finite, and not below 0")

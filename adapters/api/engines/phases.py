@@ -23,8 +23,8 @@ from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.new_units import with_new_feeder_units
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.multiphase.series import FeederBatch
-from ciflow.multiphase.solving import FeederOptions, Outcome, solve_feeder
-from ciflow.solving.options import Options, listed, warn_of_stored_options
+from ciflow.multiphase.solving import Outcome, solve_feeder
+from ciflow.solving.options import Options, warn_of_stored_options
 from ciflow.studies.limits import NORMAL
 from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.variants import Variants
@@ -48,27 +48,31 @@ class PhaseEngine:
         self._newton = FeederNewton(self._feeder)
         self._given, self._initial = self._newton.given, self._newton.control_states
 
-    def study(self, asked: StudyOptions) -> Study:
-        options, is_apart = self._options(asked), not asked.carries_taps
-        batch = FeederBatch(self._feeder, options, self._newton.layout, apart=is_apart)
-        return Study(self._variants, batch, asked)
+    def study(self, options: StudyOptions) -> Study:
+        self._prepare(options)
+        batch = FeederBatch(
+            self._feeder, options, self._newton.layout, apart=not options.carries_taps
+        )
+        return Study(self._variants, batch, options)
 
-    def injections(self, asked: StudyOptions) -> PhaseInjections:
-        return PhaseInjections(self._feeder, bool(asked.q_limits))
+    def injections(self, options: StudyOptions) -> PhaseInjections:
+        return PhaseInjections(self._feeder, bool(options.q_limits))
 
     def own_steps(self) -> Any:
         return self._feeder.shapes and self._feeder.shapes(self._feeder)
 
-    def solve(self, asked: StudyOptions, profiles: Mapping[str, Any], outage: Any) -> FeederResult:
+    def solve(
+        self, options: StudyOptions, profiles: Mapping[str, Any], outage: Any
+    ) -> FeederResult:
         """From "last", the controls go on from where they were too."""
-        options = self._options(asked)
-        start, newton, given = asked.start, self._newton, self._given
+        self._prepare(options)
+        start, newton, given = options.start, self._newton, self._given
         if outage is not None:
             raise _for_balanced_grids("outage")
         if isinstance(start, str) and start not in ("auto", "estimate", "last"):
             raise ValueError(f"in three phases, the start is auto, estimate or last, not {start!r}")
         if values := gather(profiles):
-            newton, given = self._row(values, asked)
+            newton, given = self._row(values, options)
         elif self._feeder.remark:
             warn(self._feeder.remark)
         control_states, voltage, last = self._initial, None, self._last
@@ -86,43 +90,37 @@ class PhaseEngine:
         self._last = last if outcome.low_voltage else outcome
         return FeederResult(outcome)
 
-    def _row(self, values: list[Given], asked: StudyOptions) -> tuple[FeederNewton, Floats]:
-        steps = Steps(self.injections(asked), self._variants, values, one_step=True)
+    def _row(self, values: list[Given], options: StudyOptions) -> tuple[FeederNewton, Floats]:
+        steps = Steps(self.injections(options), self._variants, values, one_step=True)
         steps.check()
         feeder = self._variants.with_cells(steps.cells(0))
         newton = self._newton if feeder is self._feeder else FeederNewton(feeder)
         return newton, steps.inputs_on(feeder).given(steps.values(slice(0, 1)))[0]
 
-    def _options(self, asked: StudyOptions) -> FeederOptions:
-        """It fits the feeder with the curves that are asked for too."""
-        controls = listed(asked.controls)
-        Options(tolerance=asked.tolerance, max_iterations=asked.max_iterations, controls=controls)
+    def _prepare(self, options: StudyOptions) -> None:
+        """Refuse what a feeder cannot do, and fit it with the curves that are asked for."""
+        controls = tuple(options.controls)
+        Options(
+            tolerance=options.tolerance, max_iterations=options.max_iterations, controls=controls
+        )
         if (curves := curves_among(controls)) != self._curves:
             self._fit(curves)
+        shared = options.distributed_slack
         for name, is_asked in (
-            ("release_q_limits", asked.release_q_limits),
-            (
-                "distributed_slack",
-                asked.distributed_slack is not False and np.any(asked.distributed_slack),
-            ),
-            ("new_slack", asked.new_slack),
-            ("ratings", asked.ratings not in (None, "auto", NORMAL)),
-            ("acceleration", asked.acceleration != 1),
+            ("release_q_limits", options.release_q_limits),
+            ("distributed_slack", shared is not False and np.any(shared)),
+            ("new_slack", options.new_slack),
+            ("ratings", options.ratings not in (None, "auto", NORMAL)),
+            ("acceleration", options.acceleration != 1),
         ):
             if is_asked:
                 raise _for_balanced_grids(name)
-        if asked.q_limits not in (0, 1):
+        if options.q_limits not in (0, 1):
             raise ValueError(
-                f"in three phases, q_limits must be False or True, not {asked.q_limits!r}"
+                f"in three phases, q_limits must be False or True, not {options.q_limits!r}"
             )
         warn_of_stored_options(
-            self._feeder.stored_options, q_limits=asked.q_limits, controls=curves
-        )
-        return FeederOptions(
-            tolerance=float(asked.tolerance),
-            max_iterations=asked.max_iterations,
-            q_limits=bool(asked.q_limits),
-            keep_iterates=asked.keep_iterates,
+            self._feeder.stored_options, q_limits=options.q_limits, controls=curves
         )
 
 

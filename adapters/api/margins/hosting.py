@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.keywords import checked, sort_keywords
+from ciflow.adapters.api.keywords import Arguments, checked
 from ciflow.adapters.api.margins.study import MarginKeywords, MarginStudy
 from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import Source, load_for
-from ciflow.adapters.profiles.given import Given, ProfileKeywords
+from ciflow.adapters.profiles.given import Given, ProfileKeywords, gather
 from ciflow.adapters.results.tables import chosen_rows, index_of
 from ciflow.compiled.arrays import Array, Ints
 from ciflow.controls.inverter_curves import VoltVar, VoltWatt
@@ -70,10 +70,8 @@ def hosting_capacity(
     """
     import pandas as pd
 
-    asked = sort_keywords(
-        ratings=ratings, margin_percent=margin_percent, margin_pu=margin_pu, **options
-    )
-    unit, given = _unit(kind, power_factor, curve), asked.profiles
+    asked = Arguments.of(locals())
+    unit, given = _unit(kind, power_factor, curve), gather(asked.profiles)
     study = MarginStudy(grid := load_for(source, given, asked.load), asked.options, outages)
     rows, steps = chosen_rows(grid.labels.bus, "buses", buses), len(given[0].values) if given else 1
     if not len(rows):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from ciflow.adapters.api.keywords import checked, sort_keywords
+from ciflow.adapters.api.keywords import Arguments, checked
 from ciflow.adapters.api.margins.study import MarginKeywords, MarginStudy
 from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import Source, load
@@ -51,19 +51,15 @@ def trace_nomogram(
     """
     import pandas as pd
 
-    asked = sort_keywords(
-        ratings=ratings, margin_percent=margin_percent, margin_pu=margin_pu, **options
-    )
+    asked = Arguments.of(locals())
     study = MarginStudy(load(source, **asked.load), asked.options, outages)
     given, axes = _plane(study.source(), x, y)
     with progress_bar("rays times outages", None, asked.progress) as study.advance:
         job = _Plane(study=study, given=given, axes=axes)
         along_axes = _search(job, np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]]))
         extent = _extent(along_axes.distance)
-        trace, angles = (
-            partial(_trace, job, asked.workers, extent),
-            np.arange(_FIRST_RAYS) * 2 * np.pi / _FIRST_RAYS,
-        )
+        trace = partial(_trace, job, asked.workers, extent)
+        angles = np.arange(_FIRST_RAYS) * 2 * np.pi / _FIRST_RAYS
         points = trace(angles)
         for _ in range(_MOST_ROUNDS):
             if not len(angles := _between(points)):

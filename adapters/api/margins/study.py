@@ -15,7 +15,6 @@ from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
-from ciflow.solving.options import listed
 from ciflow.studies.margins.directions import MarginSearch
 from ciflow.studies.options import StudyOptions
 
@@ -28,7 +27,7 @@ class MarginStudy:
     """Each worker gets this, and searches some directions. `outages` of None are all branches."""
 
     def __init__(self, grid: Network | Feeder, options: StudyOptions, outages: Any) -> None:
-        self._grid, self._options = grid, replace(options, controls=listed(options.controls))
+        self._grid, self._options = grid, options
         if idle := grid.origin.idle_controllers():
             names = listing((f"controller {id_}" for id_ in idle), len(idle))
             warn(f"net.controller does not act in a margin; pass controls or profiles for {names}")

@@ -17,7 +17,8 @@ from ciflow.errors import CaseError, warn
 from ciflow.multiphase.diagnosis import diagnose_feeder, warn_of_doubts
 from ciflow.multiphase.given_curves import with_curves
 from ciflow.multiphase.newton import FeederNewton
-from ciflow.multiphase.solving import FeederOptions, solve_feeder
+from ciflow.multiphase.solving import solve_feeder
+from ciflow.studies.options import StudyOptions
 
 # Every start leads to the same solution, and ciflow's own needs no earlier result.
 _STARTS = "init", "init_vm_pu", "init_va_degree"
@@ -54,7 +55,7 @@ def _solve(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
         feeder = with_curves(feeder.with_origin(PhaseOrigin.of(net, model)), curves)
     limit = options["max_iteration"]
     limit = None if "max_iteration" in options["left_open"] or limit == inf else int(limit)
-    asked = FeederOptions(
+    asked = StudyOptions(
         tolerance=options["tolerance_mva"],
         max_iterations=limit,
         q_limits=bool(options["enforce_q_lims"]),

@@ -43,10 +43,8 @@ def begin(inverters: InverterLanes, lanes: Lanes, uncontrolled: Complexes, rows:
     """The shared factors have no slopes."""
     for k, i in enumerate(inverters.position):
         for lane in range(LANES):
-            inverters.uncontrolled[k, lane], inverters.added[k, lane] = (
-                uncontrolled[rows[lane], k],
-                0j,
-            )
+            inverters.uncontrolled[k, lane] = uncontrolled[rows[lane], k]
+            inverters.added[k, lane] = 0j
             inverters.tangent_vm[k, lane] = magnitude_at(lanes, i, lane)
             inverters.slope[k, lane] = 0j
             lanes.inverter_slope[i, P, lane] = lanes.inverter_slope[i, Q, lane] = 0.0

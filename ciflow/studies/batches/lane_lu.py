@@ -97,12 +97,10 @@ def _masked(lanes: Lanes, x: Floats, i: Index) -> tuple[Any, Any]:
 
 @inlined
 def _assemble(lanes: Lanes, i: Index) -> None:
-    """Row i of the Jacobian, into `lanes.jacobian_row`. Where there is no equation, the step is 0."""
-    s, row, zero = (
-        lanes.shared.factors.structure,
-        lanes.jacobian_row,
-        (fill_lanes(0.0), fill_lanes(0.0)),
-    )
+    """Row i of J, into `lanes.jacobian_row`. Where there is no equation, the step is 0."""
+    s = lanes.shared.factors.structure
+    row = lanes.jacobian_row
+    zero = (fill_lanes(0.0), fill_lanes(0.0))
     for p in range(s.l_ptr[i], s.l_ptr[i + 1]):
         _store_block(row, s.l_column[p], zero, zero)
     for p in range(s.u_ptr[i], s.u_ptr[i + 1]):

@@ -75,10 +75,8 @@ class Rays:
         return Ends(secure=self._secure.copy(), monitored=self._monitored, is_low=self._is_low)
 
     def _try(self, rays: Ints, t: Floats) -> None:
-        (values, solved), (monitored, is_low) = (
-            self._solve(rays, t),
-            np.zeros((2, len(rays)), np.int64),
-        )
+        (values, solved) = self._solve(rays, t)
+        (monitored, is_low) = np.zeros((2, len(rays)), np.int64)
         find_violations(self._bounds, self._scenario[rays], values, monitored, is_low)
         monitored[~solved] = NOSE
         fails, secure = monitored != NONE, self._secure[rays]

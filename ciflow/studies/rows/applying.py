@@ -32,11 +32,9 @@ def _value(mapping: InputMap, k: int, quantity: int, values: Floats, rows: Any) 
     column = mapping.column[k, quantity]
     if column < 0:
         return fill_for(rows, mapping.stated[k, quantity])
-    value, low, high = (
-        gather(values, rows, column),
-        mapping.low[k, quantity],
-        mapping.high[k, quantity],
-    )
+    value = gather(values, rows, column)
+    low = mapping.low[k, quantity]
+    high = mapping.high[k, quantity]
     # In the order of `within`, which matters where the limits are swapped.
     within = where_above(value, high, high, where_above(0.0 - value, -low, low, value))
     return within * mapping.scale[k, quantity]
@@ -66,10 +64,8 @@ def schedule_rows(
         unit, bus = mapping.number[k], mapping.bus[k]
         is_live = load_for(rows, live, unit)
         p = _value(mapping, k, P, values, rows) * _value(mapping, k, SCALING, values, rows)
-        p, q = (
-            where_above(is_live, 0.0, p, 0.0),
-            where_above(is_live, 0.0, mapping.stated[k, Q], 0.0),
-        )
+        p = where_above(is_live, 0.0, p, 0.0)
+        q = where_above(is_live, 0.0, mapping.stated[k, Q], 0.0)
         _add(rows, buses, P, bus, p)
         _add(rows, buses, Q, bus, q)
         for lane in range(len(rows)):
@@ -82,10 +78,8 @@ def schedule_rows(
 @inlined
 def _schedule_demand(mapping: InputMap, k: int, values: Floats, rows: Any, buses: Floats) -> None:
     bus, factor = mapping.bus[k], _value(mapping, k, SCALING, values, rows)
-    p, q = (
-        factor * _value(mapping, k, P, values, rows),
-        factor * _value(mapping, k, Q, values, rows),
-    )
+    p = factor * _value(mapping, k, P, values, rows)
+    q = factor * _value(mapping, k, Q, values, rows)
     _add(rows, buses, P, bus, 0.0 - p)
     _add(rows, buses, Q, bus, 0.0 - q)
     if len(mapping.zip_share):
