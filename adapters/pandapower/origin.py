@@ -89,7 +89,8 @@ class NetOrigin(Origin):
 
     def varied(self, grid: Any, cells: Sequence[Cells]) -> Any:
         net = self._with(cells)
-        other, model = self._read(net, self.model.network.wiring)
+        # After pickling, the model is read anew, and has another wiring than the grid.
+        other, model = self._read(net, getattr(grid, "wiring", None) or self.model.network.wiring)
         return other.with_origin(type(self)(net, self._options, model))
 
     def check_effect(self, grid: Any, cells: Sequence[Cells]) -> None:

@@ -85,7 +85,8 @@ class SecurityReport:
 
         limits, worst, excess = self._limits, self._found.worst, self._found.worst.excess_percent
         monitored = np.flatnonzero(np.isfinite(worst.value[HIGH]))
-        is_low = (monitored >= limits.branches) & (excess[LOW] > excess[HIGH])[monitored]
+        rank = worst_first(excess)
+        is_low = (monitored >= limits.branches) & (rank[LOW] < rank[HIGH])[monitored]
         at = np.where(is_low, LOW, HIGH), monitored
         columns = {
             "kind": limits.kinds(monitored, is_low),
@@ -97,7 +98,7 @@ class SecurityReport:
             "step": pd.Index(self._steps)[worst.step[at]],
         }
         index = pd.MultiIndex.from_arrays(limits.names(monitored), names=("element", "index"))
-        return pd.DataFrame(columns, index).take(np.argsort(worst_first(excess[at]), kind="stable"))
+        return pd.DataFrame(columns, index).take(np.argsort(rank[at], kind="stable"))
 
     def diagnosis(self, outage: str | int) -> Diagnosis:
         """Returns why an outage has no solution, at the first such step. Give its name or `row`."""

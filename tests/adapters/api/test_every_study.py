@@ -204,7 +204,7 @@ def test_every_study_agrees_with_single_solves_on_threads_and_a_dask_cluster(cli
 
 @pytest.mark.slow
 def test_a_workers_warning_reaches_the_caller(client):
-    hosting = {"buses": [1], "controls": [ciflow.TapChanger(0, vm_pu=1.0)]}
+    hosting = {"buses": [1], "controls": [ciflow.TapChanger(9, vm_pu=0.97, bus=8)]}
     heard = []
     for workers in (1, 2, client):
         with warnings.catch_warnings(record=True, action="always") as said:

@@ -5,6 +5,8 @@ import pytest
 from pypower.api import case57
 
 import ciflow
+from ciflow.studies.batches.base_case import BaseCaseSolver
+from tests.grids import two_buses
 
 
 @pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
@@ -21,3 +23,14 @@ def test_an_outage_has_the_same_solution_in_a_list_as_alone():
     for column in ("p_mw", "q_mvar"):
         expected = alone.table("gen", column).iloc[0]
         assert np.allclose(in_list.table("gen", column).iloc[1], expected, rtol=0, atol=1e-4)
+
+
+def test_lanes_that_begin_on_the_lower_branch_deliver_no_row_from_there(monkeypatch):
+    """A series' start follows its rows, and so can slip past the nose."""
+    data, of = two_buses(), BaseCaseSolver.of
+    upper = ciflow.solve(data).voltage
+    with pytest.warns(ciflow.CaseWarning, match="low-voltage branch"):
+        lower = ciflow.solve(data, start=[1, 0.2 * np.exp(-1j)]).voltage
+    monkeypatch.setattr(BaseCaseSolver, "of", lambda *given: of(*given)._replace(voltage=lower))
+    series = ciflow.solve_series(data, load_p=np.tile(data["bus"][:, 2], (8, 1)))
+    np.testing.assert_allclose(series.voltage, np.tile(upper, (8, 1)), atol=1e-7)
