@@ -21,7 +21,7 @@ from ciflow.studies.repeat import Repeater, can_repeat
 from ciflow.studies.rows.description import P, Q
 from ciflow.studies.scenarios import GridChanges
 from ciflow.studies.study import Study
-from ciflow.studies.voltage_bands import CONVERGED, MOVED, UNDECIDED, control_step
+from ciflow.studies.voltage_bands import CONVERGED, MOVED, TOO_CLOSE_TO_TELL, control_step
 
 # Solvers are cached until their grids have about this many buses in all.
 _KEPT_BUSES = 100_000
@@ -146,8 +146,10 @@ class ControllerRounds:
             solver = self._solved(step)
             for number in range(len(self._levels)):
                 for _ in range(self._max_iter):
-                    outcome = self._control_step(number, solver, step) if solver else UNDECIDED
-                    if outcome == UNDECIDED:
+                    outcome = (
+                        self._control_step(number, solver, step) if solver else TOO_CLOSE_TO_TELL
+                    )
+                    if outcome == TOO_CLOSE_TO_TELL:
                         return False
                     if outcome == CONVERGED:
                         break
@@ -161,7 +163,7 @@ class ControllerRounds:
     def _control_step(self, number: int, solver: _VariantSolver, step: _StepState) -> int:
         (discrete, ders), voltage = self._levels[number], solver.repeater.state.voltage
         outcome = control_step(discrete.bands, solver.band_buses[number], voltage, step.positions)
-        if ders is None or outcome == UNDECIDED:
+        if ders is None or outcome == TOO_CLOSE_TO_TELL:
             return outcome
         buses, columns = solver.der_buses[number], step.columns[ders.cells]
         powers = step.values[columns]

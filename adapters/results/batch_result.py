@@ -138,8 +138,16 @@ class BatchResult:
 
     @cached_property
     def status(self) -> Array:
-        """solved, split (an outage cut buses off), no solution, low voltage or no slack."""
+        """solved, split (buses are cut off), no solution, low voltage, no slack or undecided."""
         return np.asarray(np.array(STATUS_NAMES)[self._outcomes.status])
+
+    @cached_property
+    def solved_share(self) -> Floats:
+        """How far a row without a solution got: the share of the way from the grid as it is.
+
+        It is 1 in a solved row, and NaN in one that failed for another cause than a collapse.
+        """
+        return self._solutions.solved_share
 
     @cached_property
     def load_lost_mw(self) -> Floats:

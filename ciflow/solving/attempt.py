@@ -66,6 +66,7 @@ class StartAttempt:
         self._looks_ordinary = algorithm.is_linear
         self._can_compile = bool(algorithm.formulation) and not (damped or options.keep_iterates)
         self.rounds = 0
+        self.solved_share = np.nan  # Of the way here, if a continuation has met a nose.
         self.obstacle: str | None = None  # Why the controls found no solution.
 
     def run(self) -> "StartAttempt":

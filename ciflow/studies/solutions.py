@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from ciflow.compiled.arrays import Bytes, Ints
+import numpy as np
+
+from ciflow.compiled.arrays import Bytes, Floats, Ints
 from ciflow.grid.origin import Cells
 from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.rows.description import RowSet
@@ -24,6 +26,13 @@ class Solutions(NamedTuple):
     parts: list[Part]
     status: Bytes
     unreadable: dict[int, str]  # For the first row of each such grid, why.
+
+    @property
+    def solved_share(self) -> Floats:
+        share = np.full(len(self.status), np.nan)
+        for part in self.parts:
+            share[part.at] = part.chunk.solved_share
+        return share
 
     @property
     def only_part(self) -> Part | None:

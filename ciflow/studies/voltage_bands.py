@@ -7,8 +7,8 @@ import numpy as np
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
-CONVERGED, MOVED, UNDECIDED = range(3)
-# A voltage this near to a band's edge is UNDECIDED. Two solves of one grid differ by far less.
+CONVERGED, MOVED, TOO_CLOSE_TO_TELL = range(3)
+# A voltage this near to a band's edge is TOO_CLOSE_TO_TELL. Two solves of one grid differ by far less.
 _BAND_EDGE_PU = 1e-7
 
 
@@ -57,7 +57,7 @@ def control_step(bands: VoltageBands, bus: Ints, voltage: Complexes, positions: 
             raise TypeError("a band is not of this grid")
         move = _move(bands, k, abs(voltage[bus[k]]) if bus[k] >= 0 else np.nan, positions[cell])
         if move != move:
-            return UNDECIDED
+            return TOO_CLOSE_TO_TELL
         if move != 0:
             outcome = MOVED
             positions[cell] += move

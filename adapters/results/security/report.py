@@ -74,6 +74,7 @@ class SecurityReport:
             "step": pd.Index(self._steps)[step],
             "unsolved_steps": unsolved,
             "new_slack": np.array([self._unit_names(each.new_slacks) for each in outages], object),
+            "solved_share": np.array([each.solved_share for each in outages], float),
         }
         table = pd.DataFrame(columns, pd.Index(self._labels, name="outage"))
         return table.take(np.lexsort((worst_first(lost), worst_first(severity))))

@@ -43,19 +43,27 @@ class Chunk(NamedTuple):
 
     voltage: Complexes
     status: Bytes
+    solved_share: Floats  # Of the way to each row. It is NaN in a row that failed but met no nose.
     controlled: dict[int, Controlled]
     dispatch: Dispatch | None  # None for a feeder.
 
     @classmethod
     def of(cls, shape: tuple[int, int], dispatch: Dispatch | None = None) -> "Chunk":
         voltage, status = np.empty(shape, np.complex128), np.full(shape[0], SOLVED, np.uint8)
-        return cls(voltage=voltage, status=status, controlled={}, dispatch=dispatch)
+        return cls(
+            voltage=voltage,
+            status=status,
+            solved_share=np.ones(shape[0]),
+            controlled={},
+            dispatch=dispatch,
+        )
 
     def put(self, span: slice, part: "Chunk") -> None:
         """Take in some rows, unless they were solved in these very arrays."""
         self.controlled.update({span.start + row: own for row, own in part.controlled.items()})
         if part.voltage.base is not self.voltage:
             self.voltage[span], self.status[span] = part.voltage, part.status
+            self.solved_share[span] = part.solved_share
             pairs: Any = zip(self.dispatch or (), part.dispatch or (), strict=True)
             for whole, own in pairs:
                 whole[span] = own
@@ -65,14 +73,15 @@ class Chunk(NamedTuple):
         return Chunk(
             voltage=self.voltage[span],
             status=self.status[span],
+            solved_share=self.solved_share[span],
             controlled={
                 k: self.controlled[row] for k, row in enumerate(own) if row in self.controlled
             },
             dispatch=self.dispatch and self.dispatch.rows(span),
         )
 
-    def fail(self, row: int, status: int) -> None:
-        self.voltage[row], self.status[row] = np.nan, status
+    def fail(self, row: int, status: int, solved_share: float = np.nan) -> None:
+        self.voltage[row], self.status[row], self.solved_share[row] = np.nan, status, solved_share
 
     def take_state(self, row: int, state: State) -> None:
         assert self.dispatch is not None
@@ -82,7 +91,7 @@ class Chunk(NamedTuple):
     def take(self, row: int, attempt: StartAttempt) -> bool:
         """Returns whether the attempt solves the row."""
         if attempt.status != SOLVED:
-            self.fail(row, attempt.status)
+            self.fail(row, attempt.status, attempt.solved_share)
             return False
         state, network = attempt.state, attempt.state.network
         self.take_state(row, state)

@@ -53,6 +53,7 @@ class Findings(NamedTuple):
     outage: Ints
     step: Ints
     outcomes: Outcomes
+    solved_share: Floats
     violations: Violations
     worst: WorstValues
 
@@ -86,6 +87,7 @@ def findings_of(
         outage=outage,
         step=step,
         outcomes=outcomes_of(study, solutions),
+        solved_share=solutions.solved_share,
         violations=Violations.joined(found),
         worst=worst,
     )

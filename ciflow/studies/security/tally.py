@@ -17,6 +17,7 @@ class OutageStatus:
     step: int = 0
     load_lost_mw: float = np.nan
     unsolved_steps: int = 0
+    solved_share: float = 1.0
     new_slacks: tuple[int, ...] = ()
 
 
@@ -40,6 +41,7 @@ class Tally:
             is_worse = lost > own.load_lost_mw or (status == SPLIT and own.status == SOLVED)
             if not own.unsolved_steps and (has_failed or is_worse):
                 own.status, own.step = status, step
+                own.solved_share = found.solved_share[row]
             own.unsolved_steps += has_failed
             if lost == lost and not own.load_lost_mw > lost:
                 own.load_lost_mw = lost
