@@ -13,5 +13,8 @@ UNFINISHED = 15  # At the start of a round that needs pivoting, or a longer log.
 OUT_OF_BAND = 16  # At the end of a round, with a voltage outside a control's dead band.
 
 
-def status_of(converged: bool, low_voltage: bool) -> int:
-    return NO_SOLUTION if not converged else LOW_VOLTAGE if low_voltage else SOLVED
+def status_of(converged: bool, low_voltage: bool, is_decided: bool) -> int:
+    """A failure `is_decided` if a continuation has met a nose, or the controls an obstacle."""
+    if converged:
+        return LOW_VOLTAGE if low_voltage else SOLVED
+    return NO_SOLUTION if is_decided else UNDECIDED

@@ -125,7 +125,7 @@ def solve(
         source: a path, a built-in case name, a PYPOWER dict, a pandapower net, or what `load` gave.
         algorithm: ci_nr, rect_nr, ci_nr_scheduled, polar_nr, fd_xb, fd_bx, gauss_seidel or dc.
         start: "auto" tries the better of the stored voltages and the estimate, then the other,
-            then damped steps. "estimate", "stored", "flat", "dc" and a complex voltage for each
+            then a continuation. "estimate", "stored", "flat", "dc" and a complex voltage for each
             bus are tried alone.
         tolerance: on the largest mismatch of P or Q, in per unit.
         max_iterations: for each start and each round of limits; by default the algorithm's own.

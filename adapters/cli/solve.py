@@ -113,11 +113,7 @@ def _summarise(case: str, network: Network, result: Result, seconds: float) -> N
         f"{vm[row]:.4f} pu at {network.describe_bus(int(position[row]))}"
         for row in (np.nanargmin(vm), np.nanargmax(vm))
     )
-    how = (
-        ""
-        if result.algorithm == "dc"
-        else f" from the {result.start} start" + ", damped" * result.damped
-    )
+    how = "" if result.algorithm == "dc" else f" from the {result.start} start"
     say(f"{case}: {buses} buses, {branches} branches, {gens} generators")
     effort = f"{result.iterations} iterations{how}, {1e3 * seconds:.2f} ms"
     say(f"Solved      by {result.algorithm} in {effort}")

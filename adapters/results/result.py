@@ -27,7 +27,6 @@ class Solved(Protocol):
     network: Network
     algorithm: str
     start: str
-    damped: bool
     low_voltage: bool
     voltage: Complexes
 
@@ -42,7 +41,7 @@ class KeptAttempt:
     def __init__(self, attempt: StartAttempt) -> None:
         self.network, self.voltage = attempt.state.network, attempt.state.voltage
         self.algorithm, self.start = attempt.algorithm.name, attempt.start
-        self.damped, self.low_voltage = attempt.damped, attempt.low_voltage
+        self.low_voltage = attempt.low_voltage
         self._state, self._record = attempt.state, attempt.record
         self._loops, self._order = attempt.loops, attempt.setting_order
 
@@ -63,7 +62,7 @@ class Result:
         voltage: complex pu for each bus; NaN where it is de-energised.
         algorithm: the algorithm's name.
         start: the start that led here: "stored", "estimate", "flat", "dc" or "given".
-        damped: whether the steps had to be shortened.
+        damped: whether it took the short steps of a continuation.
         low_voltage: the equations hold, but past the nose: this is no operating point.
     """
 
@@ -72,7 +71,7 @@ class Result:
     def __init__(self, solved: Solved, ratings: str | None = None) -> None:
         self._solved, self._network, self._ratings = solved, solved.network, ratings
         self.algorithm, self.start = solved.algorithm, solved.start
-        self.damped, self.low_voltage = solved.damped, solved.low_voltage
+        self.damped, self.low_voltage = solved.start == "continuation", solved.low_voltage
         self.voltage = self._by_bus(solved.voltage)
 
     def __repr__(self) -> str:

@@ -171,6 +171,12 @@ class Loop:
     def rearm(self) -> None:
         """Be ready to regulate as at the beginning, but from the present settings."""
 
+    def fit_to_voltages(self) -> None:
+        """Take the unknowns that the mismatches imply, where the voltages are a solution's."""
+
+    def forget_releases(self) -> None:
+        """The equations have changed, so earlier releases from a limit are no sign of cycling."""
+
     def carried(self) -> Floats:
         """For each control, the unknown that a series' next step starts from; NaN for none."""
         return np.empty(0)

@@ -64,6 +64,9 @@ class Regulator(Loop):
         self._releases[:], self._settled[:] = 0, False
         self.resume()
 
+    def forget_releases(self) -> None:
+        self._releases[:] = 0
+
     def move(self, unknowns: Floats) -> None:
         self.act(unknowns)
         self.unknowns = unknowns

@@ -20,6 +20,8 @@ from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 
 _AT_LIMIT = 1e-10
+# In a solution, a voltage this far from its set-point shows that its units are at a limit.
+OFF_SET_POINT_PU = 1e-4
 # Within a step, plants go on and off their limits all at once, and if that cycles one at a time.
 _IN_BLOCKS, _MOST_EXCHANGES = 10, 100
 # Behind a bus that another plant holds, dV/dQ is 0. With this, the step leads to the right limit.
@@ -156,6 +158,15 @@ class RemoteLoop(GenRegulator):
 
     def derivatives(self) -> Derivatives:
         return super().derivatives()._replace(by_unknown=self._own_slope)
+
+    def fit_to_voltages(self) -> None:
+        units_at_bus = np.bincount(self.buses)[self.buses]
+        lack = self._in_groups(-self.state.mismatch.imag[self.buses] / units_at_bus)
+        error, total = self.residual(), self.unknowns + lack
+        end = np.where(error < 0, self.upper, self.lower)
+        is_at_end = (np.abs(error) > OFF_SET_POINT_PU) & np.isfinite(end)
+        self.held |= is_at_end
+        self.move(np.where(is_at_end, end, np.clip(total, self.lower, self.upper)))
 
     def veto(self, step: Floats, change: Callable[[], Floats], is_first: bool) -> bool:
         self._exchanges = 1 if is_first else self._exchanges + 1

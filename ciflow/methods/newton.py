@@ -13,14 +13,8 @@ from ciflow.methods.iteration import Record
 from ciflow.sparse.block_lu import BlockLU
 from ciflow.sparse.workspace import Workspace
 
-# A damped step changes no voltage by more than this share, or this many radians.
-_LONGEST_MOVE = 0.5
-_SHORTEST_SHARE = 1 / 256
-
 
 class NewtonStep:
-    """Full steps, or damped ones: shortened until the mismatch falls."""
-
     def __init__(
         self,
         formulation: Formulation,
@@ -28,10 +22,9 @@ class NewtonStep:
         workspace: Workspace,
         record: Record,
         border: Border | None = None,
-        damped: bool = False,
     ) -> None:
         self.formulation, self.point, self.border = formulation, point, border
-        self._workspace, self._record, self._damped = workspace, record, damped
+        self._workspace, self._record = workspace, record
         self._buses = len(point.voltage)
         self._slots = border.slots if border else np.empty(0, np.int64)
         self._rhs = np.zeros(self._buses + (border.nodes if border else 0), np.complex128)
@@ -45,8 +38,6 @@ class NewtonStep:
         while self.border and self.border.veto(step, is_first):
             self.point.evaluate()
             step, is_first = self.factorise(), False
-        if self._damped:
-            return self._search(step)
         self.take(step, 1.0)
         return True
 
@@ -98,30 +89,6 @@ class NewtonStep:
 
     def _border_part(self, vector: Complexes) -> Floats:
         return vector[self._buses :].view(np.float64)[self._slots]
-
-    def _search(self, step: Complexes) -> bool:
-        point, border = self.point, self.border
-        voltage, unknowns = point.voltage.copy(), border.unknowns() if border else np.empty(0)
-        longest = float(np.abs(self.changes(step)[0]).max())
-        if not np.isfinite(longest):
-            return False
-        share = min(1.0, _LONGEST_MOVE / max(longest, 1e-300))
-        shortest, before = share * _SHORTEST_SHARE, self._merit()
-        while share >= shortest:
-            self.take(step, share)
-            point.evaluate()
-            if self._merit() < before:
-                return True
-            point.voltage[:] = voltage
-            if border:
-                border.move(unknowns)
-            share /= 2
-        point.evaluate()
-        return False
-
-    def _merit(self) -> float:
-        total = float(np.square(self.point.imbalance().view(np.float64)).sum())
-        return total + (float(np.square(self.border.residual()).sum()) if self.border else 0.0)
 
 
 @kernel

@@ -81,7 +81,7 @@ class FeederRows:
         outcome = solve_feeder(self._newton, self._options, given, self.control_states, start)
         self.chunk.controlled.pop(row, None)  # It may have been tried before.
         if outcome.status != SOLVED:
-            self.chunk.fail(row, outcome.status)
+            self.chunk.fail(row, outcome.status, outcome.solved_share)
             return outcome
         self.chunk.voltage[row] = outcome.voltage
         if self._newton.queue or len(outcome.latched):

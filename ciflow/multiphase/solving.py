@@ -52,8 +52,13 @@ class Outcome:
     hunting: tuple[str, ...] = ()
 
     @property
+    def solved_share(self) -> float:
+        """Of the load, up to a nose. NaN if raising the load from 0 has met none."""
+        return self.share if self.share and self.share < 1 else np.nan
+
+    @property
     def status(self) -> int:
-        return status_of(self.converged, self.low_voltage)
+        return status_of(self.converged, self.low_voltage, is_decided=self.solved_share < 1)
 
 
 def solve_feeder(

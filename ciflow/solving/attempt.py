@@ -40,10 +40,9 @@ class StartAttempt:
         workspace: Workspace,
         options: Options,
         start: tuple[str, Complexes],
-        damped: bool = False,
     ) -> None:
         self.algorithm, self.options = algorithm, options
-        self._workspace, self.damped = workspace, damped
+        self._workspace = workspace
         self.origin = self.start, voltage = start
         is_limited = limits_among(options.controls) is not None
         self.state = State(under_q_limits(network) if is_limited else network, voltage.copy())
@@ -64,7 +63,7 @@ class StartAttempt:
         self.newton: NewtonStep | None = None
         self.converged = self.low_voltage = False
         self._looks_ordinary = algorithm.is_linear
-        self._can_compile = bool(algorithm.formulation) and not (damped or options.keep_iterates)
+        self._can_compile = bool(algorithm.formulation) and not options.keep_iterates
         self.rounds = 0
         self.solved_share = np.nan  # Of the way here, if a continuation has met a nose.
         self.obstacle: str | None = None  # Why the controls found no solution.
@@ -91,7 +90,8 @@ class StartAttempt:
 
     @property
     def status(self) -> int:
-        return status_of(self.converged, self.low_voltage)
+        is_decided = self.obstacle is not None or not np.isnan(self.solved_share)
+        return status_of(self.converged, self.low_voltage, is_decided)
 
     def carried(self) -> dict[int, float]:
         """The settings that the next step of a series starts from, as in Options."""
@@ -215,9 +215,7 @@ class StartAttempt:
     def new_newton(self) -> NewtonStep:
         formulation = self.algorithm.formulation
         assert formulation is not None
-        self.newton = NewtonStep(
-            formulation, self.state, self._workspace, self.record, self.border, self.damped
-        )
+        self.newton = NewtonStep(formulation, self.state, self._workspace, self.record, self.border)
         return self.newton
 
     def _method(self) -> Method:

@@ -13,8 +13,9 @@ from ciflow.methods.newton import NewtonStep
 from ciflow.sparse.workspace import Workspace
 
 # A solution is tested further if it has a bus below this, or a limited one past its set-point.
-# One with a bus below _DEAD is wrong.
-SUSPECT_PU, _DEAD = 0.8, 0.1
+# One with a bus below DEAD_PU is wrong.
+SUSPECT_PU, DEAD_PU = 0.8, 0.1
+MOST_RESPONSE = 0.5
 
 
 def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace) -> bool:
@@ -29,7 +30,7 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
     lowest, overturned = extremes(
         branches.from_bus, branches.to_bus, state.two_ports, state.voltage
     )
-    if lowest < _DEAD and (grounded := _grounded_by_design(state)).any():
+    if lowest < DEAD_PU and (grounded := _grounded_by_design(state)).any():
         touching = grounded[branches.from_bus] | grounded[branches.to_bus]
         ports = np.where(touching[:, None], 0, state.two_ports)
         lowest, overturned = extremes(
@@ -37,8 +38,8 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
         )
         tested &= ~grounded
     is_past = (state.at_limit * (np.abs(state.voltage) - state.v_set) > VM_TOLERANCE_PU).any()
-    if lowest < _DEAD or (lowest > SUSPECT_PU and overturned < 0 and not is_past):
-        return lowest < _DEAD
+    if lowest < DEAD_PU or (lowest > SUSPECT_PU and overturned < 0 and not is_past):
+        return lowest < DEAD_PU
     # Plants have set-points too. Any other control would only hide what the voltages do.
     loops = newton.border.loops if newton and newton.border else ()
     if newton is None or not all(loop.holds_voltage for loop in loops):
@@ -48,7 +49,7 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
         transfer[[branches.from_bus[overturned], branches.to_bus[overturned]]] = 1, -1
         if transfer.real @ newton.relative_response(transfer).imag < 0:
             return True
-    return bool((newton.relative_response(state.power).real[tested] > 0.5).any())
+    return bool((newton.relative_response(state.power).real[tested] > MOST_RESPONSE).any())
 
 
 @merged
@@ -67,7 +68,7 @@ def _grounded_by_design(state: State) -> Bools:
     currents, own = state.admittance * state.voltage[indices], state.admittance[indptr[:-1]]
     balanced = np.abs(sum_at(rows, currents, size)) < 0.1 * sum_at(rows, np.abs(currents), size)
     cancelling = np.abs(own) < sum_at(rows, np.abs(state.admittance), size) / 4
-    grounded: Bools = (np.abs(state.voltage) < _DEAD) & (state.scheduled == 0)
+    grounded: Bools = (np.abs(state.voltage) < DEAD_PU) & (state.scheduled == 0)
     return grounded & balanced & cancelling
 
 

@@ -25,7 +25,8 @@ class Options:
     `retry` lets a solve that fails from the given start go on as with start="auto". `timed`
     has compiled code note the time of its phases too. `carried` has the settings from the step
     before, by the control's place in the list.
-    `after_outage`, a control that cannot work is no error, but joins the `idle`.
+    `after_outage`, a control that cannot work is no error, but joins the `idle`. `neighbour`
+    is the solution of a like grid, for a continuation to begin at.
     """
 
     start: str | Complexes = "auto"
@@ -39,6 +40,7 @@ class Options:
     carried: Mapping[int, float] | None = None
     after_outage: bool = False
     idle: Sequence[Idle] = ()
+    neighbour: Complexes | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.start, str) and self.start not in ("auto", *NAMES):

@@ -14,16 +14,20 @@ from ciflow.grid.elements import PV, Device
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.no_load import raise_from_no_load
+from ciflow.solving.continuing import (
+    Continuation,
+    is_at_a_lower_limit,
+    with_release,
+    without_lower_limits,
+)
 from ciflow.solving.options import Options
-from ciflow.solving.starts import at_set_points, named_start, pandapowers_start
+from ciflow.solving.starts import at_set_points, named_start, no_load_start, pandapowers_start
 from ciflow.sparse.workspace import Workspace
 
 Start = tuple[str, Complexes]
 
 # Stored voltages this close to a solution need no rival.
 _CLOSE_MISMATCH = 0.1
-_OFF_SET_POINT = 1e-4
 
 
 class StartSearch:
@@ -65,10 +69,50 @@ class StartSearch:
             last = self.attempt(options, best.origin).run_without_ineffective()
             if last.is_operating_point():
                 return last
+        searches = (isinstance(options.start, str) and options.start == "auto") or options.retry
+        if not searches or options.max_iterations is not None or not self.algorithm.formulation:
+            return best
+        for attempt in self._continuations(options, has_solved_round=best.rounds > 0):
+            if attempt.is_operating_point():
+                return attempt
+            if np.isnan(best.solved_share):
+                best.solved_share = attempt.solved_share
         return best
 
-    def attempt(self, options: Options, start: Start, damped: bool = False) -> StartAttempt:
-        return StartAttempt(self.network, self.algorithm, self.workspace, options, start, damped)
+    def _continuations(self, options: Options, has_solved_round: bool) -> Iterator[StartAttempt]:
+        """Each has run. With limits in force, one path's nose need not end all solutions."""
+        limits, has_lower_limit = limits_among(options.controls), False
+        for neighbour in self._neighbours(options):
+            if limits and not limits.release and not has_solved_round:
+                # Without release, the rounds must begin at the solution without limits.
+                others = [control for control in options.controls if control is not limits]
+                first = self._continue(replace(options, controls=others), neighbour)
+                if has_solved_round := first.is_operating_point():
+                    yield self.attempt(options, ("continuation", first.state.voltage)).run()
+            yield (attempt := self._continue(options, neighbour))
+            has_lower_limit |= is_at_a_lower_limit(attempt)
+        if has_lower_limit:
+            # Past a nose the voltages fall, until a unit leaves its lower limit and catches them.
+            search = StartSearch(
+                without_lower_limits(self.network), self.algorithm.name, self.workspace
+            )
+            first = search._continue(options, next(self._neighbours(options)))
+            if first.converged:
+                yield self._continue(options, first.state.voltage)
+
+    def _continue(self, options: Options, neighbour: Complexes) -> StartAttempt:
+        start = "continuation", at_set_points(self.network, neighbour.copy())
+        return Continuation(self.attempt(with_release(options), start)).run(neighbour)
+
+    def _neighbours(self, options: Options) -> Iterator[Complexes]:
+        if options.neighbour is not None:
+            yield options.neighbour
+        yield no_load_start(self.network, self.workspace)
+        if self._has_stored_solution():
+            yield self.network.buses.vm * np.exp(1j * self.network.buses.va)
+
+    def attempt(self, options: Options, start: Start) -> StartAttempt:
+        return StartAttempt(self.network, self.algorithm, self.workspace, options, start)
 
     def start(self, start: str | Complexes) -> Start:
         if isinstance(start, str):
@@ -83,59 +127,25 @@ class StartSearch:
         if asked != "auto":
             yield self.attempt(options, self.start(options.start))
         if asked == "auto" or options.retry:
-            tried = {}
             for name, voltage in self.ranked_starts():
-                tried[name] = voltage
                 if name != asked:
                     yield self.attempt(options, (name, voltage))
-            if self.algorithm.formulation is not None:
-                yield from self._last_resorts(options, tried["estimate"], failed)
+            # After a solved round, it is not the start that failed.
+            if self.algorithm.formulation and not any(a.rounds and not a.converged for a in failed):
+                start = "dc", pandapowers_start(self.network, self.workspace)
+                attempt = self.attempt(options, start)
+                patience = max(attempt.stopping.patience, 10.0)
+                attempt.stopping = attempt.stopping._replace(patience=patience)
+                yield attempt
 
-    def _last_resorts(
-        self, options: Options, estimate: Complexes, failed: list[StartAttempt]
-    ) -> Iterator[StartAttempt]:
-        # After a solved round, it is not the start that failed.
-        is_start_in_doubt = not any(attempt.rounds and not attempt.converged for attempt in failed)
-        if is_start_in_doubt:
-            attempt = self.attempt(options, ("dc", pandapowers_start(self.network, self.workspace)))
-            attempt.stopping = attempt.stopping._replace(
-                patience=max(attempt.stopping.patience, 10.0)
-            )
-            yield attempt
-        yield self.attempt(options, ("estimate", estimate), damped=True)
-        if attempt_at_limits := self._at_stored_limits(options):
-            yield attempt_at_limits
-        if is_start_in_doubt and options.max_iterations is None:
-            share, voltage = raise_from_no_load(self.network, self.algorithm, self.workspace)
-            if share == 1:
-                yield self.attempt(options, ("continuation", voltage))
-
-    def _at_stored_limits(self, options: Options) -> StartAttempt | None:
-        """A grid may have no solution until the units that cannot hold their voltage let go.
-
-        Stored voltages that are off their set-points show which those were.
-        """
-        if not ((limits := limits_among(options.controls)) and limits.release):
-            return None
-        attempt = self.attempt(options, self.start("stored"))
-        assert attempt.q_limits is not None
-        state = attempt.state
-        limit_state = attempt.q_limits.limit_state
-        stored = self.network.buses.vm
-        lack = np.where(limit_state.has_limits & (state.kind == PV), state.v_set - stored, 0.0)
-        has_limit = np.isfinite(np.where(lack > 0, limit_state.high, limit_state.low))
-        side = np.where(has_limit & (np.abs(lack) > _OFF_SET_POINT), np.sign(lack), 0)
-        if not side.any():
-            return None
-        attempt.q_limits.hold(side)
-        state.voltage[side != 0] *= (stored / state.v_set)[side != 0]
-        return attempt
+    def _has_stored_solution(self) -> bool:
+        """Equal angles are a placeholder, not the memory of a solution."""
+        angles = self.network.buses.va[self.network.equations.kind <= PV]
+        return bool((angles != angles[:1]).any())
 
     def ranked_starts(self) -> Iterator[Start]:
         """The stored voltages and the estimate, the better first, each made only when needed."""
-        angles = self.network.buses.va[self.network.equations.kind <= PV]
-        if not len(angles) or (angles == angles[0]).all():
-            # Equal angles are a placeholder, not the memory of a solution.
+        if not self._has_stored_solution():
             yield self.start("estimate")
             yield self.start("stored")
             return

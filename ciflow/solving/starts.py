@@ -35,6 +35,14 @@ def pandapowers_start(network: Network, workspace: Workspace) -> Complexes:
     return from_polar(network, np.full(len(kind), magnitude), angle)
 
 
+def no_load_start(network: Network, workspace: Workspace) -> Complexes:
+    """The estimate without any load, generation and shunts."""
+    buses = {name: 0 * getattr(network.buses, name) for name in ("load", "zip_load", "shunt")}
+    charging, power = 0 * network.branches.charging, 0 * network.gens.power
+    empty = network.changed(buses, {"charging": charging}, {"power": power}).with_devices(())
+    return named_start(empty, workspace, "estimate")
+
+
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:
     voltage = _rectangular(frozen(np.array(magnitude, float)), frozen(np.array(angle, float)))
     return at_set_points(network, voltage)

@@ -72,12 +72,17 @@ class BlockLU:
         """Solve for another right-hand side with the last factors."""
         if self.pivoting is not None:
             return self.pivoting.solve(rhs)
-        s, f = self.structure, self.factors
-        solution = np.empty(len(s.order), np.complex128)
+        solution = np.empty(len(self.structure.order), np.complex128)
         require_shape("the right-hand side", rhs, solution.shape)
-        _forward(s.order, s.l_ptr, s.l_column, f.lower, f.pivots, rhs, f.vector)
-        _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
+        solve_in_order(self.factors, rhs, solution)
         return solution
+
+
+@shared
+def solve_in_order(f: Factors, rhs: Complexes, solution: Complexes) -> None:
+    s = f.structure
+    _forward(s.order, s.l_ptr, s.l_column, f.lower, f.pivots, rhs, f.vector)
+    _backward(s.order, s.u_ptr, s.u_column, f.upper, f.vector, solution)
 
 
 @shared

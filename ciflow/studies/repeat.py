@@ -64,22 +64,30 @@ class Repeater:
     """
 
     def __init__(
-        self, search: StartSearch, options: Options, inputs: Inputs, bands: Bands = NO_BANDS
+        self,
+        search: StartSearch,
+        options: Options,
+        inputs: Inputs | InputMap,
+        bands: Bands = NO_BANDS,
     ) -> None:
         start = "given", np.ones(len(search.network.island), np.complex128)
         self.attempt = attempt = search.attempt(options, start)
         self.state = state = attempt.state
         state.v_set, state.zip_load = state.v_set.copy(), state.zip_load.copy()
+        state.admittance = state.admittance.copy()
         self.limit_state = None
         if attempt.q_limits:
             self.limit_state = attempt.q_limits.limit_state = limit_state_of(
                 state, attempt.q_limits.limit_state.rules
             )
         self.call, network = attempt.prepare_call(bands), state.network
-        self.log, mapping = self.call.log, map_inputs(network, inputs, state.q_limited)
+        self.log = self.call.log
+        mapping = (
+            map_inputs(network, inputs, state.q_limited) if isinstance(inputs, Inputs) else inputs
+        )
         initial = InitialState(
             mapping=mapping,
-            kind=network.equations.kind,
+            kind=network.equations.kind.copy(),
             va=network.buses.va,
             live=network.live_gens.astype(float),
             buses=np.empty((*mapping.base.shape, 1)),

@@ -8,7 +8,7 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import inlined, kernel
 
 CONVERGED, MOVED, TOO_CLOSE_TO_TELL = range(3)
-# A voltage this near to a band's edge is TOO_CLOSE_TO_TELL. Two solves of one grid differ by far less.
+# A voltage this near to a band's edge is TOO_CLOSE_TO_TELL. Two solves differ by far less.
 _BAND_EDGE_PU = 1e-7
 
 

@@ -57,7 +57,7 @@ def test_the_wrong_solutions_of_real_grids_are_flagged(name, start):
     assert ciflow.solve(name, start=start).low_voltage
 
 
-def test_a_dc_start_and_then_damped_steps_come_after_both_starts(monkeypatch):
+def test_a_dc_start_and_then_a_continuation_come_after_both_starts(monkeypatch):
     """From flat voltages, full steps diverge on this grid."""
     network = ciflow.load("case3012wp")
     wanted = ciflow.solve(network).voltage
@@ -67,7 +67,7 @@ def test_a_dc_start_and_then_damped_steps_come_after_both_starts(monkeypatch):
     assert (result.start, result.damped) == ("dc", False)
     monkeypatch.setattr(power_flow, "pandapowers_start", lambda n, w: start(n, w, "flat"))
     result = ciflow.solve(network)
-    assert result.damped
+    assert (result.start, result.damped) == ("continuation", True)
     np.testing.assert_allclose(result.voltage, wanted, atol=1e-7)
 
 

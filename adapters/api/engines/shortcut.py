@@ -34,7 +34,7 @@ class Rerun:
         "start",
         "voltage",
     )
-    damped = low_voltage = False
+    low_voltage = False
 
     def __init__(self, shortcut: "Shortcut", values: Floats) -> None:
         repeater, self._applier, self._values = shortcut.repeater, shortcut.applier, values

@@ -27,14 +27,17 @@ from ciflow.solving.cautions import warn_of_units_past_limits
 from ciflow.solving.dispatch import Dispatch
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
+from ciflow.solving.starts import no_load_start
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
 from ciflow.studies.batches.base_case import BaseCase, BaseCaseSolver, LaneSettings
 from ciflow.studies.batches.chord import ChordSolver, with_remote_units_as_pq
 from ciflow.studies.batches.chord_state import ChunkArrays
 from ciflow.studies.batches.chunk import Chunk, Controlled
+from ciflow.studies.batches.hard_rows import decide_rows
 from ciflow.studies.batches.row_states import RowStates, row_states
 from ciflow.studies.limits import NetworkLimits
+from ciflow.studies.repeat import Repeater
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import SCALING, V_SET, Inputs, Outages, P, RowSet
 from ciflow.studies.rows.input_map import InputMap, map_inputs, moves_on_curves
@@ -44,6 +47,7 @@ from ciflow.studies.rows.outages import solve_with_what_is_left
 _FEWEST_IN_LANES = 4
 # Among rows whose load levels differ by less than this, the outage decides the order.
 _SAME_LEVEL = 0.02
+_NONE = np.empty(0, np.int64)
 _IN_LANES = QLimits, DistributedSlack, RemoteVoltage, CurveControl
 
 
@@ -59,7 +63,7 @@ class Batch:
         self.orderings = Orderings(search.workspace)
         self._base_case_solver = solver = BaseCaseSolver(self.grid, options)
         self._mapped: _MappedInputs | None = None
-        self._backup_slacks = candidates(self.grid) if new_slack else np.empty(0, np.int64)
+        self._backup_slacks = candidates(self.grid) if new_slack else _NONE
         grid = under_q_limits(self.grid) if self.q_limited else self.grid
         search = StartSearch(grid, self.algorithm, search.workspace)
         # This raises what is wrong in all rows. The base case may fail where rows still solve.
@@ -67,11 +71,12 @@ class Batch:
         self.start: Complexes | None = attempt.state.voltage
         self.carries_settings = bool(attempt.carried())
         self._base_case: BaseCase | None = None
+        self._neighbour: Complexes | None = None
         with suppress(CaseError):
             attempt = search.solve(solver.options)
         if attempt.converged and not attempt.low_voltage:
             warn_of_units_past_limits(attempt)
-            self.start = attempt.state.voltage
+            self.start = self._neighbour = attempt.state.voltage
             self._base_case = solver.of(attempt) if self._lanes_model_all() else None
 
     def _lanes_model_all(self) -> bool:
@@ -89,7 +94,8 @@ class Batch:
         other = copy.copy(self)
         other.grid, other._base_case, other._mapped = grid, None, None
         is_alike = grid.wiring is self.grid.wiring and (grid.supplied <= self.grid.supplied).all()
-        other.start = self.start if is_alike else None
+        if not is_alike:
+            other.start = other._neighbour = None
         return other
 
     def new_workspace(self) -> Workspace:
@@ -103,6 +109,8 @@ class Batch:
         workspace, solved = self.new_workspace(), np.zeros(len(rows), bool)
         if self._fits_lanes(rows):
             self._solve_in_lanes(rows, workspace, chunk, solved)
+        if not solved.all() and self._is_plain() and (self._base_case or self._fits_lanes(rows)):
+            self._decide_hard_rows(rows, workspace, chunk, solved)
         self._finish(rows, workspace, chunk, solved)
 
     def states(
@@ -131,7 +139,26 @@ class Batch:
         return attempt if chunk.take(row, attempt) else None
 
     def options_from(self, start: Complexes | None) -> Options:
-        return replace(self.options, start="estimate" if start is None else start, retry=True)
+        first = "estimate" if start is None else start
+        return replace(self.options, start=first, retry=True, neighbour=self._neighbour)
+
+    def _is_plain(self) -> bool:
+        options, grid = self.options, self.grid
+        return not (options.controls or grid.devices or grid.new_slacks or options.max_iterations)
+
+    def _decide_hard_rows(
+        self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
+    ) -> None:
+        grid, mapped = self.grid, self._map(rows.inputs)
+        search = StartSearch(grid, "polar_nr", workspace)
+        neighbour = no_load_start(grid, workspace) if self._neighbour is None else self._neighbour
+        decide_rows(
+            repeater=Repeater(search, self.options, mapped.mapping),
+            neighbour=neighbour,
+            backup_buses=grid.gens.bus[self._backup_slacks],
+            arrays=mapped.arrays(rows, _NONE, chunk, solved),
+            chunk=chunk,
+        )
 
     def _fits_lanes(self, rows: RowSet[Inputs]) -> bool:
         if not self._lanes_model_all() or len(rows) < _FEWEST_IN_LANES or self.grid.new_slacks:
@@ -156,7 +183,7 @@ class Batch:
         network, mapping = mapped.for_lanes(base_case.regulation)
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
-        arrays = mapped.arrays(rows, base_case, chunk, solved)
+        arrays = mapped.arrays(rows, base_case.inverters.demand, chunk, solved)
         queue, warm_starts = _row_order(network, arrays.outages, load_level, base_case.voltage)
         chord = ChordSolver(
             network, mapping, arrays, workspace, self.options, base_case, warm_starts
@@ -255,13 +282,13 @@ class _MappedInputs:
         return load_level if abs(load_level.min()) < abs(load_level.max()) else -load_level
 
     def arrays(
-        self, rows: RowSet[Inputs], base_case: BaseCase, chunk: Chunk, solved: Bools
+        self, rows: RowSet[Inputs], inverters: Ints, chunk: Chunk, solved: Bools
     ) -> ChunkArrays:
         assert chunk.dispatch is not None
         network, stated = self.limited_grid, np.empty((len(rows), 0), np.complex128)
-        if len(demands := base_case.inverters.demand):
+        if len(inverters):
             applier = Applier(network, rows.inputs, self._q_limited)
-            stated = 0.0 - applier.demand_power(rows.values).take(demands, axis=1)
+            stated = 0.0 - applier.demand_power(rows.values).take(inverters, axis=1)
         return ChunkArrays(
             values=rows.values,
             uncontrolled=stated,

@@ -126,11 +126,15 @@ class _SlackTransfers(Loop):
         options = replace(solved.options, keep_iterates=True)  # Then Python sees each round.
         second = Workspace(workspace.pattern, workspace.lu.structure)
         self._attempt = again = StartAttempt(
-            state.network, solved.algorithm, second, options, solved.origin, solved.damped
+            state.network, solved.algorithm, second, options, solved.origin
         )
         super().__init__(again.state)
         again.loops.insert(0, self)
-        again.run()
+        if not again.run().converged or (again.state.kind != state.kind).any():
+            raise NotImplementedError(
+                "no derivatives at a solution that only a continuation reaches, and whose slack "
+                "has handed its role on at a Q limit; give the slack wider limits"
+            )
 
     def check(self, probe: Probe) -> bool:
         network, kind, limits = self.state.network, self.state.kind, self._attempt.q_limits
