@@ -27,13 +27,13 @@ def describe(controller: object) -> str:
     return f"controller {getattr(controller, 'index', '?')} ({type(controller).__name__})"
 
 
-def save_or_fall_back(is_good: Bools, save: Callable[[slice], int]) -> Iterator[int]:
-    """In order, `save` each run of good rows, and yield every other row for pandapower to solve.
+def save_or_fall_back(is_decided: Bools, save: Callable[[slice], int]) -> Iterator[int]:
+    """In order, `save` each run of decided rows, and yield every other row for pandapower to solve.
 
     `save` returns how many of its rows it has saved. The row at which it stops is yielded too.
     """
-    at, count = 0, len(is_good)
-    for stop in (*np.flatnonzero(~is_good).tolist(), count):
+    at, count = 0, len(is_decided)
+    for stop in (*np.flatnonzero(~is_decided).tolist(), count):
         while at <= stop:
             if at < stop:
                 at += save(slice(at, stop))

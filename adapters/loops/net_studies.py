@@ -17,10 +17,11 @@ from ciflow.adapters.pandapower.three_phase.feeder import read_three_phase
 from ciflow.adapters.pandapower.three_phase.origin import PhaseOrigin
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Bools, Complexes, Floats
 from ciflow.controls.inverter_loop import CurveControl
 from ciflow.errors import CaseError
 from ciflow.methods.table import ALGORITHMS
+from ciflow.statuses import NO_SOLUTION
 from ciflow.studies.options import StudyOptions
 
 # A batch takes other steps than runpp, so it cannot tell which rows a tighter limit would fail.
@@ -73,6 +74,12 @@ class SolvedNet:
 def result_arrays(result: BatchResult, keys: list[tuple[str, str]]) -> list[Floats]:
     """For each result table and column, its values [row, element]."""
     return [each.values(result.converged) for each in result._tables(keys)]
+
+
+def collapsed_rows(result: BatchResult) -> Bools:
+    """Those where a continuation met a nose, so that runpp would only fail again."""
+    found: Bools = (result._solutions.status == NO_SOLUTION) & (result.solved_share < 1)
+    return found
 
 
 def ppc_voltage(result: BatchResult, width: int) -> Complexes:

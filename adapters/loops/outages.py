@@ -1,6 +1,6 @@
 """pandapower's `run_contingency` and `run_contingency_parallel`, with the outages as a batch.
 
-The first outage, any that fails and the intact net go through `runpp`, as in the loop.
+The first outage, any that the study leaves undecided and the intact net go through `runpp`.
 """
 
 import os
@@ -16,8 +16,9 @@ from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.study import SourceStudy
 from ciflow.adapters.loops.extremes import LOADING, OutageExtremes, OutageKey, Results, limit_column
 from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back
-from ciflow.adapters.loops.net_studies import SolvedNet, result_arrays
+from ciflow.adapters.loops.net_studies import SolvedNet, collapsed_rows, result_arrays
 from ciflow.adapters.pandapower import internals
+from ciflow.adapters.pandapower.failures import NotConverged, outage_cause
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.table import Table
 from ciflow.errors import CaseError, held_warnings
@@ -82,10 +83,7 @@ class _ContingencyLoop:
         self._update(net, self._results, self._variables, nminus1=False)
         if self._given["write_to_net"]:
             for table, found in self._results.items():
-                frame = net[f"res_{table}"]
-                for column, values in found.items():
-                    if column != "index" and column not in frame:
-                        frame.loc[found["index"], column] = values
+                _add_columns(net[f"res_{table}"], found)
         return self._results
 
     def _runpp_outage(self, outage: OutageKey) -> bool:
@@ -97,13 +95,24 @@ class _ContingencyLoop:
             cause = {"cause_element": table, "cause_index": id_}
             self._update(net, self._results, self._variables, nminus1=True, **cause, **more)
         except Exception as error:
-            self._module.logger.error(f"{table} {id_} causes {error}")
+            text = error.log_text() if isinstance(error, NotConverged) else str(error)
+            self._log_failure(outage, text)
             if self._options.get("raise_errors"):
                 raise
             return False
         finally:
             net[table].at[id_, "in_service"] = True
         return True
+
+    def _log_failure(self, outage: OutageKey, cause: str) -> None:
+        name = f"{outage[0]} {outage[1]}"
+        start = f"Contingency {name} failed:" if self._is_parallel else f"{name} causes"
+        self._module.logger.error(f"{start} {cause}")
+
+    def _log_collapse(self, outage: OutageKey, solved_share: float) -> None:
+        finding = f"the voltage collapses {int(100 * solved_share)}% of the way to this outage"
+        algorithm = internals.options(self._net)["algorithm"]
+        self._log_failure(outage, outage_cause(algorithm, finding))
 
     def _last_results(self) -> Results:
         return {
@@ -146,14 +155,19 @@ class _ContingencyLoop:
         tables = dict(zip(keys, found, strict=True))
         overloads = extremes.overloads(tables, len(outages))
         # pandapower logs an error if an outage of any other table overloads a branch.
-        is_good = np.isin(kinds, _BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
+        is_known = np.isin(kinds, _BRANCHES) | (np.isin(kinds, _IN_BATCHES) & ~overloads)
+        # Only runpp can raise the error with its diagnosis.
+        has_collapsed = collapsed_rows(result) & (not self._options.get("raise_errors"))
 
         def save(span: slice) -> int:
             of_span = {key: values[span] for key, values in tables.items()}
-            extremes.update(outages[span], of_span, overloads[span])
+            extremes.update(outages[span], of_span, overloads[span])  # It skips a row of NaN.
+            for at in span.start + np.flatnonzero(has_collapsed[span]):
+                self._log_collapse(outages[at], result.solved_share[at])
             return len(outages[span])
 
-        yield from (outages[at] for at in save_or_fall_back(is_good & result.converged, save))
+        is_decided = is_known & (result.converged | has_collapsed)
+        yield from (outages[at] for at in save_or_fall_back(is_decided, save))
 
 
 def _blank_results(net: Net) -> Results:
@@ -166,6 +180,18 @@ def _blank_results(net: Net) -> Results:
                 results[name]["cause_element"] = np.full(len(ids), None, object)
                 results[name]["cause_index"] = np.full(len(ids), -1)
     return results
+
+
+def _add_columns(frame: Any, found: Mapping[str, Any]) -> None:
+    """With the dtypes of the loop's `.loc`, which is slow, and turns whole numbers into floats."""
+    is_aligned = np.array_equal(frame.index, found["index"])
+    for column, values in found.items():
+        if column == "index" or column in frame:
+            continue
+        if is_aligned and values.dtype.kind in "fi":
+            frame[column] = values.astype(float)
+        else:
+            frame.loc[found["index"], column] = values
 
 
 def _in_service(net: Net, outages: Mapping[str, Any]) -> Iterator[OutageKey]:

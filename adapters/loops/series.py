@@ -1,12 +1,13 @@
 """pandapower's `run_loop`: as a batch where that gives the same output, else step by step.
 
-The first and the last step, and any that fails, go through `run_time_step`. So the errors, the
-last dump and the net afterwards are as pandapower makes them.
+The first and the last step, and any that the batch cannot decide, go through `run_time_step`. So
+the errors, the last dump and the net afterwards are as pandapower makes them.
 """
 
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,12 +86,16 @@ def _setup(net: Net, variables: Keywords, keywords: Keywords, log: WriterLog) ->
     if len(set(steps)) < len(steps):
         raise NoBatch("a step comes twice")
     groups = ControllerGroups(net, variables["controller_order"], variables["initial_run"])
+    # A closed-loop controller keeps what it did in a step that fails, which a batch cannot know.
+    skips_failures = variables["continue_on_divergence"] and not groups.closed_loop
+    log_failure = partial(run_time_series.pf_not_converged, ts_variables=variables)
     return SeriesSetup(
         steps=steps,
         groups=groups,
         profiles=cell_profiles(groups.profiles, steps),
         max_iter=keywords.get("max_iter", _MAX_ITER),
         workers=keywords.get("workers", 1),
+        log_failure=log_failure if skips_failures else None,
     )
 
 

@@ -11,7 +11,7 @@ from ciflow.adapters.loops.controller_groups import ControllerGroups
 from ciflow.adapters.loops.controller_rounds import ControllerRounds
 from ciflow.adapters.loops.fallback import NoBatch, describe, save_or_fall_back
 from ciflow.adapters.loops.logged_tables import LoggedTables
-from ciflow.adapters.loops.net_studies import SolvedNet
+from ciflow.adapters.loops.net_studies import SolvedNet, collapsed_rows
 from ciflow.adapters.loops.writer_log import WriterLog
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.given import Given
@@ -30,10 +30,12 @@ class SeriesSetup(NamedTuple):
     profiles: CellProfiles
     max_iter: int
     workers: Any
+    log_failure: Callable[[Any], None] | None  # None if pandapower must run a step that fails.
 
 
 class _SolvedSteps(NamedTuple):
-    is_good: Bools
+    is_decided: Bools
+    has_collapsed: Bools
     logged: list[Floats]
     controlled: Floats | None
 
@@ -96,21 +98,29 @@ class SeriesBatch:
             with held_warnings():
                 given = self._given(cell_values)
                 result = self._source.series(given, None if given else [NO_OUTAGE] * count).whole()
-                is_good = is_usable & result.converged
+                has_collapsed = collapsed_rows(result) & (self._setup.log_failure is not None)
+                is_decided = is_usable & (result.converged | has_collapsed)
                 if self._continuous:
                     controlled = self._continuous.positions(result)
-                    is_good &= np.isfinite(controlled).all(axis=1)
+                    is_decided &= np.isfinite(controlled).all(axis=1)
                     cell_values |= self._continuous.cells.cell_values(controlled)
                 logged = self._tables.values(result, cell_values)
         except CaseError:
-            return _SolvedSteps(is_good=np.zeros(count, bool), logged=[], controlled=None)
-        return _SolvedSteps(is_good=is_good, logged=logged, controlled=controlled)
+            none = np.zeros(count, bool)
+            return _SolvedSteps(is_decided=none, has_collapsed=none, logged=[], controlled=None)
+        return _SolvedSteps(
+            is_decided=is_decided, has_collapsed=has_collapsed, logged=logged, controlled=controlled
+        )
 
     def _save(self, first: int, solved: _SolvedSteps) -> Iterator[int]:
         def save(span: slice) -> int:
             rows = [values[span] for values in solved.logged]
-            if saved := self._log.save_rows(first + span.start, rows, span.stop - span.start):
+            has_failed = solved.has_collapsed[span]
+            if saved := self._log.save_rows(first + span.start, rows, has_failed):
                 last = span.start + saved - 1
+                for at in (first + span.start + np.flatnonzero(has_failed[:saved])).tolist():
+                    assert self._setup.log_failure is not None
+                    self._setup.log_failure(self._setup.steps[at])
                 self._advance(saved)
                 if controllers := self._rounds or self._continuous:
                     assert solved.controlled is not None
@@ -118,7 +128,7 @@ class SeriesBatch:
                 self._log.dump_if_due(self._setup.steps[first + last])
             return saved
 
-        return (first + at for at in save_or_fall_back(solved.is_good, save))
+        return (first + at for at in save_or_fall_back(solved.is_decided, save))
 
     def _given(self, cell_values: NetValues) -> list[Given]:
         return [

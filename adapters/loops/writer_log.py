@@ -1,4 +1,4 @@
-"""Filling an OutputWriter's arrays. The writer still makes its flags, frames and files."""
+"""Filling an OutputWriter's arrays and flags. The writer still makes its frames and files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -125,22 +125,42 @@ class WriterLog:
                 del attributes[name]
             attributes.update(before)
 
-    def save_rows(self, first: int, values: list[Floats], count: int) -> int:
-        """Log `count` steps. Returns how many were logged before an eval_function raised."""
-        pairs = list(zip(self.variables, values, strict=True))
+    def save_rows(self, first: int, values: list[Floats], has_failed: Bools) -> int:
+        """Log or flag these steps. Returns how many came before an eval_function raised."""
+        pairs, count = list(zip(self.variables, values, strict=True)), len(has_failed)
         evaluated = [pair for pair in pairs if pair[0].function is not None]
-        for row in range(count if evaluated else 0):
+        for row in np.flatnonzero(~has_failed).tolist() if evaluated else ():
             try:
                 for logged, rows in evaluated:
                     logged.array[first + row] = logged.function(rows[row])
             except Exception:
                 count = row
                 break
+        span, failed = slice(first, first + count), first + np.flatnonzero(has_failed[:count])
         for logged, rows in pairs:
             if logged.function is None:
-                logged.array[first : first + count] = rows[:count]
-        self._is_logged[first : first + count] = True
+                logged.array[span] = rows[:count]
+                logged.array[failed] = 0.0  # As the writer made it.
+        self._is_logged[span] = ~has_failed[:count]
+        if len(failed):
+            self._flag_failures(failed)
         return count
+
+    def _flag_failures(self, steps: Ints) -> None:
+        """What the writer's `save_results` does for each of the steps at these positions.
+
+        It puts NaN in a column for each variable. For that it takes a step's position as a label,
+        and so adds a row wherever no step has that label.
+        """
+        output = self._writer.output
+        flags, names = output["Parameters"], [call.__name__ for call in self._writer.output_list]
+        if names and (added := [at for at in steps.tolist() if at not in flags.index]):
+            flags = flags.reindex(flags.index.append(pd.Index(added)))
+        for name in names:
+            if name not in flags:
+                flags[name] = np.nan
+        flags.iloc[steps, flags.columns.get_loc("powerflow_failed")] = True
+        output["Parameters"] = flags
 
     def dump_if_due(self, step: Any) -> None:
         writer, interval = self._writer, self._writer.write_time

@@ -1,14 +1,37 @@
 """ciflow's errors as the types that pandapower's loops, and its users, catch."""
 
+import sys
+from collections.abc import Callable
 from typing import Any
 
 from pandapower import LoadflowNotConverged
 
-from ciflow.errors import CaseError, ConvergenceError
+from ciflow.errors import CaseError, ConvergenceError, Diagnosis
 
 
 class NotConverged(ConvergenceError, LoadflowNotConverged):  # type: ignore[misc]
-    """pandapower's exception, with ciflow's diagnosis as its message."""
+    """pandapower's exception, with ciflow's diagnosis as its message.
+
+    pandapower's outage loops log every error's text, and get the `short_cause` instead: a
+    diagnosis costs many solves. It is None where the diagnosis is at hand.
+    """
+
+    short_cause: str | None = None
+
+    @classmethod
+    def of(
+        cls, diagnose: Callable[[], Diagnosis], algorithm: str, has_collapsed: bool = False
+    ) -> "NotConverged":
+        error = cls(diagnose)
+        error.short_cause = outage_cause(algorithm, "the voltage collapses" * has_collapsed)
+        return error
+
+    def __str__(self) -> str:
+        reader = sys._getframe(1).f_globals.get("__name__", "")
+        return self.log_text() if reader.startswith("pandapower.contingency") else super().__str__()
+
+    def log_text(self) -> str:
+        return self.short_cause or self.diagnosis.text
 
 
 class BadNet(CaseError, LoadflowNotConverged, UserWarning):  # type: ignore[misc]
@@ -26,6 +49,12 @@ class Unsupported(NotImplementedError):
 # Tracebacks then show the names that users catch.
 NotConverged.__name__ = "LoadflowNotConverged"
 BadNet.__name__ = UnknownMode.__name__ = "CaseError"
+
+
+def outage_cause(algorithm: str, finding: str) -> str:
+    """What an outage loop logs of a failure. The `finding` may be empty."""
+    text = f"{algorithm} found no solution{': ' * bool(finding)}{finding}"
+    return f"{text}. For the whole diagnosis, call runpp with this outage."
 
 
 def in_pandapowers_terms(net: Any, error: CaseError | Unsupported) -> Exception:

@@ -34,7 +34,7 @@ _OF_OUTAGE_LOOPS = {
 }
 # What the batches call of pandapower's, besides what they wrap.
 _NEEDED = {
-    _SERIES: ("run_time_step", "logger"),
+    _SERIES: ("run_time_step", "pf_not_converged", "logger"),
     "pandapower.timeseries.output_writer.OutputWriter": (
         "save_to_parameters",
         "get_batch_outputs",

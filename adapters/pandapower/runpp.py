@@ -111,7 +111,11 @@ def _solve(net: Net, memory: _Memory, recycling: dict[str, Any] | None) -> None:
     memory.workspace, memory.last = search.workspace, (model, attempt)
     publish(net, model, attempt, attempt.converged, clock() - started)
     if not attempt.converged:
-        raise NotConverged(partial(diagnose, attempt, for_runpp))
+        raise NotConverged.of(
+            partial(diagnose, attempt, for_runpp),
+            algorithm=options["algorithm"],
+            has_collapsed=bool(np.isfinite(attempt.solved_share)),
+        )
     warn_of_low_voltage(attempt)
     if len(model.exact_zip) and not memory.has_warned:
         memory.has_warned = _warn_of_imbalance(attempt, model.exact_zip)

@@ -63,6 +63,6 @@ def _solve(net: Net, passed: dict[str, Any], stored: dict[str, Any]) -> None:
     newton = FeederNewton(feeder)
     outcome = solve_feeder(newton, asked, newton.given, ())
     if not outcome.converged:
-        raise NotConverged(partial(diagnose_feeder, outcome, for_runpp))
+        raise NotConverged.of(partial(diagnose_feeder, outcome, for_runpp), algorithm="ci_nr")
     warn_of_doubts(outcome)
     write_phase_tables(net, model, outcome)

@@ -13,6 +13,8 @@ from pandapower.contingency.contingency_parallel import run_contingency_parallel
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
+from ciflow.adapters.pandapower import runpp
+from ciflow.adapters.results.batch_result import BatchResult
 from tests import built_in
 from tests.full_nets import MODEL_OPTIONS, SOLVE_OPTIONS, full_net, options_of
 from tests.grids import seeds
@@ -137,6 +139,59 @@ def test_an_outage_without_a_solution_is_logged_or_raised(caplog):
     with pytest.raises(pp.LoadflowNotConverged):
         run_contingency(net, cases, algorithm="ci_nr", raise_errors=True)
     assert net.line.in_service.all()
+
+
+def _failures(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelname == "ERROR"]
+
+
+@pytest.mark.parametrize(("share", "solves"), [(0.839, 2), (np.nan, 4)])
+def test_only_a_failed_outage_without_a_collapse_is_solved_again(
+    share, solves, monkeypatch, caplog
+):
+    net, cases = rated(ring(load_mw=80)), {"line": {"index": [2, 0, 1, 4, 3]}}
+    loop = outcome(net, cases, batch=False)
+    failed = [line.partition(" causes ")[0] for line in _failures(caplog)]
+    caplog.clear()
+    calls, own = [], runpp.run
+    monkeypatch.setattr(runpp, "run", lambda net: calls.append(net) or own(net))
+    shares = property(lambda result: np.where(result.converged, 1.0, share))
+    monkeypatch.setattr(BatchResult, "solved_share", shares)
+    assert_same(outcome(net, cases), loop)
+    assert len(calls) == solves
+    lines = _failures(caplog)
+    assert [line.partition(" causes ")[0] for line in lines] == failed == ["line 0", "line 4"]
+    assert all(("collapses 83% of the way" in line) == (solves == 2) for line in lines)
+    with pytest.raises(pp.LoadflowNotConverged, match="of this loading"):
+        run_contingency(net, cases, algorithm="ci_nr", raise_errors=True)
+
+
+@pytest.mark.parametrize("function", [run_contingency, run_contingency_parallel])
+@pytest.mark.parametrize("options", [{}, {"batch": False}, {"max_iteration": 9}])
+def test_an_outage_loop_logs_a_failure_without_diagnosing_it(
+    function, options, monkeypatch, caplog
+):
+    monkeypatch.setattr(runpp, "diagnose", lambda *_: pytest.fail("it was diagnosed"))
+    outcome(rated(ring(load_mw=130)), {"line": {"index": [0, 2, 4]}}, function, **options)
+    for line, id_ in zip(_failures(caplog), (0, 4), strict=True):
+        assert line.startswith(f"line {id_} causes ci_nr found no solution")
+        assert line.endswith("For the whole diagnosis, call runpp with this outage.")
+
+
+def test_a_users_evaluation_function_reads_the_whole_diagnosis(caplog):
+    texts = []
+
+    def evaluate(net, **options):
+        try:
+            pp.runpp(net, **options)
+        except pp.LoadflowNotConverged as error:
+            texts.append(f"{error}")
+            raise
+
+    cases = {"line": {"index": [0]}}
+    outcome(rated(ring(load_mw=130)), cases, contingency_evaluation_function=evaluate)
+    assert "of this loading" in texts[0]
+    assert "of this loading" not in _failures(caplog)[0]
 
 
 def test_a_users_evaluation_function_is_called_for_each_outage():

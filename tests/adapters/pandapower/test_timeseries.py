@@ -14,7 +14,8 @@ from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapCo
 from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_series
 
 import ciflow
-from ciflow.adapters.pandapower import hook
+from ciflow.adapters.pandapower import hook, runpp
+from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.studies.study import Study
 from tests import built_in
 from tests.dc_nets import dc_net, link, with_weather
@@ -113,12 +114,53 @@ def test_a_batch_leaves_only_two_steps_to_the_loop(monkeypatch):
     DiscreteTapControl(script.net, [0, 1], 1.0, 1.02)
     taps = assert_is_the_loop(script).writer.output["trafo.tap_pos"]
     assert (taps.diff().abs().sum() > 1).all()
+    steps = _steps_of_the_loop(monkeypatch)
+    run(script)
+    assert steps == [0, 34]
+
+
+def _give_failed_rows(monkeypatch, share):
+    shares = property(lambda result: np.where(result.converged, 1.0, share))
+    monkeypatch.setattr(BatchResult, "solved_share", shares)
+
+
+def _steps_of_the_loop(monkeypatch):
     steps, own = [], run_time_series.run_time_step
     monkeypatch.setattr(
         run_time_series, "run_time_step", lambda *a, **k: steps.append(a[1]) or own(*a, **k)
     )
-    run(script)
-    assert steps == [0, 34]
+    return steps
+
+
+@pytest.mark.parametrize(
+    ("labels", "logs"),
+    [
+        (range(8), [("res_bus", "vm_pu"), ("res_line", "i_ka")]),
+        (range(3, 11), [*VOLTAGES, ("res_line", "i_ka", None, np.max, "most")]),
+        (pd.date_range("2030-01-01", periods=8, freq="h"), [*VOLTAGES, ("load", "p_mw")]),
+    ],
+)
+def test_a_collapsed_step_is_flagged_and_logged_as_in_the_loop(labels, logs, monkeypatch, caplog):
+    script = daily(None, logs, [1, 90, 80, 0.5, np.nan, 1.2, 70, 1], continue_on_divergence=True)
+    script.net.controller.object[0].data_source.df.index = script.steps = list(labels)
+    _give_failed_rows(monkeypatch, 0.5)
+    monkeypatch.setattr(runpp, "diagnose", lambda *_: pytest.fail("it was diagnosed"))
+    steps = _steps_of_the_loop(monkeypatch)
+    assert_is_the_loop(script)
+    assert steps == [labels[0], labels[4], labels[7], *labels]
+    errors = [record.getMessage() for record in caplog.records if record.levelname == "ERROR"]
+    assert errors == [f"CalculationNotConverged at time step {labels[k]}" for k in (1, 2, 4, 6)] * 2
+
+
+@pytest.mark.parametrize("cause", ["no collapse", "raises", "tap"])
+def test_pandapower_runs_a_failed_step_that_the_batch_cannot_stand_in_for(cause, monkeypatch):
+    script = daily(tapped(), factors=[1, 0.9, 90, 1, 1], continue_on_divergence=cause != "raises")
+    if cause == "tap":
+        ContinuousTapControl(script.net, 0, 1.0)
+    _give_failed_rows(monkeypatch, np.nan if cause == "no collapse" else 0.5)
+    steps = _steps_of_the_loop(monkeypatch)
+    assert bool(run(script).error) == (cause == "raises")
+    assert steps[:2] == [0, 2]
 
 
 @pytest.mark.parametrize("goes_on", [False, True])
@@ -191,7 +233,9 @@ def test_write_time_dumps_files_during_a_batch(tmp_path):
 def test_the_progress_bar_counts_every_step(monkeypatch):
     bars, make = [], run_time_series.tqdm.tqdm
     monkeypatch.setattr(run_time_series.tqdm, "tqdm", lambda **k: bars.append(make(**k)) or bars[0])
-    assert run(daily(), verbose=True).is_batch
+    _give_failed_rows(monkeypatch, 0.5)
+    script = daily(factors=[*FACTORS[:4], 90, 1, 1], continue_on_divergence=True)
+    assert run(script, verbose=True).is_batch
     assert bars[0].n == bars[0].total == 7
 
 
