@@ -11,9 +11,9 @@ from ciflow.errors import CaseError
 
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
-    f"By default {', '.join(_DEFAULT)}. Also changing, warm, unseen, loops, dc, series, outages, "
-    "limits, extras, timeseries, threads, controls, taps, plants, security, derivatives, hosting, "
-    "phases, feeders, copies, inverters, process, reading and psse, or all."
+    f"By default {', '.join(_DEFAULT)}. Also changing, warm, unseen, loops, failures, dc, series, "
+    "outages, limits, extras, timeseries, threads, controls, taps, plants, security, derivatives, "
+    "hosting, phases, feeders, copies, inverters, process, reading and psse, or all."
 )
 
 

@@ -82,12 +82,13 @@ def _script(name: str, steps: range, options: dict[str, Any]) -> Run:
             if isinstance(controller, DERController):  # It aims at the P of its last step.
                 controller.initialize_control(net)
 
-    def run() -> Any:
-        writer = OutputWriter(net, output_path=None, log_variables=list(_LOGGED))
-        run_timeseries(net, steps, verbose=False, check_controllers=False, **options)
-        return writer.output["res_bus.vm_pu"]
+    return Staged(restore, partial(logged_voltages, net, steps, options))
 
-    return Staged(restore, run)
+
+def logged_voltages(net: Any, steps: range, options: dict[str, Any]) -> Any:
+    writer = OutputWriter(net, output_path=None, log_variables=list(_LOGGED))
+    run_timeseries(net, steps, verbose=False, check_controllers=False, **options)
+    return writer.output["res_bus.vm_pu"]
 
 
 def loops(settings: Settings) -> Iterator[Line]:
@@ -117,7 +118,7 @@ def _series(names: list[str], settings: Settings) -> Iterator[Line]:
         )
 
 
-def _outages(source: Any, cases: dict[str, Any], options: dict[str, Any]) -> Run:
+def outage_loop(source: Any, cases: dict[str, Any], options: dict[str, Any]) -> Run:
     net = copy.deepcopy(source)
     return lambda: run_contingency(net, cases, **options)["bus"]["min_vm_pu"]
 
@@ -131,11 +132,11 @@ def _contingencies(names: list[str], settings: Settings) -> Iterator[Line]:
         sample = {table: {"index": each["index"][::every]} for table, each in cases.items()}
         share = (1 + sum(len(each["index"]) for each in sample.values())) / (1 + count)
         # Extremes over other outages cannot be compared, so the sample is also solved apart.
-        ours, theirs = _outages(net, sample, OURS)(), _outages(net, sample, {})()
+        ours, theirs = outage_loop(net, sample, OURS)(), outage_loop(net, sample, {})()
         error = float(np.nanmax(np.abs(ours - theirs)))
         peers = {
             peer: rival._replace(share=share, same_answer=False)
-            for peer, rival in rivals(partial(_outages, net, sample), net).items()
+            for peer, rival in rivals(partial(outage_loop, net, sample), net).items()
         }
-        for line in race(f"{name}, N-1", _outages(net, cases, OURS), peers, settings, count):
+        for line in race(f"{name}, N-1", outage_loop(net, cases, OURS), peers, settings, count):
             yield line._replace(remark=line.remark or f"{error:.0e} pu apart", agrees=error < 1e-6)
