@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -17,12 +16,13 @@ from ciflow.adapters.profiles.steps import Steps
 from ciflow.adapters.results.pv_curve import PVCurve
 from ciflow.adapters.results.tables import source_ids
 from ciflow.border.lookup import find_branch, find_bus
+from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.controls.load_scale import LoadScale
-from ciflow.controls.q_limits import QLimits
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, warn
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import PV, SLACK
+from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.methods.table import find_algorithm
 from ciflow.solving.options import Options
@@ -49,6 +49,7 @@ def trace_pv_curve(
     tolerance: float = 1e-8,
     release_q_limits: bool = False,
     distributed_slack: bool | ArrayLike = False,
+    controls: Iterable[Control] = (),
     **options: Unpack[ReadKeywords],
 ) -> PVCurve:
     """Raise the loading until the voltages collapse.
@@ -65,6 +66,8 @@ def trace_pv_curve(
             them as the curve goes on. The slack has none.
         past_nose: follow the lower branch back.
         step: the largest relative change of a voltage between points.
+        controls: as for `solve`. One with steps or a deadband keeps its setting of the first
+            point, with a warning.
         outage, new_slack, tolerance, distributed_slack, options: as for `solve`.
 
     Returns:
@@ -76,14 +79,18 @@ def trace_pv_curve(
     engine = BalancedEngine(load_balanced(source, **options), "ci_nr")
     network = (row := engine.row(asked.options, outage)).network
     search, solving = engine.search_of(row), engine.options(asked.options, network)
-    spared = QLimits(release=True, spare_slack=True)
-    controls = [spared if isinstance(each, QLimits) else each for each in solving.controls]
-    solving = replace(solving, controls=controls)
     continuation = Continuation(search, solving, _direction(network, asked.profiles))
     if not continuation.begin():
-        solution(search, solving)
+        solution(search, continuation.options)
         raise CaseError("the grid has only a low-voltage solution to start the curve from")
     curve = continuation.trace(step, past_nose)
+    if curve.fixed:
+        warn(
+            "a PV curve follows no steps or deadbands, so these keep their settings of scale "
+            f"{curve.scale[0]:g}: {listing(curve.fixed, len(curve.fixed))}"
+        )
+    if not curve.has_nose:
+        warn(f"the PV curve was given up at scale {curve.scale.max():.6g}, before it met a nose")
     voltage = np.where(network.island >= 0, curve.voltage, np.nan)
     weakest = source_ids(network.labels.bus, len(network.island))[curve.weakest]
     return PVCurve(
@@ -100,8 +107,15 @@ def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
     steps.check()
     applier = Applier(_without_p_limits(network), steps.inputs_on(network))
     values = steps.values(slice(0, 1))[0]
-    without, within = (applier.network_at(row).equations for row in (0 * values, values))
-    return LoadScale(within.scheduled - without.scheduled, within.zip_load - without.zip_load)
+    without, within = (applier.network_at(row) for row in (0 * values, values))
+    demand = None
+    if within.demands is not None and without.demands is not None:
+        demand = within.demands.power - without.demands.power
+    return LoadScale(
+        scheduled=within.equations.scheduled - without.equations.scheduled,
+        zip_load=within.equations.zip_load - without.equations.zip_load,
+        demand=demand,
+    )
 
 
 def _without_p_limits(network: Network) -> Network:

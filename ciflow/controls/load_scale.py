@@ -1,24 +1,40 @@
 """The loading as one more unknown, for continuation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
 from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.formulations.state import State
+from ciflow.grid.network import Network
 
 
 @dataclass(frozen=True, eq=False)
 class LoadScale(Control):
-    """The change of the buses' `scheduled` power and `zip_load` for each unit of the factor."""
+    """The change of the buses' `scheduled` power and `zip_load` for each unit of the factor.
+
+    `demand` is the change of the demands' own `power` within those, which inverters' curves read.
+    """
 
     rank = 3
 
     scheduled: Complexes
     zip_load: Complexes
+    demand: Complexes | None = None
+
+    def network_at(self, network: Network, scale: float) -> Network:
+        change, buses, demands = scale - 1, network.buses, None
+        if network.demands is not None and self.demand is not None:
+            demands = {"power": network.demands.power + change * self.demand}
+        load, zip_load = (
+            buses.load - change * self.scheduled,
+            buses.zip_load + change * self.zip_load,
+        )
+        return network.changed(buses={"load": load, "zip_load": zip_load}, demands=demands)
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> "LoadScaleLoop":
@@ -37,9 +53,19 @@ class LoadScaleLoop(Loop):
         self._direction = direction
         is_changed = direction.scheduled != 0
         is_changed[: len(direction.zip_load)] |= direction.zip_load.any(axis=1)
+        if state.inverters is not None:
+            is_changed[state.inverters.bus] = True
         self._buses = np.flatnonzero(is_changed)
         self._own = np.zeros(len(self._buses), np.int64)
+        self._inverters: InverterLoop | None = None
         self.anchor(0, 1)
+
+    def scale_inverters(self, inverters: InverterLoop) -> None:
+        """Their curves cut the power that is stated at each factor. Call it at factor 1."""
+        demands, change = self.state.network.demands, self._direction.demand
+        if demands is not None and change is not None:
+            self._inverters, self._stated = inverters, inverters._stated
+            self._more_stated = -replace(demands, power=change).taken()[inverters.units.demand]
 
     def anchor(self, bus: int, part: complex) -> None:
         self._term = Terms(
@@ -57,6 +83,10 @@ class LoadScaleLoop(Loop):
         if len(self._direction.zip_load):
             v, parts = self.state.magnitude(self._buses), self._direction.zip_load[self._buses]
             effect += parts[:, 0] * (v - 1) + parts[:, 1] * (v * v - 1)
+        if inverters := self._inverters:
+            more = self._more_stated
+            added = inverters.by_stated(1) * more.real + inverters.by_stated(1j) * more.imag
+            np.subtract.at(effect, np.searchsorted(self._buses, inverters.units.bus), added)
         return Derivatives(
             Terms(own=self._own, at=self._buses, value=effect), by_voltage=self._term
         )
@@ -65,4 +95,7 @@ class LoadScaleLoop(Loop):
         change = unknowns[0] - self.unknowns[0]
         self.state.scheduled += change * self._direction.scheduled
         self.state.zip_load = self.state.zip_load + change * self._direction.zip_load
+        if inverters := self._inverters:
+            inverters._stated = self._stated + (unknowns[0] - 1) * self._more_stated
+            inverters.move(inverters.unknowns)
         self.unknowns = unknowns

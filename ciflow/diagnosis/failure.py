@@ -8,21 +8,21 @@ import numpy as np
 
 from ciflow.border.idle import Idle
 from ciflow.border.protocol import Control
+from ciflow.compiled.arrays import Ints
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.q_limits import QLimits, limits_among
 from ciflow.diagnosis.data_faults import DataFault, find_suspects, mended
 from ciflow.diagnosis.imbalance import find_imbalance
 from ciflow.diagnosis.remedies import Wording, for_solve
-from ciflow.errors import CaseError, Diagnosis
+from ciflow.errors import CaseError, Diagnosis, held_warnings
 from ciflow.formulations.state import Point
 from ciflow.grid.elements import PQ, Device
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.no_load import raise_from_no_load
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
-from ciflow.studies.continuation import Continuation, proportional
+from ciflow.studies.continuation import Continuation, limited_gens, proportional
 
 # Data this many times past plausible is wrong, not just unusual.
 _GLARING = 3
@@ -32,7 +32,8 @@ _SOLVES = f"It solves with {_REMEDY}."
 
 
 def diagnose(failed: StartAttempt, wording: Wording = for_solve) -> Diagnosis:
-    finding = _FailureAnalysis(failed).run()
+    with held_warnings():  # They would be about the trials, not the caller's grid.
+        finding = _FailureAnalysis(failed).run()
     text = f"{failed.algorithm.name} found no solution: {finding.text}"
     text = text.replace(_REMEDY, wording(finding.remedy))
     return replace(finding, text=text, mismatch_history=tuple(failed.record.mismatches))
@@ -49,7 +50,12 @@ class _FailureAnalysis:
         self.failed, self.network = failed, failed.state.network
         self.search = StartSearch(self.network, "ci_nr")
         given = failed.options
-        self.options = Options(tolerance=given.tolerance, controls=given.controls, idle=given.idle)
+        self.options = Options(
+            tolerance=given.tolerance,
+            controls=given.controls,
+            idle=given.idle,
+            after_outage=given.after_outage,
+        )
         # What every trial does otherwise than the caller asked.
         self.trial_keywords: dict[str, Any] = {}
         if failed.algorithm.name != "ci_nr":
@@ -134,6 +140,11 @@ class _FailureAnalysis:
         shown = shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-5:]]
         return f"Largest mismatch by iteration, in pu: {', '.join(shown)}."
 
+    def _ending(self) -> str:
+        if np.isnan(share := self.failed.solved_share):
+            return "ciflow's search gave up without meeting a nose, so a solution may exist"
+        return f"a continuation meets a nose at {int(100 * share)}% of the way to this case"
+
     def _method_at_fault(self) -> Diagnosis:
         failed = self.failed
         search = StartSearch(self.network, failed.algorithm.name, self.search.workspace)
@@ -184,6 +195,11 @@ class _FailureAnalysis:
             self.failed.obstacle or "the search found no operating point that meets the targets"
         )
         text = f"{reason}. Without {listing(names, len(names))} the grid solves."
+        if (overload := self._overload()) and overload.max_scale:
+            text += f" As controlled, {overload.text}"
+            names += overload.elements
+        elif not self.failed.obstacle:
+            text += f" As controlled, {self._ending()}."
         remedy = self._keywords_without(guilty)
         return Diagnosis(
             cause="controls",
@@ -230,8 +246,8 @@ class _FailureAnalysis:
         return self._remedy(**keywords)
 
     def _overload(self) -> Diagnosis | None:
-        limited = any(isinstance(control, QLimits) for control in self.options.controls)
-        options = Options(controls=[QLimits(release=True, spare_slack=True)] if limited else [])
+        is_limited = limits_among(self.options.controls) is not None
+        options = replace(self.options, tolerance=Options.tolerance)
         continuation = Continuation(self.search, options, proportional(self.network))
         try:
             curve = continuation.trace(0.1, past_nose=False) if continuation.begin() else None
@@ -241,49 +257,51 @@ class _FailureAnalysis:
             return None
         scale = float(curve.scale.max())
         if scale >= 1:
-            return self._limits_at_fault() if limited else None
+            return self._limits_at_fault() if is_limited else None
+        if not curve.has_nose:
+            return None
         places = tuple(map(self.network.describe_bus, curve.weakest[:5].tolist()))
+        units, listed = self._named_gens(curve.limited)
         text = (
-            f"the grid is beyond its limit{' with Q limits on' if limited else ''}. It solves up "
-            f"to {solvable_percent(scale)}% of this loading; voltage collapses "
+            f"the grid is beyond its limit{' with Q limits on' if is_limited else ''}. It solves "
+            f"up to {solvable_percent(scale)}% of this loading; voltage collapses "
             f"at {self.network.describe_buses(curve.weakest)}."
         )
-        return Diagnosis(cause="overload", text=text, elements=places, max_scale=scale)
+        text += f" At a Q limit by then: {listed}." * bool(units)
+        if curve.fixed:
+            text += (
+                f" That is with {listing(curve.fixed, len(curve.fixed), 2)} kept as set at "
+                f"{curve.scale[0]:.0%} of the loading; other settings may carry more."
+            )
+        return Diagnosis(cause="overload", text=text, elements=places + units, max_scale=scale)
 
-    def _limits_at_fault(self) -> Diagnosis:
-        if self.failed.obstacle:
-            return Diagnosis("controls", f"{self.failed.obstacle}.")
-        limited = np.flatnonzero(self.failed.state.at_limit)
-        text = (
-            f"the search finds none once the units at {self.network.describe_buses(limited)} are "
-            "held at their Q limits."
+    def _named_gens(self, gens: Ints) -> tuple[tuple[str, ...], str]:
+        """The names of the first few, and a listing of all."""
+        names = tuple(map(self.network.describe_gen, gens[:5].tolist()))
+        return names, listing(names, len(gens))
+
+    def _limits_at_fault(self) -> Diagnosis | None:
+        """The PV curve passes this loading, where units are released and the slack has no limit."""
+        units, listed = self._named_gens(limited_gens(self.failed))
+        if not (units or self.failed.obstacle):
+            return None
+        text = f"{self.failed.obstacle or self._ending()}." + f" At a Q limit: {listed}." * bool(
+            units
         )
-        return Diagnosis(
-            cause="controls",
-            text=text,
-            elements=tuple(map(self.network.describe_bus, limited[:5].tolist())),
-        )
+        return Diagnosis(cause="controls", text=text, elements=units)
 
     def _unexplained(self, suspects: list[DataFault]) -> Diagnosis:
-        share, voltage = raise_from_no_load(
-            self.network, self.search.algorithm, self.search.workspace
-        )
-        if 0 < share < 1:
-            bus = int(np.abs(np.log(np.abs(voltage))).argmax())
-            place = f"{abs(voltage[bus]):.2f} pu at {self.network.describe_bus(bus)}"
-            text = (
-                f"the cause is unclear. Raised together from nothing, its powers and shunts solve "
-                f"up to {share:.0%}, with {place}."
-            )
-        else:
-            start = Point(self.network.equations, self.search.start("estimate")[1])
-            start.evaluate()
-            worst = np.argsort(-np.nan_to_num(np.abs(start.imbalance()), nan=np.inf))[:3]
-            places = self.network.describe_buses(worst)
-            text = f"the cause is unclear. The start is furthest off at {places}."
+        start = Point(self.network.equations, self.search.start("estimate")[1])
+        start.evaluate()
+        worst = np.argsort(-np.nan_to_num(np.abs(start.imbalance()), nan=np.inf))[:3]
+        places = self.network.describe_buses(worst)
+        text = f"{self._ending()}. The cause is unclear; the start is furthest off at {places}."
         text += "".join(f" Check {suspect.element}: {suspect.finding}." for suspect in suspects[:3])
         return Diagnosis(
             cause="unknown",
             text=f"{text} {self._history()}",
-            elements=tuple(s.element for s in suspects[:3]),
+            elements=(
+                *map(self.network.describe_bus, worst.tolist()),
+                *(suspect.element for suspect in suspects[:3]),
+            ),
         )

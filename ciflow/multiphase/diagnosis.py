@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.compiled.arrays import Complexes, Ints
 from ciflow.diagnosis.failure import solvable_percent
 from ciflow.diagnosis.remedies import Wording, for_solve
-from ciflow.errors import Diagnosis, warn
+from ciflow.errors import Diagnosis, held_warnings, warn
 from ciflow.grid.labels import listing
 from ciflow.multiphase.flows import admittances
 from ciflow.multiphase.model.feeder import Feeder
@@ -25,7 +25,8 @@ AT_A_JUMP = (
 
 
 def diagnose_feeder(failed: Outcome, wording: Wording = for_solve) -> Diagnosis:
-    found, history = _cause(failed, wording), tuple(failed.record.mismatches)
+    with held_warnings():
+        found, history = _cause(failed, wording), tuple(failed.record.mismatches)
     return replace(found, text=f"ci_nr found no solution: {found.text}", mismatch_history=history)
 
 

@@ -11,9 +11,11 @@ from pypower.api import ppoption
 import ciflow
 from ciflow.adapters.api.engines import balanced
 from ciflow.adapters.matpower.write import write_case
+from ciflow.studies.continuation import Continuation
 from tests import built_in
 from tests.adapters.test_cli import run
 from tests.grids import QUIET, case, make_case, scaled
+from tests.limit_states import LimitStates, random_grid
 
 
 def diagnosis_of(data, **options):
@@ -189,3 +191,34 @@ def test_the_remedy_is_in_the_callers_terms(tmp_path):
         pp.runpp(net, algorithm="ci_nr")
     net.gen.slack_weight = 1.0
     pp.runpp(net, algorithm="ci_nr", distributed_slack=True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", [55, 121])
+def test_an_overload_with_a_remote_plant_has_its_nose_and_names_the_plant(seed):
+    grid = random_grid(np.random.default_rng(seed))
+    grid = grid.scaled(LimitStates(grid).nose(most_switches=2) / 0.9)
+    found = diagnosis_of(grid.case, controls=grid.controls, release_q_limits=True)
+    plant = f"gen 1 (at bus {grid.case['gen'][1, 0]:.0f})"
+    assert re.search(r"It solves up to (89|90)% of this loading", found.text), found.text
+    assert plant in found.elements
+    assert all(element in found.text for element in found.elements)
+
+
+def test_the_nose_of_an_overload_is_that_with_the_distributed_slack():
+    weights = [1.0] * 5
+    nose = ciflow.trace_pv_curve("case14", distributed_slack=weights).max_scale
+    assert abs(nose - ciflow.trace_pv_curve("case14").max_scale) > 0.01
+    found = diagnosis_of(scaled(case("case14"), 1.25 * nose), distributed_slack=weights)
+    assert found.max_scale == pytest.approx(0.8, abs=1e-5)
+
+
+def test_without_a_nose_the_text_says_that_a_solution_may_exist(monkeypatch):
+    monkeypatch.setattr(Continuation, "begin", lambda self: False)
+    with pytest.raises(ciflow.ConvergenceError) as caught:
+        ciflow.solve(scaled(case("case14"), 5), start="flat")
+    found = caught.value.diagnosis
+    assert found.cause == "unknown"
+    assert "gave up without meeting a nose, so a solution may exist" in found.text
+    assert found.elements
+    assert all(element in found.text for element in found.elements)

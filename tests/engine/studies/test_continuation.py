@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 import ciflow
 from ciflow.adapters.api.sources import matpower_cases
 from tests.grids import case, cases, pypower_solution, scaled, two_buses, voltage_of
+from tests.limit_states import LimitStates, random_grid
 from tests.nets import ring
 
 # By MATPOWER 8.1's runcpf on its own files, with all PD, QD and PG scaled.
@@ -94,3 +96,41 @@ def test_a_net_with_zip_loads():
     np.testing.assert_allclose(
         ciflow.solve(net, start=curve.voltage[-4]).voltage, curve.voltage[-3], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("seed", [*range(20), 55, 121, 348])
+def test_with_remote_plants_the_nose_is_that_of_a_search_of_all_limit_states(seed):
+    grid = random_grid(np.random.default_rng(seed))
+    curve = ciflow.trace_pv_curve(grid.case, controls=grid.controls, q_limits=True)
+    assert curve.max_scale == pytest.approx(LimitStates(grid).nose(most_switches=2), rel=1e-4)
+    half = len(curve.scale) // 2
+    assert LimitStates(grid.scaled(curve.scale[half])).objection(curve.voltage[half]) is None
+
+
+def test_inverters_follow_their_curves_and_ratings_as_their_power_grows():
+    net = ring()
+    unit = pp.create_sgen(net, net.load.bus.iloc[-1], p_mw=net.load.p_mw.sum() / 4)
+    rating = 2 * net.sgen.p_mw[unit]
+    controls = [ciflow.VoltVar([unit], vm_pu=[0.8, 1.0], q_pu=[0.6, 0], sn_mva=rating)]
+    curve = ciflow.trace_pv_curve(net, controls=controls)
+    assert curve.max_scale > 2
+    for k in range(1, len(curve.scale) // 2 + 1):
+        net.load.scaling = net.sgen.scaling = curve.scale[k]
+        solved = ciflow.solve(net, controls=controls, start=curve.voltage[k - 1])
+        np.testing.assert_allclose(solved.voltage, curve.voltage[k], atol=1e-6)
+
+
+def test_a_continuous_shunt_leaves_one_limit_and_reaches_the_other():
+    shunt = ciflow.SwitchedShunt(14, vm_pu=1.0, levels_mvar=[-5, 30], discrete=False)
+    data = case("case14")
+    data["bus"][13, 5] = 30
+    assert ciflow.trace_pv_curve("case14", controls=[shunt]).max_scale == pytest.approx(
+        ciflow.trace_pv_curve(data).max_scale, abs=1e-5
+    )
+
+
+def test_a_stepped_shunt_keeps_its_first_setting_and_is_warned_of():
+    shunt = ciflow.SwitchedShunt(14, vm_pu=1.035, levels_mvar=[0, 30])
+    with pytest.warns(ciflow.CaseWarning, match="settings of scale 1: SwitchedShunt at bus 14"):
+        curve = ciflow.trace_pv_curve("case14", controls=[shunt])
+    assert curve.max_scale == pytest.approx(LOADABILITY["case14"], abs=2e-6)
