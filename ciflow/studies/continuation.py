@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.border.q_limit_rules import VM_TOLERANCE_PU
 from ciflow.border.regulator import Regulator
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
 from ciflow.controls.inverter_loop import InverterLoop
@@ -29,6 +28,7 @@ from ciflow.solving.search import StartSearch
 _ANGLE_UNIT = 4.0
 _SHORTEST_STEP = 1e-7
 _NOSE_PRECISION = 1e-7
+_LEVEL = 1e-3  # With a relative slope below this, a curve that cannot go on is at its nose.
 _LARGEST_SCALE = 1e6
 _MOST_STEPS = 2000
 # Close together at first: a large grid fails at light load too, when its losses fall away.
@@ -175,9 +175,10 @@ class Continuation:
             if point is None:
                 step /= 2
                 if step < _SHORTEST_STEP / 8:
-                    return points, is_near
+                    return points, last.slope < _LEVEL * last.scale
             elif point.slope > 0:
                 points.append(point)
+                is_near &= bool((point.side == last.side).all())  # Else it is a new curve.
                 step = step if is_near else min(2 * step, longest_step)
             else:
                 # The slope falls about linearly to zero at the nose; aim just short of there.
@@ -247,11 +248,13 @@ class Continuation:
             with self._newly_limited_plants_fixed(last):
                 if not attempt.iterate():
                     return False
-            if insist and (self._sides() * (last.side == 0)).any():
+            is_newly_limited = (self._sides() * (last.side == 0)).any()
+            if insist and is_newly_limited:
                 return True
-            errors = (loop.held * loop.side() * loop.residual() for loop in self._plants)
-            if any((error > VM_TOLERANCE_PU).any() for error in errors):
-                return False
+            if any(loop.check(partial(attempt.probe, loop)) for loop in self._plants):
+                if is_newly_limited:
+                    return False
+                continue
             wanted = self._limits.next_limits() if self._limits else state.at_limit
             if self._limits and (wanted != state.at_limit).any():
                 self._limits.hold(wanted)

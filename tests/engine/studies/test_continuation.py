@@ -98,7 +98,7 @@ def test_a_net_with_zip_loads():
     )
 
 
-@pytest.mark.parametrize("seed", [*range(20), 55, 121, 348])
+@pytest.mark.parametrize("seed", [*range(20), 55, 121, 348, 517])
 def test_with_remote_plants_the_nose_is_that_of_a_search_of_all_limit_states(seed):
     grid = random_grid(np.random.default_rng(seed))
     curve = ciflow.trace_pv_curve(grid.case, controls=grid.controls, q_limits=True)
