@@ -11,7 +11,7 @@ import numpy as np
 
 from ciflow.border.lookup import require
 from ciflow.border.protocol import Control, Derivatives, Loop, Probe, Setting, Terms
-from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
 from ciflow.compiled.ref import ref
 from ciflow.errors import CaseError
 from ciflow.formulations.state import State
@@ -162,8 +162,8 @@ class InverterLoop(Loop):
         self.units = state.inverters = self.curves.units
         super().__init__(state, len(self.units.bus))
         assert state.network.demands is not None
-        self._stated: Complexes = 0.0 - state.network.demands.taken()[self.units.demand]
-        self._packed, self._own = ref(self.units), np.arange(len(self._stated))
+        self.stated: Complexes = 0.0 - state.network.demands.taken()[self.units.demand]
+        self._packed, self._own = ref(self.units), np.arange(len(self.stated))
         self._steps = 0
         self._added, self._slope = np.zeros((2, len(self._own)), np.complex128)
         self.move(state.magnitude(self.units.bus))
@@ -176,11 +176,11 @@ class InverterLoop(Loop):
         return error
 
     def allowed(self, tolerance: float) -> Floats:
-        steepest = self.curves.steepest * self.curves.ratings(self._stated)
+        steepest = self.curves.steepest * self.curves.ratings(self.stated)
         return np.maximum(tolerance / np.maximum(steepest, 1.0), _ROUNDING)
 
     def derivatives(self) -> Derivatives:
-        own, bus, rating = self._own, self.units.bus, self.curves.ratings(self._stated)
+        own, bus, rating = self._own, self.units.bus, self.curves.ratings(self.stated)
         lag = reluctance(self._slope, self.residual(), rating, self._steps)
         return Derivatives(
             effect=Terms(own=own, at=bus, value=-self._slope),
@@ -194,7 +194,7 @@ class InverterLoop(Loop):
 
     def advance(self, change: Floats) -> None:
         self._steps += 1
-        self.move(next_anchors(self._packed, self._stated, self.unknowns, self.unknowns + change))
+        self.move(next_anchors(self._packed, self.stated, self.unknowns, self.unknowns + change))
 
     def move(self, unknowns: Floats) -> None:
         added, self._slope = self._additions(unknowns, more=0j, dv=1.0)
@@ -207,8 +207,14 @@ class InverterLoop(Loop):
 
     def _additions(self, vm: Floats, more: complex, dv: float) -> tuple[Complexes, Complexes]:
         added, slope = np.empty((2, len(vm)), np.complex128)
-        fill_additions(self._packed, self._stated, np.array(vm), more, dv, added, slope)
+        fill_additions(self._packed, self.stated, np.array(vm), more, dv, added, slope)
         return added, slope
 
+    def curtailable_power(self) -> Floats:
+        """At each bus, what the units with a volt-watt curve give."""
+        output = np.maximum((self.stated + self._added).real, 0.0)
+        has_curve = self.units.laws.give_curve >= 0
+        return sum_at(self.units.bus, output * has_curve, len(self.state.voltage))
+
     def settings(self) -> list[Setting]:
-        return self.curves.settings(self._stated, self.state.voltage)
+        return self.curves.settings(self.stated, self.state.voltage)

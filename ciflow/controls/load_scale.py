@@ -64,7 +64,7 @@ class LoadScaleLoop(Loop):
         """Their curves cut the power that is stated at each factor. Call it at factor 1."""
         demands, change = self.state.network.demands, self._direction.demand
         if demands is not None and change is not None:
-            self._inverters, self._stated = inverters, inverters._stated
+            self._inverters, self.stated = inverters, inverters.stated
             self._more_stated = -replace(demands, power=change).taken()[inverters.units.demand]
 
     def anchor(self, bus: int, part: complex) -> None:
@@ -96,6 +96,6 @@ class LoadScaleLoop(Loop):
         self.state.scheduled += change * self._direction.scheduled
         self.state.zip_load = self.state.zip_load + change * self._direction.zip_load
         if inverters := self._inverters:
-            inverters._stated = self._stated + (unknowns[0] - 1) * self._more_stated
+            inverters.stated = self.stated + (unknowns[0] - 1) * self._more_stated
             inverters.move(inverters.unknowns)
         self.unknowns = unknowns

@@ -11,6 +11,10 @@ from ciflow.compiled.ref import ref
 from ciflow.inverters.laws import RUNNING, Laws, laws_of
 from ciflow.inverters.response import as_int64, next_anchor, outputs, respond
 
+# A unit's voltage rises with its output, peaks, and falls. Past the peak, a volt-watt curve can be
+# met again at many times the output, which the unit never reaches. This dV / d ln P is suspect.
+PAST_PEAK_PU = -1e-3
+
 
 class BusInverters(NamedTuple):
     laws: Laws

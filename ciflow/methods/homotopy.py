@@ -31,6 +31,7 @@ class Path(NamedTuple):
     speed: float
     to_nose: float  # As predicted; infinite while the speed falls.
     stride: float  # The longest step to try.
+    has_failed: bool  # In its last step.
 
 
 @kernel
@@ -46,7 +47,7 @@ def distance(change: Complexes, angle_first: bool) -> float:
 
 @shared
 def begin_path(speed: float) -> Path:
-    return Path(t=0.0, speed=max(speed, 1e-300), to_nose=inf, stride=1.0)
+    return Path(t=0.0, speed=max(speed, 1e-300), to_nose=inf, stride=1.0, has_failed=False)
 
 
 @shared
@@ -66,12 +67,15 @@ def after_success(path: Path, t: float, speed: float, is_smooth: bool) -> Path:
     """Across a switch, the step is not smooth, and the speeds tell nothing of a nose."""
     growth = (speed / path.speed) ** 2 - 1
     to_nose = (t - path.t) / growth if is_smooth and growth > 0 else inf
-    return Path(t=t, speed=max(speed, 1e-300), to_nose=to_nose, stride=3 * (t - path.t))
+    stride = (t - path.t) * (1.0 if path.has_failed else 10.0)
+    return Path(t=t, speed=max(speed, 1e-300), to_nose=to_nose, stride=stride, has_failed=False)
 
 
 @shared
 def after_failure(path: Path, t: float) -> Path:
-    return Path(t=path.t, speed=path.speed, to_nose=path.to_nose, stride=(t - path.t) / 2)
+    return Path(
+        t=path.t, speed=path.speed, to_nose=path.to_nose, stride=(t - path.t) / 2, has_failed=True
+    )
 
 
 @shared
@@ -81,7 +85,9 @@ def is_at_nose(path: Path) -> bool:
 
 @shared
 def is_stuck(path: Path) -> bool:
-    return _is_final(path, path.stride, _SHORTEST_STEP) or not path.speed < inf
+    return (
+        path.has_failed and _is_final(path, path.stride, _SHORTEST_STEP)
+    ) or not path.speed < inf
 
 
 @shared

@@ -12,11 +12,13 @@ from ciflow.border.protocol import NO_BANDS, Bands, Loop
 from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.distributed_slack import DistributedSlackLoop
+from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
+from ciflow.inverters.at_buses import PAST_PEAK_PU
 from ciflow.methods.dc import solve_dc
 from ciflow.methods.iteration import Method, Record, iterate
 from ciflow.methods.newton import NewtonStep
@@ -113,6 +115,20 @@ class StartAttempt:
         if self.converged and not self._looks_ordinary:
             self.low_voltage = is_low_voltage(self.state, self.newton, self._workspace)
         return self.converged and not self.low_voltage
+
+    def is_past_voltage_peak(self) -> bool:
+        """Whether more output of the units with volt-watt curves would lower their voltages."""
+        curves = next((each for each in self.loops if isinstance(each, InverterLoop)), None)
+        if curves is None or not (power := curves.curtailable_power()).any():
+            return False
+        assert self.algorithm.formulation is not None
+        grid_alone = NewtonStep(self.algorithm.formulation, self.state, self._workspace, Record())
+        return bool(
+            (
+                grid_alone.relative_response(power.astype(np.complex128)).real[power > 0]
+                < PAST_PEAK_PU
+            ).any()
+        )
 
     def iterate(self) -> bool:
         """Solve the equations as they stand, without the controls' checks."""

@@ -22,6 +22,8 @@ _CORRECTOR_WITH_KINKS = StoppingRule(tolerance=1e-6, max_iterations=20, patience
 # More rounds of switching than this, and the step was too long or ends past a limit's own nose.
 _MOST_ROUNDS = 5
 _MOST_STEPS = 400
+# Steps along curves are this much shorter, so as not to leap a peak of the voltage.
+_CAUTION_WITH_KINKS = 10.0
 
 
 def with_release(options: Options) -> Options:
@@ -39,7 +41,8 @@ def without_lower_limits(network: Network) -> Network:
 
 def is_at_a_lower_limit(attempt: StartAttempt) -> bool:
     plants = (loop for loop in attempt.loops if isinstance(loop, RemoteLoop))
-    return (attempt.state.at_limit < 0).any() or any((loop.side() < 0).any() for loop in plants)
+    sides = attempt.state.at_limit, *(loop.side() for loop in plants)
+    return any((side < 0).any() for side in sides)
 
 
 class _Point(NamedTuple):
@@ -61,6 +64,7 @@ class Continuation:
         self.attempt, self.state, self.limits = attempt, attempt.state, attempt.q_limits
         self._setters = [loop for loop in attempt.loops if loop.sets_the_grid]
         self._loops = [loop for loop in attempt.loops if not loop.sets_the_grid]
+        self._has_kinks = any(loop.has_kinks for loop in self._loops)
         self._can_switch = bool(self.limits or attempt.border)
         self._t, self._mismatch = 1.0, np.zeros_like(self.state.voltage)
 
@@ -68,8 +72,7 @@ class Continuation:
         """The attempt ends as after its own `run`, or with the `solved_share` of a nose."""
         attempt = self.attempt
         stopping, were_held = attempt.stopping, [loop.held for loop in self._setters]
-        has_kinks = any(loop.has_kinks for loop in self._loops)
-        attempt.stopping = _CORRECTOR_WITH_KINKS if has_kinks else _CORRECTOR
+        attempt.stopping = _CORRECTOR_WITH_KINKS if self._has_kinks else _CORRECTOR
         for loop in self._setters:
             loop.held = np.ones_like(loop.held)
         try:
@@ -115,7 +118,7 @@ class Continuation:
         if not self._correct():
             return False
         last, tangent = self._point(), self._tangent()
-        path = homotopy.begin_path(_distance(tangent))
+        path = homotopy.begin_path(self._distance(tangent))
         for _ in range(_MOST_STEPS):
             if homotopy.is_at_nose(path):
                 self.attempt.solved_share = path.t + path.to_nose
@@ -130,7 +133,7 @@ class Continuation:
                 point, new = self._point(), self._tangent()
                 is_smooth = self._is_alike(point, last)
                 if np.vdot(new, tangent).real >= 0 or not is_smooth:
-                    path = homotopy.after_success(path, t, _distance(new), is_smooth)
+                    path = homotopy.after_success(path, t, self._distance(new), is_smooth)
                     last, tangent = point, new
                     if t == 1:
                         return True
@@ -197,15 +200,15 @@ class Continuation:
             loop.held = held.copy()
         self.state.voltage[:] = point.voltage
 
+    def _distance(self, change: Complexes) -> float:
+        caution = _CAUTION_WITH_KINKS if self._has_kinks else 1.0
+        return caution * homotopy.distance(change, angle_first=False)
+
     def _is_near(self, last: _Point) -> bool:
-        return _distance(np.log(self.state.voltage / last.voltage)) < homotopy.LONGEST_MOVE
+        return self._distance(np.log(self.state.voltage / last.voltage)) < homotopy.LONGEST_MOVE
 
     def _is_alike(self, point: _Point, last: _Point) -> bool:
         """Whether both have the same equations."""
-        if any(loop.has_kinks for loop in self._loops):
+        if self._has_kinks:
             return False
         return all(map(np.array_equal, (point.at_limit, *point.held), (last.at_limit, *last.held)))
-
-
-def _distance(change: Complexes) -> float:
-    return homotopy.distance(change, angle_first=False)

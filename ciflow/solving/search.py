@@ -21,13 +21,20 @@ from ciflow.solving.continuing import (
     without_lower_limits,
 )
 from ciflow.solving.options import Options
-from ciflow.solving.starts import at_set_points, named_start, no_load_start, pandapowers_start
+from ciflow.solving.starts import (
+    at_set_points,
+    named_start,
+    no_load_start,
+    pandapowers_start,
+    without_load,
+)
 from ciflow.sparse.workspace import Workspace
 
 Start = tuple[str, Complexes]
 
 # Stored voltages this close to a solution need no rival.
 _CLOSE_MISMATCH = 0.1
+_ONE_START = Options(start="estimate", tolerance=1e-6)
 
 
 class StartSearch:
@@ -60,7 +67,8 @@ class StartSearch:
         attempts: list[StartAttempt] = []
         for attempt in self._attempts(options, attempts):
             if attempt.run().is_operating_point():
-                return attempt
+                is_in_doubt = self._may_continue(options) and attempt.is_past_voltage_peak()
+                return self._continued(options, attempt) if is_in_doubt else attempt
             attempts.append(attempt)
             if attempt.obstacle:
                 break
@@ -69,10 +77,15 @@ class StartSearch:
             last = self.attempt(options, best.origin).run_without_ineffective()
             if last.is_operating_point():
                 return last
-        searches = (isinstance(options.start, str) and options.start == "auto") or options.retry
-        if not searches or options.max_iterations is not None or not self.algorithm.formulation:
-            return best
-        for attempt in self._continuations(options, has_solved_round=best.rounds > 0):
+        return self._continued(options, best) if self._may_continue(options) else best
+
+    def _may_continue(self, options: Options) -> bool:
+        searches = options.retry or (isinstance(options.start, str) and options.start == "auto")
+        return searches and options.max_iterations is None and bool(self.algorithm.formulation)
+
+    def _continued(self, options: Options, best: StartAttempt) -> StartAttempt:
+        """The operating point that a continuation arrives at; else `best`, with the first nose."""
+        for attempt in self._continuations(options, best.rounds > 0 and not best.converged):
             if attempt.is_operating_point():
                 return attempt
             if np.isnan(best.solved_share):
@@ -81,7 +94,7 @@ class StartSearch:
 
     def _continuations(self, options: Options, has_solved_round: bool) -> Iterator[StartAttempt]:
         """Each has run. With limits in force, one path's nose need not end all solutions."""
-        limits, has_lower_limit = limits_among(options.controls), False
+        limits, has_lower_limit, ends_low = limits_among(options.controls), False, False
         for neighbour in self._neighbours(options):
             if limits and not limits.release and not has_solved_round:
                 # Without release, the rounds must begin at the solution without limits.
@@ -91,6 +104,13 @@ class StartSearch:
                     yield self.attempt(options, ("continuation", first.state.voltage)).run()
             yield (attempt := self._continue(options, neighbour))
             has_lower_limit |= is_at_a_lower_limit(attempt)
+            ends_low |= attempt.low_voltage
+        if ends_low:
+            # Near a resonance, 1 pu is on the lower branch. Currents are linear without any load.
+            empty = without_load(self.network, keeps_shunts=True)
+            first = StartSearch(empty, "ci_nr_scheduled", self.workspace).solve(_ONE_START)
+            if first.converged:
+                yield self._continue(options, first.state.voltage)
         if has_lower_limit:
             # Past a nose the voltages fall, until a unit leaves its lower limit and catches them.
             search = StartSearch(

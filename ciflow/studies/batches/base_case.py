@@ -86,7 +86,7 @@ class BaseCaseSolver:
         options = replace(self.options, tolerance=1e-3)
         with suppress(CaseError):
             attempt = search.attempt(options, search.start("estimate" if start is None else start))
-            if attempt.run().is_operating_point():
+            if attempt.run().is_operating_point() and not attempt.is_past_voltage_peak():
                 return self.of(attempt)
         return None
 

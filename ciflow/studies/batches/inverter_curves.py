@@ -4,17 +4,20 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
 from ciflow.compiled.simd import LANES
-from ciflow.inverters.at_buses import BusInverters, beyond_stated
+from ciflow.inverters.at_buses import PAST_PEAK_PU, BusInverters, beyond_stated
 from ciflow.inverters.laws import RUNNING
 from ciflow.inverters.response import as_int64, next_anchor
-from ciflow.studies.batches.lanes import TO_FACTORISE, Lanes, magnitude_at
+from ciflow.studies.batches.lane_lu import refactorise, substitute
+from ciflow.studies.batches.lanes import TO_FACTORISE, Lanes, complex_at, magnitude_at
 from ciflow.studies.rows.description import P, Q
 
 # A slope that has changed by less than this share is not worth new factors.
 _SAME_SLOPE = 0.01
+# Within this many radians of the start, no unit has passed a peak of its voltage.
+_SMALL_TURN = 0.05
 
 
 class InverterLanes(NamedTuple):
@@ -83,3 +86,36 @@ def linearise(inverters: InverterLanes, lanes: Lanes) -> None:
                 lanes.inverter_slope[i, P, lane] -= change.real
                 lanes.inverter_slope[i, Q, lane] -= change.imag
                 lanes.flags[i] |= TO_FACTORISE
+
+
+@kernel
+def has_turned_far(inverters: InverterLanes, lanes: Lanes, start: Complexes) -> bool:
+    """Whether the angle of a unit with a volt-watt curve has."""
+    is_far = False
+    for k, i in enumerate(inverters.position):
+        for lane in range(LANES if inverters.units.laws.give_curve[k] >= 0 else 0):
+            turn = complex_at(lanes.voltage, i, lane) * start[i].conjugate()
+            is_far |= abs(turn.imag) > _SMALL_TURN * turn.real
+    return is_far
+
+
+@kernel
+def reject_past_peak(inverters: InverterLanes, lanes: Lanes, rows: Ints, solved: Bools) -> None:
+    """Leave those rows to a single solve. It spends the lanes' slopes and mismatches."""
+    has_curve = inverters.units.laws.give_curve >= 0
+    lanes.step.fill(0.0)
+    for k, i in enumerate(inverters.position):
+        lanes.flags[i] |= TO_FACTORISE
+        for lane in range(LANES):
+            output = inverters.uncontrolled[k, lane] + inverters.added[k, lane]
+            lanes.step[i, P, lane] += max(output.real, 0.0) * has_curve[k]
+            lanes.inverter_slope[i, P, lane] = lanes.inverter_slope[i, Q, lane] = 0.0
+    refactorise(lanes)
+    substitute(lanes, lanes.step)
+    for k, i in enumerate(inverters.position):
+        for lane in range(LANES):
+            gives = (
+                has_curve[k]
+                and (inverters.uncontrolled[k, lane] + inverters.added[k, lane]).real > 0
+            )
+            solved[rows[lane]] &= not (gives and lanes.step[i, 1, lane] < PAST_PEAK_PU)

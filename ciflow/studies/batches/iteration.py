@@ -41,6 +41,10 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
         store_solutions(chord, limit_states, rows)
         if may_be_low or has_low_voltage(chord):
             reject_low_voltages(chord, limit_states, rows)
+        if inverter_curves.has_turned_far(chord.inverters, chord.lanes, chord.start):
+            inverter_curves.reject_past_peak(
+                chord.inverters, chord.lanes, rows, chord.arrays.solved
+            )
         fewest_steps = count if first == 0 else min(fewest_steps, count)
         if chord.warm_starts and (was_slow or count > fewest_steps + 1):
             return first + LANES
@@ -55,7 +59,9 @@ def _solve_rounds(chord: ChordState, limit_states: QLimitStates) -> tuple[int, b
         steps, renewed = _iterate(chord, limit_states, rounds)
         if rounds == 0:
             count, is_slow = steps, renewed or steps > _MOST_ITERATIONS // 2
-            if chord.warm_starts:
+            if chord.warm_starts and not inverter_curves.has_turned_far(
+                chord.inverters, chord.lanes, chord.start
+            ):
                 _move_start(chord)
         goes_on = _check_limits(chord, limit_states)
         rounds += 1
