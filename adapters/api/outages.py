@@ -76,10 +76,14 @@ def find_outage(network: Network, entry: Any, default: str | None = None) -> tup
     """The label and the elements of an entry: an element, a list of those, or None."""
     if isinstance(entry, Named):
         label, inner = entry
-        return label, inner if isinstance(inner, Outage) else find_outage(network, inner, default)[
-            1
-        ]
-    keys = [_named(key, default or network.labels.branch.default) for key in _members(entry)]
+        if not isinstance(inner, Outage):
+            _, inner = find_outage(network, inner, default)
+        return label, inner
+    default = default or network.labels.branch.default
+    if type(entry) is int or _is_element(entry):  # Most are, and lists are long.
+        kind, id_ = _named(entry, default)
+        return f"{kind} {id_}", _find(network, kind, id_)
+    keys = [_named(key, default) for key in _members(entry)]
     found = [_find(network, kind, id_) for kind, id_ in keys]
     label = " + ".join(f"{kind} {id_}" for kind, id_ in keys) or "none"
     return label, reduce(Outage.joined, found) if found else NO_OUTAGE

@@ -58,6 +58,8 @@ def _run_case() -> None:
     remote = ciflow.RemoteVoltage([3], bus=9, vm_pu=1.05)
     ciflow.solve_contingencies(network, controls=[remote], release_q_limits=True)
     ciflow.check_security(network)
+    ciflow.solve_series(network, load_p=4 * load_p)  # Some steps are past the nose.
+    ciflow.solve_series(network, load_p=4 * load_p[-1:], q_limits=True)
     ciflow.trace_pv_curve(network)
     ciflow.voltage_sensitivities(network, [4])
     ciflow.solve_series(network, load_p=load_p).gradient({("bus", "vm_pu"): 1.0})

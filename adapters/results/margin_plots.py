@@ -18,6 +18,7 @@ _COLOURS = {
     "overvoltage": BLUE,
     "undervoltage": "#e09f1f",
     "voltage collapse": "#6b3fa0",
+    "undecided": "#777777",
 }
 _MOST_NAMED_BARS, _MOST_NAMED_DOTS, _MOST_IN_LEGEND = 45, 25, 9
 

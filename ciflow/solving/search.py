@@ -26,7 +26,6 @@ from ciflow.solving.starts import (
     named_start,
     no_load_start,
     pandapowers_start,
-    without_load,
 )
 from ciflow.sparse.workspace import Workspace
 
@@ -34,7 +33,6 @@ Start = tuple[str, Complexes]
 
 # Stored voltages this close to a solution need no rival.
 _CLOSE_MISMATCH = 0.1
-_ONE_START = Options(start="estimate", tolerance=1e-6)
 
 
 class StartSearch:
@@ -94,7 +92,7 @@ class StartSearch:
 
     def _continuations(self, options: Options, has_solved_round: bool) -> Iterator[StartAttempt]:
         """Each has run. With limits in force, one path's nose need not end all solutions."""
-        limits, has_lower_limit, ends_low = limits_among(options.controls), False, False
+        limits, has_lower_limit = limits_among(options.controls), False
         for neighbour in self._neighbours(options):
             if limits and not limits.release and not has_solved_round:
                 # Without release, the rounds must begin at the solution without limits.
@@ -104,13 +102,6 @@ class StartSearch:
                     yield self.attempt(options, ("continuation", first.state.voltage)).run()
             yield (attempt := self._continue(options, neighbour))
             has_lower_limit |= is_at_a_lower_limit(attempt)
-            ends_low |= attempt.low_voltage
-        if ends_low:
-            # Near a resonance, 1 pu is on the lower branch. Currents are linear without any load.
-            empty = without_load(self.network, keeps_shunts=True)
-            first = StartSearch(empty, "ci_nr_scheduled", self.workspace).solve(_ONE_START)
-            if first.converged:
-                yield self._continue(options, first.state.voltage)
         if has_lower_limit:
             # Past a nose the voltages fall, until a unit leaves its lower limit and catches them.
             search = StartSearch(

@@ -35,16 +35,12 @@ def pandapowers_start(network: Network, workspace: Workspace) -> Complexes:
     return from_polar(network, np.full(len(kind), magnitude), angle)
 
 
-def without_load(network: Network, keeps_shunts: bool) -> Network:
-    """And without generation and devices. Shunts are the lines' charging too."""
-    buses = {name: 0 * getattr(network.buses, name) for name in ("load", "zip_load")}
-    buses["shunt"] = keeps_shunts * network.buses.shunt
-    charging, power = keeps_shunts * network.branches.charging, 0 * network.gens.power
-    return network.changed(buses, {"charging": charging}, {"power": power}).with_devices(())
-
-
 def no_load_start(network: Network, workspace: Workspace) -> Complexes:
-    return named_start(without_load(network, keeps_shunts=False), workspace, "estimate")
+    """The estimate without any load, generation and shunts."""
+    buses = {name: 0 * getattr(network.buses, name) for name in ("load", "zip_load", "shunt")}
+    charging, power = 0 * network.branches.charging, 0 * network.gens.power
+    empty = network.changed(buses, {"charging": charging}, {"power": power}).with_devices(())
+    return named_start(empty, workspace, "estimate")
 
 
 def from_polar(network: Network, magnitude: Floats, angle: Floats) -> Complexes:

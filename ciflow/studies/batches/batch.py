@@ -106,6 +106,8 @@ class Batch:
 
     def solve(self, rows: RowSet[Inputs], chunk: Chunk) -> None:
         require_shape("the array for the voltages", chunk.voltage, (len(rows), self.width))
+        if rows.neighbours is not None and not self._is_plain():
+            rows = replace(rows, neighbours=None)
         workspace, solved = self.new_workspace(), np.zeros(len(rows), bool)
         if self._fits_lanes(rows):
             self._solve_in_lanes(rows, workspace, chunk, solved)
@@ -143,8 +145,7 @@ class Batch:
         return replace(self.options, start=first, retry=True, neighbour=self._neighbour)
 
     def _is_plain(self) -> bool:
-        options, grid = self.options, self.grid
-        return not (options.controls or grid.devices or grid.new_slacks or options.max_iterations)
+        return not (self.options.controls or self.grid.devices or self.grid.new_slacks)
 
     def _decide_hard_rows(
         self, rows: RowSet[Inputs], workspace: Workspace, chunk: Chunk, solved: Bools
@@ -185,6 +186,7 @@ class Batch:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         arrays = mapped.arrays(rows, base_case.inverters.demand, chunk, solved)
         queue, warm_starts = _row_order(network, arrays.outages, load_level, base_case.voltage)
+        warm_starts &= rows.neighbours is None
         chord = ChordSolver(
             network, mapping, arrays, workspace, self.options, base_case, warm_starts
         )
@@ -197,7 +199,9 @@ class Batch:
     def _base_case_for(
         self, rows: RowSet[Inputs], load_level: Floats, workspace: Workspace
     ) -> BaseCase | None:
-        if self._base_case and abs(load_level.min()) <= _SAME_LEVEL:
+        if self._base_case and (
+            abs(load_level.min()) <= _SAME_LEVEL or rows.neighbours is not None
+        ):
             return self._base_case
         first = self._map(rows.inputs).applier.network_at(rows.values[load_level.argmin()])
         return self._base_case_solver.approximate(first, workspace, self.start) or self._base_case
@@ -293,6 +297,7 @@ class _MappedInputs:
             values=rows.values,
             uncontrolled=stated,
             outages=rows.packed_outages(len(network.two_ports), len(network.gens.bus)),
+            neighbours=chunk.voltage[:0] if rows.neighbours is None else rows.neighbours,
             voltage=chunk.voltage,
             dispatch=chunk.dispatch,
             solved=solved,

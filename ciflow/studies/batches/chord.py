@@ -36,6 +36,9 @@ from ciflow.studies.rows.input_map import InputMap
 # Newton's last step lands far inside the tolerance, a chord step just inside. In a weak grid that
 # leaves voltages a thousand tolerances off, so the last step must be no longer than this many.
 _LAST_STEP_IN_TOLERANCES = 30
+# A row that goes on with such steps holds up seven others, and hard_rows.py decides it sooner.
+_LONGEST_STEP = 0.3
+_STIFF_PU = 1e6  # Beside such admittances, long steps come of single precision, which is given up.
 
 
 class ChordSolver:
@@ -69,6 +72,7 @@ class ChordSolver:
         self._shared_kind = np.where(base_case.at_limit, PQ, self._kind).astype(np.uint8)
         self._remote = remote_lanes(base_case.regulation, self._position, self._tolerance)
         self._remote_entries = shared_entries(base_case.regulation)
+        is_stiff = network.equations.row_norm.max() > _STIFF_PU
         state = ChordState(
             lanes=self._lanes(len(mapping.base)),
             mapping=mapping,
@@ -81,6 +85,7 @@ class ChordSolver:
             start=np.empty(len(self._order), np.complex128),
             warm_starts=warm_starts,
             step_tolerance=max(_LAST_STEP_IN_TOLERANCES * self._tolerance, 1e-11),
+            longest_step=np.inf if options.controls or is_stiff else _LONGEST_STEP,
             status=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
         )

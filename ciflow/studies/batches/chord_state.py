@@ -21,6 +21,7 @@ class ChunkArrays(NamedTuple):
         Complexes, "row inverter"
     ]  # What the inverters give without their curves.
     outages: Outages
+    neighbours: Annotated[Complexes, "row? node"]  # To start from, in place of the base case.
     voltage: Annotated[Complexes, "row node"]
     dispatch: Dispatch
     solved: Annotated[Bools, "row"]
@@ -61,5 +62,6 @@ class ChordState(NamedTuple):
     start: Annotated[Complexes, "node"]  # The voltages that all lanes start from.
     warm_starts: bool  # To the mean of the last eight solutions.
     step_tolerance: float  # The longest step that may be the last.
+    longest_step: float  # After the first. A longer one ends the lane.
     status: Annotated[Ints, "lane"]  # CHANGED while the lane is being solved.
     errors: Annotated[Floats, "lane"]  # In tolerances: at 1 or less, the lane has converged.

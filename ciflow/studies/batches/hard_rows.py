@@ -95,7 +95,10 @@ def _decide(
         gens = out.gens[out.gen_ptr[row] : out.gen_ptr[row + 1]]
         if not _take_out(grid, initial, call, branches, gens):
             continue
-        if not begin_row(initial, call, None, grid.neighbour, arrays.values[row], False):
+        start = arrays.neighbours[row] if len(arrays.neighbours) else grid.neighbour
+        for bus in range(len(start)):
+            grid.last[bus] = start[bus] if grid.island[bus] >= 0 else 1.0
+        if not begin_row(initial, call, None, grid.last, arrays.values[row], False):
             continue
         # With the other sign, the neighbour's voltages are past a nose of what is left of the grid.
         if not _factorise(call) or _determinant_sign(call) != sign:

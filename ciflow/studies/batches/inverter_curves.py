@@ -101,7 +101,7 @@ def has_turned_far(inverters: InverterLanes, lanes: Lanes, start: Complexes) -> 
 
 @kernel
 def reject_past_peak(inverters: InverterLanes, lanes: Lanes, rows: Ints, solved: Bools) -> None:
-    """Leave those rows to a single solve. It spends the lanes' slopes and mismatches."""
+    """Leave those rows to a single solve. The lanes' factors are then without the slopes."""
     has_curve = inverters.units.laws.give_curve >= 0
     lanes.step.fill(0.0)
     for k, i in enumerate(inverters.position):

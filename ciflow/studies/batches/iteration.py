@@ -39,12 +39,12 @@ def solve_queue(chord: ChordState, limit_states: QLimitStates, queue: Ints) -> i
         set_up_rows(chord, limit_states, rows)
         count, was_slow, may_be_low = _solve_rounds(chord, limit_states)
         store_solutions(chord, limit_states, rows)
-        if may_be_low or has_low_voltage(chord):
-            reject_low_voltages(chord, limit_states, rows)
         if inverter_curves.has_turned_far(chord.inverters, chord.lanes, chord.start):
             inverter_curves.reject_past_peak(
                 chord.inverters, chord.lanes, rows, chord.arrays.solved
             )
+        if may_be_low or has_low_voltage(chord):
+            reject_low_voltages(chord, limit_states, rows)
         fewest_steps = count if first == 0 else min(fewest_steps, count)
         if chord.warm_starts and (was_slow or count > fewest_steps + 1):
             return first + LANES
@@ -130,7 +130,10 @@ def _test_convergence(
         # Rates swing from one iteration to the next, so this one is over two.
         rate, before[lane] = errors[lane] / before[lane] if age > 2 else 0.0, errors[lane]
         if chord.status[lane] == _SOLVING and not errors[lane] <= 1:
-            diverges = (rate > 1 and not can_renew) or not errors[lane] < np.inf
+            diverges = (rate > 1 and not can_renew) or (
+                count > 1 and step_sizes[lane] > chord.longest_step
+            )
+            diverges |= not errors[lane] < np.inf
             if diverges or count == _MOST_ITERATIONS:
                 chord.status[lane] = NO_SOLUTION
             else:

@@ -8,14 +8,24 @@ from ciflow.border.q_limit_state import QLimitState, QLimitStates
 from ciflow.compiled.arrays import Ints, copy_into
 from ciflow.compiled.jit import kernel, merged
 from ciflow.compiled.simd import LANES
+from ciflow.formulations.mismatch import squared
 from ciflow.grid.elements import SLACK
 from ciflow.grid.topology import energise
 from ciflow.statuses import NO_SOLUTION
 from ciflow.studies.batches import distributed_slack, inverter_curves, q_limits, remote_voltage
 from ciflow.studies.batches.chord_state import ChordState
-from ciflow.studies.batches.lanes import OWN_KIND, add_admittance, complex_at, set_kind, start_at
+from ciflow.studies.batches.lanes import (
+    OWN_KIND,
+    TO_FACTORISE,
+    add_admittance,
+    complex_at,
+    set_kind,
+    start_at,
+)
 from ciflow.studies.rows.applying import schedule_rows
 from ciflow.studies.rows.outages import kinds_left
+
+_STALE_CHANGE = 0.1  # In |V|².
 
 
 @merged
@@ -43,6 +53,8 @@ def set_up_rows(chord: ChordState, limit_states: QLimitStates, rows: Ints) -> No
     for lane in range(LANES):
         if not topology.is_intact[lane]:
             _rotate_to_new_slacks(chord, limit_states[lane], lane)
+    if len(chord.arrays.neighbours):
+        _start_at_neighbours(chord, rows)
     inverter_curves.begin(chord.inverters, lanes, chord.arrays.uncontrolled, rows)
 
 
@@ -110,3 +122,17 @@ def _rotate_to_new_slacks(chord: ChordState, state: QLimitState, lane: int) -> N
                 if bus == slack or (is_free and topology.island[lane, bus] == state.island[j]):
                     rotated = complex_at(v, i, lane) * rotation
                     v[i, 0, lane], v[i, 1, lane] = rotated.real, rotated.imag
+
+
+@kernel
+def _start_at_neighbours(chord: ChordState, rows: Ints) -> None:
+    """They have the rows' set-points. Where they are far from the base case, so is the Jacobian."""
+    lanes, neighbours = chord.lanes, chord.arrays.neighbours
+    for bus, i in enumerate(lanes.shared.position):
+        base, change = squared(chord.start[i]), 0.0
+        for lane in range(LANES):
+            v = neighbours[rows[lane], bus]
+            if v.real == v.real:
+                lanes.voltage[i, 0, lane], lanes.voltage[i, 1, lane] = v.real, v.imag
+                change = max(change, abs(squared(v) - base))
+        lanes.flags[i] |= TO_FACTORISE * (change > _STALE_CHANGE)

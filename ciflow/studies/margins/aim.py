@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.arrays import Bools, Floats, Ints, copy_into
 from ciflow.compiled.jit import inlined, kernel
 
 NONE = -1
@@ -48,6 +48,15 @@ def find_violations(
                 share = ((low[k] if value < low[k] else high[k]) - base[k]) / (value - base[k])
                 if not share >= least - _TIE:
                     monitored[row], is_low[row], least = k, value < low[k], share
+
+
+@kernel
+def keep_points(rays: Ints, slot: Ints, t: Floats, values: Floats, to: Floats, new: Floats) -> None:
+    """The points before a ray's `slot` move back by one, and the oldest is dropped. -1 is none."""
+    for n, ray in enumerate(rays):
+        for k in range(slot[n] + 1):
+            t[ray, k] = t[ray, k + 1] if k < slot[n] else to[n]
+            copy_into(values[ray, k], values[ray, k + 1] if k < slot[n] else new[n])
 
 
 @inlined

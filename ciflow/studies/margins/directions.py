@@ -4,16 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Floats, Ints
+from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.studies.margins.aim import NONE
 from ciflow.studies.margins.ray_starts import INTACT, RayStarts, StartFindings, all_ray_starts
-from ciflow.studies.margins.search import ENDLESS, NOSE, Ends, Rays, Trials
+from ciflow.studies.margins.search import ENDLESS, GAVE_UP, NOSE, Ends, Rays, Trials
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.scenarios import ScenarioBuilder, spans_of
 from ciflow.studies.study import Study
 
 # The first step along a direction moves this share of the base power.
 _PROBE = 1e-4
+_WITHOUT_VIOLATION = {NOSE: "voltage collapse", GAVE_UP: "undecided", NONE: "none"}
 
 
 class MarginSearch:
@@ -63,10 +64,12 @@ class MarginSearch:
         }
 
     def _search(self, starts: RayStarts, direction: Ints, start: Ints) -> None:
-        def solve(rays: Ints, t: Floats) -> Trials:
-            return starts.try_out(start[rays], self._directions[direction[rays]] * t[:, None])
+        def solve(rays: Ints, t: Floats, neighbours: Complexes | None) -> Trials:
+            changes = self._directions[direction[rays]] * t[:, None]
+            return starts.try_out(start[rays], changes, neighbours)
 
-        ends = Rays(starts.bounds, start, solve).search(direction, self._secure)
+        voltage = None if starts.voltage is None else starts.voltage[start]
+        ends = Rays(starts.bounds, start, solve, voltage).search(direction, self._secure)
         # Of rays that end alike but for rounding, the first binds.
         distance = np.round(np.log1p(ends.secure), 8)
         by_distance = np.lexsort((ends.monitored == NONE, distance))
@@ -78,7 +81,7 @@ class MarginSearch:
         self._secure[at], is_low = ends.secure[rays], ends.is_low[rays] > 0
         self._step[at], self._outage[at] = starts.step[start], starts.outage[start]
         monitored, is_violated = np.maximum(ends.monitored[rays], 0), ends.monitored[rays] >= 0
-        other = np.where(ends.monitored[rays] == NOSE, "voltage collapse", "none")
+        other = [_WITHOUT_VIOLATION.get(each, "") for each in ends.monitored[rays].tolist()]
         kinds = starts.limits.kinds(monitored, is_low)
         self._names["violation"][at] = np.where(is_violated, kinds, other)
         for name, names in zip(("element", "index"), starts.limits.names(monitored), strict=True):

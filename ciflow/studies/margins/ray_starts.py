@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.compiled.arrays import Floats, Ints
+from ciflow.compiled.arrays import Complexes, Floats, Ints
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
 from ciflow.statuses import SOLVED
@@ -15,6 +15,7 @@ from ciflow.studies.margins.aim import Bounds
 from ciflow.studies.margins.search import Trials
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.scenarios import ScenarioBuilder
+from ciflow.studies.solutions import Solutions
 from ciflow.studies.study import Study
 
 INTACT = -1
@@ -39,7 +40,7 @@ class RayStarts:
         self._scenarios = steps.take(step - first).with_outages(own)
         ratings = NORMAL if self.is_intact else study.options.ratings or "auto"
         solutions, self.limits = study.solve(self._scenarios), study.limits(ratings)
-        self.solved = solutions.status == SOLVED
+        self.solved, self.voltage = solutions.status == SOLVED, _voltage_of(solutions)
         base, low, high, self.low, self.high = np.full((5, len(step), len(self.limits.low)), np.nan)
         self.bounds, found = Bounds(base=base, low=low, high=high), []
         for rows, values, limits in study.monitored(solutions, ratings):
@@ -48,13 +49,25 @@ class RayStarts:
             found.append(limits.violations(values, limits.band()))
         self.violations = Violations.joined(found)
 
-    def try_out(self, start: Ints, changes: Floats) -> Trials:
+    def try_out(self, start: Ints, changes: Floats, neighbours: Complexes | None) -> Trials:
         """A row for each of these, with so much more of each input."""
         scenarios = self._scenarios.take(start)
-        rows = replace(scenarios.rows, values=scenarios.rows.values + changes)
+        rows = replace(
+            scenarios.rows, values=scenarios.rows.values + changes, neighbours=neighbours
+        )
         solutions = self._study.solve(replace(scenarios, rows=rows))
         values = self._study.monitored_values(solutions)
-        return Trials(values=values, solved=solutions.status == SOLVED)
+        return Trials(
+            values=values,
+            status=solutions.status,
+            solved_share=solutions.solved_share,
+            voltage=_voltage_of(solutions),
+        )
+
+
+def _voltage_of(solutions: Solutions) -> Complexes | None:
+    part = solutions.only_part
+    return part.chunk.voltage if part else None
 
 
 def all_ray_starts(

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints
 from ciflow.compiled.ref import ref
+from ciflow.statuses import SOLVED, UNDECIDED
 from ciflow.studies.margins.aim import (
     NONE,
     Bounds,
     find_violations,
+    keep_points,
     may_skip_violation,
     predict_crossings,
 )
 
-NOSE = -2
+NOSE, GAVE_UP = -2, -3
 # A ray ends when its secure point and its failed one are this share apart.
 PRECISION = 1e-3
 # A trial misses the predicted crossing by this share, so that two close the gap.
@@ -31,11 +33,15 @@ _BITS = 16
 
 class Trials(NamedTuple):
     values: Floats  # [row, monitored]
-    solved: Bools
+    status: Bytes
+    solved_share: Floats
+    voltage: Complexes | None = None  # If all rows are on one grid.
 
 
 class Ends(NamedTuple):
-    """How far each ray is secure. Just beyond, `monitored` is violated; or it is NOSE, or NONE."""
+    """How far each ray is secure. Just beyond, `monitored` is violated; or that is NOSE,
+    GAVE_UP or NONE.
+    """
 
     secure: Floats
     monitored: Ints
@@ -51,11 +57,15 @@ class Rays:
     """
 
     def __init__(
-        self, bounds: Bounds, scenario: Ints, solve: Callable[[Ints, Floats], Trials]
+        self,
+        bounds: Bounds,
+        scenario: Ints,
+        solve: Callable[[Ints, Floats, Complexes | None], Trials],
+        voltage: Complexes | None = None,
     ) -> None:
         self._bounds, self._scenario, self._solve = ref(bounds), scenario, solve
-        count = len(scenario)
-        self._failed, self._furthest_trial = np.full((2, count), np.inf)
+        self._voltage, count = voltage, len(scenario)  # That of each ray's secure point.
+        self._failed, self._furthest_trial, self._nose = np.full((3, count), np.inf)
         self._monitored, self._is_low = np.full(count, NONE), np.zeros(count, np.int64)
         self._t = np.full((count, 3), np.nan)
         self._values = np.empty((count, 3, bounds.base.shape[1]))
@@ -75,26 +85,25 @@ class Rays:
         return Ends(secure=self._secure.copy(), monitored=self._monitored, is_low=self._is_low)
 
     def _try(self, rays: Ints, t: Floats) -> None:
-        (values, solved) = self._solve(rays, t)
+        trials = self._solve(rays, t, None if self._voltage is None else self._voltage[rays])
+        values, solved = trials.values, trials.status == SOLVED
         (monitored, is_low) = np.zeros((2, len(rays)), np.int64)
         find_violations(self._bounds, self._scenario[rays], values, monitored, is_low)
-        monitored[~solved] = NOSE
+        monitored[~solved] = np.where(trials.status[~solved] == UNDECIDED, GAVE_UP, NOSE)
         fails, secure = monitored != NONE, self._secure[rays]
         self._failed[rays[fails]] = t[fails]
+        self._nose[rays[~solved]] = (secure + (t - secure) * trials.solved_share)[~solved]
         self._monitored[rays[fails]], self._is_low[rays[fails]] = monitored[fails], is_low[fails]
         is_rejected = ~fails & _are_apart(secure, t)
         is_rejected &= may_skip_violation(
             self._bounds, self._scenario, rays, self._t, self._values, t, values
         )
         self._furthest_trial[rays] = np.where(is_rejected, (secure + t) / 2, np.inf)
-        self._keep(rays, t, values, ~fails & ~is_rejected, slot=2)
-        self._keep(rays, t, values, fails & solved, slot=1)
-
-    def _keep(self, rays: Ints, t: Floats, values: Floats, chosen: Bools, slot: int) -> None:
-        """The points before this slot move back by one, and the oldest is dropped."""
-        for points, new in ((self._t, t), (self._values, values)):
-            points[rays[chosen], :slot] = points[rays[chosen], 1 : slot + 1]
-            points[rays[chosen], slot] = new[chosen]
+        is_secure = ~fails & ~is_rejected
+        slot = np.where(is_secure, 2, np.where(fails & solved, 1, -1))
+        keep_points(rays, slot, self._t, self._values, t, values)
+        if self._voltage is not None and trials.voltage is not None:
+            self._voltage[rays[is_secure]] = trials.voltage[is_secure]
 
     def _next(self, rays: Ints, rounds: int) -> Floats:
         secure, failed = self._secure[rays], self._failed[rays]
@@ -103,6 +112,11 @@ class Rays:
         crossing = predict_crossings(
             self._bounds, self._scenario, rays, self._t, self._values, self._failed
         )
+        # Exact if the continuation has begun at the secure point, and else a guess.
+        nose = self._nose[rays]
+        crossing = np.where(
+            (secure <= nose) & (nose < failed), np.minimum(crossing, nose), crossing
+        )
         mantissa, exponent = np.frexp(crossing)
         crossing = np.ldexp(np.rint(mantissa * 2**_BITS), exponent - _BITS)
         below, least = crossing * (1 - _OFFSET), secure * (1 + _OFFSET) + _LEAST_GAP / 2
@@ -110,7 +124,9 @@ class Rays:
         if (late := rounds - _PREDICTED_ROUNDS) >= 0 and late % 2 == 0:
             # With nothing to bisect yet, the least step grows until it doubles the distance.
             growth = 1 + PRECISION * 2 ** min(late, 10)
-            trial = np.where(failed < np.inf, bisection, np.maximum(trial, growth * secure))
+            late_trial = np.where(failed < np.inf, bisection, np.maximum(trial, growth * secure))
+            may_close = ~_are_apart(secure, trial) & (late % 4 == 0)
+            trial = np.where(may_close, trial, late_trial)
         longest = np.maximum(_MOST_GROWTH * secure, _LONGEST_FIRST_STEP)
         trial = np.where(failed < np.inf, trial, np.minimum(trial, longest))
         return np.asarray(np.where(trial < failed, trial, bisection))

@@ -7,7 +7,7 @@ from typing import Annotated, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.checks import require_shape
 
 # What a row can replace of a demand or a generator.
@@ -75,11 +75,15 @@ Meaning = TypeVar("Meaning", bound=HasWidth)
 
 @dataclass(frozen=True, eq=False)
 class RowSet(Generic[Meaning]):
-    """Rows of one grid. `inputs` say what the columns of `values` stand for."""
+    """Rows of one grid. `inputs` say what the columns of `values` stand for.
+
+    `neighbours` [row, node] are for each row the solution of a like one, which a solver may use.
+    """
 
     inputs: Meaning
     values: Floats
     outages: Sequence[Outage] | None = None
+    neighbours: Complexes | None = None
 
     def __post_init__(self) -> None:
         count = len(self.values if self.outages is None else self.outages)
@@ -92,7 +96,8 @@ class RowSet(Generic[Meaning]):
         outages = self.outages
         if outages is not None:
             outages = outages[rows] if isinstance(rows, slice) else [outages[k] for k in rows]
-        return RowSet(inputs=self.inputs, values=self.values[rows], outages=outages)
+        near = None if self.neighbours is None else self.neighbours[rows]
+        return RowSet(self.inputs, values=self.values[rows], outages=outages, neighbours=near)
 
     def outage(self, row: int) -> Outage:
         return NO_OUTAGE if self.outages is None else self.outages[row]
@@ -107,7 +112,7 @@ class RowSet(Generic[Meaning]):
     def _packed(self, lists: list[tuple[int, ...]], size: int) -> tuple[Ints, Ints]:
         if not any(lists):
             return np.zeros(len(self) + 1, np.int64), np.empty(0, np.int64)
-        once = list(map(set, lists))
+        once = [each if len(each) < 2 else set(each) for each in lists]
         members = np.fromiter(chain.from_iterable(once), np.int64)
         if not 0 <= members.min() <= members.max() < size:
             raise IndexError("an outage is of an element that this grid does not have")

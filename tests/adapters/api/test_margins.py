@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from pandapower.control import DiscreteTapControl
 
 import ciflow
+from ciflow.statuses import NO_SOLUTION, SOLVED
 from ciflow.studies.margins.aim import Bounds
 from ciflow.studies.margins.search import Rays, Trials
 from tests import built_in
@@ -203,10 +204,14 @@ def test_a_ray_ends_where_a_value_first_passes_its_limit_however_briefly(sign, k
     start = np.sqrt(1 - (centre / radius) ** 2)
     height = (0.1 + 10**excess) / (1 - start)
 
-    def solve(rays, t):
+    def solve(rays, t, neighbours):
         square = 1 - ((t - centre[rays]) / radius[rays]) ** 2
         rise = height[rays] * (np.sqrt(np.abs(square)) - start[rays])
-        return Trials(values=1 + sign * np.maximum(rise, -0.09)[:, None], solved=square >= 0)
+        return Trials(
+            values=1 + sign * np.maximum(rise, -0.09)[:, None],
+            status=np.where(square >= 0, SOLVED, NO_SOLUTION),
+            solved_share=np.full(len(t), np.nan),
+        )
 
     ones, each = np.ones((count, 1)), np.arange(count)
     rays = Rays(Bounds(base=ones, low=0.9 * ones, high=1.1 * ones), each, solve)
