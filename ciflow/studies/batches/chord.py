@@ -38,7 +38,7 @@ from ciflow.studies.rows.input_map import InputMap
 _LAST_STEP_IN_TOLERANCES = 30
 # A row that goes on with such steps holds up seven others, and hard_rows.py decides it sooner.
 _LONGEST_STEP = 0.3
-_STIFF_PU = 1e6  # Beside such admittances, long steps come of single precision, which is given up.
+_STIFF_PU = 1e6  # Beside such admittances, single precision leaves no digit of the others.
 
 
 class ChordSolver:
@@ -72,7 +72,6 @@ class ChordSolver:
         self._shared_kind = np.where(base_case.at_limit, PQ, self._kind).astype(np.uint8)
         self._remote = remote_lanes(base_case.regulation, self._position, self._tolerance)
         self._remote_entries = shared_entries(base_case.regulation)
-        is_stiff = network.equations.row_norm.max() > _STIFF_PU
         state = ChordState(
             lanes=self._lanes(len(mapping.base)),
             mapping=mapping,
@@ -85,7 +84,7 @@ class ChordSolver:
             start=np.empty(len(self._order), np.complex128),
             warm_starts=warm_starts,
             step_tolerance=max(_LAST_STEP_IN_TOLERANCES * self._tolerance, 1e-11),
-            longest_step=np.inf if options.controls or is_stiff else _LONGEST_STEP,
+            longest_step=np.inf if options.controls else _LONGEST_STEP,
             status=np.empty(LANES, np.int64),
             errors=np.empty(LANES),
         )
@@ -142,9 +141,8 @@ class ChordSolver:
             jacobian_row=(size, 4),
         )
         storage["inverter_slope"].fill(0.0)
-        return Lanes(
-            shared=shared, flags=np.zeros(size, np.uint8), is_double=np.zeros(1, bool), **storage
-        )
+        is_double = np.array([equations.row_norm.max() > _STIFF_PU])
+        return Lanes(shared=shared, flags=np.zeros(size, np.uint8), is_double=is_double, **storage)
 
     def _topology(self, has_outages: bool) -> Topology:
         network, size = self._network, len(self._order)
