@@ -207,8 +207,9 @@ def test_every_step_has_the_units_at_their_limits_that_a_solve_has():
 def test_tiny_impedances_stay_in_the_lanes(left_by_the_lanes, monkeypatch):
     monkeypatch.setattr(batch.Batch, "least_voltages", 10**6)
     data = case("case118")
-    data["branch"][[3, 40, 77, 120], 2:4] = 0, 1e-8
+    data["branch"][[3, 40, 60, 120], 2:4] = 0, 1e-8
     result = ciflow.solve_contingencies(data, q_limits=True)
+    assert result.converged.sum() > 180
     assert np.mean(left_by_the_lanes) < 0.1
     for k in range(0, 186, 9):
         assert_row_is_a_solve(result, k, without(data, [k]), q_limits=True)
