@@ -11,7 +11,7 @@ import typer
 
 from ciflow.adapters.api.outages import Named, find_outage
 from ciflow.adapters.cli.common import Tolerance
-from ciflow.adapters.profiles.outage_lists import read_outages
+from ciflow.adapters.lists.outages import read_outages
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 

@@ -1,0 +1,1 @@
+"""The planner's own lists: outages, subsystems and monitored elements."""
