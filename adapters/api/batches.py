@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any, Unpack
 
 from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked
+from ciflow.adapters.api.outage_files import File, followed
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import Source, load_balanced, load_for
 from ciflow.adapters.api.study import LabelledSeries, SourceStudy
@@ -65,11 +66,12 @@ def stream_series(source: Source, **options: Unpack[SeriesKeywords]) -> Iterator
 def solve_contingencies(
     source: Source,
     *,
-    outages: Iterable[Any] | Mapping[str, Any] | None = None,
+    outages: Iterable[Any] | Mapping[str, Any] | File | None = None,
     branches: Iterable[Any] | None = None,
     gens: Iterable[Any] | None = None,
     ratings: str | None = None,
-    new_slack: bool = False,
+    new_slack: bool | str = False,
+    subsystems: File | None = None,
     **options: Unpack[StudyKeywords],
 ) -> BatchResult:
     """Solve a power flow for each outage: by default, of every branch in turn.
@@ -79,6 +81,7 @@ def solve_contingencies(
             ("trafo", 3) or ("gen", 0), a bare id (a case's 0-based branch row, a net's line), or a
             list of those, which fail together. Any element of a net can be out, a bus too, and a
             switch can open. pandapower's {"line": {"index": ids}} takes out each in turn.
+            Or the path of a .con, contab_*.m or CSV file, with `subsystems` that of a .sub file.
         branches, gens: further lists, which follow. In `gens`, a bare id is a generator's.
         ratings: the limits of `violations`, as in `check_security`. By default a net's N-1
             limits, and the normal ones of any other source.
@@ -89,18 +92,20 @@ def solve_contingencies(
         A `BatchResult` with a row for each outage, in pu, MW, Mvar, kA and percent.
     """
     study = outage_study(source, Arguments.of(locals()))
-    return study.contingencies(find_outages(study.study.grid, outages, branches, gens)).whole()
+    entries = followed(study.study.grid, outages, subsystems)
+    return study.contingencies(find_outages(study.study.grid, entries, branches, gens)).whole()
 
 
 @checked
 def stream_contingencies(
     source: Source,
     *,
-    outages: Iterable[Any] | Mapping[str, Any] | None = None,
+    outages: Iterable[Any] | Mapping[str, Any] | File | None = None,
     branches: Iterable[Any] | None = None,
     gens: Iterable[Any] | None = None,
     ratings: str | None = None,
-    new_slack: bool = False,
+    new_slack: bool | str = False,
+    subsystems: File | None = None,
     **options: Unpack[StudyKeywords],
 ) -> Iterator[BatchResult]:
     """Like `solve_contingencies`, but yield the outages in chunks, reading them as it goes.
@@ -109,7 +114,8 @@ def stream_contingencies(
         An iterator of `BatchResult`, in the order of the outages, in pu, MW, Mvar and percent.
     """
     study = outage_study(source, Arguments.of(locals()))
-    return stream_outages(study, find_outages(study.study.grid, outages, branches, gens))
+    entries = followed(study.study.grid, outages, subsystems)
+    return stream_outages(study, find_outages(study.study.grid, entries, branches, gens))
 
 
 def stream_outages(

@@ -84,10 +84,12 @@ def print_table(
 
 
 @contextmanager
-def reporting(as_json: bool = False) -> Iterator[None]:
-    """Turn warnings into lines, and what users can cause into a message and an exit code."""
+def reporting(as_json: bool = False) -> Iterator[list[str]]:
+    """Turn warnings into lines, which it yields too, and errors into a message and an exit code."""
+    shown: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        shown.append(str(message))
         say(f"warning: {message}", error=True)
 
     with warnings.catch_warnings():
@@ -95,7 +97,7 @@ def reporting(as_json: bool = False) -> Iterator[None]:
         warnings.simplefilter("default", CaseWarning)
         warnings.showwarning = show
         try:
-            yield
+            yield shown
         except ConvergenceError as error:
             found, remedy = asdict(error.diagnosis), error.diagnosis.remedy
             if remedy:

@@ -10,6 +10,7 @@ import typer
 
 from ciflow.adapters.api.margins.hosting import hosting_capacity as capacities
 from ciflow.adapters.api.margins.nomogram import trace_nomogram
+from ciflow.adapters.api.outage_files import warn_of_skipped
 from ciflow.adapters.api.outages import all_branches
 from ciflow.adapters.api.sources import load, load_balanced
 from ciflow.adapters.cli import common, options
@@ -142,7 +143,9 @@ def _outages(grid: Network | Feeder, every_branch: bool, listed: options.OutageL
     if not (every_branch or any(vars(listed).values())):
         return []
     network = load_balanced(grid)
-    return [*(all_branches(network) if every_branch else ()), *listed.entries(network)]
+    entries, skipped = listed.read(network)
+    warn_of_skipped(skipped)
+    return [*(all_branches(network) if every_branch else ()), *entries]
 
 
 def _curves(volt_var: str | None, volt_watt: str | None) -> list[VoltVar | VoltWatt]:

@@ -1,7 +1,7 @@
 """Groups of options that several commands take. Each is named as its keyword in Python."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -9,15 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
-from ciflow.adapters.api.outages import Named, find_outage
+from ciflow.adapters.api.outage_files import from_file
 from ciflow.adapters.cli.common import Tolerance
-from ciflow.adapters.lists.outages import read_outages
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 
 _BRANCH_HELP = "Take out this branch: a row from 0, a line, or trafo:3. Repeatable."
 _OUTAGE_HELP = "Solve without this element, such as 3, trafo:3 or gen:0. Repeat it for several."
-_OUTAGES_HELP = "A PSS/E .con file, or a CSV with the columns element, index and perhaps outage."
+_OUTAGES_HELP = "A PSS/E .con file, a MATPOWER contab_*.m, or a CSV of outage, element and index."
 _RATINGS_HELP = "The limits after an outage: A, B, C, or auto for the source's emergency limits."
 _MARGIN_HELP = "A violation that is there already counts when it gets worse by so many "
 
@@ -74,16 +73,26 @@ class OutageList:
         None
     )
     outages: Annotated[Path | None, typer.Option(help=_OUTAGES_HELP)] = None
+    subsystems: Annotated[Path | None, typer.Option(help="A PSS/E .sub file.")] = None
 
-    def entries(self, network: Network) -> Iterator[Any]:
-        yield from elements(self.branch) or ()
-        for name, place, keys in read_outages(self.outages, network) if self.outages else ():
-            try:
-                label, outage = find_outage(network, keys)
-            except CaseError as error:
-                raise CaseError(f"{place}: {error}") from None
-            yield Named(name or label, outage)
-        yield from (x if isinstance(x, tuple) else ("gen", x) for x in elements(self.gen) or ())
+    def read(self, network: Network) -> tuple[list[Any], list[str]]:
+        """The entries, and a sentence for each of the file's that is skipped."""
+        entries, skipped = from_file(network, self.outages or [], self.subsystems)
+        units = (x if isinstance(x, tuple) else ("gen", x) for x in elements(self.gen) or ())
+        return [*(elements(self.branch) or ()), *entries, *units], skipped
+
+
+@dataclass
+class Criteria:
+    monitored: Annotated[
+        Path | None, typer.Option(help="A PSS/E .mon file. Only what it names is judged.")
+    ] = None
+    max_voltage_change_pu: Annotated[
+        float | None, typer.Option(help="How far an outage may move a voltage.")
+    ] = None
+    max_load_lost_mw: Annotated[
+        float | None, typer.Option(help="How much load an outage may cut off.")
+    ] = None
 
 
 def elements(texts: list[str] | None) -> list[Any] | None:

@@ -12,6 +12,7 @@ import typer
 from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.batches import outage_study, series_study, stream_outages
 from ciflow.adapters.api.keywords import Arguments
+from ciflow.adapters.api.monitoring import monitoring_of
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import is_net, load, load_balanced, load_for, open_source
 from ciflow.adapters.cli import common, options
@@ -96,7 +97,11 @@ def contingencies(
     *,
     listed: options.OutageList,
     judging: options.Judging,
+    criteria: options.Criteria,
     flow: options.Flow,
+    no_new_slack: Annotated[
+        bool, typer.Option("--no-new-slack", help="Give not even the grid's main part a new slack.")
+    ] = False,
     reading: options.Reading,
     workers: common.Workers = 1,
     output: Output = None,
@@ -105,17 +110,24 @@ def contingencies(
     as_json: common.Json = False,
 ) -> None:
     """Take out each branch in turn (N-1), and say what that causes or worsens."""
-    with reporting(as_json):
-        common.refuse_overwriting([case, listed.outages or case], [output, violations, page])
+    with reporting(as_json) as warnings:
+        inputs = listed.outages, listed.subsystems, criteria.monitored
+        common.refuse_overwriting([case, *filter(None, inputs)], [output, violations, page])
         if page and page.suffix.lower() not in (".html", ".htm"):
             raise CaseError(f"{page}: the report is written as .html")
         network = load_balanced(case, **vars(reading))
-        study = outage_study(
-            network, Arguments.of({"workers": workers} | vars(flow) | vars(judging))
-        )
+        monitoring = monitoring_of(network, subsystems=listed.subsystems, **vars(criteria))
+        new_slack = flow.new_slack or (not no_new_slack and "auto")
+        asked = {"workers": workers, "monitoring": monitoring, "new_slack": new_slack}
+        study = outage_study(network, Arguments.of(vars(flow) | vars(judging) | asked))
         check = SecurityCheck(study.study, study.steps([], 1), judging.ratings or "auto")
-        verdict = Verdict(check=check, network=network, title=Path(case).name, page=page)
-        chunks = stream_outages(study, find_outages(network, list(listed.entries(network)) or None))
+        entries, skipped = listed.read(network)
+        if skipped and not entries:
+            raise CaseError(f"no outage can be followed: {listing(skipped, len(skipped))}")
+        verdict = Verdict(
+            check=check, title=Path(case).name, page=page, skipped=skipped, warnings=warnings
+        )
+        chunks = stream_outages(study, find_outages(network, entries or None))
         report("outage", chunks, output, violations, as_json, verdict=verdict)
 
 

@@ -15,6 +15,7 @@ from ciflow.adapters.cli.common import require_csv, say
 from ciflow.adapters.cli.verdict import Verdict, list_violations
 from ciflow.adapters.results import export
 from ciflow.adapters.results.batch_result import BatchResult
+from ciflow.adapters.results.security.verdict import counted
 from ciflow.compiled.clock import clock
 from ciflow.errors import CaseError
 from ciflow.grid.labels import listing
@@ -53,7 +54,7 @@ class _Tally:
         if verdict:
             verdict.say()
         counts = ", ".join(f"{n} {status}" for status, n in self.statuses.most_common())
-        say(f"{self.rows} {self.noun}s in {seconds:.2f} s: {counts}")
+        say(f"{counted(self.rows, self.noun)} in {seconds:.2f} s: {counts}")
         if self.failures:
             say(f"Not solved: {listing(self.failed, self.failures, _SHOWN)}")
         if self.most_lost[0]:

@@ -1,5 +1,6 @@
 """What the command line says of violations, and of a security check."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,7 @@ from ciflow.adapters.cli.common import print_table, say
 from ciflow.adapters.results import export
 from ciflow.adapters.results.security.page import write_page
 from ciflow.adapters.results.security.report import SecurityReport
-from ciflow.grid.network import Network
+from ciflow.adapters.results.security.verdict import counted, with_unit
 from ciflow.studies.security.check import SecurityCheck
 
 _SHOWN = 10
@@ -19,19 +20,21 @@ _SHOWN = 10
 @dataclass
 class Verdict:
     check: SecurityCheck
-    network: Network
     title: str
     page: Path | None
+    skipped: Sequence[str]
+    warnings: Sequence[str]
 
     @cached_property
     def _report(self) -> SecurityReport:
-        return report_of(self.check, [])
+        return report_of(self.check, [], self.skipped, self.warnings)
 
     def write(self) -> None:
         if self.page:
+            network = self.check.limits.grid
             names = {
                 (table.kind, id_): name
-                for table in (*self.network.labels.branch.tables, *self.network.all_buses.tables)
+                for table in (*network.labels.branch.tables, *network.all_buses.tables)
                 if table.names is not None
                 for id_, name in zip(table.ids.tolist(), table.names, strict=True)
                 if isinstance(name, str)
@@ -42,16 +45,21 @@ class Verdict:
         report = self._report
         return {
             "secure": report.secure,
+            "verdict": str(report),
+            "skipped": report.skipped,
             "new_violations": len(report.violations),
             "base_violations": len(report.base_violations),
             "worst_new_violations": export.records(report.violations[:_SHOWN]),
         }
 
     def say(self) -> None:
-        report = self._report
-        say(f"{'Secure' if report.secure else 'Not secure'}: {report._verdict()}.")
-        if count := len(report.base_violations):
-            say(f"The intact grid has {count} violations of its own.")
+        verdict = self._report._verdict
+        say(f"{verdict.word}: {verdict.summary}.")
+        for topic, text in verdict.basis():
+            if topic != "Warning":
+                say(f"{topic:<12} {text}")
+        if self.warnings:
+            say(f"{'Warnings':<12} {len(self.warnings)}, as printed above")
 
     def list(self) -> None:
         if len(new := self._report.violations):
@@ -65,8 +73,13 @@ def list_violations(noun: str, worst: Any, count: int) -> None:
     figures = {"base_value": "Before", "value": "Value", "limit": "Limit"}
     figures, rows = {name: head for name, head in figures.items() if name in worst}, []
     for _, row in worst.iterrows():
-        form = "{:.1f}%" if row["kind"] == "overload" else "{:.4f} pu"
         where = f"{row['element']} {row['index']}"
-        rows.append((str(row["label"]), row["kind"], where, *map(form.format, row[list(figures)])))
+        texts = (with_unit(row[name], row["kind"]) for name in figures)
+        rows.append((str(row["label"]), row["kind"], where, *texts))
     header = noun.capitalize(), "Violation", "Where", *figures.values()
-    print_table(header, rows, f"The worst of {count} violations", left=3)
+    print_table(
+        header,
+        rows,
+        f"The worst of {count} violations" if count > len(rows) else counted(count, "violation"),
+        left=3,
+    )

@@ -200,11 +200,14 @@ class BatchResult:
         study, ratings, found = self._study, self._study.options.ratings or NORMAL, []
         loadings = vars(self).get("loading_percent") if self._solutions.only_part else None
         for rows, values, limits in study.monitored(self._solutions, ratings, loadings):
+            if study.options.monitoring:
+                limits.compare(values, study.intact_values[None], self.load_lost_mw[rows])
             own = limits.violations(values, limits.band())
             found.append(own._replace(row=rows[own.row]))
         whole = Violations.joined(found)
         if not self._is_series:
-            whole = whole._replace(base_value=study.intact_values[whole.monitored])
+            base = study.limits(ratings).as_reference(study.intact_values[None])[0]
+            whole = whole._replace(base_value=base[whole.monitored])
         table = violation_table(study.limits(ratings), whole, with_base=not self._is_series)
         table.insert(1, "label", pd.Index(self.labels)[table["row"]])
         table["row"] += self.rows.start

@@ -19,15 +19,23 @@ def candidates(network: Network) -> Ints:
     return np.asarray(units[np.argsort(-size, kind="stable")], np.int64)
 
 
-def with_new_slacks(network: Network, units: Ints) -> Network:
-    """Each de-energised island takes the first of these units that is in service there."""
+def with_new_slacks(network: Network, units: Ints, new_slack: bool | str = True) -> Network:
+    """Each de-energised island takes the first of these units that is in service there.
+
+    If `new_slack` is "auto", only the main part does, which has most of the buses.
+    """
     gens, branches, kind = network.gens, network.branches, network.buses.kind.copy()
     is_usable: Bools = kind != ISOLATED
     units = units[gens.in_service[units] & ~network.live_gens[units] & is_usable[gens.bus[units]]]
     if not len(units):
         return network
     closed = branches.in_service & is_usable[branches.from_bus] & is_usable[branches.to_bus]
-    island = roots_of(len(kind), branches.from_bus, branches.to_bus, closed)[gens.bus[units]]
+    root = roots_of(len(kind), branches.from_bus, branches.to_bus, closed)
+    if new_slack == "auto":
+        units = units[2 * np.bincount(root)[root[gens.bus[units]]] > is_usable.sum()]
+        if not len(units):
+            return network
+    island = root[gens.bus[units]]
     chosen, share = units[np.sort(np.unique(island, return_index=True)[1])], gens.slack_share.copy()
     kind[gens.bus[chosen]], share[chosen] = SLACK, 1.0
     changed = network.changed(buses={"kind": kind}, gens={"slack_share": share})

@@ -84,11 +84,21 @@ class Limits:
     def band_after(self, base: Floats, options: StudyOptions) -> Band:
         """The band after an outage: a limit that `base` violates moves to a little past that."""
         low, high = self.band()
-        is_branch = np.arange(len(self.low)) < self.branches
-        allowed = np.where(is_branch, options.margin_percent, options.margin_pu) + ROUNDING
+        allowed = self.margins(options) + ROUNDING
         return Band(
             np.where(base < low, base - allowed, low), np.where(base > high, base + allowed, high)
         )
+
+    def margins(self, options: StudyOptions) -> Floats:
+        is_branch = np.arange(len(self.low)) < self.branches
+        return np.where(is_branch, options.margin_percent, options.margin_pu)
+
+    def compare(self, values: Floats, base: Floats, load_lost_mw: Floats) -> None:
+        """Complete the values of outages with those that go by the intact grid's."""
+
+    def as_reference(self, base: Floats) -> Floats:
+        """The intact grid's values, compared with itself."""
+        return base
 
     def violations(self, values: Floats, band: Band, band_row: Ints | None = None) -> "Violations":
         row, monitored = band.outside(values, band_row)
@@ -127,6 +137,17 @@ class NetworkLimits(Limits):
             np.append(rows.gather(stated.max_loading)[self._branch_rows], of_switches),
             with_default_limits(np.hstack((stated.voltage, *of_dc))),
         )
+
+    def live_branches(self) -> Bools:
+        """Of the monitored branches, without a net's switches."""
+        return self._of_branches(self.grid.live_branches)
+
+    def judged_branches(self) -> Bools:
+        is_rated = self._of_branches(np.isfinite(self.grid.branches.rating).any(axis=0))
+        return is_rated & np.isfinite(self.high[: len(is_rated)])
+
+    def _of_branches(self, flags: Bools) -> Bools:
+        return np.asarray(self.grid.labels.branch.gather(flags)[self._branch_rows], bool)
 
     def values(self, states: Any, loadings: Floats | None = None) -> Floats:
         parts = [(states.loadings() if loadings is None else loadings)[:, self._branch_rows]]

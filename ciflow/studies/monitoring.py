@@ -23,4 +23,5 @@ class Monitoring(NamedTuple):
     # [drop or rise, bus] in pu from the intact grid, both above 0; infinite where it is not judged.
     voltage_change: Floats | None = None
     interfaces: tuple[Interface, ...] = ()
+    max_load_lost_mw: float | None = None
     skipped: tuple[str, ...] = ()  # Statements that could not be followed: where, and why.

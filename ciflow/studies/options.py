@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ciflow.border.protocol import Control
 from ciflow.solving.options import listed
+from ciflow.studies.monitoring import Monitoring
 
 
 @dataclass(slots=True, kw_only=True)
@@ -19,7 +20,8 @@ class StudyOptions:
     release_q_limits: bool = False
     distributed_slack: bool | ArrayLike = False
     controls: Iterable[Control] = ()
-    new_slack: bool = False
+    new_slack: bool | str = False  # "auto" is for the main part alone.
+    monitoring: Monitoring | None = None
     ratings: str | None = None
     margin_percent: float = 1.0  # How much worse an existing violation may get.
     margin_pu: float = 0.001
@@ -33,5 +35,7 @@ class StudyOptions:
 
     def __post_init__(self) -> None:
         self.controls = listed(self.controls)
+        if isinstance(self.new_slack, str) and self.new_slack != "auto":
+            raise ValueError(f'new_slack must be True, False or "auto", not {self.new_slack!r}')
         if not (0 <= self.margin_percent < inf and 0 <= self.margin_pu < inf):
             raise ValueError("margin_percent and margin_pu must be finite, and not below 0")

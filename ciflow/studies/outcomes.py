@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Bytes, Floats
+from ciflow.compiled.arrays import Bools, Bytes, Floats, Ints
 from ciflow.statuses import NO_SLACK, SOLVED, SPLIT
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.input_map import demands_in_use, demands_of
@@ -13,42 +13,68 @@ from ciflow.studies.study import Study
 
 
 class Outcomes(NamedTuple):
+    """What is lost counts at 1 pu, and is NaN where the grid that is left has no solution."""
+
     status: Bytes  # With SPLIT for a solved row whose outage cuts buses off.
-    load_lost_mw: Floats  # NaN where the grid that is left has no solution.
+    load_lost_mw: Floats
+    is_blackout: Bools  # Whether that is most of the load.
+    infeed_lost_mw: Floats  # Of the demands that give power, such as sgens.
+    lost_units: list[tuple[Ints, Ints]]  # Rows, each with a generator that it loses.
     new_slacks: dict[int, tuple[int, ...]]  # The units that took a slack's role, by row.
+
+    def generation_lost_mw(self, intact_mw: Floats, step: Ints) -> Floats:
+        """`intact_mw` [step, unit] is what the generators give without the outage."""
+        lost = self.infeed_lost_mw.copy()
+        for rows, units in self.lost_units:
+            np.add.at(lost, rows, np.maximum(intact_mw[step[rows], units], 0.0))
+        return lost
 
 
 def outcomes_of(study: Study, solutions: Solutions) -> Outcomes:
-    status, lost = solutions.status.copy(), np.full(len(solutions.status), np.nan)
-    new_slacks = {}
+    count = len(solutions.status)
+    found = Outcomes(
+        status=solutions.status.copy(),
+        load_lost_mw=np.full(count, np.nan),
+        is_blackout=solutions.status == NO_SLACK,
+        infeed_lost_mw=np.full(count, np.nan),
+        lost_units=[],
+        new_slacks={},
+    )
     for part, grid in study.grids(solutions):
-        lost[part.at] = 0.0
+        found.load_lost_mw[part.at] = found.infeed_lost_mw[part.at] = 0.0
         if part.rows.outages is None:
             continue
         for span, states in study.solver.states(grid, part.rows, part.chunk):
-            at = part.at[span]
-            is_split, lost[at] = _cut_off(study, part, span, states)
-            status[at[is_split & (status[at] == SOLVED)]] = SPLIT
+            _note_cut_off(study, part, span, states, found)
         for row, controlled in part.chunk.controlled.items():
             if controlled.new_slacks:
-                new_slacks[int(part.at[row])] = controlled.new_slacks
-    lost[~np.isin(status, (SOLVED, SPLIT, NO_SLACK))] = np.nan
-    return Outcomes(status=status, load_lost_mw=lost, new_slacks=new_slacks)
+                found.new_slacks[int(part.at[row])] = controlled.new_slacks
+    has_failed = ~np.isin(found.status, (SOLVED, SPLIT, NO_SLACK))
+    found.load_lost_mw[has_failed] = found.infeed_lost_mw[has_failed] = np.nan
+    found.is_blackout[has_failed] = False
+    return found
 
 
-def _cut_off(study: Study, part: Part, span: slice, states: Any) -> tuple[Bools, Floats]:
-    """Whether these rows have lost a bus, and how many MW of load, beside their grid intact."""
-    grid, supplied = states.network, states.supplied
+def _note_cut_off(study: Study, part: Part, span: slice, states: Any, found: Outcomes) -> None:
+    """What these rows have lost, beside their grid intact. No unit offsets a load."""
+    intact = grid = states.network
+    at, supplied, values = part.at[span], states.supplied, part.rows.values[span]
+    if part.outage_cells:
+        intact = study.variants.with_cells(part.cells[: -part.outage_cells])
+    rows, units = np.nonzero(intact.live_gens & ~states.live_gens)
+    found.lost_units.append((at[rows], units))
     if not part.outage_cells:
-        own = grid.all_buses.position
-        own = own[(own >= 0) & grid.supplied[own]]
-        is_split = ~supplied.all(axis=1)
-        is_split[is_split] = ~supplied[is_split][:, own].all(axis=1)
-        return is_split, states.load_lost() * grid.base_mva
-    intact = study.variants.with_cells(part.cells[: -part.outage_cells])
+        is_cut = (supplied != grid.supplied).any(axis=1)
+        at, supplied, values = at[is_cut], supplied[is_cut], values[is_cut]
+    if not len(at):
+        return
     before = intact.all_buses.gather(intact.supplied, False)
-    now = grid.all_buses.gather(supplied, False)
-    taken = Applier(intact, part.rows.inputs).demand_power(part.rows.values[span]).real
-    is_kept = demands_in_use(grid) & supplied[:, demands_of(grid).bus]
-    lost = np.where(demands_in_use(intact) & ~is_kept, np.fmax(taken, 0.0), 0.0).sum(axis=1)
-    return (before & ~now).any(axis=1), lost * grid.base_mva
+    is_split = (before & ~grid.all_buses.gather(supplied, False)).any(axis=1)
+    found.status[at[is_split & (found.status[at] == SOLVED)]] = SPLIT
+    taken = Applier(intact, part.rows.inputs).demand_power(values).real * grid.base_mva
+    taken = np.where(demands_in_use(intact), taken, 0.0)
+    is_kept = demands_in_use(grid) & supplied.take(demands_of(grid).bus, axis=1)
+    lost = np.where(is_kept, 0.0, taken)
+    found.load_lost_mw[at] = np.fmax(lost, 0.0).sum(axis=1)
+    found.infeed_lost_mw[at] = np.fmax(-lost, 0.0).sum(axis=1)
+    found.is_blackout[at] |= 2 * found.load_lost_mw[at] > np.fmax(taken, 0.0).sum(axis=1)

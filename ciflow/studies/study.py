@@ -19,6 +19,7 @@ from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import NO_INPUTS, RowSet
 from ciflow.studies.rows.variants import Variants, cells_without, outage_on
 from ciflow.studies.scenarios import Scenarios
+from ciflow.studies.security.limits import MonitoredLimits
 from ciflow.studies.solutions import Part, Solutions, as_slice
 
 # A chunk takes at most 30 MB of voltages, and a fraction of a second.
@@ -123,7 +124,10 @@ class Study:
     def limits(self, ratings: str) -> Limits:
         """Those of the source's own grid."""
         if ratings not in self._limits:
-            self._limits[ratings] = self.solver.limits(ratings)
+            asked = self.options.monitoring
+            self._limits[ratings] = (
+                MonitoredLimits(self.grid, ratings, asked) if asked else self.solver.limits(ratings)
+            )
         return self._limits[ratings]
 
     def monitored(

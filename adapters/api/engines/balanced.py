@@ -52,14 +52,14 @@ class BalancedEngine:
     def __init__(self, network: Network, algorithm: str, new_units: Ints | None = None) -> None:
         fitted = None if new_units is None else partial(with_new_units, bus_rows=new_units)
         self._make_variants = partial(Variants, network, fitted=fitted)
-        self._variants = {False: self._make_variants()}
+        self._variants: dict[bool | str, Variants[Network]] = {False: self._make_variants()}
         network = self._variants[False].grid
         self._network, self._search = network, StartSearch(network, algorithm)
         self._last: Complexes | None = None
         self._shortcuts: dict[object, Shortcut] = {}
         warn_of_dead_islands(network)
 
-    def _variants_for(self, new_slack: bool) -> Variants[Network]:
+    def _variants_for(self, new_slack: bool | str) -> Variants[Network]:
         if new_slack not in self._variants:
             self._variants[new_slack] = self._make_variants(new_slack)
         return self._variants[new_slack]
@@ -70,9 +70,9 @@ class BalancedEngine:
 
     def study(self, asked: StudyOptions) -> Study:
         options = Options(tolerance=asked.tolerance, controls=self._controls(asked))
-        batch = Batch(self._search, options, bool(asked.new_slack))
+        batch = Batch(self._search, options, asked.new_slack)
         solver = TapSeries(batch) if batch.carries_settings and asked.carries_taps else batch
-        return Study(self._variants_for(bool(asked.new_slack)), solver, asked)
+        return Study(self._variants_for(asked.new_slack), solver, asked)
 
     def injections(self, asked: StudyOptions) -> Injections:
         return Injections(self._network)
@@ -140,7 +140,7 @@ class BalancedEngine:
 
     def row(self, asked: StudyOptions, entry: Any, given: Sequence[Given] = ()) -> "OneRow":
         """The grid with an outage, and with the values of one step."""
-        variants = self._variants_for(bool(asked.new_slack))
+        variants = self._variants_for(asked.new_slack)
         steps = Steps(self.injections(asked), variants, list(given), count=1, one_step=True)
         steps.check()
         label, outage = find_outage(self._network, entry)
@@ -148,7 +148,7 @@ class BalancedEngine:
         outage, inputs = outage_on(grid, self._network, outage), steps.inputs_on(grid)
         network = Applier(grid, inputs).network_at(steps.values(slice(0, 1))[0], outage)
         if asked.new_slack:
-            network = with_new_slacks(network, candidates(self._network))
+            network = with_new_slacks(network, candidates(self._network), asked.new_slack)
         if not network.supplied.any():
             raise CaseError(f"without {label}, no slack is left")
         if len(network.unsupplied) > len(self._network.unsupplied):

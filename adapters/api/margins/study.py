@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.api.keywords import StudyKeywords
+from ciflow.adapters.api.outage_files import followed
 from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.study import SourceStudy
 from ciflow.adapters.profiles.given import Given, at_step
@@ -31,7 +32,7 @@ class MarginStudy:
         if idle := grid.origin.idle_controllers():
             names = listing((f"controller {id_}" for id_ in idle), len(idle))
             warn(f"net.controller does not act in a margin; pass controls or profiles for {names}")
-        found = list(find_outages(grid, outages))
+        found = list(find_outages(grid, followed(grid, outages)))
         self.labels, self._outages = [label for label, _ in found], [each for _, each in found]
         self.advance: Callable[[int], None] | None = None
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ciflow.adapters.files import atomic_path
 from ciflow.adapters.results.security.report import SecurityReport
+from ciflow.adapters.results.security.verdict import with_unit
 
 _MOST_ROWS, _MOST_BARS = 1000, 25
 _STYLE = """
@@ -24,6 +25,8 @@ th { position: sticky; top: 0; background: #eef1f5; cursor: pointer; white-space
 th[aria-sort=ascending]::after { content: " ▲" } th[aria-sort=descending]::after { content: " ▼" }
 tr:nth-child(even) { background: #fafafa }
 .number { text-align: right; font-variant-numeric: tabular-nums }
+dl { display: grid; grid-template-columns: max-content auto; gap: .2em 1.2em }
+dt { font-weight: 600 } dd { margin: 0; overflow-wrap: anywhere }
 svg text { font-size: 12px }
 """
 _SCRIPT = """
@@ -42,9 +45,11 @@ _LIMIT = {"limit": "Limit", "excess_percent": "Excess, %"}
 _OF_OUTAGES = {
     "outage": "Outage",
     "status": "Status",
+    "solved_share": "Solves up to",
     "violations": "Violations",
     "severity": "Severity",
     "load_lost_mw": "Load lost, MW",
+    "generation_lost_mw": "Generation lost, MW",
     "new_slack": "New slack",
 }
 
@@ -55,16 +60,17 @@ def write_page(path: Path, title: str, report: SecurityReport, names: Mapping[An
         _with_places(table, names)
         for table in (report.violations, report.base_violations, report.by_element.reset_index())
     )
-    word, options = "Secure" if report.secure else "Not secure", report._options
+    verdict, outages = report._verdict, report.by_outage.reset_index()
+    outages["solved_share"] = outages["solved_share"].where(outages["solved_share"] < 1)
+    basis = "".join(f"<dt>{topic}</dt><dd>{escape(text)}</dd>" for topic, text in verdict.basis())
     parts = [
         f"<h1>Outages of {escape(title)}</h1>",
-        f'<p class="verdict{" secure" * report.secure}"><b>{word}:</b> {report._verdict()}.</p>',
-        f"<p>The intact grid has {len(base)} violations of its own. One of those counts for an "
-        f"outage only if that worsens it by more than {options.margin_percent:g}% of its rating, "
-        f"or {options.margin_pu:g} pu. Loadings are in percent, and voltages in pu. A click on a "
-        "column's head sorts it.</p>",
+        f'<p class="verdict{" secure" * (verdict.word == "Secure")}"><b>{verdict.word}:</b> '
+        f"{verdict.summary}.</p><dl>{basis}</dl>",
+        "<p>An outage without a solution solves up to some share of the way from the intact grid. "
+        "Loadings are in percent of the normal rating. A click on a column's head sorts it.</p>",
         _bars(elements[elements["kind"] == "overload"][:_MOST_BARS]),
-        _table("Outages, the worst first", report.by_outage.reset_index(), _OF_OUTAGES),
+        _table("Outages, the worst first", outages, _OF_OUTAGES),
         _table(
             "What they cause or worsen",
             new,
@@ -76,8 +82,10 @@ def write_page(path: Path, title: str, report: SecurityReport, names: Mapping[An
             {"where": "Where", "outage": "Outage", "base_value": "Before", "worst_value": "After"}
             | _LIMIT,
         ),
-        _table("The intact grid's own violations", base, {**_WHERE, "value": "Value", **_LIMIT}),
     ]
+    if verdict.intact_solves or len(base):
+        heads = {**_WHERE, "value": "Value", **_LIMIT}
+        parts.append(_table("The intact grid's own violations", base, heads))
     head = f'<meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
     body = "\n".join(parts)
     page = f'<!doctype html><html lang="en"><head>{head}</head><body>\n{body}\n'
@@ -93,26 +101,33 @@ def _with_places(table: Any, names: Mapping[Any, str]) -> Any:
 def _table(title: str, table: Any, heads: Mapping[str, str]) -> str:
     if not len(table):
         return f"<h2>{title}</h2><p>None.</p>"
-    shown = {name: head for name, head in heads.items() if (table[name] != "").any()}
+    shown = {name: head for name, head in heads.items() if (table[name].fillna("") != "").any()}
     is_number = [table[name].dtype.kind in "fi" for name in shown]
     head = "".join(
         f"<th{' class=number' * number}>{text}</th>"
         for text, number in zip(shown.values(), is_number, strict=True)
     )
     rows = "\n".join(
-        f"<tr>{''.join(map(_cell, row, is_number))}</tr>"
-        for row in table[list(shown)][:_MOST_ROWS].itertuples(index=False)
+        f"<tr>{''.join(_cell(row, name) for name in shown)}</tr>"
+        for row in table[:_MOST_ROWS].to_dict("records")
     )
     more = f"<p>The first {_MOST_ROWS} of {len(table)}.</p>" * (len(table) > _MOST_ROWS)
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
     return f'<h2>{title}</h2>{more}<div class="rows">{whole}</div>'
 
 
-def _cell(value: Any, is_number: bool) -> str:
-    if not is_number:
+def _cell(row: Mapping[str, Any], name: str) -> str:
+    value = row[name]
+    if not isinstance(value, int | float):
         return f"<td>{escape(str(value))}</td>"
-    digits = 0 if isinstance(value, int) else 4 if 0 < abs(value) < 2 else 1
-    text = f"{value:.{digits}f}" if np.isfinite(value) else ""
+    if name in ("value", "base_value", "worst_value", "limit"):
+        text = with_unit(value, row["kind"])
+    elif not np.isfinite(value):
+        text = ""
+    elif name == "solved_share":
+        text = f"{int(100 * value)}%"
+    else:
+        text = str(value) if isinstance(value, int) else f"{value:.1f}"
     return f'<td class=number data-value="{np.nan_to_num(value, nan=-1e300):g}">{text}</td>'
 
 
@@ -128,6 +143,8 @@ def _bars(branches: Any) -> str:
         f'<text x="{left + 130 * k + 17}" y="12">{text}</text>'
         for k, (colour, text) in enumerate(legend)
     ]
+    x = left + 130 * len(legend)
+    shapes.append(f'<rect x="{x}" width="2" height="16"/><text x="{x + 8}" y="12">limit</text>')
     for k, row in enumerate(branches.itertuples(), 1):
         y, colour = 6 + pitch * k, legend[1 + (row.worst_value > row.limit)][0]
         after, before = scale * row.worst_value, scale * np.nan_to_num(row.base_value)

@@ -1,16 +1,17 @@
 """What `check_security` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.results.security.verdict import Verdict
 from ciflow.adapters.results.tables import unit_keys
 from ciflow.adapters.results.violations import violation_table
 from ciflow.errors import CaseError, Diagnosis
 from ciflow.statuses import STATUS_NAMES
-from ciflow.studies.limits import Violations, worst_first
+from ciflow.studies.limits import worst_first
 from ciflow.studies.rows.description import Outage
 from ciflow.studies.security.check import SecurityCheck
 from ciflow.studies.security.findings import HIGH, LOW
@@ -23,20 +24,38 @@ class SecurityReport:
     """
 
     def __init__(
-        self, check: SecurityCheck, diagnose: Callable[[str, Outage, int], Diagnosis]
+        self,
+        check: SecurityCheck,
+        diagnose: Callable[[str, Outage, int], Diagnosis],
+        skipped: Sequence[str],
+        warnings: Sequence[str],
     ) -> None:
         """`diagnose` takes an outage's label, the outage and a step."""
         self._limits, self._options, self._diagnose = check.limits, check.options, diagnose
         self._intact, self._found, self._steps = check.intact, check.found, check.step_labels
         self._labels, self._outages = np.array(check.labels, object), check.outages
+        self._verdict = Verdict(check=check, skipped=skipped, warnings=warnings)
+        self._violations = self._verdict.violations
 
     def __repr__(self) -> str:
-        return f"<SecurityReport: {self._verdict()}>"
+        return f"<SecurityReport: {self._verdict.summary}>"
+
+    def __str__(self) -> str:
+        """The verdict, and what it rests on."""
+        basis = (f"{topic:<12} {text}" for topic, text in self._verdict.basis())
+        return "\n".join((f"{self._verdict.word}: {self._verdict.summary}.", *basis))
+
+    @property
+    def skipped(self) -> list[str]:
+        """For each listed outage that could not be followed: its name, its line, and why."""
+        return list(self._verdict.skipped)
 
     @property
     def secure(self) -> bool:
-        """Whether every outage has a solution, and causes or worsens no violation."""
-        return not (len(self._violations.row) or any(x.unsolved_steps for x in self._found.outages))
+        """Whether the intact grid and every outage solve, and none was skipped, leaves most of the
+        load without supply, or causes or worsens a violation.
+        """
+        return self._verdict.secure
 
     @cached_property
     def violations(self) -> Any:
@@ -54,12 +73,15 @@ class SecurityReport:
 
     @cached_property
     def by_outage(self) -> Any:
-        """Those without a solution first, then by `severity`, the sum of their excess_percent."""
+        """Blackouts, those without a solution, then by `severity`: the sum of excess_percent."""
         import pandas as pd
 
         outages, found, count = self._found.outages, self._violations, len(self._labels)
         unsolved = np.array([each.unsolved_steps for each in outages], np.int64)
-        severity = np.where(unsolved, np.inf, np.bincount(found.row, found.excess_percent, count))
+        is_blackout = np.array([each.is_blackout for each in outages], bool)
+        severity = np.where(
+            unsolved | is_blackout, np.inf, np.bincount(found.row, found.excess_percent, count)
+        )
         lost = np.array([each.load_lost_mw for each in outages], float)
         step = np.array([each.step for each in outages], np.int64)
         worst_last = np.lexsort((found.step, worst_first(found.excess_percent)))[::-1]
@@ -75,9 +97,10 @@ class SecurityReport:
             "unsolved_steps": unsolved,
             "new_slack": np.array([self._unit_names(each.new_slacks) for each in outages], object),
             "solved_share": np.array([each.solved_share for each in outages], float),
+            "generation_lost_mw": np.array([each.generation_lost_mw for each in outages], float),
         }
         table = pd.DataFrame(columns, pd.Index(self._labels, name="outage"))
-        return table.take(np.lexsort((worst_first(lost), worst_first(severity))))
+        return table.take(np.lexsort((worst_first(lost), worst_first(severity), ~is_blackout)))
 
     @cached_property
     def by_element(self) -> Any:
@@ -87,7 +110,7 @@ class SecurityReport:
         limits, worst, excess = self._limits, self._found.worst, self._found.worst.excess_percent
         monitored = np.flatnonzero(np.isfinite(worst.value[HIGH]))
         rank = worst_first(excess)
-        is_low = (monitored >= limits.branches) & (rank[LOW] < rank[HIGH])[monitored]
+        is_low = np.isfinite(limits.low[monitored]) & (rank[LOW] < rank[HIGH])[monitored]
         at = np.where(is_low, LOW, HIGH), monitored
         columns = {
             "kind": limits.kinds(monitored, is_low),
@@ -109,20 +132,6 @@ class SecurityReport:
         if not (own := self._found.outages[rows[0]]).unsolved_steps:
             raise CaseError(f"the outage {self._labels[rows[0]]} has a solution")
         return self._diagnose(self._labels[rows[0]], self._outages[rows[0]], own.step)
-
-    @cached_property
-    def _violations(self) -> Violations:
-        return self._found.violations()
-
-    def _verdict(self) -> str:
-        failed = sum(own.unsolved_steps > 0 for own in self._found.outages)
-        harmful, count = len(np.unique(self._violations.row)), len(self._labels)
-        if self.secure:
-            return f"none of {count} outages causes or worsens a violation"
-        return (
-            f"of {count} outages, {failed} without a solution, and {harmful} causing or worsening "
-            f"{len(self._violations.row)} violations"
-        )
 
     def _unit_names(self, units: tuple[int, ...]) -> str:
         keys = unit_keys(self._limits.grid, units)

@@ -20,6 +20,7 @@ from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import terminal_powers
+from ciflow.grid.elements import ISOLATED
 from ciflow.grid.network import Network
 from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.solving.attempt import StartAttempt
@@ -57,12 +58,15 @@ class Batch:
     in_order = False
     least_voltages = 150_000  # In a chunk, to repay its set-up.
 
-    def __init__(self, search: StartSearch, options: Options, new_slack: bool = False) -> None:
+    def __init__(
+        self, search: StartSearch, options: Options, new_slack: bool | str = False
+    ) -> None:
         self.grid, self.options, self.algorithm = search.network, options, search.algorithm.name
         self.q_limited = limits_among(options.controls) is not None
         self.orderings = Orderings(search.workspace)
         self._base_case_solver = solver = BaseCaseSolver(self.grid, options)
         self._mapped: _MappedInputs | None = None
+        self._new_slack = new_slack
         self._backup_slacks = candidates(self.grid) if new_slack else _NONE
         grid = under_q_limits(self.grid) if self.q_limited else self.grid
         search = StartSearch(grid, self.algorithm, search.workspace)
@@ -128,7 +132,7 @@ class Batch:
     ) -> StartAttempt | None:
         """One row by full Newton steps. None if it fails."""
         if len(self._backup_slacks):
-            network = with_new_slacks(network, self._backup_slacks)
+            network = with_new_slacks(network, self._backup_slacks, self._new_slack)
         if not network.supplied.any():
             chunk.fail(row, NO_SLACK)
             return None
@@ -193,7 +197,11 @@ class Batch:
         chord.solve(queue)
         if len(self._backup_slacks):  # One that is cut off must become a slack, in a single solve.
             at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
-            solved &= ~np.isnan(at_backups).any(axis=1)
+            cut = np.flatnonzero(np.isnan(at_backups).any(axis=1))
+            if self._new_slack == "auto":
+                dead = np.isnan(chunk.voltage.real[cut]).sum(axis=1)
+                cut = cut[2 * dead > np.count_nonzero(network.buses.kind != ISOLATED)]
+            solved[cut] = False
         self._store_settings(rows, arrays, chunk, base_case)
 
     def _base_case_for(

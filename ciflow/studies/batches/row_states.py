@@ -18,7 +18,7 @@ from ciflow.solving.states import States
 from ciflow.studies.batches.chunk import Chunk, Controlled
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import NO_INPUTS, Inputs, Outages, RowSet
-from ciflow.studies.rows.input_map import demands_of, moves_on_curves
+from ciflow.studies.rows.input_map import moves_on_curves
 
 # In a block of rows, so that what is made of it stays in the processor's cache.
 NUMBERS_AT_A_TIME = 1 << 16
@@ -168,15 +168,6 @@ class RowStates(States):
                 )
                 output[span] = own
         return output
-
-    def load_lost(self) -> Floats:
-        """What the consumers that an outage cuts off took at 1 pu. No unit offsets it."""
-        buses, lost = demands_of(self.network).bus, np.zeros(len(self))
-        is_cut_off = self.network.supplied & ~self.supplied
-        if len(rows := np.flatnonzero(is_cut_off.any(axis=1))):
-            taken = np.fmax(self._applier.demand_power(self._rows.values[rows]).real, 0.0)
-            lost[rows] = np.where(is_cut_off[rows][:, buses], taken, 0.0).sum(axis=1)
-        return lost
 
     @cached_property
     def outages(self) -> Outages:

@@ -22,7 +22,10 @@ class Variants(Generic[Grid]):
     """Keeps the last few. Threads can share it. `fitted` adds what the source does not have."""
 
     def __init__(
-        self, grid: Grid, new_slack: bool = False, fitted: Callable[[Grid], Grid] | None = None
+        self,
+        grid: Grid,
+        new_slack: bool | str = False,
+        fitted: Callable[[Grid], Grid] | None = None,
     ) -> None:
         self._bare, self._fitted, grid = grid, fitted, fitted(grid) if fitted else grid
         self.grid, self._lock, self._new_slack = grid, Lock(), new_slack
@@ -40,7 +43,9 @@ class Variants(Generic[Grid]):
             variant: Grid | None = self._kept.pop(key, None)
         if variant is None:
             variant = (
-                _with_slacks(grid, cells) if self._new_slack else grid.origin.varied(grid, cells)
+                _with_slacks(grid, cells, self._new_slack)
+                if self._new_slack
+                else grid.origin.varied(grid, cells)
             )
             variant = self._fitted(variant) if self._fitted else variant
         with self._lock:
@@ -52,7 +57,7 @@ class Variants(Generic[Grid]):
         return variant
 
 
-def _with_slacks(grid: Network, cells: Sequence[Cells]) -> Any:
+def _with_slacks(grid: Network, cells: Sequence[Cells], new_slack: bool | str) -> Any:
     units = candidates(grid)
     for stand_in in ((), *((unit,) for unit in units.tolist())):
         more = [each for unit in stand_in for each in grid.origin.slack_cells(grid, unit)]
@@ -60,7 +65,7 @@ def _with_slacks(grid: Network, cells: Sequence[Cells]) -> Any:
             break
         with suppress(NoSlack):
             variant = grid.origin.varied(grid, (*cells, *more))
-            return with_new_slacks(variant.with_new_slacks(stand_in), units)
+            return with_new_slacks(variant.with_new_slacks(stand_in), units, new_slack)
     raise NoSlack("no slack is left, and no unit to take its place")
 
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ciflow.compiled.arrays import Floats
 from ciflow.errors import warn
-from ciflow.studies.limits import NORMAL
+from ciflow.studies.limits import NORMAL, NetworkLimits
 from ciflow.studies.rows.description import NO_OUTAGE, Outage
 from ciflow.studies.scenarios import ScenarioBuilder, Scenarios, spans_of
-from ciflow.studies.security.findings import Findings, findings_of
+from ciflow.studies.security.findings import Findings, Intact, findings_of
 from ciflow.studies.security.tally import Tally
 from ciflow.studies.solutions import Solutions
 from ciflow.studies.study import Study
@@ -26,14 +25,15 @@ class _OutageBlock(NamedTuple):
     steps: Scenarios
     first_step: int
     ratings: str
-    base: Floats | None  # The intact grid's values at those steps, unless the worker finds them.
+    base: Intact | None  # At those steps, unless the worker solves it.
 
 
 class SecurityCheck:
     """It solves the intact grid at once. Outages come by `run`, or already solved by `take`."""
 
     def __init__(self, study: Study, builder: ScenarioBuilder, ratings: str) -> None:
-        self._study, self._builder, self.limits = study, builder, study.limits(ratings)
+        self._study, self._builder = study, builder
+        self.limits = cast(NetworkLimits, study.limits(ratings))
         self.options, self.step_labels = study.options, builder.steps.labels
         size = len(self.limits.low)
         self.intact, self.found = Tally(size), Tally(size)
@@ -42,9 +42,10 @@ class SecurityCheck:
         for span in spans_of(builder.count, study.chunk_rows()):
             steps = np.arange(span.start, span.stop)
             solutions = study.solve(builder.at(span).with_each([NO_OUTAGE]))
-            no_base = np.full((len(steps), size), np.nan)
+            nothing = np.full((len(steps), size + len(study.grid.gens.bus)), np.nan)
+            no_base = Intact(values=nothing[:, :size], generation_mw=nothing[:, size:])
             self.intact.add(findings_of(study, solutions, NORMAL, no_base, 0 * steps, steps))
-        self._base = study.monitored_values(solutions) if builder.count == 1 else None
+        self._base = Intact.of(study, solutions) if builder.count == 1 else None
         if count := self.intact.outages[0].unsolved_steps:
             when = f" at {count} of the steps" * (builder.count > 1)
             warn(f"the intact grid has no solution{when}, so there every violation counts as new")
@@ -81,7 +82,7 @@ class SecurityCheck:
 
 
 def _findings_of_block(study: Study, block: _OutageBlock) -> Findings:
-    base = study.monitored_values(study.solve(block.steps)) if block.base is None else block.base
+    base = block.base or Intact.of(study, study.solve(block.steps))
     solutions = study.solve(block.steps.with_each(block.outages))
     step, outage = np.divmod(np.arange(len(solutions.status)), len(block.outages))
     outage, step = outage + block.first_outage, step + block.first_step

@@ -8,6 +8,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.compiled.jit import kernel
+from ciflow.statuses import SOLVED
 from ciflow.studies.limits import ROUNDING, Violations
 from ciflow.studies.outcomes import Outcomes, outcomes_of
 from ciflow.studies.solutions import Solutions
@@ -35,7 +36,8 @@ class WorstValues(NamedTuple):
     @property
     def excess_percent(self) -> Floats:
         with np.errstate(all="ignore"):
-            return np.asarray(100 * _SIGN * (self.value / self.limit - 1))
+            outward = np.where(self.limit < 0, -_SIGN, _SIGN)
+            return np.asarray(100 * outward * (self.value / self.limit - 1))
 
     def take_in(self, later: "WorstValues") -> None:
         is_worse = np.where(
@@ -47,6 +49,21 @@ class WorstValues(NamedTuple):
             np.copyto(own, other, where=is_worse)
 
 
+class Intact(NamedTuple):
+    """The intact grid at some steps: [step, monitored element] and [step, unit]. NaN if unsolved."""
+
+    values: Floats
+    generation_mw: Floats
+
+    @classmethod
+    def of(cls, study: Study, solutions: Solutions) -> "Intact":
+        generation = np.full((len(solutions.status), len(study.grid.gens.bus)), np.nan)
+        for rows, grid, states in study.states(solutions):
+            generation[rows] = states.outputs().real * grid.base_mva
+        generation[solutions.status != SOLVED] = np.nan
+        return cls(values=study.monitored_values(solutions), generation_mw=generation)
+
+
 class Findings(NamedTuple):
     """Of some rows, each of which is an `outage` at a `step`. A violation's row is its outage."""
 
@@ -54,19 +71,26 @@ class Findings(NamedTuple):
     step: Ints
     outcomes: Outcomes
     solved_share: Floats
+    generation_lost_mw: Floats
     violations: Violations
     worst: WorstValues
 
 
 def findings_of(
-    study: Study, solutions: Solutions, ratings: str, base: Floats, outage: Ints, step: Ints
+    study: Study, solutions: Solutions, ratings: str, intact: Intact, outage: Ints, step: Ints
 ) -> Findings:
-    """`base` has the intact grid's values, for each of the rows' steps from the first."""
+    """`intact` has each of the rows' steps, from the first."""
+    base, outcomes = (
+        study.limits(ratings).as_reference(intact.values),
+        outcomes_of(study, solutions),
+    )
     base_row, found, worst = step - step.min(), [], WorstValues.blank(base.shape[1])
     for limits, blocks in groupby(study.monitored(solutions, ratings), attrgetter("limits")):
         extreme = np.repeat(-_SIGN * np.inf, base.shape[1], axis=1)
         extreme_row, band = np.zeros(extreme.shape, np.int64), None
         for rows, values, _ in blocks:
+            if study.options.monitoring:
+                limits.compare(values, intact.values[base_row[rows]], outcomes.load_lost_mw[rows])
             steps, band_row = np.unique(base_row[rows], return_inverse=True)
             if band is None or len(base) > 1:
                 band = limits.band_after(base[steps], study.options)
@@ -86,7 +110,8 @@ def findings_of(
     return Findings(
         outage=outage,
         step=step,
-        outcomes=outcomes_of(study, solutions),
+        outcomes=outcomes,
+        generation_lost_mw=outcomes.generation_lost_mw(intact.generation_mw, base_row),
         solved_share=solutions.solved_share,
         violations=Violations.joined(found),
         worst=worst,

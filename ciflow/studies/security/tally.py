@@ -16,6 +16,8 @@ class OutageStatus:
     status: int = SOLVED
     step: int = 0
     load_lost_mw: float = np.nan
+    generation_lost_mw: float = np.nan
+    is_blackout: bool = False  # Most of the load is without supply.
     unsolved_steps: int = 0
     solved_share: float = 1.0
     new_slacks: tuple[int, ...] = ()
@@ -35,6 +37,10 @@ class Tally:
         self._violations.append(_over_steps(both) if found.step.any() else both)
         self.outages += [OutageStatus() for _ in range(len(self.outages), found.outage.max() + 1)]
         statuses, losses = found.outcomes.status.tolist(), found.outcomes.load_lost_mw.tolist()
+        generation, blackouts = (
+            found.generation_lost_mw.tolist(),
+            found.outcomes.is_blackout.tolist(),
+        )
         rows = zip(found.outage.tolist(), found.step.tolist(), statuses, losses, strict=True)
         for row, (outage, step, status, lost) in enumerate(rows):
             own, has_failed = self.outages[outage], status not in (SOLVED, SPLIT)
@@ -45,6 +51,9 @@ class Tally:
             own.unsolved_steps += has_failed
             if lost == lost and not own.load_lost_mw > lost:
                 own.load_lost_mw = lost
+            if generation[row] == generation[row] and not own.generation_lost_mw > generation[row]:
+                own.generation_lost_mw = generation[row]
+            own.is_blackout |= blackouts[row]
             own.new_slacks = own.new_slacks or found.outcomes.new_slacks.get(row, ())
 
     def violations(self) -> Violations:
