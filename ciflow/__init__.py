@@ -17,6 +17,7 @@ from ciflow.adapters.api.batches import (
     stream_contingencies,
     stream_series,
 )
+from ciflow.adapters.api.changes import Change
 from ciflow.adapters.api.margins.hosting import hosting_capacity
 from ciflow.adapters.api.margins.nomogram import trace_nomogram
 from ciflow.adapters.api.pypower import newtonpf, runpf
@@ -48,6 +49,7 @@ __all__ = [
     "BusImpedance",
     "CaseError",
     "CaseWarning",
+    "Change",
     "ConvergenceError",
     "Converter",
     "Diagnosis",

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ciflow.adapters.api.changes import Change, changed_cells, takes_out
 from ciflow.adapters.matpower.origin import AT_BUSES, CaseOrigin
 from ciflow.adapters.results.tables import converter_rows
 from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
-from ciflow.studies.rows.description import NO_OUTAGE, Outage
+from ciflow.studies.rows.description import NO_OUTAGE, Cell, Outage
 
 _SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
 _OTHER_TABLES = {
@@ -54,8 +55,9 @@ def _entries(name: str, listed: Any) -> Iterator[Any]:
         if isinstance(entry, Mapping) and "index" in entry:
             yield from ((key, id_) for id_ in entry["index"])
         elif key in _SWITCHABLE or key in _OTHER_TABLES:  # Then bare ids are of that table.
-            members = [_named(each, key) for each in _members(entry)]
-            if len(members) > 1 and not any(map(_is_element, _members(entry))):
+            given = list(_members(entry))
+            members = [_member(each, key) for each in given]
+            if len(given) > 1 and not any(_is_element(x) or isinstance(x, Change) for x in given):
                 warn(
                     f"the outage {key!r} takes its {len(members)} elements out together; for each "
                     f'in turn, pass {{{key!r}: {{"index": ids}}}}'
@@ -73,7 +75,7 @@ def _members(entry: Any) -> Iterable[Any]:
 
 
 def find_outage(network: Network, entry: Any, default: str | None = None) -> tuple[str, Outage]:
-    """The label and the elements of an entry: an element, a list of those, or None."""
+    """The label and the elements of an entry: an element, a Change, a list of those, or None."""
     if isinstance(entry, Named):
         label, inner = entry
         if not isinstance(inner, Outage):
@@ -83,10 +85,26 @@ def find_outage(network: Network, entry: Any, default: str | None = None) -> tup
     if type(entry) is int or _is_element(entry):  # Most are, and lists are long.
         kind, id_ = _named(entry, default)
         return f"{kind} {id_}", _find(network, kind, id_)
-    keys = [_named(key, default) for key in _members(entry)]
-    found = [_find(network, kind, id_) for kind, id_ in keys]
-    label = " + ".join(f"{kind} {id_}" for kind, id_ in keys) or "none"
-    return label, reduce(Outage.joined, found) if found else NO_OUTAGE
+    members = [_member(each, default) for each in _members(entry)]
+    found = [_find_member(network, each) for each in members]
+    label = " + ".join(own for own, _ in found) or "none"
+    return label, reduce(Outage.joined, (outage for _, outage in found), NO_OUTAGE)
+
+
+def _member(given: Any, default: str) -> Change | tuple[str, Any]:
+    return given if isinstance(given, Change) else _named(given, default)
+
+
+def _find_member(network: Network, member: Change | tuple[str, Any]) -> tuple[str, Outage]:
+    if not isinstance(member, Change):
+        return find_outage(network, member)
+    try:
+        outage = Outage(others=changed_cells(network, member))
+        if takes_out(member):
+            outage = outage.joined(_find(network, member.element, member.index))
+    except (CaseError, NotImplementedError) as error:
+        raise CaseError(f"{member!r}: {error}") from None
+    return str(member), outage
 
 
 def all_branches(network: Network) -> list[tuple[str, Any]]:
@@ -125,7 +143,7 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
     if is_case and kind == "bus":
         return _all_at(network, labels.bus.find_one((kind, id_)))
     if is_case and kind in AT_BUSES:
-        return Outage(others=((kind, labels.bus.find_one(("bus", id_))),))
+        return _without_row(kind, labels.bus.find_one(("bus", id_)))
     is_hashable = isinstance(id_, Hashable)
     if (
         is_case
@@ -133,7 +151,12 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
         or (kind == "switch" and is_hashable and (kind, id_) in labels.branch)
     ):
         return Outage((labels.branch.find_one((kind, id_)),))
-    return Outage(others=((kind, _row_of(network, kind, id_)),))
+    return _without_row(kind, _row_of(network, kind, id_))
+
+
+def _without_row(table: str, row: int) -> Outage:
+    column = "closed" if table == "switch" else "in_service"
+    return Outage(others=(Cell(table=table, column=column, row=row, value=0.0),))
 
 
 def _all_at(network: Network, bus: int) -> Outage:

@@ -1,4 +1,4 @@
-"""What a profile can change of a case, beside its injections."""
+"""What a profile or an outage can change of a case."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +11,8 @@ from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells, OperatingLimits, Origin
+from ciflow.studies.rows.applying import Applier
+from ciflow.studies.rows.description import V_SET, Inputs, P, Q
 from ciflow.studies.rows.input_map import demands_of
 
 # The names of a net's columns, of MATPOWER's, and of the file's.
@@ -24,6 +26,12 @@ _COLUMNS = (
 
 # What an outage can take out at a bus, by that bus's number.
 AT_BUSES = "load", "shunt"
+_INJECTIONS = {
+    ("load", "p_mw"): P,
+    ("load", "q_mvar"): Q,
+    ("gen", "p_mw"): P,
+    ("gen", "vm_pu"): V_SET,
+}
 
 
 class CaseOrigin(Origin):
@@ -74,9 +82,17 @@ class CaseOrigin(Origin):
         return grid.branches.ratio[at] / self.branch_ratio(grid, at, np.ones(len(at)))
 
     def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
-        for each in (own for own in cells if own.table in AT_BUSES):
-            grid = _without(grid, each)
-        cells = [each for each in cells if each.table not in AT_BUSES]
+        injections = [each for each in cells if (each.table, each.column) in _INJECTIONS]
+        others = [each for each in cells if (each.table, each.column) not in _INJECTIONS]
+        for each in (own for own in others if own.table in AT_BUSES):
+            grid = _with_shunts(grid, each) if each.table == "shunt" else _without_loads(grid, each)
+        grid = self._switched(grid, [each for each in others if each.table not in AT_BUSES])
+        for each in injections:  # Last, since only what is in service takes a value.
+            grid = _with_injections(grid, each)
+        grid.check()
+        return grid
+
+    def _switched(self, grid: Network, cells: Sequence[Cells]) -> Network:
         branches, on = grid.branches, grid.gens.in_service.copy()
         closed = branches.in_service.copy()
         ratio = branches.ratio.copy()
@@ -94,7 +110,7 @@ class CaseOrigin(Origin):
                 ratio[at] = self.branch_ratio(grid, at, values)
             else:
                 shift[at] = np.radians(values)
-        network = grid.changed(
+        return grid.changed(
             buses={"kind": self.kinds(grid, on)},
             branches={
                 "in_service": closed,
@@ -104,8 +120,6 @@ class CaseOrigin(Origin):
             },
             gens={"in_service": on, "slack_share": self.slack_shares(grid, on)},
         )
-        network.check()
-        return network
 
     def branch_ratio(self, grid: Network, branches: Ints, values: Floats) -> Floats:
         return np.where(values == 0, 1.0, values)
@@ -129,11 +143,24 @@ def slack_shares(bus: Ints, on: Bools, kind: Ints) -> Floats:
     return share
 
 
-def _without(grid: Network, cells: Cells) -> Network:
-    if cells.table == "shunt":
-        shunt = grid.buses.shunt.copy()
-        shunt[cells.rows] = 0
-        return grid.changed(buses={"shunt": shunt})
+def _with_injections(grid: Network, cells: Cells) -> Network:
+    is_gen, count = cells.table == "gen", len(cells.rows)
+    inputs = Inputs(
+        is_gen=np.full(count, is_gen),
+        element=(grid.labels.gen if is_gen else grid.labels.bus).position[cells.rows],
+        quantity=np.full(count, _INJECTIONS[cells.table, cells.column]),
+    )
+    return Applier(grid, inputs).network_at(cells.values)
+
+
+def _with_shunts(grid: Network, cells: Cells) -> Network:
+    shunt = grid.buses.shunt.copy()
+    part = {"p_mw": shunt.real, "q_mvar": shunt.imag, STATUS: shunt}[cells.column]
+    part[cells.rows] = cells.values / grid.base_mva
+    return grid.changed(buses={"shunt": shunt})
+
+
+def _without_loads(grid: Network, cells: Cells) -> Network:
     factor = (demands := demands_of(grid)).factor.copy()
     factor[cells.rows] = 0
     return grid.with_demands(replace(demands, factor=factor))

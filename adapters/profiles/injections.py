@@ -11,7 +11,7 @@ from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
-from ciflow.studies.rows.description import NO_INPUTS, SCALING, V_SET, Inputs, P, Q
+from ciflow.studies.rows.description import NO_INPUTS, SCALING, V_SET, Input, Inputs, P, Q
 from ciflow.studies.rows.input_map import demands_in_use, demands_of, stated_values
 
 _UNITS = "gen", "ext_grid"
@@ -74,6 +74,14 @@ class Injections:
             quantity=np.repeat([_QUANTITIES[each.given.column] for each in profiles], counts),
         )
         return partial(_always, inputs)
+
+    def input_at(self, given: Given, row: int) -> Input:
+        """For one row of its table."""
+        return Input(
+            is_gen=given.table in _UNITS,
+            element=int(_table(self._network, given)[1][row]),
+            quantity=_QUANTITIES[given.column],
+        )
 
     def stated(self, inputs: Inputs) -> Floats:
         return stated_values(self._network, inputs)

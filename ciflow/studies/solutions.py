@@ -17,7 +17,7 @@ class Part(NamedTuple):
     cells: tuple[Cells, ...]
     rows: RowSet[Any]
     chunk: Chunk
-    outage_cells: int = 0  # So many of the cells, at their end, take elements out.
+    outage_cells: int = 0  # So many of the cells, at their end, can cut load off.
 
 
 class Solutions(NamedTuple):

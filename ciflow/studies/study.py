@@ -17,7 +17,7 @@ from ciflow.studies.batches.chunk import Chunk
 from ciflow.studies.limits import NORMAL, Limits
 from ciflow.studies.options import StudyOptions
 from ciflow.studies.rows.description import NO_INPUTS, RowSet
-from ciflow.studies.rows.variants import Variants, cells_without, outage_on
+from ciflow.studies.rows.variants import Variants, cells_of, cells_that_cut, outage_on, values_under
 from ciflow.studies.scenarios import Scenarios
 from ciflow.studies.solutions import Part, Solutions, as_slice
 
@@ -85,7 +85,7 @@ class Study:
             return Solutions(parts=[part], status=chunk.status, unreadable={})
         found = Solutions(parts=[], status=np.empty(len(rows), np.uint8), unreadable={})
         for at in _sharing_a_grid(scenarios, solver.in_order):
-            out = cells_without(rows.outage(at[0]))
+            out, cutting = cells_of(outage := rows.outage(at[0])), cells_that_cut(outage)
             cells = (*(scenarios.changes.cells(at[0]) if scenarios.changes else ()), *out)
             try:
                 grid = self.variants.with_cells(cells)
@@ -98,16 +98,17 @@ class Study:
                 its = solver.on(grid) if cells or solver.in_order else solver
                 its.solve(own, chunk := its.new_chunk(len(own)))
                 found.parts.append(
-                    Part(at=at, cells=cells, rows=own, chunk=chunk, outage_cells=len(out))
+                    Part(at=at, cells=cells, rows=own, chunk=chunk, outage_cells=cutting)
                 )
                 found.status[at] = chunk.status
         return found
 
     def _rows_on(self, variant: Any, scenarios: Scenarios, at: Ints) -> RowSet[Any]:
         rows = scenarios.rows.take(at)
+        inputs = scenarios.inputs_on(variant) if scenarios.inputs_on else rows.inputs
         return RowSet(
-            inputs=scenarios.inputs_on(variant) if scenarios.inputs_on else rows.inputs,
-            values=rows.values,
+            inputs=inputs,
+            values=values_under(rows.outage(0), variant, inputs, rows.values),
             outages=rows.outages and [outage_on(variant, self.grid, x) for x in rows.outages],
         )
 
@@ -155,8 +156,8 @@ class Study:
 def _sharing_a_grid(scenarios: Scenarios, in_order: bool) -> Iterator[Ints]:
     """If `in_order`, only rows that follow each other do."""
 
-    def others(row: int) -> tuple[tuple[str, int], ...]:
-        return scenarios.rows.outage(row).others
+    def others(row: int) -> str:
+        return repr(scenarios.rows.outage(row).others)
 
     changes = scenarios.changes
     for at in changes.groups(in_order) if changes else [np.arange(len(scenarios))]:

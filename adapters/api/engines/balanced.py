@@ -39,7 +39,7 @@ from ciflow.studies.repeat import can_repeat
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import NO_INPUTS, Inputs
 from ciflow.studies.rows.outages import solve_with_what_is_left
-from ciflow.studies.rows.variants import Variants, cells_without, outage_on
+from ciflow.studies.rows.variants import Variants, cells_of, outage_on, values_under
 from ciflow.studies.study import Study
 
 # A loop has a few kinds of call. Each shortcut holds some arrays of the grid's size.
@@ -144,9 +144,10 @@ class BalancedEngine:
         steps = Steps(self.injections(asked), variants, list(given), count=1, one_step=True)
         steps.check()
         label, outage = find_outage(self._network, entry)
-        grid = variants.with_cells(cells := (*steps.cells(0), *cells_without(outage)))
-        outage, inputs = outage_on(grid, self._network, outage), steps.inputs_on(grid)
-        network = Applier(grid, inputs).network_at(steps.values(slice(0, 1))[0], outage)
+        grid = variants.with_cells(cells := (*steps.cells(0), *cells_of(outage)))
+        inputs = steps.inputs_on(grid)
+        values = values_under(outage, grid, inputs, steps.values(slice(0, 1)))[0]
+        network = Applier(grid, inputs).network_at(values, outage_on(grid, self._network, outage))
         if asked.new_slack:
             network = with_new_slacks(network, candidates(self._network))
         if not network.supplied.any():

@@ -35,13 +35,32 @@ NO_INPUTS = Inputs(
 )
 
 
+class Input(NamedTuple):
+    """One column of `Inputs`."""
+
+    is_gen: bool
+    element: int
+    quantity: int
+
+
+class Cell(NamedTuple):
+    """A new value in a table of the source."""
+
+    table: str
+    column: str
+    row: int
+    value: float | str
+    sets_demand: bool = False  # Load that it takes away is shed, and not lost.
+    input: Input | None = None  # Where a row's values could give it too.
+
+
 class Outage(NamedTuple):
-    """`others` are tables and rows of the source, without which it must be read anew."""
+    """`others` are cells with which the source must be read anew. Of two alike, the last counts."""
 
     branches: tuple[int, ...] = ()
     gens: tuple[int, ...] = ()
     converters: tuple[int, ...] = ()
-    others: tuple[tuple[str, int], ...] = ()
+    others: tuple[Cell, ...] = ()
 
     def joined(self, other: "Outage") -> "Outage":
         return Outage(

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import groupby
 from threading import Lock
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ciflow.compiled.arrays import Floats
 from ciflow.errors import NoSlack
 from ciflow.grid.network import Network
 from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.grid.origin import Cells
-from ciflow.studies.rows.description import Outage
+from ciflow.studies.rows.description import V_SET, Cell, Inputs, Outage
 
 Grid = TypeVar("Grid")
 # The variants that are kept have about so many buses together.
@@ -64,17 +66,42 @@ def _with_slacks(grid: Network, cells: Sequence[Cells]) -> Any:
     raise NoSlack("no slack is left, and no unit to take its place")
 
 
-def cells_without(outage: Outage) -> tuple[Cells, ...]:
-    """Those that take its `others` out."""
-    return tuple(
-        Cells(
-            table=table,
-            column="closed" if table == "switch" else "in_service",
-            rows=np.array([row]),
-            values=np.zeros(1),
-        )
-        for table, row in outage.others
+def cells_of(outage: Outage) -> tuple[Cells, ...]:
+    """Its `others`, first those that set demands. Neighbours in one column go together."""
+    ordered = sorted(outage.others, key=lambda cell: not cell.sets_demand)
+    runs = groupby(ordered, lambda x: (x.table, x.column, x.sets_demand, type(x.value)))
+    return tuple(_joined(list(run)) for _, run in runs)
+
+
+def cells_that_cut(outage: Outage) -> int:
+    """How many of `cells_of`, at their end, can cut load off."""
+    cutting = tuple(cell for cell in outage.others if not cell.sets_demand)
+    return len(cells_of(Outage(others=cutting)))
+
+
+def _joined(run: list[Cell]) -> Cells:
+    values, first = {cell.row: cell.value for cell in run}, run[0]
+    return Cells(
+        table=first.table,
+        column=first.column,
+        rows=np.array(list(values)),
+        values=np.array(list(values.values()), object if isinstance(first.value, str) else float),
     )
+
+
+def values_under(outage: Outage, variant: Network, inputs: Inputs, values: Floats) -> Floats:
+    """Rows' values, in which those of the outage replace the profiles'."""
+    own = [(cell.input, cell.value) for cell in outage.others if cell.input]
+    if not (own and inputs.width):
+        return values
+    values = values.copy()
+    for (is_gen, element, quantity), value in own:
+        alike = [element]
+        if quantity == V_SET:  # It is that of the whole bus.
+            alike = np.flatnonzero(variant.gens.bus == variant.gens.bus[element]).tolist()
+        is_same = (inputs.is_gen == is_gen) & (inputs.quantity == quantity)
+        values[:, is_same & np.isin(inputs.element, alike)] = value
+    return values
 
 
 def _content(cells: Cells) -> object:
