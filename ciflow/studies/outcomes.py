@@ -11,6 +11,8 @@ from ciflow.studies.rows.input_map import demands_in_use, demands_of
 from ciflow.studies.solutions import Part, Solutions
 from ciflow.studies.study import Study
 
+_IDLE_PU = 1e-6
+
 
 class Outcomes(NamedTuple):
     """What is lost counts at 1 pu, and is NaN where the grid that is left has no solution."""
@@ -44,11 +46,12 @@ def outcomes_of(study: Study, solutions: Solutions) -> Outcomes:
         found.load_lost_mw[part.at] = found.infeed_lost_mw[part.at] = 0.0
         if part.rows.outages is None:
             continue
-        for span, states in study.solver.states(grid, part.rows, part.chunk):
-            _note_cut_off(study, part, span, states, found)
         for row, controlled in part.chunk.controlled.items():
             if controlled.new_slacks:
                 found.new_slacks[int(part.at[row])] = controlled.new_slacks
+        for span, states in study.solver.states(grid, part.rows, part.chunk):
+            _note_cut_off(study, part, span, states, found)
+            _note_stranded_slacks(part.at[span], states, found)
     has_failed = ~np.isin(found.status, (SOLVED, SPLIT, NO_SLACK))
     found.load_lost_mw[has_failed] = found.infeed_lost_mw[has_failed] = np.nan
     found.is_blackout[has_failed] = False
@@ -78,3 +81,15 @@ def _note_cut_off(study: Study, part: Part, span: slice, states: Any, found: Out
     found.load_lost_mw[at] = np.fmax(lost, 0.0).sum(axis=1)
     found.infeed_lost_mw[at] = np.fmax(-lost, 0.0).sum(axis=1)
     found.is_blackout[at] |= 2 * found.load_lost_mw[at] > np.fmax(taken, 0.0).sum(axis=1)
+
+
+def _note_stranded_slacks(at: Ints, states: Any, found: Outcomes) -> None:
+    """A slack that is left without any load is in service still, but lost to the grid."""
+    is_cut = found.is_blackout[at]
+    if found.new_slacks:
+        is_cut = is_cut | np.isin(at, list(found.new_slacks))
+    if is_cut.any():
+        is_slack = states.live_gens & (states.network.gens.slack_share > 0)
+        is_idle = np.abs(states.outputs().real) < _IDLE_PU
+        rows, units = np.nonzero(is_cut[:, None] & is_slack & is_idle)
+        found.lost_units.append((at[rows], units))

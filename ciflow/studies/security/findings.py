@@ -50,7 +50,7 @@ class WorstValues(NamedTuple):
 
 
 class Intact(NamedTuple):
-    """The intact grid at some steps: [step, monitored element] and [step, unit]. NaN if unsolved."""
+    """The intact grid at some steps: [step, monitored element] and [step, unit], or NaN."""
 
     values: Floats
     generation_mw: Floats

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import ciflow
 from ciflow.adapters.cli.app import app
+from ciflow.adapters.matpower.write import write_case
 from tests.grids import case, make_case, pypower_solution, scaled
 
 
@@ -28,7 +29,7 @@ def behind_a_transformer():
 def test_the_main_part_carries_on_under_a_new_slack(outages):
     report = ciflow.check_security(behind_a_transformer(), outages)
     row = report.by_outage.loc["branch 0"]
-    assert (row["status"], row["load_lost_mw"], row["new_slack"]) == ("split", 0, "gen 1")
+    assert (row["status"], row["load_lost_mw"], row["new_slack"]) == ("solved", 0, "gen 1")
     assert row["generation_lost_mw"] == pytest.approx(40)
     assert "New slack    after branch 0" in str(report)
 
@@ -141,7 +142,7 @@ def test_bad_criteria_are_named(keywords, cause):
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
-    ciflow.write_case(scaled(case("case9"), 1.7), folder / "case.m")
+    write_case(scaled(case("case9"), 1.7), folder / "case.m")
     arguments = ["contingencies", str(folder / "case.m"), "--report", str(folder / "page.html")]
     assert CliRunner().invoke(app, arguments).exit_code == 0
     return folder / "page.html"
@@ -159,7 +160,8 @@ def test_a_click_in_a_browser_sorts_a_table(page):
     click = """<script>
     const table = document.querySelectorAll("table")[1];
     const head = [...table.tHead.rows[0].cells].find(cell => cell.textContent == "After");
-    const column = () => [...table.tBodies[0].rows].map(row => row.cells[head.cellIndex].textContent);
+    const rows = table.tBodies[0].rows;
+    const column = () => [...rows].map(row => row.cells[head.cellIndex].textContent);
     document.title = [0, 1].map(() => (head.click(), column().join(","))).join("|");
     </script></body>"""
     clicked = page.with_name("clicked.html")
