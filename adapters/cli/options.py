@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ciflow.adapters.api.outages import Named, find_outage
+from ciflow.adapters.api.outages import Named
 from ciflow.adapters.cli.common import Tolerance
 from ciflow.adapters.lists.outages import read_outages
 from ciflow.errors import CaseError
@@ -77,12 +77,11 @@ class OutageList:
 
     def entries(self, network: Network) -> Iterator[Any]:
         yield from elements(self.branch) or ()
-        for name, place, keys in read_outages(self.outages, network) if self.outages else ():
-            try:
-                label, outage = find_outage(network, keys)
-            except CaseError as error:
-                raise CaseError(f"{place}: {error}") from None
-            yield Named(name or label, outage)
+        if self.outages:
+            listed = read_outages(self.outages, network)
+            for skipped in listed.skipped:
+                raise CaseError(f"{skipped.place}: {skipped.cause}")
+            yield from (Named(label, outage) for label, outage in listed.outages)
         yield from (x if isinstance(x, tuple) else ("gen", x) for x in elements(self.gen) or ())
 
 

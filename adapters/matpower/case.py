@@ -71,6 +71,7 @@ def case_network(case: Mapping[str, Any], dclines: bool = False) -> Network:
     branches = Branches(from_bus, to_bus, changer=changer, **_branch_columns(branch, base))
     gens = _generators(gen, base, gen_bus, buses.kind)
     origin.other_ratings = percent_of_first(branch[:, c.RATE_A : c.RATE_A + 3].T)
+    origin.zone = column(bus, c.ZONE, 1.0)
     limits = np.array((column(bus, c.VMIN, 0.0), column(bus, c.VMAX, np.inf)))
     return Network(
         base_mva=base,

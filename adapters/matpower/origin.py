@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK
 from ciflow.grid.labels import Elements
@@ -34,6 +35,21 @@ _INJECTIONS = {
 }
 
 
+class BusParts(NamedTuple):
+    """The loads or the shunts that a file lists one by one, and the network sums at each bus."""
+
+    bus: Ints
+    ids: list[str]
+    power_mva: Complexes  # At 1 pu; 0 if it is out of service.
+
+    def at(self, bus: int) -> dict[str, complex]:
+        found: dict[str, complex] = {}
+        for row in np.flatnonzero(self.bus == bus).tolist():
+            id_ = self.ids[row].upper()
+            found[id_] = found.get(id_, 0) + complex(self.power_mva[row])
+        return found
+
+
 class CaseOrigin(Origin):
     """A branch's status, ratio and shift, and a unit's status. The network itself has those."""
 
@@ -42,6 +58,10 @@ class CaseOrigin(Origin):
     # [2, branch]: ratings B and C in percent of A, and [2, bus] the voltages' band in an emergency.
     other_ratings: Floats
     emergency_voltages: Floats | None = None
+    # What PSS/E's lists select by: each bus's zone and owner, and LOAD, SHUNT and SWSHUNT by id.
+    zone: Floats | None = None
+    owner: Floats | None = None
+    bus_parts: dict[str, BusParts] | None = None
 
     def limits(self, grid: Network, ratings: str) -> OperatingLimits:
         normal = super().limits(grid, "A")

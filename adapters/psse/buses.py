@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from ciflow.adapters.matpower.origin import BusParts
 from ciflow.adapters.psse.records import GridFile, Records
 from ciflow.compiled.arrays import Array, Complexes, Ints, sum_at
 from ciflow.errors import CaseError, warn
@@ -61,28 +62,50 @@ def pairs(records: Records, real: str, imaginary: str) -> Complexes:
     return records.numbers(real, 0.0) + 1j * records.numbers(imaginary, 0.0)
 
 
-def shunts(file: GridFile, buses: BusTable, size: int) -> Complexes:
-    """In per unit, with the switched shunts as the file has them."""
-    fixed, switched = file["fixshunt"], file["swshunt"]
-    total = sum_at(np.arange(buses.size), pairs(buses.records, "gl", "bl"), size)  # Version 30's.
-    total += sum_at(buses.find(fixed, "ibus"), pairs(fixed, "gl", "bl") * fixed.in_service(), size)
-    present = 1j * switched.numbers("binit", 0.0) * switched.in_service()
-    total += sum_at(buses.find(switched, "ibus"), present, size)
-    return np.asarray(total / file.base_mva, np.complex128)
+def bus_parts(file: GridFile, buses: BusTable) -> dict[str, BusParts]:
+    """The switched shunts are as the file has them."""
+
+    def listed(section: str, id_field: str, power: Complexes) -> BusParts:
+        records = file[section]
+        return BusParts(
+            bus=buses.find(records, "ibus"),
+            ids=records.texts(id_field, "1"),
+            power_mva=power * records.in_service(),
+        )
+
+    fixed = listed("fixshunt", "shntid", pairs(file["fixshunt"], "gl", "bl"))
+    own = pairs(buses.records, "gl", "bl")  # Version 30's.
+    at = np.flatnonzero(own)
+    return {
+        "LOAD": listed("load", "loadid", np.sum(_load_parts(file["load"]), axis=0)),
+        "SHUNT": BusParts(
+            bus=np.concatenate((at, fixed.bus)),
+            ids=["1"] * len(at) + fixed.ids,
+            power_mva=np.concatenate((own[at], fixed.power_mva)),
+        ),
+        "SWSHUNT": listed("swshunt", "shntid", 1j * file["swshunt"].numbers("binit", 0.0)),
+    }
+
+
+def shunts(parts: dict[str, BusParts], size: int) -> Complexes:
+    """At each bus, in MW and Mvar."""
+    each = (sum_at(parts[kind].bus, parts[kind].power_mva, size) for kind in ("SHUNT", "SWSHUNT"))
+    return np.asarray(sum(each), np.complex128)
+
+
+def _load_parts(records: Records) -> tuple[Complexes, Complexes, Complexes]:
+    """Of constant power, current and admittance."""
+    own = pairs(records, "dgenp", "dgenq") * (records.codes("dgenm", 0) > 0)
+    # YQ counts as a shunt's does, and so is negative for an inductive load.
+    admittance = pairs(records, "yp", "yq").conj()
+    return pairs(records, "pl", "ql") - own, pairs(records, "ip", "iq"), admittance
 
 
 def loads(file: GridFile, buses: BusTable) -> Demands:
     """One for each bus, as in a case: all that it takes at 1 pu, less any generation among it."""
     records, size = file["load"], buses.size
     at, scale = buses.find(records, "ibus"), records.in_service() / file.base_mva
-    own = pairs(records, "dgenp", "dgenq") * (records.codes("dgenm", 0) > 0)
-    # YQ counts as a shunt's does, and so is negative for an inductive load.
-    parts = (
-        pairs(records, "pl", "ql") - own,
-        pairs(records, "ip", "iq"),
-        pairs(records, "yp", "yq").conj(),
-    )
-    power, current, impedance = (sum_at(at, part * scale, size) for part in parts)
+    power, current, impedance = (sum_at(at, part * scale, size) for part in _load_parts(records))
     power += current + impedance
     shares = np.empty((0, 2), np.complex128)
     if current.any() or impedance.any():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ciflow.adapters.matpower.origin import percent_of_first
+from ciflow.adapters.matpower.origin import BusParts, percent_of_first
 from ciflow.adapters.psse.buses import BusTable, pairs
 from ciflow.adapters.psse.converters import converter_units
 from ciflow.adapters.psse.origin import FileOrigin
@@ -130,7 +130,9 @@ class Machines:
         self._v_set[group] = np.where(stored > 0, stored, 1.0)
         return control
 
-    def origin(self, is_corrected: Bools, ratings: Floats) -> FileOrigin:
+    def origin(
+        self, is_corrected: Bools, ratings: Floats, bus_parts: dict[str, BusParts]
+    ) -> FileOrigin:
         stated = self._buses.kind[self.bus]
         stated[self._listed :] = np.maximum(stated[self._listed :], PV)
         return FileOrigin(
@@ -139,6 +141,9 @@ class Machines:
             is_remote=self._asked != self.bus,
             rating=self._rating(),
             is_corrected=is_corrected,
+            zone=self._buses.records.numbers("zone", 1.0),
+            owner=self._buses.records.numbers("owner", 1.0),
+            bus_parts=bus_parts,
             other_ratings=percent_of_first(ratings),
             emergency_voltages=np.array(
                 [self._buses.records.numbers(name, needed=False) for name in ("evlo", "evhi")]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.matpower.case import with_a_slack
-from ciflow.adapters.psse.buses import BusTable, loads, shunts
+from ciflow.adapters.psse.buses import BusTable, bus_parts, loads, shunts
 from ciflow.adapters.psse.converters import is_shunt_device
 from ciflow.adapters.psse.dc_lines import dc_links
 from ciflow.adapters.psse.file_controls import FileControls
@@ -16,7 +16,7 @@ from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.psse.substations import refuse_split_buses
 from ciflow.adapters.psse.transformers import Transformers
 from ciflow.border.protocol import Control
-from ciflow.compiled.arrays import Array, Ints
+from ciflow.compiled.arrays import Array, Complexes, Ints
 from ciflow.errors import CaseError, ControlError, warn
 from ciflow.formulations.state import State
 from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO, PQ, Branches, Buses, Demands, Taps
@@ -39,8 +39,9 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
     transformers, machines = Transformers(file, buses), Machines(file, buses)
     tables = [lines(file, buses, "acline"), *transformers.tables(), lines(file, buses, "sysswd")]
     branches, demands = _branches(tables, base), loads(file, buses)
+    parts = bus_parts(file, buses)
     kind = with_a_slack(machines.kinds(), machines.bus[machines.on], buses.rows)
-    bus_table = _buses(file, buses, transformers, kind, demands)
+    bus_table = _buses(buses, transformers, kind, demands, shunts(parts, buses.size) / base)
     node = _nodes(branches, len(bus_table.kind))
     remote, held = machines.regulation(kind, node[: buses.size])
     ends = np.array((branches.from_bus, branches.to_bus))
@@ -61,6 +62,7 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
             origin=machines.origin(
                 is_corrected=_joined(tables, lambda table: table.is_corrected),
                 ratings=_joined(tables, lambda table: table.rating_mva),
+                bus_parts=parts,
             ),
         )
     except CaseError as error:
@@ -143,7 +145,7 @@ def _branch_rows(tables: list[BranchTable]) -> Rows:
 
 
 def _buses(
-    file: GridFile, buses: BusTable, transformers: Transformers, kind: Ints, demands: Demands
+    buses: BusTable, transformers: Transformers, kind: Ints, demands: Demands, shunt: Complexes
 ) -> Buses:
     star_vm, star_va = transformers.star_voltages()
     size, none = buses.size + len(star_vm), np.zeros(len(star_vm))
@@ -152,7 +154,7 @@ def _buses(
         kind=np.concatenate((kind, np.full(len(star_vm), PQ))),
         load=load,
         zip_load=zip_load,
-        shunt=shunts(file, buses, size),
+        shunt=np.concatenate((shunt, none)),
         vm=np.concatenate((buses.vm, star_vm)),
         va=np.concatenate((buses.va, star_va)),
         base_kv=np.concatenate((buses.base_kv, none)),

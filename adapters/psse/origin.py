@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ciflow.adapters.matpower.origin import STATUS, CaseOrigin
+from ciflow.adapters.matpower.origin import STATUS, BusParts, CaseOrigin
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
@@ -23,6 +23,9 @@ class FileOrigin(CaseOrigin):
     is_corrected: Bools  # Whether a branch's impedance goes by a table.
     other_ratings: Floats
     emergency_voltages: Floats | None
+    zone: Floats | None
+    owner: Floats | None
+    bus_parts: dict[str, BusParts] | None
 
     def branch_ratio(self, grid: Network, branches: Ints, values: Floats) -> Floats:
         assert grid.taps is not None

@@ -57,7 +57,9 @@ def _one_line(section: str, version: int) -> str:
     switching = "modsw" if version <= 31 else "shntid " * is_new + "modsw adjm stat"
     return {
         "bus": "ibus name baskv ide "
-        + ("gl bl area - vm va" if is_old else "area - - vm va nvhi nvlo evhi evlo"),
+        + (
+            "gl bl area zone vm va owner" if is_old else "area zone owner vm va nvhi nvlo evhi evlo"
+        ),
         "load": "ibus loadid stat - - pl ql ip iq yp yq"
         + " - - - dgenp dgenq dgenm" * (version >= 34),
         "fixshunt": "ibus shntid stat gl bl",
