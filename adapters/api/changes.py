@@ -10,7 +10,7 @@ import numpy as np
 from ciflow.adapters.matpower.origin import AT_BUSES, STATUS, CaseOrigin
 from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.injections import Injections
-from ciflow.errors import CaseError
+from ciflow.errors import CaseError, NoSlack
 from ciflow.grid.labels import Elements, Rows
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import Cell, Outage
@@ -83,11 +83,11 @@ def changed_cells(network: Network, change: Change) -> tuple[Cell, ...]:
         if column != left_out
         for table in _tables(network, change.element, column)
     )
-    if of_grid := cells_of(Outage(others=tuple(cell for cell in cells if not cell.input))):
+    if isinstance(network.origin, CaseOrigin):
+        with suppress(NoSlack):  # The row will say so itself.
+            network.origin.varied(network, cells_of(Outage(others=cells)))
+    elif of_grid := cells_of(Outage(others=tuple(cell for cell in cells if not cell.input))):
         network.origin.check_effect(network, of_grid)
-        if isinstance(network.origin, CaseOrigin):
-            with suppress(CaseError):  # The row will say so itself.
-                network.origin.varied(network, of_grid)  # It refuses what it would not follow.
     return cells
 
 

@@ -1,13 +1,17 @@
 """What a profile can change of a PSS/E or IEEE file, beside its injections."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ciflow.adapters.matpower.origin import STATUS, CaseOrigin
 from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.controls.remote_voltage import PlantVoltage
+from ciflow.errors import CaseError
 from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,25 @@ class FileOrigin(CaseOrigin):
     is_corrected: Bools  # Whether a branch's impedance goes by a table.
     other_ratings: Floats
     emergency_voltages: Floats | None
+
+    def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
+        """The plants' controls stay as the file gave them, so what needs others is refused."""
+        plants = (device for device in grid.devices if isinstance(device, PlantVoltage))
+        has_control = np.zeros(len(self.holds), bool)
+        has_control[[unit for plant in plants for unit in plant.units]] = True
+        for units in (x.rows for x in cells if (x.table, x.column) == ("gen", "vm_pu")):
+            for k in units[has_control[units]][:1].tolist():
+                raise CaseError(
+                    f"{grid.describe_gen(k)} regulates another bus, whose set-point cannot change"
+                )
+        variant = super().varied(grid, cells)
+        is_joined = variant.live_gens & ~grid.live_gens
+        for k in np.flatnonzero(is_joined & self.is_remote & ~has_control)[:1].tolist():
+            raise CaseError(
+                f"{grid.describe_gen(k)} regulates another bus, so it can take part only if the "
+                "file has it joined to the grid"
+            )
+        return variant
 
     def branch_ratio(self, grid: Network, branches: Ints, values: Floats) -> Floats:
         assert grid.taps is not None

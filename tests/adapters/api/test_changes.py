@@ -11,6 +11,7 @@ from pypower.api import case14
 
 import ciflow
 from ciflow import Change
+from tests.adapters.psse.files import EVERYTHING, saved
 
 # Each with the cells of the case that it stands for.
 OF_A_CASE = [
@@ -47,6 +48,7 @@ def a_net():
     pp.create_switch(net, 3, 1, "l", closed=False)
     low = pp.create_bus(net, 110)
     pp.create_transformer(net, 6, low, "160 MVA 380/110 kV")
+    net.trafo["tap_changer_type"] = "Ratio"
     pp.create_load(net, low, 20)
     return net
 
@@ -96,6 +98,36 @@ def test_a_change_of_a_psse_file_equals_the_same_profile():
     assert np.nanmax(np.abs(ciflow.solve(grid).voltage - expected.voltage)) > 1e-3
 
 
+@pytest.mark.parametrize(
+    ("change", "before", "after"),
+    [
+        (Change("trafo3w", "1-4-30-U", in_service=True), "'THREE',0", "'THREE',1"),
+        (Change("trafo3w", "1-4-30-U", in_service=False), "'THREE',1", "'THREE',0"),
+        (Change("gen", "30-U1", p_mw=25, vm_pu=1.02), "10,0,50,-50,1.03", "25,0,50,-50,1.02"),
+        (Change("load", 4, p_mw=12, q_mvar=1), "4,'1',1,2,1,30,10", "4,'1',1,2,1,12,1"),
+        (Change("shunt", 2, p_mw=2, q_mvar=-7), "2,'S',1,1,5", "2,'S',1,2,-7"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
+def test_a_change_of_a_psse_file_equals_the_file_changed_by_hand(tmp_path, change, before, after):
+    local = EVERYTHING.replace("1.03,4,100", "1.03,0,100")  # The machine holds its own bus.
+    (own,) = (text for text in (before, after) if text in local)
+    found = ciflow.solve(saved(tmp_path, local.replace(own, before)), outage=change)
+    by_hand = ciflow.solve(saved(tmp_path, local.replace(own, after), "by_hand.raw"))
+    assert_same(found.voltage, by_hand.voltage)
+
+
+@pytest.mark.parametrize(
+    ("status", "change"),
+    [(1, Change("gen", "30-U1", vm_pu=1.02)), (0, Change("trafo3w", "1-4-30-U", in_service=True))],
+)
+@pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
+def test_a_change_that_a_remote_regulator_would_not_follow_is_refused(tmp_path, status, change):
+    path = saved(tmp_path, EVERYTHING.replace("'THREE',1", f"'THREE',{status}"))
+    with pytest.raises(ciflow.CaseError, match=r"gen 30-U1 \(at .*\) regulates another bus"):
+        ciflow.solve_contingencies(path, outages=[change])
+
+
 def test_a_change_replaces_the_value_of_a_profile():
     load_p = np.outer([1.1, 0.9], a_case()["bus"][:, 2])
     change, kept = Change("load", 3, p_mw=1), load_p.copy()
@@ -141,3 +173,36 @@ def test_a_change_has_a_readable_label():
 def test_a_bad_change_is_refused_by_name(source, change, cause):
     with pytest.raises(ciflow.CaseError, match=rf"^Change\('{change.element}', .*{cause}"):
         ciflow.solve_contingencies(source(), outages=[change])
+
+
+def a_rated_case(cells=()):
+    case = a_case(cells)
+    case["branch"][:, 5], case["bus"][:, 11] = 220, 1.2
+    return case
+
+
+def test_a_verdict_under_a_change_is_that_of_the_case_changed_by_hand():
+    report = ciflow.check_security(a_rated_case(), outages=[Change("load", 3, p_mw=190)])
+    by_hand = ciflow.solve(a_rated_case([("bus", 2, 2, 190)]))
+    assert not report.secure
+    assert_same(report.violations["value"].max() / 100, by_hand.branch.loading_percent.max() / 100)
+
+
+def test_margins_under_a_change_are_those_of_the_case_changed_by_hand():
+    change, by_hand = Change("load", 3, p_mw=120), a_rated_case([("bus", 2, 2, 120)])
+    options = {"buses": [4], "kind": "load", "margin_percent": 0, "margin_pu": 0}
+    found = ciflow.hosting_capacity(a_rated_case(), outages=[change], **options)
+    assert found["outage"].tolist() == [str(change)]
+    np.testing.assert_allclose(found["mw"], ciflow.hosting_capacity(by_hand, **options)["mw"], 2e-3)
+
+
+@pytest.mark.slow
+def test_changes_reach_the_workers_of_a_dask_cluster():
+    from distributed import Client, LocalCluster
+
+    entries = [entry for entry, _ in OF_A_CASE]
+    expected = [ciflow.solve(a_case(cells)).voltage for _, cells in OF_A_CASE]
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **local) as cluster, Client(cluster) as client:
+        found = ciflow.solve_contingencies(a_case(), outages=entries, workers=client).voltage
+    assert_same(found, expected)
