@@ -1,15 +1,14 @@
 """Profiles from a CSV file, as spreadsheets save it."""
 
-import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice, pairwise
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.files import read_lines
+from ciflow.adapters.csv_table import EITHER_WAY, TIDY, CsvTable, Line, find_table
 from ciflow.adapters.profiles.given import KEYWORDS
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
@@ -20,7 +19,6 @@ _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
 # A feeder's elements have names, and a phase may follow: load_p:671.a
 _NAMED_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]+([^\s,;|]+)", re.IGNORECASE)
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _CELLS_AT_A_TIME = 300_000
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNITS = {
@@ -30,12 +28,6 @@ _UNITS = {
 }
 _SIGNS = {"percent": ("%",), "degree": ("°", "deg"), "celsius": ("°c",), "s": ("m/s",)}
 _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
-_DELIMITERS = ",;\t|"
-# 1,234 and 1.234 are a fraction in one country and a thousand in the next.
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_TIDY = str.maketrans({"\u2212": "-", "\u00a0": "", "\u202f": "", " ": "", "'": "", "\u2019": ""})
-
-Line = tuple[int, list[str]]
 
 
 def read_profiles(
@@ -50,7 +42,9 @@ def read_profiles(
     if decimal not in (None, ".", ","):
         raise CaseError(f"the decimal mark is . or , and not {decimal!r}")
     pattern = _NAMED_COLUMN if named else _COLUMN
-    table = _find_header(path, pattern)
+    table = find_table(path, lambda cells: sum(bool(pattern.fullmatch(cell)) for cell in cells))
+    if table is None:
+        raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")
     places = _quantities(table, pattern)
     used = [k for found in places.values() for k in found.values()]
     table, factors = _with_units(table, places)
@@ -76,50 +70,7 @@ def read_profiles(
         yield by_keyword | {"profiles": by_column} if by_column else by_keyword
 
 
-class _Table(NamedTuple):
-    path: Path
-    delimiter: str
-    header_line: int
-    header: list[str]
-    units_line: int = 0
-
-    def body(self) -> Iterator[Line]:
-        """Read anew at each call. Every line has a cell for each column."""
-        width = len(self.header)
-        for number, cells in _lines(self.path, self.delimiter):
-            if number > max(self.header_line, self.units_line):
-                yield number, cells + [""] * (width - len(cells))
-
-
-def _lines(path: Path, delimiter: str) -> Iterator[Line]:
-    """The lines that hold anything but a comment, with their numbers."""
-    reader = csv.reader(read_lines(path), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise CaseError(f"{path}, line {reader.line_num}: {error}") from None
-
-
-def _find_header(path: Path, pattern: re.Pattern[str]) -> _Table:
-    """The first line that names a quantity, split by the delimiter that makes it name the most."""
-    best, most = None, 0
-    for delimiter in _DELIMITERS:
-        for number, cells in islice(_lines(path, delimiter), 50):
-            if count := sum(bool(pattern.fullmatch(cell)) for cell in cells):
-                if count > most:
-                    best = _Table(path=path, delimiter=delimiter, header_line=number, header=cells)
-                    most = count
-                break
-    if best is None:
-        raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")
-    # In a file of one column, a comma is a decimal mark.
-    return best._replace(delimiter=";") if len(best.header) == 1 else best
-
-
-def _quantities(table: _Table, pattern: re.Pattern[str]) -> dict[str, dict[int | str, int]]:
+def _quantities(table: CsvTable, pattern: re.Pattern[str]) -> dict[str, dict[int | str, int]]:
     """For each keyword and id, its column."""
     places: dict[str, dict[int | str, int]] = {}
     for k, name in enumerate(table.header):
@@ -133,8 +84,8 @@ def _quantities(table: _Table, pattern: re.Pattern[str]) -> dict[str, dict[int |
 
 
 def _with_units(
-    table: _Table, places: dict[str, dict[int | str, int]]
-) -> tuple[_Table, dict[int, float]]:
+    table: CsvTable, places: dict[str, dict[int | str, int]]
+) -> tuple[CsvTable, dict[int, float]]:
     """A row of units under the header gives each column's factor to MW, Mvar or pu."""
     number, cells = next(table.body(), (0, table.header))
     quantities = {
@@ -162,26 +113,23 @@ def _units_of(column: str) -> dict[str, float]:
     return _UNITS.get(unit) or dict.fromkeys((unit, *_SIGNS.get(unit, ())), 1.0)
 
 
-def _survey(table: _Table, used: set[int]) -> tuple[int, int | None]:
+def _survey(table: CsvTable, used: set[int]) -> tuple[int, int | None]:
     """The number of steps, and the column that labels them."""
     path, width, steps = table.path, len(table.header), 0
     others, filled = set(range(width)) - used, set[int]()
-    for (number, cells), following in pairwise(chain(table.body(), [(0, [])])):
-        if not following[0] and any(_TOTAL.fullmatch(cell) for cell in cells):
-            warn(f"{path}, line {number}: this row of totals is not a step, and is ignored")
-        elif any(cells[width:]):
+    for number, cells in table.without_totals("a step"):
+        if any(cells[width:]):
             raise CaseError(
                 f"{path}, line {number}: {len(cells)} cells, but the header has {width}"
             )
-        else:
-            steps += 1
-            filled.update(k for k in others if cells[k])
+        steps += 1
+        filled.update(k for k in others if cells[k])
     if not steps:
         raise CaseError(f"{path}: there are no steps below the header in line {table.header_line}")
     return steps, _label_column(table, sorted(filled))
 
 
-def _label_column(table: _Table, others: list[int]) -> int | None:
+def _label_column(table: CsvTable, others: list[int]) -> int | None:
     """A misspelt column must not pass for a label, or its profile would be lost silently."""
     path, line, header = table.path, table.header_line, table.header
     for k in others:
@@ -198,9 +146,9 @@ def _label_column(table: _Table, others: list[int]) -> int | None:
 def _decimal_mark(path: Path, lines: Iterable[Line], columns: list[int], delimiter: str) -> str:
     doubt = None
     for number, cells in lines:
-        for cell in (cells[k].translate(_TIDY) for k in columns):
+        for cell in (cells[k].translate(TIDY) for k in columns):
             marks = [char for char in cell if char in ".,"]
-            if _EITHER_WAY.fullmatch(cell):
+            if EITHER_WAY.fullmatch(cell):
                 doubt = doubt or (None if delimiter != ";" and "." in cell else (number, cell))
             elif marks:
                 # A mark that is there twice groups thousands; else the last one is the decimal.
@@ -213,12 +161,12 @@ def _decimal_mark(path: Path, lines: Iterable[Line], columns: list[int], delimit
     return "."
 
 
-def _numbers(table: _Table, lines: list[Line], first: int, column: int, mark: str) -> Floats:
+def _numbers(table: CsvTable, lines: list[Line], first: int, column: int, mark: str) -> Floats:
     group = ".,"[mark == "."]
     grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{mark}]\d*)?")
     values, is_any_column = np.empty(len(lines)), "." in table.header[column].partition(":")[0]
     for step, (number, cells) in enumerate(lines):
-        cell = cells[column].translate(_TIDY)
+        cell = cells[column].translate(TIDY)
         cell = _TRUTH.get(cell.lower(), cell) if is_any_column else cell
         cell = cell.replace(group, "") if group in cell and grouped.fullmatch(cell) else cell
         try:
