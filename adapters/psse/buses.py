@@ -65,7 +65,7 @@ def pairs(records: Records, real: str, imaginary: str) -> Complexes:
 def bus_parts(file: GridFile, buses: BusTable) -> dict[str, BusParts]:
     """The switched shunts are as the file has them."""
 
-    def listed(section: str, id_field: str, power: Complexes) -> BusParts:
+    def listed(section: str, id_field: str, power: Array) -> BusParts:
         records = file[section]
         return BusParts(
             bus=buses.find(records, "ibus"),

@@ -90,7 +90,7 @@ def _add_buses(file: GridFile, cards: Records) -> None:
     ibus, kind, base = cards.codes("ibus"), cards.codes("type", 0, range(4)), file.base_mva
     v = {name: cards.numbers(name, 0.0) for name in _BUS[0].split()}
     everywhere, holds = np.ones(len(cards), bool), kind >= 2
-    state = {name: v[name] for name in ("baskv", "area", "vm", "va")}
+    state = {name: v[name] for name in ("baskv", "area", "zone", "vm", "va")}
     ide = np.maximum(kind, 1)
     file.sections["bus"] = _some(
         cards, everywhere, ibus=ibus, name=cards.texts("name"), ide=ide, **state
