@@ -104,7 +104,7 @@ def _spared(statement: Statement, grid: NumberedGrid) -> Key:
 def _automatic(statement: Statement, selector: Subsystems, spared: set[Key]) -> list[list[Key]]:
     """The contingencies of a statement such as SINGLE BRANCH IN SUBSYSTEM 'A'."""
     order, grid = statement.expect(*_ORDERS), selector.grid
-    others = ("UNIT", "UNITS", "MACHINES", "BUSES") if order in ("SINGLE", "DOUBLE") else ()
+    others = ("UNIT", "UNITS", "MACHINES", "BUS", "BUSES") if order in ("SINGLE", "DOUBLE") else ()
     kind = statement.expect("BRANCHES", "LINES", "TIE", "TIES", *others)
     if kind in others:
         keys = _at_buses(grid, kind, np.flatnonzero(selector.select(statement)).tolist())
@@ -119,7 +119,7 @@ def _automatic(statement: Statement, selector: Subsystems, spared: set[Key]) -> 
 
 
 def _at_buses(grid: NumberedGrid, kind: str, buses: list[int]) -> list[Key]:
-    if kind == "BUSES":
+    if kind.startswith("BUS"):
         return [("bus", grid.numbers[bus]) for bus in buses if grid.network.supplied[bus]]
     on = grid.network.gens.in_service
     return [unit.key for bus in buses for unit in grid.units.get(bus, ()) if on[unit.row]]

@@ -115,9 +115,10 @@ def _words(pattern: re.Pattern[str], line: str, start: int) -> list[re.Match[str
 
 
 def _stands_for(word: str, keyword: str) -> bool:
-    """A keyword of five letters or more may be cut down to three."""
+    """A keyword of five letters or more may be cut down to three; but BUS is a word of its own."""
     word = word.upper()
-    return word == keyword or (len(word) >= 3 and len(keyword) >= 5 and keyword.startswith(word))
+    may_be_short = len(word) >= 3 and len(keyword) >= 5 and word != "BUS"
+    return word == keyword or (may_be_short and keyword.startswith(word))
 
 
 def _unquoted(word: str) -> str:
