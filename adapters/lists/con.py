@@ -19,6 +19,7 @@ from ciflow.grid.network import Network
 Entry = tuple[str | None, str, list[Any] | str]
 
 _ORDERS = "SINGLE", "DOUBLE", "BUSDOUBLE", "PARALLEL"
+_AT_BUSES = "UNITS", "MACHINES", "GENERATORS", "BUS", "BUSES"
 
 
 class Block(NamedTuple):
@@ -104,8 +105,9 @@ def _spared(statement: Statement, grid: NumberedGrid) -> Key:
 def _automatic(statement: Statement, selector: Subsystems, spared: set[Key]) -> list[list[Key]]:
     """The contingencies of a statement such as SINGLE BRANCH IN SUBSYSTEM 'A'."""
     order, grid = statement.expect(*_ORDERS), selector.grid
-    others = ("UNIT", "UNITS", "MACHINES", "BUS", "BUSES") if order in ("SINGLE", "DOUBLE") else ()
+    others = _AT_BUSES if order in ("SINGLE", "DOUBLE") else ()
     kind = statement.expect("BRANCHES", "LINES", "TIE", "TIES", *others)
+    statement.take("OUTAGE")
     if kind in others:
         keys = _at_buses(grid, kind, np.flatnonzero(selector.select(statement)).tolist())
         statement.finish()

@@ -10,7 +10,8 @@ from ciflow.errors import CaseError
 
 # A quote inside a word, as in 'L'ISLE', does not close it.
 _QUOTED = r"""(?P<quote>['"]).*?(?P=quote)(?=[\s,]|$|[/!][^'"]*$)"""
-_WORD = re.compile(rf"{_QUOTED}|[/!].*|%|[^\s,/!%]+")
+_BEFORE_UNIT = r"[-+.\d]++(?=(?i:MW|MVAR)\b)"
+_WORD = re.compile(rf"{_QUOTED}|[/!].*|%|{_BEFORE_UNIT}|[^\s,/!%]+")
 _WORD_OF_NAME = re.compile(rf"{_QUOTED}|[/!].*|\S+")
 _COMMENT_LINE = re.compile(r"\s*(?:[#*]|--|COM(?:MENT)?\b)", re.IGNORECASE)
 # Many files begin a remark with /* and never close it.
@@ -86,8 +87,8 @@ def read_statements(path: Path) -> Iterator[Statement]:
         statement = Statement(line, f"{path}, line {number}")
         if statement.is_done or _COMMENT_LINE.match(line):
             continue
-        # A bus's name is told from its number by its form, so these two say nothing new.
-        if statement.text.upper() not in ("BUSNAMES", "BUSNUMBERS"):
+        # A bus's name is told from its number by its form, so these say nothing new.
+        if statement.text.upper() not in ("BUSNAMES", "BUSNUMBERS", "BRANCHNAMES"):
             yield statement
 
 

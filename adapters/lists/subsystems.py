@@ -34,9 +34,7 @@ class Subsystems:
     def select(self, statement: Statement) -> Bools:
         """The buses that meet all the next selectors, as in `IN AREA 1 KV 345`."""
         statement.take("IN")
-        buses = self._selected(statement)
-        while statement.take("IN") or statement.peek(*_SINGLES, *_RANGES, *_HEADS):
-            buses = buses & self._selected(statement)
+        buses = self._selected(statement) & self._narrowed(statement)
         if not buses.any():
             raise CaseError(f"{statement.text!r} selects no bus")
         return buses
@@ -44,8 +42,16 @@ class Subsystems:
     def ties(self, statement: Statement) -> list[tuple[Branch, list[int]]]:
         """Those of `FROM AREA 1 [TO AREA 2]`, each with its buses on the first side."""
         statement.take("FROM")
-        near = self.select(statement)
-        far = (self.select(statement) if statement.take("TO") else True) & ~near
+        side, limit = self._selected(statement), self._narrowed(statement)
+        near, far = side & limit, ~side & limit
+        if statement.take("TO"):
+            other = self._selected(statement)
+            has_limit_for_both = statement.peek("IN")
+            limit = self._narrowed(statement)
+            near = near & limit if has_limit_for_both else near
+            far = other & limit & ~near
+        if not near.any():
+            raise CaseError(f"{statement.text!r} selects no bus")
         return [
             (branch, own)
             for branch in self.grid.branches
@@ -66,6 +72,13 @@ class Subsystems:
                 else all(inside[bus] for bus in branch.buses)
             )
         ]
+
+    def _narrowed(self, statement: Statement) -> Bools:
+        """The buses that meet any further selectors."""
+        buses = np.ones(len(self.grid.numbers), bool)
+        while statement.take("IN") or statement.peek(*_SINGLES, *_RANGES, *_HEADS):
+            buses &= self._selected(statement)
+        return buses
 
     def _selected(self, statement: Statement) -> Bools:
         if statement.take("ALL"):

@@ -31,7 +31,7 @@ def voltages(folder, statements, network):
     listed = read(folder, f"CONTINGENCY A\n{statements}\nEND\nEND", network)
     assert listed.skipped == []
     outages = [Named(label, outage) for label, outage in listed.outages]
-    return ciflow.solve_contingencies(network, outages, tolerance=1e-11).voltage[0]
+    return ciflow.solve_contingencies(network, outages=outages, tolerance=1e-11).voltage[0]
 
 
 BY_HAND = {
@@ -55,7 +55,7 @@ BY_HAND = {
     "RAISE BUS 5 LOAD BY 7 MW": {"2,1,50,20": "2,1,50,20\n5,'1',1,2,1,7,0"},
     "SET BUS 2 GEN TO 80 MW": units(60, 20),
     "REMOVE UNIT 2 FROM BUS 2\nDECREASE BUS 2 GENERATION BY 50 PERCENT": units(15, 0),
-    "SET BUS 3 SHUNT TO -20 MVAR": {"3,'A',1,0,8": "3,'A',1,0,-24"},
+    "SET BUS 3 SHUNT TO -20Mvar": {"3,'A',1,0,8": "3,'A',1,0,-24"},
     "MOVE 50 PERCENT LOAD FROM BUS 3 TO BUS 4": loads(30, 15) | {"50,20": "80,35"},
     "MOVE 5 MVAR REACTIVE LOAD FROM BUS 3 TO BUS 4": loads(60, 25) | {"50,20": "50,25"},
     "MOVE 8 MW GENERATION FROM BUS 5 TO BUS 2": units(36, 12) | {"5,'1',20": "5,'1',12"},
@@ -102,6 +102,7 @@ def test_a_case_counts_its_circuits_and_units_in_row_order(tmp_path):
         ("SINGLE BRANCH IN AREA 2 3WLOWVOLTAGE", "4-5-1, 1-4-5-T"),
         ("SINGLE TIE FROM AREA 2", "3-4-1, 1-4-5-T"),
         ("SINGLE TIE FROM ZONE 1 TO ZONE 3", "1-4-5-T"),
+        ("SINGLE TIE FROM OWNER 1 IN KV 230", "1-2-1, 1-3-1, 3-1-2"),
         ("DOUBLE TIE FROM KV 115", "3-4-1 + 1-4-5-T"),
         ("PARALLEL BRANCH IN AREA 1", "1-3-1 + 3-1-2"),
         ("BUSDOUBLE BRANCH IN SUBSYSTEM JOINED", "4-5-1 + 1-4-5-T"),
