@@ -100,7 +100,7 @@ def take_branch(statement: Statement) -> tuple[list[str], str]:
         buses.append(take_bus(statement))
     while len(buses) < 3 and statement.take("TO"):
         buses.append(take_bus(statement))
-    has_circuit = statement.take("CKT", "CIRCUITS", "ID") or not (
+    has_circuit = statement.take("CKT", "CIRCUITS", "CIRCUT", "ID") or not (
         statement.is_done or statement.peek("DISPATCH")
     )
     return buses, (statement.word() or "1") if has_circuit else "1"

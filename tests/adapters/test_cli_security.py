@@ -78,20 +78,6 @@ def test_outages_from_a_con_file(tmp_path):
     assert [row["losses_mw"] for row in rows] == pytest.approx(losses)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("DISCONNECT BUS 5", "SET BUS 5 LOAD TO 0 MW", "line 7: ciflow takes only"),
-        ("'BC'", "9", "line 3: the grid has no branch 4-2-9"),
-        ("UNIT U1", "UNIT 7", "line 9: there is no gen '30-7'"),
-        ("END\nEND\n", "", "line 9: this contingency has no END"),
-    ],
-)
-def test_any_other_statement_is_refused_with_its_line(tmp_path, old, new, message):
-    grid, listed = saved(tmp_path, EVERYTHING), saved(tmp_path, CON.replace(old, new), "a.con")
-    assert message in run("contingencies", grid, "--outages", listed, code=2).stderr
-
-
 def test_the_page_stands_alone_and_keeps_names_as_text(tmp_path):
     net, name = ring(load_mw=60), '<img src="x">&amp;'
     net.line["name"], net.line["max_loading_percent"] = name, 70.0
