@@ -10,7 +10,8 @@ from ciflow.errors import CaseError
 
 # A quote inside a word, as in 'L'ISLE', does not close it.
 _QUOTED = r"""(?P<quote>['"]).*?(?P=quote)(?=[\s,]|$|[/!][^'"]*$)"""
-_WORD = re.compile(rf"{_QUOTED}|[/!].*|%|[^\s,/!%]+")
+_BEFORE_UNIT = r"[-+.\d]++(?=(?i:MW|MVAR)\b)"
+_WORD = re.compile(rf"{_QUOTED}|[/!].*|%|{_BEFORE_UNIT}|[^\s,/!%]+")
 _WORD_OF_NAME = re.compile(rf"{_QUOTED}|[/!].*|\S+")
 _COMMENT_LINE = re.compile(r"\s*(?:[#*]|--|COM(?:MENT)?\b)", re.IGNORECASE)
 # Many files begin a remark with /* and never close it.
@@ -86,8 +87,8 @@ def read_statements(path: Path) -> Iterator[Statement]:
         statement = Statement(line, f"{path}, line {number}")
         if statement.is_done or _COMMENT_LINE.match(line):
             continue
-        # A bus's name is told from its number by its form, so these two say nothing new.
-        if statement.text.upper() not in ("BUSNAMES", "BUSNUMBERS"):
+        # A bus's name is told from its number by its form, so these say nothing new.
+        if statement.text.upper() not in ("BUSNAMES", "BUSNUMBERS", "BRANCHNAMES"):
             yield statement
 
 
@@ -99,7 +100,7 @@ def take_branch(statement: Statement) -> tuple[list[str], str]:
         buses.append(take_bus(statement))
     while len(buses) < 3 and statement.take("TO"):
         buses.append(take_bus(statement))
-    has_circuit = statement.take("CKT", "CIRCUITS", "ID") or not (
+    has_circuit = statement.take("CKT", "CIRCUITS", "CIRCUT", "ID") or not (
         statement.is_done or statement.peek("DISPATCH")
     )
     return buses, (statement.word() or "1") if has_circuit else "1"
@@ -115,9 +116,10 @@ def _words(pattern: re.Pattern[str], line: str, start: int) -> list[re.Match[str
 
 
 def _stands_for(word: str, keyword: str) -> bool:
-    """A keyword of five letters or more may be cut down to three."""
+    """A keyword of five letters or more may be cut down to three; but BUS is a word of its own."""
     word = word.upper()
-    return word == keyword or (len(word) >= 3 and len(keyword) >= 5 and keyword.startswith(word))
+    may_be_short = len(word) >= 3 and len(keyword) >= 5 and word != "BUS"
+    return word == keyword or (may_be_short and keyword.startswith(word))
 
 
 def _unquoted(word: str) -> str:
