@@ -116,9 +116,9 @@ def _words(pattern: re.Pattern[str], line: str, start: int) -> list[re.Match[str
 
 
 def _stands_for(word: str, keyword: str) -> bool:
-    """A keyword of five letters or more may be cut down to three; but BUS is a word of its own."""
+    """A keyword may be cut down to three letters; but BUS and MVA are words of their own."""
     word = word.upper()
-    may_be_short = len(word) >= 3 and len(keyword) >= 5 and word != "BUS"
+    may_be_short = len(word) >= 3 and word not in ("BUS", "MVA")
     return word == keyword or (may_be_short and keyword.startswith(word))
 
 
