@@ -130,7 +130,13 @@ def test_the_report_is_that_of_a_loop_of_runpp(seed, options, workers):
         patch.setattr(Study, "chunk_rows", lambda *_: 16)
         margins = {"margin_percent": 0.5, "margin_pu": 0.002}
         report = ciflow.check_security(
-            net, iter(outages), profiles=profiles, workers=workers, new_slack=False, **margins, **keywords
+            net,
+            iter(outages),
+            profiles=profiles,
+            workers=workers,
+            new_slack=False,
+            **margins,
+            **keywords,
         )
     wanted, failed = report_by_a_loop(net, profiles, outages, 3)
     got = report.violations.assign(sign=np.where(report.violations.kind == "undervoltage", -1, 1))
@@ -157,7 +163,10 @@ def test_the_report_is_that_of_a_loop_of_runpp(seed, options, workers):
 def test_a_cases_report_is_that_of_single_solves(data):
     data = copy.deepcopy(data)
     data["branch"][:, 5:8] = 20, 30, 0
-    report, base = ciflow.check_security(data, new_slack=False), ciflow.solve(data).branch.loading_percent
+    report, base = (
+        ciflow.check_security(data, new_slack=False),
+        ciflow.solve(data).branch.loading_percent,
+    )
     worst, wanted = np.zeros(len(base)), set()
     for row in range(len(base)):
         if report.by_outage.unsolved_steps[f"branch {row}"]:
