@@ -17,7 +17,6 @@ from ciflow.adapters.api.batches import (
     stream_contingencies,
     stream_series,
 )
-from ciflow.adapters.api.changes import Change
 from ciflow.adapters.api.margins.hosting import hosting_capacity
 from ciflow.adapters.api.margins.nomogram import trace_nomogram
 from ciflow.adapters.api.pypower import newtonpf, runpf
@@ -25,6 +24,7 @@ from ciflow.adapters.api.security import check_security
 from ciflow.adapters.api.sensitivities import sensitivities, voltage_sensitivities
 from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import load
+from ciflow.adapters.lists.changes import Change
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.pandapower.hook import register as _register
 from ciflow.adapters.results.batch_result import BatchResult

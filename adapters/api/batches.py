@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked
 from ciflow.adapters.api.outage_files import File, followed
-from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import Source, load_balanced, load_for
 from ciflow.adapters.api.study import LabelledSeries, SourceStudy
+from ciflow.adapters.lists.entries import find_outages
 from ciflow.adapters.profiles.given import ProfileKeywords, gather
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.studies.rows.description import Outage

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ciflow.adapters.api.outages import Named
+from ciflow.adapters.lists.entries import Named
 from ciflow.adapters.lists.outages import read_outages
 from ciflow.errors import CaseError, warn
 from ciflow.grid.labels import listing

@@ -10,9 +10,9 @@ from ciflow.adapters.api.engines.choice import engine_for
 from ciflow.adapters.api.keywords import Arguments, StudyKeywords, checked
 from ciflow.adapters.api.monitoring import monitoring_of
 from ciflow.adapters.api.outage_files import File, from_file, warn_of_skipped
-from ciflow.adapters.api.outages import Named, find_outages
 from ciflow.adapters.api.progress import progress_bar
 from ciflow.adapters.api.sources import Source, load_balanced, load_for
+from ciflow.adapters.lists.entries import Named, find_outages
 from ciflow.adapters.profiles.given import Given, ProfileKeywords, at_step, gather
 from ciflow.adapters.results.security.report import SecurityReport
 from ciflow.errors import CaseError, ConvergenceError, Diagnosis, held_warnings, warn

@@ -11,10 +11,10 @@ import typer
 from ciflow.adapters.api.margins.hosting import hosting_capacity as capacities
 from ciflow.adapters.api.margins.nomogram import trace_nomogram
 from ciflow.adapters.api.outage_files import warn_of_skipped
-from ciflow.adapters.api.outages import all_branches
 from ciflow.adapters.api.sources import load, load_balanced
 from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import print_table, reporting, say
+from ciflow.adapters.lists.entries import all_branches
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.results import export, margin_plots, plots

@@ -13,12 +13,12 @@ from ciflow.adapters.api.analysis import trace_pv_curve
 from ciflow.adapters.api.batches import outage_study, series_study, stream_outages
 from ciflow.adapters.api.keywords import Arguments
 from ciflow.adapters.api.monitoring import monitoring_of
-from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.sources import is_net, load, load_balanced, load_for, open_source
 from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.cli.verdict import Verdict
+from ciflow.adapters.lists.entries import find_outages
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.results import export, plots

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.api.changes import Change
+from ciflow.adapters.lists.changes import Change
 from ciflow.adapters.lists.numbered_grid import Key, NumberedGrid, Unit
 from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.adapters.api.changes import Change
+from ciflow.adapters.lists.changes import Change
 from ciflow.adapters.matpower.change_table import ChangeRow, read_change_table
 from ciflow.adapters.matpower.language.constants import ALL_CONSTANTS
 from ciflow.adapters.matpower.origin import RATIO, SHIFT, STATUS, CaseOrigin

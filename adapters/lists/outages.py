@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from ciflow.adapters.api.outages import find_outage
 from ciflow.adapters.lists import con, contab, csv_list
+from ciflow.adapters.lists.entries import find_outage
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import Outage

@@ -12,8 +12,8 @@ import numpy as np
 import pandapower
 import pandas as pd
 
-from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.study import SourceStudy
+from ciflow.adapters.lists.entries import find_outages
 from ciflow.adapters.loops.extremes import LOADING, OutageExtremes, OutageKey, Results, limit_column
 from ciflow.adapters.loops.fallback import NoBatch, logger, save_or_fall_back
 from ciflow.adapters.loops.net_studies import SolvedNet, collapsed_rows, result_arrays

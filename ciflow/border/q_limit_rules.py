@@ -14,6 +14,8 @@ VM_TOLERANCE_PU = 1e-8
 # A bus that has been released this often oscillates with others: they then switch one at a time.
 OSCILLATING_RELEASES = 3
 MOST_RELEASES = 10
+# Past a nose, units at their lower limits can leave voltages this far above their set-points.
+FAR_ABOVE_PU = 0.1
 
 
 @kernel
@@ -73,7 +75,8 @@ def find_next_limits(state: QLimitState) -> tuple[int, int]:
 @inlined
 def is_past_set_point(side: int, voltage: complex, v_set: float) -> bool:
     """Less Q raises a voltage on the lower branch, so a limit that leaves it so is suspect."""
-    return bool(side * (np.sqrt(squared(voltage)) - v_set) > VM_TOLERANCE_PU)
+    excess = np.sqrt(squared(voltage)) - v_set
+    return bool(side * excess > VM_TOLERANCE_PU or (side < 0 and excess > FAR_ABOVE_PU))
 
 
 @kernel

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ciflow.border.q_limit_rules import VM_TOLERANCE_PU
+from ciflow.border.protocol import Loop
+from ciflow.border.q_limit_rules import FAR_ABOVE_PU, VM_TOLERANCE_PU
 from ciflow.compiled.arrays import Bools, Complexes, Ints, sum_at
 from ciflow.compiled.jit import kernel, merged
 from ciflow.formulations.current_injection import CALCULATED
@@ -37,11 +38,11 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
             branches.from_bus, branches.to_bus, ports, np.where(grounded, 1, state.voltage)
         )
         tested &= ~grounded
-    is_past = (state.at_limit * (np.abs(state.voltage) - state.v_set) > VM_TOLERANCE_PU).any()
+    loops = newton.border.loops if newton and newton.border else []
+    is_past = _is_off_a_set_point(state, loops)
     if lowest < DEAD_PU or (lowest > SUSPECT_PU and overturned < 0 and not is_past):
         return lowest < DEAD_PU
     # Plants have set-points too. Any other control would only hide what the voltages do.
-    loops = newton.border.loops if newton and newton.border else ()
     if newton is None or not all(loop.holds_voltage for loop in loops):
         newton = NewtonStep(CALCULATED, state, workspace, Record())
     if overturned >= 0:
@@ -50,6 +51,13 @@ def is_low_voltage(state: State, newton: NewtonStep | None, workspace: Workspace
         if transfer.real @ newton.relative_response(transfer).imag < 0:
             return True
     return bool((newton.relative_response(state.power).real[tested] > MOST_RESPONSE).any())
+
+
+def _is_off_a_set_point(state: State, loops: list[Loop]) -> bool:
+    """As `is_past_set_point` tells, also for plants that hold a remote voltage."""
+    excess, side = np.abs(state.voltage) - state.v_set, state.at_limit
+    above = [excess[side < 0], *(loop.residual() for loop in loops if loop.holds_voltage)]
+    return bool((side * excess > VM_TOLERANCE_PU).any() or (np.hstack(above) > FAR_ABOVE_PU).any())
 
 
 @merged

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ciflow.adapters.api.engines.shortcut import Shortcut
-from ciflow.adapters.api.outages import find_outage
+from ciflow.adapters.lists.entries import find_outage
 from ciflow.adapters.profiles.given import Given, gather
 from ciflow.adapters.profiles.injections import Injections
 from ciflow.adapters.profiles.steps import Steps

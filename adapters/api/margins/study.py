@@ -8,8 +8,8 @@ import numpy as np
 
 from ciflow.adapters.api.keywords import StudyKeywords
 from ciflow.adapters.api.outage_files import followed
-from ciflow.adapters.api.outages import find_outages
 from ciflow.adapters.api.study import SourceStudy
+from ciflow.adapters.lists.entries import find_outages
 from ciflow.adapters.profiles.given import Given, at_step
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn

@@ -79,7 +79,13 @@ def write_page(path: Path, title: str, report: SecurityReport, names: Mapping[An
         _table(
             "Each element at its worst",
             elements,
-            {"where": "Where", "outage": "Outage", "base_value": "Before", "worst_value": "After"}
+            {
+                **_WHERE,
+                "kind": "Limit on",
+                "outage": "Outage",
+                "base_value": "Before",
+                "worst_value": "After",
+            }
             | _LIMIT,
         ),
     ]

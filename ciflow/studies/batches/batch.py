@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ciflow.border.q_limit_rules import FAR_ABOVE_PU
 from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.controls.distributed_slack import DistributedSlack
@@ -195,6 +196,8 @@ class Batch:
             network, mapping, arrays, workspace, self.options, base_case, warm_starts
         )
         chord.solve(queue)
+        plants = base_case.regulation
+        solved &= ~(np.abs(chunk.voltage[:, plants.bus]) - plants.vm_pu > FAR_ABOVE_PU).any(axis=1)
         if len(self._backup_slacks):  # One that is cut off must become a slack, in a single solve.
             at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
             cut = np.flatnonzero(np.isnan(at_backups).any(axis=1))

@@ -175,3 +175,34 @@ def test_a_click_in_a_browser_sorts_a_table(page):
     )
     assert len(set(rising)) > 3
     assert rising == sorted(rising) == falling[::-1]
+
+
+def test_a_contingency_that_cannot_be_followed_is_named_and_the_rest_is_not_secure(tmp_path):
+    listed = tmp_path / "list.con"
+    listed.write_text(
+        "CONTINGENCY 'A <b>'\nBLOCK TWOTERMDC 1\nEND\n"
+        "CONTINGENCY B\nDECREASE BUS 5 LOAD BY 1 MW\nEND\nEND\n"
+    )
+    with pytest.warns(ciflow.CaseWarning, match="skipped: A <b>"):
+        report = ciflow.check_security("case9", listed)
+    assert (report.secure, report.by_outage.index.tolist()) == (False, ["B"])
+    assert "list.con, line" in report.skipped[0]
+    page = tmp_path / "page.html"
+    arguments = ["contingencies", "case9", "--outages", str(listed), "--report", str(page)]
+    printed = CliRunner().invoke(app, arguments).stdout
+    assert printed.startswith(f"{report}\n")
+    assert printed.startswith("Not secure: of 2 outages, 1 was skipped.")
+    assert "<dt>Skipped</dt><dd>A &lt;b&gt;" in page.read_text(encoding="utf-8")
+    with pytest.warns(ciflow.CaseWarning, match="skipped: A <b>"):
+        assert ciflow.solve_contingencies("case9", outages=str(listed)).labels == ["B"]
+
+
+def test_a_mon_file_decides_what_is_judged(tmp_path):
+    data, monitored = scaled(case("case9"), 1.5), tmp_path / "list.mon"
+    monitored.write_text("MONITOR BRANCHES\n5 6\nEND\nMONITOR VOLTAGE RANGE BUS 7 0.97\nEND\n")
+    report, rows = ciflow.check_security(data, monitored=monitored), ciflow.check_security(data)
+    assert report.by_element.index.sort_values().tolist() == [("branch", 2), ("bus", 7)]
+    worst, key = report.by_element["worst_value"], ("branch", 2)
+    assert worst[key] == rows.by_element["worst_value"][key]
+    assert report.by_element["limit"]["bus", 7] == 0.97
+    assert "8 of 9 branches not judged" in str(report)

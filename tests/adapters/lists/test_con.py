@@ -5,7 +5,7 @@ import pytest
 from pypower.api import case9
 
 import ciflow
-from ciflow.adapters.api.outages import Named
+from ciflow.adapters.lists.entries import Named
 from ciflow.adapters.lists.outages import read_outages
 from tests.adapters.lists.psse_grid import GRID, SUBSYSTEMS, loaded
 from tests.adapters.psse.files import saved

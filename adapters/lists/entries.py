@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.api.changes import Change, changed_cells, takes_out
+from ciflow.adapters.lists.changes import Change, changed_cells, takes_out
 from ciflow.adapters.matpower.origin import AT_BUSES, CaseOrigin
 from ciflow.adapters.results.tables import converter_rows
 from ciflow.errors import CaseError, warn
