@@ -136,10 +136,10 @@ def test_contingencies(tmp_path):
     assert "38 solved, 3 split" in text
     assert rows_of(tmp_path / "a.csv")[33]["load_lost_mw"].startswith("3.5")
     assert len(rows_of(tmp_path / "v.csv")) == len(ciflow.solve_contingencies("case30").violations)
-    answer = json.loads(
-        run("contingencies", "example_simple", "--branch", "trafo:0", "--gen", "0", "--json").stdout
-    )
+    listed = "contingencies", "example_simple", "--branch", "trafo:0", "--gen", "0", "--json"
+    answer = json.loads(run(*listed, "--no-new-slack").stdout)
     assert [row["status"] for row in answer["rows"]] == ["split", "solved"]
+    assert "New slack    after trafo 0" in json.loads(run(*listed).stdout)["verdict"]
 
 
 def test_series(tmp_path):

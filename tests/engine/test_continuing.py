@@ -8,8 +8,11 @@ import pandapower.networks as built_in
 import pytest
 
 import ciflow
+from ciflow.controls.q_limits import QLimits
 from ciflow.solving import continuing
 from ciflow.solving.continuing import Continuation
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
 from ciflow.studies.batches.batch import Batch
 from tests.grids import case, make_case, scaled, two_buses
 
@@ -90,3 +93,16 @@ def test_a_large_volt_watt_unit_gives_the_first_output_that_its_curve_allows(obe
 def test_a_curtailed_unit_of_any_size_is_told_of_no_collapse(oberrhein):
     found = ciflow.hosting_capacity(oberrhein, [147], curve=ciflow.VoltWatt([], **CURVE))
     assert found.violation[147] == "none"
+
+
+@pytest.mark.parametrize("branch", [-1, 1], ids=["lower", "upper"])
+def test_far_above_its_set_point_a_limited_unit_may_be_on_either_branch(branch):
+    data = make_case([0, 2.5], [(1, 0, 1.0), (2, 0, 1.0)], [(1, 2, 0, 0.5)])
+    data["bus"][1, 5], data["gen"][1, 3:5] = 125, (10, 0)
+    source, reactance = 1 / 0.375, 0.5 / 0.375  # Thévenin's, with the capacitor.
+    vm = np.sqrt(source**2 / 2 + branch * np.sqrt(source**4 / 4 - (2.5 * reactance) ** 2))
+    voltage = np.array([1, vm * np.exp(-1j * np.arcsin(2.5 * reactance / (source * vm)))])
+    options = Options(controls=[QLimits(release=True)])
+    attempt = StartSearch(ciflow.load(data), "ci_nr")._continue(options, voltage)
+    np.testing.assert_allclose(attempt.state.voltage, voltage, atol=1e-7)
+    assert attempt.is_operating_point() == (branch > 0)

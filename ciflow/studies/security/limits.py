@@ -56,7 +56,11 @@ class MonitoredLimits(NetworkLimits):
             "bus": bus_ids[self._changing],
             "load": np.full(len(lost), "all", object),
         }
-        named = (Elements(kind, ids, np.arange(len(ids))) for kind, ids in more.items() if len(ids))
+        named = (
+            Elements(kind=kind, ids=ids, position=np.arange(len(ids)))
+            for kind, ids in more.items()
+            if len(ids)
+        )
         self.tables = *self.tables, *named
 
     def judged_branches(self) -> Bools:

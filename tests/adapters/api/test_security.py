@@ -148,8 +148,9 @@ def test_the_report_is_that_of_a_loop_of_runpp(seed, options, workers):
         before = {step: base for _, step, _, base in entries}[own.step]
         assert own.base_value == pytest.approx(before, abs=1e-3, nan_ok=True)
     ranked = report.by_outage
-    assert set(ranked.row[: len(failed)]) == failed == set(ranked.row[ranked.unsolved_steps > 0])
-    assert ranked.severity.is_monotonic_decreasing
+    assert failed == set(ranked.row[ranked.unsolved_steps > 0])
+    assert failed <= set(ranked.row[np.isinf(ranked.severity)])
+    assert ranked.severity.round(6).is_monotonic_decreasing  # Ties go by their row.
     intact = (judged(solved_without(net, profiles, step, []), after=False) for step in range(3))
     own = {key for each in intact for key, (x, low, high) in each.items() if x < low or x > high}
     assert (

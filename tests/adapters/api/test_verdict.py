@@ -142,7 +142,7 @@ def test_bad_criteria_are_named(keywords, cause):
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
-    write_case(scaled(case("case9"), 1.7), folder / "case.m")
+    write_case(folder / "case.m", scaled(case("case9"), 1.7))
     arguments = ["contingencies", str(folder / "case.m"), "--report", str(folder / "page.html")]
     assert CliRunner().invoke(app, arguments).exit_code == 0
     return folder / "page.html"
