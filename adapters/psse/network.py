@@ -48,22 +48,24 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
     limits = np.array([buses.records.numbers(name, needed=False) for name in ("nvlo", "nvhi")])
     labels = Labels(bus=buses.rows, branch=_branch_rows(tables), gen=machines.rows)
     terminals = Terminals(np.where(ends < buses.size, ends, -1), machines.bus)
-    try:
+    gens, taps = machines.table(kind), _taps(tables)
+    origin = machines.origin(
+        is_corrected=_joined(tables, lambda table: table.is_corrected),
+        ratings=_joined(tables, lambda table: table.rating_mva),
+        bus_parts=parts,
+    )
+    try:  # The records' errors name the file themselves, and the network's do not.
         network = Network(
             base_mva=base,
             buses=bus_table,
             branches=branches,
-            gens=machines.table(kind),
+            gens=gens,
             labels=labels,
             voltage_limits=limits,
             own_terminals=terminals,
             demands=demands,
-            taps=_taps(tables),
-            origin=machines.origin(
-                is_corrected=_joined(tables, lambda table: table.is_corrected),
-                ratings=_joined(tables, lambda table: table.rating_mva),
-                bus_parts=parts,
-            ),
+            taps=taps,
+            origin=origin,
         )
     except CaseError as error:
         raise CaseError(f"{file.name}: {error}") from None

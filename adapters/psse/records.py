@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Floats, Ints
 from ciflow.errors import CaseError
 
 
@@ -45,6 +45,12 @@ class Records:
             return self.place(row, 0) if row < len(self) else other.place(row - len(self), 0)
 
         return Records(fields=fields, rows=rows, place=place)
+
+    def some(self, chosen: Bools, **columns: Array | Sequence[object]) -> "Records":
+        """Records of other columns, which stand where the chosen rows do."""
+        rows = np.flatnonzero(chosen).tolist()
+        cells = [[column[row] for column in columns.values()] for row in rows]
+        return Records(fields=list(columns), rows=cells, place=lambda k, _: self.place(rows[k], 0))
 
     def texts(self, name: str, default: str = "") -> list[str]:
         return [

@@ -94,6 +94,7 @@ class Transformers:
         records = self._records
         ground = np.zeros((2, len(ids)), np.complex128)
         ground[0] = self._magnetising[chosen] * (n == 0)
+        ground[1] = pairs(records, "gj", "bj")[chosen]  # Version 23's.
         return BranchTable(
             kind=kind,
             ids=ids,

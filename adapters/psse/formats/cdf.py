@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ciflow.adapters.psse.records import GridFile, Records
-from ciflow.compiled.arrays import Array, Bools
+from ciflow.compiled.arrays import Array
 from ciflow.errors import CaseError
 
 MARK = re.compile(r"^\s*BUS DATA FOLLOW", re.IGNORECASE | re.MULTILINE)
@@ -80,29 +80,23 @@ def _records(name: str, fields: str, rows: list[list[str | None]], lines: Lines)
     )
 
 
-def _some(cards: Records, chosen: Bools, **columns: Array | list[str]) -> Records:
-    rows = np.flatnonzero(chosen).tolist()
-    cells = [[column[row] for column in columns.values()] for row in rows]
-    return Records(fields=list(columns), rows=cells, place=lambda row, _: cards.place(rows[row], 0))
-
-
 def _add_buses(file: GridFile, cards: Records) -> None:
     ibus, kind, base = cards.codes("ibus"), cards.codes("type", 0, range(4)), file.base_mva
     v = {name: cards.numbers(name, 0.0) for name in _BUS[0].split()}
     everywhere, holds = np.ones(len(cards), bool), kind >= 2
     state = {name: v[name] for name in ("baskv", "area", "zone", "vm", "va")}
     ide = np.maximum(kind, 1)
-    file.sections["bus"] = _some(
-        cards, everywhere, ibus=ibus, name=cards.texts("name"), ide=ide, **state
+    file.sections["bus"] = cards.some(
+        everywhere, ibus=ibus, name=cards.texts("name"), ide=ide, **state
     )
     pl, ql = v["pl"] - v["pg"] * ~holds, v["ql"] - v["qg"] * ~holds
-    file.sections["load"] = _some(cards, everywhere, ibus=ibus, pl=pl, ql=ql)
-    file.sections["fixshunt"] = _some(
-        cards, everywhere, ibus=ibus, gl=v["gl"] * base, bl=v["bl"] * base
+    file.sections["load"] = cards.some(everywhere, ibus=ibus, pl=pl, ql=ql)
+    file.sections["fixshunt"] = cards.some(
+        everywhere, ibus=ibus, gl=v["gl"] * base, bl=v["bl"] * base
     )
     unit = {name: v[name] for name in ("pg", "qg", "qt", "qb", "ireg")}
     vs = np.where(v["vs"] > 0, v["vs"], v["vm"])
-    file.sections["generator"] = _some(cards, holds, ibus=ibus, vs=vs, **unit)
+    file.sections["generator"] = cards.some(holds, ibus=ibus, vs=vs, **unit)
 
 
 def _add_branches(file: GridFile, cards: Records) -> None:
@@ -112,14 +106,12 @@ def _add_branches(file: GridFile, cards: Records) -> None:
     common: dict[str, Array | list[str]] = {end: cards.codes(end) for end in ("ibus", "jbus")}
     common |= {"ckt": ckt, "bpu": v["b"]}
     is_line = (kind == 0) & (v["ratio"] == 0) & (v["angle"] == 0)
-    file.sections["acline"] = _some(
-        cards, is_line, **common, rpu=v["r"], xpu=v["x"], rate1=v["rate"]
-    )
+    file.sections["acline"] = cards.some(is_line, **common, rpu=v["r"], xpu=v["x"], rate1=v["rate"])
     with np.errstate(all="ignore"):
         positions = np.where(v["step"] > 0, np.rint((v["rma"] - v["rmi"]) / v["step"]) + 1, 33)
     winding = {f"{name}1": v[name] for name in ("cont", "rma", "rmi", "vma", "vmi")}
     winding |= {"windv1": np.where(v["ratio"] == 0, 1.0, v["ratio"]), "ang1": v["angle"]}
     winding |= {"cod1": np.maximum(kind - 1, 0), "ntp1": positions, "wdg1rate1": v["rate"]}
-    file.sections["transformer"] = _some(
-        cards, ~is_line, **common, r1_2=v["r"], x1_2=v["x"], **winding
+    file.sections["transformer"] = cards.some(
+        ~is_line, **common, r1_2=v["r"], x1_2=v["x"], **winding
     )

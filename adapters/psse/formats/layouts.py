@@ -3,11 +3,20 @@
 Fields that no power flow reads are "-", and are left off at the end of a line.
 """
 
-VERSIONS = range(29, 37)
+OLDEST, VERSIONS = 23, range(29, 37)
 HEADER = ["ic", "sbase", "rev", "xfrrat", "nxfrat"]
+_OLDEST_LINES = {
+    "bus": "ibus ide pl ql gl bl area vm va name baskv zone",
+    "acline": "ibus jbus ckt rpu xpu bpu rate1 rate2 rate3 ratio angle gi bi gj bj stat",
+    "tapadj": "ibus jbus ckt cont rma rmi vma vmi step tab",
+    "swshunt": "ibus modsw vswhi vswlo swreg binit " + " ".join(f"n{k} b{k}" for k in range(1, 9)),
+}
 
 
 def sections(version: int) -> list[str]:
+    if version == OLDEST:
+        names = "bus generator acline tapadj area twotermdc swshunt impcor"
+        return f"{names} ntermdc msline zone iatrans owner facts".split()
     if version <= 30:
         names = "bus load generator acline transformer area twotermdc vscdc swshunt impcor "
         return f"{names} ntermdc msline zone iatrans owner facts".split()
@@ -22,7 +31,9 @@ def sections(version: int) -> list[str]:
 def lines_of(section: str, version: int) -> list[list[str]]:
     """Those that the longest record has, without any lines whose number the record itself gives."""
     node = "-" if version >= 35 else ""
-    if section == "transformer":
+    if version == OLDEST and section in _OLDEST_LINES:
+        lines = [_OLDEST_LINES[section]]
+    elif section == "transformer":
         rates = "wdg#rate2 wdg#rate3" + " -" * 9 * (version >= 34)
         control = f"cod# cont# {node} rma# rmi# vma# vmi# ntp# tab# cr# cx#"
         winding = f"windv# nomv# ang# wdg#rate1 {rates} {control}"

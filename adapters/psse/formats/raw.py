@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from math import ceil
 
 from ciflow.adapters.psse.formats.fields import Line, split
-from ciflow.adapters.psse.formats.layouts import HEADER, lines_of, sections
+from ciflow.adapters.psse.formats.layouts import HEADER, OLDEST, lines_of, sections
+from ciflow.adapters.psse.formats.version23 import bring_up_to_date
 from ciflow.adapters.psse.formats.versions import version_of
 from ciflow.adapters.psse.records import GridFile, Records
 from ciflow.errors import CaseError, warn
@@ -39,7 +40,8 @@ def read_raw(name: str, text: str) -> GridFile:
     lines = [line for pair in numbered[start + 3 :] if any((line := split(*pair)).cells)]
     caseid.refuse(caseid.codes("ic", 0) != 0, "ic", "marks changes to a case, and not a whole one")
     version = version_of(caseid, header, lines)
-    return _Reader(GridFile(name, {"caseid": caseid}), version, lines).read()
+    file = _Reader(GridFile(name, {"caseid": caseid}), version, lines).read()
+    return bring_up_to_date(file) if version == OLDEST else file
 
 
 class _Reader:
@@ -89,7 +91,9 @@ class _Reader:
         Each record gets the cells of `head` before its own.
         """
         layout, (rows, numbers) = lines_of(section, self._version), self._room_for(section)
-        while (line := self._next(section)).first not in ("0", "Q"):
+        # Old files may have a zone or an owner with the number 0.
+        may_be_0 = self._version == OLDEST and section in ("zone", "owner")
+        while (line := self._next(section)).first not in ("0", "Q") or (may_be_0 and line.cell(1)):
             line = line._replace(cells=[*head, *line.cells]) if head else line
             for record in self._records(section, line):
                 rows.append([])
@@ -125,7 +129,7 @@ class _Reader:
             yield from self._points(first)
         elif section == "gne":
             yield [self._device(first)]
-        elif section == "swshunt" and self._version <= 30:
+        elif section == "swshunt" and OLDEST < self._version <= 30:
             yield [_with_all_fields(first)]
         else:
             more = 2 * (section in ("twotermdc", "vscdc"))

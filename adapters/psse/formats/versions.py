@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ciflow.adapters.psse.formats.fields import Line
-from ciflow.adapters.psse.formats.layouts import VERSIONS, sections
+from ciflow.adapters.psse.formats.layouts import OLDEST, VERSIONS, sections
 from ciflow.adapters.psse.records import Records
 
 _IN_COMMENT = re.compile(
@@ -13,7 +13,7 @@ _IN_COMMENT = re.compile(
 _WHOLE = re.compile(r"[-+]?\d+")
 # From version 34 on, the fields of a generator's whole record.
 _BY_GENERATOR = {28: 34, 30: 35}
-_KNOWN = f"ciflow reads the .raw versions {VERSIONS[0]} to {VERSIONS[-1]}, which PSS/E can save as"
+_KNOWN = f"ciflow reads the .raw versions {OLDEST}, and {VERSIONS[0]} to {VERSIONS[-1]}"
 
 
 def version_of(caseid: Records, header: Line, lines: Sequence[Line]) -> int:
@@ -24,7 +24,7 @@ def version_of(caseid: Records, header: Line, lines: Sequence[Line]) -> int:
     if not version:
         cause = "no version stands in the third field, and the records are too short to show it"
         raise caseid.error(0, "rev", f"{cause}. Write it there; {_KNOWN}")
-    if version not in VERSIONS:
+    if version not in (OLDEST, *VERSIONS):
         raise caseid.error(0, "rev", f"this is version {version}; {_KNOWN}")
     return version
 
@@ -40,6 +40,9 @@ def _by_records(lines: Sequence[Line]) -> int:
     if not parts[0] or parts[0][0].first.isalpha():
         return _with_system_wide_data(parts)
     bus = max(parts[0], key=lambda line: len(line.cells))
+    # There the type stands where the name does later, and the name after the voltage.
+    if len(bus.cells) in (11, 12) and all(_is_of_oldest(line) for line in parts[0]):
+        return OLDEST
     if len(bus.cells) == 11 and _WHOLE.fullmatch(bus.cell(7)) and _WHOLE.fullmatch(bus.cell(10)):
         return 30
     if len(bus.cells) < 9 or "." not in bus.cell(7):
@@ -48,6 +51,10 @@ def _by_records(lines: Sequence[Line]) -> int:
     place = sections(31).index("swshunt")
     shunts = parts[place] if place < len(parts) else []
     return 31 if shunts and "." in shunts[0].cell(2) else 33
+
+
+def _is_of_oldest(bus: Line) -> bool:
+    return bus.cell(1) in ("1", "2", "3", "4") and (len(bus.cells) != 11 or "." in bus.cell(7))
 
 
 def _with_system_wide_data(parts: list[list[Line]]) -> int:

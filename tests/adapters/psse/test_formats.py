@@ -236,3 +236,60 @@ def test_another_format_is_named_with_a_way_out(tmp_path, name, message):
     with pytest.raises(ciflow.CaseError, match=message) as caught:
         ciflow.load(saved(tmp_path, raw(), name))
     assert all(word in str(caught.value) for word in (".mat", ".rawx", ".sqlite", "export"))
+
+
+VERSION_23 = """0 100.0
+
+
+1,3,0,0,0,0,1,1.02,0,'A',230,1
+2,1,50,20,1,5,1,1.0,0,'7',230,1
+3,1,30,10,0,0,1,1.0,0,'C',110,1
+0
+1,'1',0,0,999,-999,1.02,0,100,0,1,0,0,1,1,100,999,0
+0
+1,2,'1',0.01,0.1,0.04,90,0,0,0,0,0,0.02,0,0,1
+2,-3,'1',0.005,0.08,0,50,0,0,0.97,0,0,0,0.01,0.03,1
+1,3,'1',0,0.3,0,0,0,0,1.0,4.0,0,0,0,0,1
+0
+2,3,'1',3,1.1,0.9,1.001,0.999,0.0005,0
+0
+0
+0
+3,0,1.1,0.9,0,8.0,1,8.0
+0
+0
+0
+0
+0,'NO ZONE'
+0
+0
+1,'OWNER'
+0
+"""
+
+
+def test_version_23_is_the_case_that_pypower_solves(tmp_path):
+    data = make_case(
+        [0, 0.5 + 0.2j, 0.3 + 0.1j],
+        [(1, 0, 1.02)],
+        [(1, 2, 0.01, 0.1), (2, 3, 0.005, 0.08), (1, 3, 0, 0.3)],
+    )
+    data["branch"][0, 4], data["branch"][1:, 8:10] = 0.04, [[0.97, 0], [1, 4]]
+    data["bus"][:, 4:6] = [0, 2], [1, 5], [1, 11]
+    path = saved(tmp_path, VERSION_23, "a.raw")
+    result = ciflow.solve(path)
+    np.testing.assert_allclose(result.voltage, voltage_of(pypower_solution(data)), atol=1e-7)
+    assert result.branch.index.tolist() == [
+        ("line", "1-2-1"),
+        ("trafo", "2-3-1"),
+        ("trafo", "1-3-1"),
+    ]
+    assert abs(result.bus.vm_pu[3] - 1) > 0.01
+    assert ciflow.solve(path, file_controls=True).bus.vm_pu[3] == pytest.approx(1, abs=1.1e-3)
+
+
+def test_an_error_names_its_file_once(tmp_path):
+    text = "0,100,33\n\n\n1,'A',230,3,1,1,1,1,0,1.1,0.9,high\n0\n0\n0\n1\n0\n0\n0\n0\nQ\n"
+    with pytest.raises(ciflow.CaseError, match="EVHI") as caught:
+        ciflow.load(saved(tmp_path, text, "grid.raw"))
+    assert str(caught.value).count("grid.raw") == 1
