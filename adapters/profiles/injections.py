@@ -8,8 +8,9 @@ import numpy as np
 from ciflow.adapters.profiles.given import INJECTIONS, Given
 from ciflow.adapters.profiles.profile import Profile, match
 from ciflow.compiled.arrays import Bools, Floats, Ints
-from ciflow.errors import CaseError
-from ciflow.grid.labels import Elements
+from ciflow.controls.remote_voltage import PlantVoltage
+from ciflow.errors import CaseError, warn
+from ciflow.grid.labels import Elements, listing
 from ciflow.grid.network import Network
 from ciflow.studies.rows.description import NO_INPUTS, SCALING, V_SET, Input, Inputs, P, Q
 from ciflow.studies.rows.input_map import demands_in_use, demands_of, stated_values
@@ -73,7 +74,14 @@ class Injections:
             element=np.concatenate([self._elements(each) for each in profiles]),
             quantity=np.repeat([_QUANTITIES[each.given.column] for each in profiles], counts),
         )
+        self._warn_of_remote_units(inputs.element[inputs.is_gen & (inputs.quantity == V_SET)])
         return partial(_always, inputs)
+
+    def _warn_of_remote_units(self, units: Ints) -> None:
+        plants = (each for each in self._network.devices if isinstance(each, PlantVoltage))
+        if remote := sorted({k for plant in plants for k in plant.units} & set(units.tolist())):
+            names = listing(map(self._network.describe_gen, remote), len(remote))
+            warn(f"gen_vm has no effect on a machine that regulates another bus: {names}")
 
     def input_at(self, given: Given, row: int) -> Input:
         """For one row of its table."""

@@ -7,7 +7,7 @@ import numpy as np
 from ciflow.compiled.arrays import Bytes, Floats, Ints
 from ciflow.grid.origin import Cells
 from ciflow.studies.batches.chunk import Chunk
-from ciflow.studies.rows.description import RowSet
+from ciflow.studies.rows.description import NO_OUTAGE, Outage, RowSet
 
 
 class Part(NamedTuple):
@@ -18,6 +18,7 @@ class Part(NamedTuple):
     rows: RowSet[Any]
     chunk: Chunk
     outage_cells: int = 0  # So many of the cells, at their end, can cut load off.
+    outage: Outage = NO_OUTAGE  # One of the rows', with the `others` that all of them have.
 
 
 class Solutions(NamedTuple):

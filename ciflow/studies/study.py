@@ -99,7 +99,14 @@ class Study:
                 its = solver.on(grid) if cells or solver.in_order else solver
                 its.solve(own, chunk := its.new_chunk(len(own)))
                 found.parts.append(
-                    Part(at=at, cells=cells, rows=own, chunk=chunk, outage_cells=cutting)
+                    Part(
+                        outage=rows.outage(at[0]),
+                        at=at,
+                        cells=cells,
+                        rows=own,
+                        chunk=chunk,
+                        outage_cells=cutting,
+                    )
                 )
                 found.status[at] = chunk.status
         return found

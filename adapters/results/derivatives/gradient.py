@@ -11,12 +11,14 @@ from ciflow.adapters.results.tables import index_of
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Cells
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import SOLVED
 from ciflow.studies.derivatives.grid_partials import GridPartials, has_derivative
 from ciflow.studies.derivatives.operating_point import OperatingPoint
 from ciflow.studies.derivatives.partials import SparsePartials, summed
 from ciflow.studies.derivatives.row_gradients import RowGradients
+from ciflow.studies.rows.variants import cells_of, values_under
 from ciflow.studies.solutions import Part, Solutions, as_slice
 from ciflow.studies.study import Study
 
@@ -60,6 +62,7 @@ def gradient_of(
     orderings = study.solver.orderings or Orderings(Workspace(source.wiring.pattern))
     for part, grid in study.grids(solutions):
         cells = [part.cells[each.cells] for each in profiles if each.cells is not None]
+        _refuse_replaced_values(part, grid, cells)
         of_grid = [GridPartials(source, part.cells, each) for each in cells]
         workspace = orderings.new_workspace(grid.wiring.pattern)
         rows = RowGradients(grid, part.rows, study.solver.options, workspace, of_grid)
@@ -74,6 +77,17 @@ def gradient_of(
         each.key: own if each.columns is None else pd.DataFrame(own, pd.Index(labels), each.columns)
         for each, own in zip(profiles, np.split(whole, edges, axis=1), strict=True)
     }
+
+
+def _refuse_replaced_values(part: Part, grid: Network, profiled: Sequence[Cells]) -> None:
+    outage, blank = part.outage, np.full((1, part.rows.inputs.width), np.nan)
+    is_replaced = any(
+        (own.table, own.column) == (each.table, each.column) and np.isin(own.rows, each.rows).any()
+        for own in cells_of(outage)
+        for each in profiled
+    )
+    if is_replaced or not np.isnan(values_under(outage, grid, part.rows.inputs, blank)).all():
+        raise NotImplementedError("there is no gradient where a Change replaces a profile's value")
 
 
 def _is_differentiable(source: Network, solutions: Solutions, profile: GivenProfile) -> bool:

@@ -206,3 +206,11 @@ def test_changes_reach_the_workers_of_a_dask_cluster():
     with LocalCluster(n_workers=1, **local) as cluster, Client(cluster) as client:
         found = ciflow.solve_contingencies(a_case(), outages=entries, workers=client).voltage
     assert_same(found, expected)
+
+
+def test_a_gradient_by_a_value_that_a_change_replaces_is_refused():
+    data = case14()
+    outages = [None, Change("load", 5, p_mw=5.0)]
+    rows = ciflow.solve_series(data, load_p=np.tile(data["bus"][:, 2], (2, 1)), outages=outages)
+    with pytest.raises(NotImplementedError, match="a Change replaces"):
+        rows.gradient({("bus", "vm_pu"): 1.0})

@@ -127,6 +127,11 @@ def test_plants_hold_a_remote_bus_and_share_by_their_percentages(tmp_path):
     assert result.gen.q_mvar["3-1"] == approx(3 * result.gen.q_mvar["4-1"])
 
 
+def test_a_profile_of_a_remote_machines_set_point_is_warned_of(tmp_path):
+    with pytest.warns(ciflow.CaseWarning, match="no effect .* another bus: gen 3-1"):
+        solved(tmp_path, plants("3,'1',0,0,99,-99,1.04,2"), gen_vm=[V1, 1.0])
+
+
 def test_a_remote_plant_has_q_limits_only_if_the_solve_has(tmp_path):
     text = plants("3,'1',0,0,10,-10,1.04,2")
     with pytest.warns(ciflow.CaseWarning, match="past the Q limits"):
