@@ -58,9 +58,9 @@ def open_file(path: Path) -> Any:
             path
         )
     if suffix == ".dss":
-        from ciflow.adapters.opendss.reading import read_feeder
+        from ciflow.adapters.opendss.child import read_in_child
 
-        return read_feeder(path)
+        return read_in_child(path)
     if suffix in _OTHERS:
         known, advice = _OTHERS[suffix]
         raise CaseError(f"{name} is {known}: {advice}. ciflow reads {READ}")

@@ -20,6 +20,7 @@ from ciflow.adapters.opendss.instance import (
 )
 from ciflow.adapters.opendss.language import Parameter, in_full, named, parameters
 from ciflow.adapters.opendss.paths import find
+from ciflow.adapters.opendss.serving import note_place
 from ciflow.adapters.opendss.timing import TIMED_MODES, set_mode, steps_in
 from ciflow.adapters.opendss.vetting import Vetter
 from ciflow.errors import CaseError
@@ -55,6 +56,7 @@ class Script:
 
     def run(self, path: Path) -> None:
         self._run_file(path, depth=1)
+        note_place(f"{path}, after its last line")
         for solve in self._waiting:
             if solve.steps > solve.last:
                 self._follow(self, solve._replace(steps=solve.steps - solve.last))
@@ -66,6 +68,7 @@ class Script:
         self._seen.add(real)
         for number, line in language.statements(text):
             self._place = place = f"{path}, line {number}"
+            note_place(place)
             try:
                 if included := self._run_line(line):
                     self._check_inclusion(depth)
