@@ -19,6 +19,7 @@ class History:
     # Of pf and kvar, the one that was set last counts: the kvar, or None if that was pf.
     reactive: dict[str, float | None] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    topics: set[str] = field(default_factory=set)  # Of the cautions that are given only once.
     coordinates: list[CoordinateFile] = field(default_factory=list)
     has_bases: bool = False
     # As the script has set them. OpenDSS itself stays in snapshot mode.

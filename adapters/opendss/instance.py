@@ -26,6 +26,7 @@ Rejected: type[Exception] = DSSException
 # These hold for all instances in the process, so they are given back as they were.
 _SWITCHES = "AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms", "AdvancedTypes"
 _LOCK = RLock()
+_DUPLICATE = 266
 
 
 @contextmanager
@@ -90,6 +91,11 @@ def number_in(instance: Instance, text: str) -> float:
 def reason(error: Exception) -> str:
     """What OpenDSS says of a line that it has rejected, on one line."""
     return " ".join(str(error.args[-1]).split())
+
+
+def is_duplicate(error: Exception) -> bool:
+    """Whether a New was rejected since its element exists."""
+    return bool(error.args[0] == _DUPLICATE)
 
 
 def complexes(pairs: Any) -> Complexes:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 from ciflow.adapters.files import read_text
 from ciflow.adapters.opendss import language
 from ciflow.adapters.opendss.coordinates import CoordinateFile
+from ciflow.adapters.opendss.dialect import translated
 from ciflow.adapters.opendss.history import History
 from ciflow.adapters.opendss.instance import (
     Instance,
     Rejected,
+    is_duplicate,
     number_in,
     properties_of,
     reason,
@@ -188,19 +190,40 @@ class Script:
             self._targets = self.history.matching(kind, name)
         if command == "new":
             self.history.places[self._targets[0]] = self._place
-        self._edit(f'{command} "{kind}.{name}"', rest[target.end :])
+        try:
+            self._edit(f'{command} "{kind}.{name}"', rest[target.end :])
+        except Rejected as error:
+            if kind == "circuit" or not is_duplicate(error):
+                raise
+            self._edit(f'edit "{kind}.{name}"', rest[target.end :])
+            cause = f"{self._targets[0]} is defined again; as in OpenDSS, that edits it"
+            self._caution_once("an element is defined again", cause)
+
+    def _caution_once(self, topic: str, cause: str) -> None:
+        """A large feeder may have the same on thousands of lines."""
+        if topic not in self.history.topics:
+            self.history.topics.add(topic)
+            self.history.cautions.append(f"{self._place}: {cause} (only the first is named)")
 
     def _edit(self, head: str, rest: str) -> None:
         if self._kind in language.IDLE_KINDS:
             return
         self._catch_up()
         if not head.startswith(("open", "close", "select")):
-            given = list(named(rest, properties_of(self._kind)))
+            stated = list(named(rest, properties_of(self._kind)))
+            given = [self._translated(each) for each in stated]
             vetted = [self._vetter.vetted(self._kind, each, self._folder) for each in given]
-            if vetted != given:
+            self._vetter.count_points(self._kind, self._targets, given)
+            if vetted != stated:
                 rest = " ".join(str(each) for each in vetted if each)
             self._note_properties(given)
         self.instance.Text.Command = f"{head} {rest}"
+
+    def _translated(self, parameter: Parameter) -> Parameter:
+        found, cause = translated(self._kind, parameter)
+        if cause:
+            self._caution_once(cause, cause)
+        return found
 
     def _note_properties(self, given: list[Parameter]) -> None:
         reactive, kind = self.history.reactive, self._kind

@@ -20,11 +20,13 @@ _MOST = dict.fromkeys(("phases", "nphases", "nconds"), 100) | {
 }
 _AT_LEAST_ONE = "phases", "nphases", "nconds", "windings", "numsteps"
 _MOST_POINTS = 400_000_000  # Of all shapes and curves together.
+_MOST_OF_A_CURVE = 100_000
 
 
 class Vetter:
     def __init__(self, instance: Instance) -> None:
         self._instance, self._copies, self._points = instance, 0, 0.0
+        self._points_of: dict[str, float] = {}
 
     def vetted(self, kind: str, parameter: Parameter, folder: Path) -> Parameter | None:
         """None if it is to be left out."""
@@ -55,7 +57,20 @@ class Vetter:
         least = int(name in _AT_LEAST_ONE)
         if count < least or count > _MOST[name]:
             raise ValueError(f"{name}={text[:40]} must be from {least} to {_MOST[name]:,}")
-        self._points += count if name == "npts" else 0
+
+    def count_points(self, kind: str, targets: list[str], given: list[Parameter]) -> None:
+        """Those that the `targets` state, or copy from another."""
+        if not kind.endswith(("shape", "curve")):
+            return
+        for each in (each for each in given if each.name in ("npts", "like")):
+            if each.name == "like":
+                count = self._points_of.get(f"{kind}.{each.value.lower()}", 0.0)
+            else:
+                count = number_in(self._instance, each.text)
+            if kind.endswith("curve") and count > _MOST_OF_A_CURVE:
+                raise ValueError(f"npts={each.text[:40]} must be from 0 to {_MOST_OF_A_CURVE:,}")
+            self._points_of.update(dict.fromkeys(targets, count))
+            self._points += count
         if self._points > _MOST_POINTS:
             raise ValueError(f"the shapes and curves have more than {_MOST_POINTS:,} points")
 

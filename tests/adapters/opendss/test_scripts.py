@@ -9,6 +9,8 @@ import pytest
 from dss import DSS
 
 import ciflow
+from ciflow.adapters.opendss import vetting
+from ciflow.adapters.opendss.reading import read_feeder
 from ciflow.adapters.profiles import csv_file
 from ciflow.adapters.results import feeder_result
 from tests.adapters.test_cli import run
@@ -97,6 +99,8 @@ fileedit master.dss"""
         ("new line.x ph=(1000 100 *)", "must be from 1 to 100"),
         ("new transformer.x 3 99999", "windings=99999 must be"),
         ("new loadshape.x npts=2e9", "npts=2e9 must be"),
+        ("new xycurve.x npts=4e7", "must be from 0 to 100,000"),
+        ("new fuse.f line.far action=blow", "must be open or close"),
         ("new load.x phases=-1", "must be from 1"),
         ("new indmach012.m bus1=end", "indmach012.m is in service"),
         ("new invcontrol.v\nnew pvsystem.p bus1=end", "invcontrol.v has the mode none"),
@@ -106,6 +110,50 @@ fileedit master.dss"""
 def test_an_error_gives_the_file_and_line(tmp_path, line, message):
     with pytest.raises(ciflow.CaseError, match=rf"master\.dss, line 12: .*{message}"):
         ciflow.load(saved(tmp_path, SMALL + line))
+
+
+PV = "new pvsystem.p bus1=end kv=12.47 pmpp=900 kva=1000 "
+CURVE = "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[1 -1]\n"
+VOLT_VAR = f"{PV}\n{CURVE}new invcontrol.v mode=voltvar vvc_curve1=c "
+RECLOSER = "new recloser.r monitoredobj=line.far phasetrip=1e4 groundtrip=1e4 "
+
+
+@pytest.mark.parametrize(
+    ("stated", "meant", "message"),
+    [
+        ("new line.far length=9\n~ r1=1", "edit line.far length=9 r1=1", "far is defined again"),
+        (PV + "kvar=400 kvarlimit=100", PV + "kvar=100", "read as kvarmax"),
+        (PV + "pctPmpp=50", PV + "%pmpp=50", "read as %pmpp"),
+        (
+            VOLT_VAR + "VV_RefReactivePower=VARMAX_VARS",
+            VOLT_VAR + "refreactivepower=varmax",
+            "read as refreactivepower",
+        ),
+        (RECLOSER + "RecloseIntervals=NONE", RECLOSER, "read as an empty list"),
+    ],
+    ids=range(5),
+)
+def test_what_only_dss_python_rejects_is_read_with_a_warning(tmp_path, stated, meant, message):
+    expected = ciflow.solve(saved(tmp_path, SMALL + meant)).voltage
+    with pytest.warns(ciflow.CaseWarning, match=rf"master\.dss, line 1\d: .*{message}"):
+        found = ciflow.solve(saved(tmp_path, SMALL + stated)).voltage
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
+@pytest.mark.parametrize(("action", "meant"), [("close", ""), ("open", "open line.far 1")])
+def test_a_fuses_action_switches_all_its_phases(tmp_path, action, meant):
+    expected = ciflow.solve(saved(tmp_path, SMALL + meant)).voltage
+    fuse = f"new fuse.f monitoredobj=line.far ratedcurrent=1000 action={action}"
+    found = ciflow.solve(saved(tmp_path, SMALL + fuse)).voltage
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_copies_of_a_shape_count_towards_the_limit_on_points(tmp_path, monkeypatch):
+    monkeypatch.setattr(vetting, "_MOST_POINTS", 25)
+    copies = "new loadshape.a npts=10 mult=[1]\nnew loadshape.b like=a\nnew loadshape.c like=b"
+    with pytest.raises(ciflow.CaseError, match=r"line 14: .* more than 25 points"):
+        read_feeder(saved(tmp_path, SMALL + copies))
 
 
 def test_files_and_variables_that_multiply_are_refused(tmp_path):
