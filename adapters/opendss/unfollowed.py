@@ -56,10 +56,13 @@ UNFOLLOWED = {
 }
 for _kind in ("pvsystem", "storage"):
     UNFOLLOWED[_kind, "balanced"] = _is_set("balanced")
-    UNFOLLOWED[_kind, "limitcurrent"] = _is_set("limitcurrent")
     UNFOLLOWED[_kind, "controlmode"] = Rule(
         lambda own: own.word("controlmode") == "gfm", cause="and ciflow's inverters form no grid"
     )
+UNFOLLOWED["storage", "limitcurrent"] = _is_set("limitcurrent")
+UNFOLLOWED["pvsystem", "limitcurrent"] = _is_set("limitcurrent")._replace(
+    verdict=WARNED, cause="which is left out: it counts only below vminpu and above vmaxpu"
+)
 
 
 def check_properties(script: Script, elements: Sequence[Element], controls: Sequence[str]) -> str:
