@@ -100,6 +100,23 @@ def random_feeder(seed, controls=False, shapes=False):
     return "\n".join(lines) + "\n"
 
 
+def generators_script(seed):
+    """A meshed grid with generators of model 3, and by bus their vpu, minkvar and maxkvar."""
+    rng, units = np.random.default_rng(seed), {}
+    lines = ["new circuit.c basekv=132 bus1=b0 pu=1.03 mvasc3=1e4 mvasc1=1e4"]
+    for k in range(1, rng.integers(4, 9)):
+        for j in set(rng.integers(k, size=2)):
+            lines += [f"new line.b{j}_{k} bus1=b{j} bus2=b{k} length={rng.uniform(50, 200)}"]
+        vm_pu, high = rng.uniform(0.99, 1.05), rng.choice([3e3, 2e4, 6e4, 1e6])
+        units[f"b{k}"] = vm_pu, -high / 2, high
+        lines += [
+            f"new load.b{k} bus1=b{k} kv=132 kw={rng.uniform(5e3, 4e4)} pf=.9",
+            f"new generator.b{k} bus1=b{k} kv=132 kw={rng.choice([1, 500, 4e4])} model=3 "
+            f"vpu={vm_pu} minkvar={-high / 2} maxkvar={high}",
+        ]
+    return "\n".join([*lines, "set voltagebases=[132]", "calcvoltagebases", ""]), units
+
+
 _SHAPES = """\
 new loadshape.plain npts=6 interval=1 mult=[{0}]
 new loadshape.both npts=6 minterval=30 mult=[{0}] qmult=[{1}]

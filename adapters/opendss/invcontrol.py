@@ -33,6 +33,8 @@ from ciflow.multiphase.model.primitives import Primitives
 
 Unit = PvSystem | Battery
 _MODES = "voltvar", "voltwatt", "vv_vw", "wattpf", "wattvar"
+# A Q limit above this stands for none, and makes a generator's curve no steeper.
+_MOST_KVAR = 1e6
 
 
 class InverterReader:
@@ -130,7 +132,9 @@ class InverterReader:
     def _regulating_generator(self, element: int, own: Properties) -> Inverter:
         loads, node = self._loads.of_element(self._primitives.first, element), self._primitives.node
         low, high, target = own.number("minkvar"), own.number("maxkvar"), own.number("vpu")
-        rating, most = max(own.number("kva"), abs(own.number("kw")), 1.0), max(-low, high, 1e-9)
+        # Its kVA does not limit its Q, and a synchronous condenser's is next to nothing.
+        most = max(-low, high, 1e-9)
+        rating = max(own.number("kva"), abs(own.number("kw")), min(most, _MOST_KVAR), 1.0)
         if low > high:
             raise self._script.history.refusal(own.name, "has a minkvar above its maxkvar")
         # OpenDSS divides the voltage across a delta by √3, even across a single phase.

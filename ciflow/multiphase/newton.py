@@ -11,6 +11,7 @@ from ciflow.multiphase.curves import Tangents, add_slopes, as_pairs, take_tangen
 from ciflow.multiphase.equations import Circuit, evaluate, fill_jacobian
 from ciflow.multiphase.matrix import Layout, entries_of, lay_out, stamp
 from ciflow.multiphase.model.feeder import Feeder
+from ciflow.multiphase.model.inverters import inverters_of
 from ciflow.multiphase.model.loads import with_latched
 from ciflow.sparse.block_lu import BlockLU
 
@@ -64,6 +65,13 @@ class FeederNewton:
         if self._curves:
             self._curves.steps = 0
 
+    def set_droop(self, factor: float) -> None:
+        """Of the generators that hold a voltage, as a multiple of their own."""
+        if self._curves:
+            units = [unit.with_droop(factor) for unit in self.feeder.inverters]
+            packed = self.feeder.packed_inverters if factor == 1 else inverters_of(units)
+            self._curves.units = ref(packed)
+
     def converge(self, stopping: StoppingRule, record: Record) -> bool:
         self.reset_tangents()
         return iterate(self, self, stopping, record)
@@ -72,6 +80,8 @@ class FeederNewton:
         c = self.circuit
         if np.count_nonzero(self._stale):
             stamp(self.feeder, self.layout, self._stale, self.y, c.values, c.norms)
+            if self._curves:
+                c.norms[:] += self._curves.norms * self._stale[:-1]
             self._is_filled, self._stale[:] = False, False
         limit, taken = tolerance * self.feeder.scale, self.given
         if self._curves and not linear:
@@ -138,6 +148,7 @@ class _Curves:
         feeder = newton.feeder
         self.units = ref(feeder.packed_inverters)
         self.entries = entries_of(newton.layout.pattern, *feeder.couplings)
+        self.norms = _norms_of_curves(feeder)
         count, self.steps = len(feeder.inverters), 0
         slope = np.zeros(count, np.complex128)
         self.tangents = ref(Tangents(anchor=np.ones(count), slope=slope, lag=np.ones(count)))
@@ -149,3 +160,13 @@ class _Curves:
             evaluate(newton.circuit, taken, newton.voltage, newton.mismatch, 0.0, False)
         self.steps += 1
         return taken
+
+
+def _norms_of_curves(feeder: Feeder) -> Floats:
+    """By node. A generator's steep curve magnifies a voltage's rounding, as an admittance does."""
+    norms = np.zeros(feeder.size + 1)
+    for unit in feeder.inverters:
+        if unit.holds_voltage:
+            slope = unit.law.steepest() * unit.law.q_base_up * unit.law.rating / len(unit.loads)
+            np.add.at(norms, feeder.load_nodes[:, unit.loads], slope)
+    return norms[:-1]

@@ -24,6 +24,7 @@ _MOST_ROUNDS = 1000
 _SHORTEST_STEP = 1e-3
 _MOST_LATCHINGS, _LONGEST_CYCLE = 10, 4
 _FIXED_STEPS, _RUNAWAY_PU = 100, 1e3
+_DROOP_FACTORS = np.geomspace(1e6, 1, 13)[:-1].tolist()
 _ONE_ROW = np.zeros(1, np.int64)
 _ROUGH = StoppingRule(tolerance=1e-6, max_iterations=12, patience=3.0)
 
@@ -119,7 +120,7 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
     is_first = not record.mismatches
     solved = newton.converge(stopping, record)
     if not solved and options.max_iterations is None:
-        solved = _latch(newton, stopping, record)
+        solved = _latch(newton, stopping, record) or _reduce_droop(newton, stopping, record)
     if solved and not is_suspect(feeder, newton.voltage[None], _ONE_ROW)[0]:
         return True
     if is_first and outcome.start == "given":
@@ -137,6 +138,24 @@ def _converge(newton: FeederNewton, outcome: Outcome) -> bool:
         newton.start(found)
         outcome.low_voltage = True
     return solved or _from_below(newton, stopping, outcome.record)
+
+
+def _reduce_droop(newton: FeederNewton, stopping: StoppingRule, record: Record) -> bool:
+    """Generators with wide Q limits throw Newton's method from one to the other.
+
+    With a wide droop they do not, and each solution is the start for a narrower one.
+    """
+    if not any(unit.holds_voltage for unit in newton.feeder.inverters):
+        return False
+    newton.start(newton.feeder.guess)
+    try:
+        for factor in _DROOP_FACTORS:
+            newton.set_droop(factor)
+            if not newton.converge(stopping, record):
+                return False
+    finally:
+        newton.set_droop(1)
+    return newton.converge(stopping, record)
 
 
 def _from_below(newton: FeederNewton, stopping: StoppingRule, record: Record) -> bool:

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import Floats, Ints
-from ciflow.inverters.laws import RUNNING, Law, Laws, laws_of
+from ciflow.inverters.laws import RUNNING, UNLIMITED, VOLT_VAR, Law, Laws, laws_of
 from ciflow.multiphase.controls.protocol import MEAN
 
 
@@ -30,6 +30,19 @@ class Inverter(NamedTuple):
     sensors: tuple[Sensor, ...]
     pick: int = MEAN
     state: int = RUNNING
+
+    @property
+    def holds_voltage(self) -> bool:
+        """As a generator does, on a curve that is all but vertical between its Q limits."""
+        return self.law.priority == UNLIMITED and self.law.q_mode == VOLT_VAR
+
+    def with_droop(self, factor: float) -> "Inverter":
+        """If it holds a voltage, with its curve so many times as wide."""
+        if not (self.holds_voltage and (curve := self.law.q_curve)):
+            return self
+        centre = float(np.interp(0.0, curve.y[::-1], curve.x[::-1]))
+        wider = curve._replace(x=tuple(centre + factor * (x - centre) for x in curve.x))
+        return self._replace(law=self.law._replace(q_curve=wider))
 
 
 class Inverters(NamedTuple):
