@@ -105,10 +105,10 @@ class ShapeReader:
         found.mode = self._mode
         if not is_timed:
             found.clock = _clock_for(list(found.shapes.values())[1:])
-        self._note_what_differs(any(name.startswith(STEP_CONTROLS) for name in controls))
+        self._note_what_differs(controls)
         return found
 
-    def _note_what_differs(self, has_controls: bool) -> None:
+    def _note_what_differs(self, controls: Sequence[str]) -> None:
         found, history, asked = self._found, self._history, self._history.mode
         if asked != "snapshot":
             found.remark = (
@@ -123,11 +123,15 @@ class ShapeReader:
                 "the script solves over time more than once; this series is its last Solve alone, "
                 "from where the others leave the circuit"
             )
-        if has_controls and controls_wait(self._instance, history):
-            found.cautions.append(
-                "OpenDSS's controls would wait out their delays here; ciflow's settle within each "
-                "step, as with controlmode=static"
+        steps = [name for name in controls if name.startswith(STEP_CONTROLS)]
+        curves = [name for name in controls if name.startswith("invcontrol.")]
+        switches = [name for name in history.places if name.startswith("swtcontrol.")]
+        if (delayed := steps + curves + switches) and controls_wait(self._instance, history):
+            cause = (
+                "and the other controls would wait out their delays in OpenDSS; ciflow's settle "
+                "within each solve, as with controlmode=static"
             )
+            history.cautions.append(history.sentence(delayed[0], cause))
         if loads_are_admittances(self._instance):
             found.cautions.append("with loadmodel=admittance, OpenDSS may not follow the shapes")
 

@@ -7,7 +7,7 @@ from ciflow.adapters.opendss import language
 from ciflow.adapters.opendss.elements import CONTROLS, CONVERTING, PASSIVE, SOURCES
 from ciflow.adapters.opendss.instance import properties_of, vocabulary
 from ciflow.adapters.opendss.unfollowed import REFUSED, UNFOLLOWED, WARNED
-from tests.feeders import SMALL, saved
+from tests.feeders import SMALL, opendss, saved, worst_pu
 
 pytestmark = pytest.mark.filterwarnings("ignore:the script sets mode")
 
@@ -186,3 +186,16 @@ def test_so_is_what_else_opendss_would_do(tmp_path, more, message):
 def test_protection_within_its_settings_says_nothing(tmp_path):
     more = "new fuse.f monitoredobj=line.far ratedcurrent=90\nnew relay.r monitoredobj=line.main"
     ciflow.solve(saved(tmp_path, GRID + more))
+
+
+@pytest.mark.parametrize("mode", ["event", "time", "multirate"])
+@pytest.mark.parametrize("after", ["", "solve\nset controlmode=off"])
+def test_a_snapshot_with_timed_controls_is_warned_of(tmp_path, mode, after):
+    with pytest.warns(ciflow.CaseWarning, match=r"line 5: regcontrol\.reg .* wait out their"):
+        ciflow.solve(saved(tmp_path, f"{SMALL}set controlmode={mode}\n{after}"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_timed_control_mode_without_controls_says_nothing(tmp_path):
+    script = f"{SMALL}disable regcontrol.reg\nset controlmode=time"
+    assert worst_pu(ciflow.solve(saved(tmp_path, script)), opendss(script)) < 1e-6
