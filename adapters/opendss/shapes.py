@@ -132,6 +132,12 @@ class ShapeReader:
                 "within each solve, as with controlmode=static"
             )
             history.cautions.append(history.sentence(delayed[0], cause))
+        if steps and curves:
+            cause = (
+                f"acts together with {steps[0]}; in OpenDSS the positions that they reach depend "
+                "on the inverters' damping, so its series may take others within the same bands"
+            )
+            found.cautions.append(history.sentence(curves[0], cause))
         if loads_are_admittances(self._instance):
             found.cautions.append("with loadmodel=admittance, OpenDSS may not follow the shapes")
 

@@ -199,3 +199,8 @@ def test_a_snapshot_with_timed_controls_is_warned_of(tmp_path, mode, after):
 def test_a_timed_control_mode_without_controls_says_nothing(tmp_path):
     script = f"{SMALL}disable regcontrol.reg\nset controlmode=time"
     assert worst_pu(ciflow.solve(saved(tmp_path, script)), opendss(script)) < 1e-6
+
+
+def test_a_series_with_an_invcontrol_and_a_regulator_is_warned_of(tmp_path):
+    with pytest.warns(ciflow.CaseWarning, match=r"invcontrol\.x acts together with regcontrol\."):
+        ciflow.solve_series(saved(tmp_path, GRID))
