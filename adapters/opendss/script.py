@@ -19,6 +19,7 @@ from ciflow.adapters.opendss.instance import (
     vocabulary,
 )
 from ciflow.adapters.opendss.language import Parameter, in_full, named, parameters
+from ciflow.adapters.opendss.meters import refuse_meter_actions
 from ciflow.adapters.opendss.paths import find
 from ciflow.adapters.opendss.timing import TIMED_MODES, set_mode, steps_in
 from ciflow.adapters.opendss.vetting import Vetter
@@ -189,6 +190,7 @@ class Script:
 
     def _edit(self, head: str, rest: str) -> None:
         if self._kind in language.IDLE_KINDS:
+            refuse_meter_actions(self._kind, rest)
             return
         self._catch_up()
         if not head.startswith(("open", "close", "select")):

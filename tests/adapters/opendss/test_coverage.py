@@ -204,3 +204,22 @@ def test_a_timed_control_mode_without_controls_says_nothing(tmp_path):
 def test_a_series_with_an_invcontrol_and_a_regulator_is_warned_of(tmp_path):
     with pytest.warns(ciflow.CaseWarning, match=r"invcontrol\.x acts together with regcontrol\."):
         ciflow.solve_series(saved(tmp_path, GRID))
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "~ action=reduce",
+        "energymeter.m.action=Allocate",
+        "batchedit energymeter..* act=r",
+        "new energymeter.n line.far 1 reduce",
+    ],
+)
+def test_a_meters_action_that_changes_the_circuit_is_refused(tmp_path, more):
+    with pytest.raises(ciflow.CaseError, match="line 13: an energymeter's action="):
+        ciflow.load(saved(tmp_path, f"{SMALL}new energymeter.m line.main\n{more}"))
+
+
+def test_a_meters_other_actions_change_nothing(tmp_path):
+    script = f"{SMALL}new energymeter.m line.main\nsolve\nenergymeter.m.action=take\n~ action=clear"
+    assert worst_pu(ciflow.solve(saved(tmp_path, script)), opendss(script)) < 1e-6
