@@ -35,12 +35,13 @@ _PLACES = [
 ]
 
 
-def der_script(seed, timed):
+def der_script(seed, timed, with_regulators=False):
     """Its lines end with the mode, if it is `timed`, and without a Solve."""
     rng = np.random.default_rng(seed)
     has_curves = rng.random() < 0.7
     # Beside inverters, which tap in its band a regulator ends at depends on OpenDSS's damping.
-    head = random_feeder(seed, controls=not has_curves, shapes=True).replace("set volt", "!")
+    controls = with_regulators or not has_curves
+    head = random_feeder(seed, controls, shapes=True).replace("set volt", "!")
     lines = [*head.replace("calcvoltagebases", "").splitlines(), *_CURVES.splitlines()]
     for k in range(rng.integers(1, 4)):
         is_pv = rng.random() < 0.6
@@ -55,6 +56,15 @@ def der_script(seed, timed):
     mode = rng.choice(["daily", "yearly", "duty"]) if timed else "snapshot"
     lines += [f"set mode={mode} stepsize=45m number=1 controlmode=static"] * timed
     return "\n".join(lines) + "\n"
+
+
+def unfollowed_script(seed, timed):
+    """With what ciflow may only warn of or refuse: timed controls, and a meter's actions."""
+    pick = np.random.default_rng(seed).choice
+    mode = pick(["static", "static", "event", "time", "multirate"])
+    action = pick(["clear"] * 6 + ["allocate", "reduce"])
+    script = der_script(seed, timed, with_regulators=timed)
+    return f"{script}new energymeter.m line.der action={action}\nset controlmode={mode}\n"
 
 
 _SWITCHES = "normal=open state=closed", "action=open", "normal=closed", "state=open lock=yes"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ciflow
 from ciflow.multiphase.newton import FeederNewton
 from ciflow.sparse.pivoting import to_scipy
-from tests.der_feeders import TIGHT, der_script
+from tests.der_feeders import TIGHT, der_script, unfollowed_script
 from tests.feeders import SMALL, is_balanced, opendss, saved, solves, worst_pu
 from tests.grids import seeds
 
@@ -35,6 +35,30 @@ def test_random_scripts_with_inverters_batteries_and_commands(folder, seed, time
         snapshot = ciflow.solve(feeder)
         rows = ciflow.solve_series(feeder).voltage if timed else [snapshot.voltage]
     assume(not any("1 kW" in str(each.message) or "hunt" in str(each.message) for each in said))
+    assume(theirs := opendss(script, solve=False))
+    for voltage in rows:
+        assume(solves(theirs) and is_balanced(theirs))
+        assert worst_pu(snapshot, theirs, voltage) < 3e-5
+
+
+@pytest.mark.slow
+@settings(max_examples=60)
+@given(seeds, st.booleans())
+def test_random_scripts_with_timed_controls_and_meters_never_differ_silently(folder, seed, timed):
+    script = unfollowed_script(seed, timed)
+    path = saved(folder, script + "set number=5" * timed)
+    if "action=allocate" in script or "action=reduce" in script:
+        with pytest.raises(ciflow.CaseError, match="an energymeter's action"):
+            ciflow.load(path)
+        return
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        snapshot = ciflow.solve(feeder := ciflow.load(path))
+        rows = ciflow.solve_series(feeder).voltage if timed else [snapshot.voltage]
+    text = " ".join(str(each.message) for each in said)
+    assert ("wait out their delays" in text) != script.endswith("static\n")
+    if any(cause in text for cause in ("wait out", "acts together", "1 kW", "hunt")):
+        return
     assume(theirs := opendss(script, solve=False))
     for voltage in rows:
         assume(solves(theirs) and is_balanced(theirs))
