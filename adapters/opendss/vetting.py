@@ -35,6 +35,8 @@ class Vetter:
             raise ValueError(
                 f"{name} loads the library {parameter.value}, which ciflow does not run"
             )
+        elif (kind, name) == ("pvsystem", "model") and self._is_unknown_model(parameter):
+            return parameter._replace(text="1")
         elif name in ("debugtrace", "memorymapping"):
             return None
         elif name == "action" and kind.endswith("shape"):
@@ -47,6 +49,10 @@ class Vetter:
                 words = self._copied(first, folder), *others
                 return parameter._replace(text=f"({' '.join(map(str, words))})")
         return parameter
+
+    def _is_unknown_model(self, parameter: Parameter) -> bool:
+        """Of a PV system. EPRI's OpenDSS solves it as model 1, and dss-python rejects it."""
+        return number_in(self._instance, parameter.text) > 3
 
     def _check_count(self, name: str, text: str) -> None:
         is_window = name.endswith("windowlen")

@@ -47,3 +47,8 @@ def test_each_of_several_generators_holds_its_voltage_or_is_at_a_limit(folder, s
         # OpenDSS's own search for the vars often fails, so it is given them.
         script += f"edit generator.{bus} model=1 kvar={kvar} vminpu=.5 vmaxpu=1.5\n"
     assert worst_pu(result, opendss(script)) < 1e-6
+
+
+def test_a_pv_system_of_a_model_that_only_generators_have_is_of_model_1(folder):
+    script = f"{SMALL}new pvsystem.p bus1=end kv=12.47 pmpp=800 kva=900 model=2\n~ mode="
+    assert worst_pu(ciflow.solve(saved(folder, script + "7")), opendss(script + "1")) < 1e-6
