@@ -54,6 +54,10 @@ class ControllerGroups:
         first = describe(self.closed_loop[0])
         if self.continuous and any(self.in_rounds):
             raise NoBatch(f"{describe(self.continuous[0])} acts beside {first}")
+        by_level = ({id(c) for c, _ in level if type(c) is ContinuousTapControl} for level in order)
+        if any(0 < len(found) < len(self.continuous) for found in by_level):
+            # pandapower does not return to a level, so a later one moves it off its set-points.
+            raise NoBatch("ContinuousTapControls act on several levels")
         if not initial_run and {type(each) for each, _ in order[0]} != {ConstControl}:
             raise NoBatch(f"{first} has no initial_run, and reads the last step's results")
         moving = (each for each in self.closed_loop if type(each) is not DERController)

@@ -399,3 +399,24 @@ run_contingency(net, {"line": {"index": [1, 2, 4]}}, algorithm="ci_nr")
 """
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     assert done.stderr.count("as a batch") == 2
+
+
+def assert_is_nr(script, way="as a batch"):
+    ours, theirs = run(script), run(script, algorithm="nr", numba=False, recycle=False)
+    assert_same_output(ours, theirs)
+    (line,) = ours.lines
+    assert way in line
+    return ours, theirs
+
+
+def test_continuous_taps_on_two_levels_act_one_after_the_other():
+    net = pp.create_empty_network()
+    ehv, hv, mv = (pp.create_bus(net, kv) for kv in (380, 110, 20))
+    pp.create_ext_grid(net, ehv)
+    pp.create_transformer(net, ehv, hv, "160 MVA 380/110 kV")
+    pp.create_transformer(net, hv, mv, "40 MVA 110/20 kV")
+    pp.create_load(net, mv, 20, 5)
+    ConstControl(net, "ext_grid", "vm_pu", 0, 0, DFData(pd.DataFrame([1, 1, 0.97, 1.04, 1])))
+    ContinuousTapControl(net, 1, 1.0, level=0)
+    ContinuousTapControl(net, 0, 1.0, level=1)
+    assert_is_nr(Script(net, range(5), VOLTAGES, {}), "several levels")
