@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from functools import partialmethod
 from types import FunctionType
 
 import numpy as np
@@ -19,8 +20,19 @@ def is_unmodified(found: object, *kinds: type) -> bool:
     """Whether it is exactly of one of these pandapower classes, with no method replaced."""
     if type(found) not in kinds or any(map(callable, vars(found).values())):
         return False
-    methods = (each for each in vars(type(found)).values() if type(each) is FunctionType)
-    return all(method.__module__.startswith("pandapower.") for method in methods)
+    bases = (base for base in type(found).__mro__ if base.__module__.startswith("pandapower."))
+    return not any(_is_foreign(each) for base in bases for each in vars(base).values())
+
+
+def _is_foreign(attribute: object) -> bool:
+    """Whether this attribute of a class is code from outside pandapower."""
+    if type(attribute) is FunctionType:  # functools.wraps copies __module__, but not the globals.
+        return not attribute.__globals__.get("__name__", "").startswith("pandapower.")
+    if isinstance(attribute, staticmethod | classmethod):
+        return _is_foreign(attribute.__func__)
+    if isinstance(attribute, property):
+        return _is_foreign(attribute.fget) or _is_foreign(attribute.fset)
+    return callable(attribute) or isinstance(attribute, partialmethod)
 
 
 def describe(controller: object) -> str:

@@ -1,6 +1,7 @@
 """run_timeseries leaves the same behind as a batch, as a loop, and with "nr"."""
 
 import copy
+import functools
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
+from pandapower.control.basic_controller import BasicCtrl
 from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_series
 
 import ciflow
@@ -420,3 +422,12 @@ def test_continuous_taps_on_two_levels_act_one_after_the_other():
     ContinuousTapControl(net, 1, 1.0, level=0)
     ContinuousTapControl(net, 0, 1.0, level=1)
     assert_is_nr(Script(net, range(5), VOLTAGES, {}), "several levels")
+
+
+def test_a_method_replaced_on_a_base_class_is_called_at_each_step(monkeypatch):
+    @functools.wraps(BasicCtrl.finalize_step)
+    def grow(self, net, time):
+        net.load["q_mvar"] *= 1.2
+
+    monkeypatch.setattr(BasicCtrl, "finalize_step", grow)
+    assert_is_nr(daily(), "runs code")
