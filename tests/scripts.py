@@ -64,10 +64,6 @@ class Follower(Controller):
 der = import_module("pandapower.control.controller.DERController")
 
 
-def spread(values):
-    return np.nanmax(values) - np.nanmin(values)
-
-
 def feed(net, profiles, rng):
     """In each of the ways that users make their ConstControls."""
     for (table, column), frame in profiles.items():
@@ -148,7 +144,7 @@ def random_logs(net, rng, by_default_writer):
     if not by_default_writer:
         logs += [key for key in GIVEN if len(net[key[0]])]
         logs.append(("res_line", "p_to_mw", list(rng.permutation(net.line.index)[:3]), None, None))
-        logs.append(("res_line", "q_to_mvar", None, spread, "spread"))
+        logs.append(("res_line", "q_to_mvar", None, np.nanstd, "spread"))
         logs.append(("res_line", "q_to_mvar", list(net.line.index[:2]), np.sum, "sum"))
     return logs
 

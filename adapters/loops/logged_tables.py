@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ciflow.adapters.loops.cells import CellValues, NetValues
-from ciflow.adapters.loops.eval_functions import cannot_reach_the_net
+from ciflow.adapters.loops.eval_functions import is_known_reduction
 from ciflow.adapters.loops.fallback import NoBatch
 from ciflow.adapters.loops.net_studies import SolvedNet, ppc_voltage, result_arrays
 from ciflow.adapters.loops.writer_log import LogVariable
@@ -28,7 +28,7 @@ class LoggedTables:
 
     def _rows_of(self, logged: LogVariable, solved: SolvedNet) -> Ints | slice:
         name, index = f"{logged.table}.{logged.variable}", None
-        if not cannot_reach_the_net(logged.function):
+        if logged.function is not None and not is_known_reduction(logged.function):
             raise NoBatch(f"the eval_function of {name} may read the net")
         if logged.table == "ppc_bus" and logged.variable in _OF_VOLTAGES and solved.is_balanced:
             return slice(None)

@@ -351,7 +351,7 @@ def _fails_when_high(values):
 def test_an_eval_functions_error_is_logged_as_in_the_loop(caplog):
     caplog.set_level("INFO", "pandapower")
     script = daily(logs=[*VOLTAGES, ("res_ext_grid", "p_mw", None, _fails_when_high, "own")])
-    own = assert_is_the_loop(script).writer.np_results["own"]
+    own = assert_is_the_loop(script, "eval_function").writer.np_results["own"]
     assert 0 < (failures := np.count_nonzero(own == 0)) < 7
     assert caplog.text.count("division by zero") == 2 * failures
 
@@ -431,3 +431,15 @@ def test_a_method_replaced_on_a_base_class_is_called_at_each_step(monkeypatch):
 
     monkeypatch.setattr(BasicCtrl, "finalize_step", grow)
     assert_is_nr(daily(), "runs code")
+
+
+def test_an_eval_function_that_holds_a_view_of_a_column_sees_each_step():
+    net = daily().net
+    writer, load = OutputWriter(net, log_variables=[]), net.load.p_mw.values
+    writer.log_variable("res_bus", "vm_pu", eval_function=lambda _: load[0], eval_name="p")
+    run_time_series.run_timeseries(net, range(7), verbose=False, algorithm="ci_nr")
+    np.testing.assert_allclose(writer.output["res_bus.vm_pu"]["p"], 10 * np.array(FACTORS))
+
+
+def test_a_reduction_with_bound_numbers_is_in_the_batch():
+    assert_is_nr(daily(logs=[(*VOLTAGES[0], None, functools.partial(np.quantile, q=0.3), "low")]))
