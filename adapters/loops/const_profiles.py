@@ -113,6 +113,19 @@ def _scale(factor: Any, dtype: Any, count: int) -> Any:
     raise NoBatch("has a scale_factor that is no number")
 
 
+def first_with_changing_factor(
+    net: Net, profiles: Iterable[ConstProfile], written: Iterable[Key]
+) -> ConstProfile | None:
+    """The first whose `scale_factor` is a view of one of the `written` columns."""
+    columns = [frames.reader(net[table])(name) for table, name in set(written)]
+    for profile in profiles:
+        if isinstance(profile.scale, np.ndarray):
+            factor = np.asarray(profile.controller.scale_factor)
+            if any(np.shares_memory(factor, column) for column in columns):
+                return profile
+    return None
+
+
 def cell_profiles(profiles: Iterable[ConstProfile], steps: Sequence[Any]) -> CellProfiles:
     """Where two ConstControls write one cell, the later one counts."""
     found = CellProfiles()

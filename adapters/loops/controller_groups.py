@@ -7,7 +7,12 @@ from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapCo
 from pandapower.control.controller.DERController import DERController
 from pandapower.control.controller.shunt_control import DiscreteShuntController
 
-from ciflow.adapters.loops.const_profiles import ConstProfile, ConstReader
+from ciflow.adapters.loops.cells import Key
+from ciflow.adapters.loops.const_profiles import (
+    ConstProfile,
+    ConstReader,
+    first_with_changing_factor,
+)
 from ciflow.adapters.loops.der_controls import refuse_user_models
 from ciflow.adapters.loops.fallback import NoBatch, describe, is_unmodified
 from ciflow.adapters.loops.merging import Level
@@ -35,6 +40,11 @@ class ControllerGroups:
         self.closed_loop = [each for level in self.in_rounds for each in level] + self.continuous
         if self.closed_loop:
             self._refuse_what_interferes(order, initial_run)
+        written = [profile.key for profile in self.profiles]
+        written += [key for each in self.closed_loop for key in _written_by(each)]
+        if found := first_with_changing_factor(net, self.profiles, written):
+            cause = "has a scale_factor that is a view of a column being written"
+            raise NoBatch(f"{describe(found.controller)} {cause}")
 
     def _add(self, controller: Any, reader: ConstReader) -> None:
         if is_unmodified(controller, ConstControl):
@@ -65,3 +75,11 @@ class ControllerGroups:
         for profile in self.profiles:
             if profile.key[0] in moved or profile.key in _SLACK_COLUMNS:
                 raise NoBatch(f"{describe(profile.controller)} changes what {first} reads")
+
+
+def _written_by(controller: Any) -> list[Key]:
+    if type(controller) is DERController:
+        return [(controller.element, "p_mw"), (controller.element, "q_mvar")]
+    if type(controller) is DiscreteShuntController:
+        return [("shunt", "step")]
+    return [(controller.element, "tap_pos")]

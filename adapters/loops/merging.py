@@ -10,7 +10,11 @@ from pandapower.control import ConstControl
 from pandapower.control.basic_controller import BasicCtrl
 
 from ciflow.adapters.loops.cells import Key
-from ciflow.adapters.loops.const_profiles import ConstProfile, ConstReader
+from ciflow.adapters.loops.const_profiles import (
+    ConstProfile,
+    ConstReader,
+    first_with_changing_factor,
+)
 from ciflow.adapters.loops.fallback import NoBatch, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames
@@ -115,4 +119,7 @@ class MergedConstControls(BasicCtrl):  # type: ignore[misc]
         if not is_same or listed != self._listed:
             reader = ConstReader(net)
             self._consts = [_const_profile(reader, net, member) for member in self._members]
+            plain = [const for const in self._consts if const]
+            if first_with_changing_factor(net, plain, (const.key for const in plain)):
+                self._consts = [None]  # Each member must see what those before it wrote.
             self._read_from, self._listed = found, listed

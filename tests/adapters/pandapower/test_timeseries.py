@@ -443,3 +443,20 @@ def test_an_eval_function_that_holds_a_view_of_a_column_sees_each_step():
 
 def test_a_reduction_with_bound_numbers_is_in_the_batch():
     assert_is_nr(daily(logs=[(*VOLTAGES[0], None, functools.partial(np.quantile, q=0.3), "low")]))
+
+
+@pytest.mark.parametrize("column", ["p_mw", "q_mvar"])
+def test_a_scale_factor_that_is_a_view_of_a_written_column_follows_it(column, caplog):
+    caplog.set_level("INFO", "ciflow")
+    found = []
+    for algorithm in ("ci_nr", "nr"):
+        net, shape = ring(), DFData(pd.DataFrame([0.9] * 6))
+        ConstControl(net, "load", "p_mw", net.load.index, 0, shape, net.load.p_mw.values)
+        ConstControl(net, "load", column, net.load.index, 0, shape, net.load.p_mw.values, order=1)
+        writer = OutputWriter(net, log_variables=[("res_load", column)])
+        run_time_series.run_timeseries(
+            net, range(6), False, False, algorithm=algorithm, numba=False
+        )
+        found.append(writer.output[f"res_load.{column}"])
+    pd.testing.assert_frame_equal(*found)
+    assert "is a view" in caplog.text
