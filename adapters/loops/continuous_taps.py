@@ -46,6 +46,8 @@ class ContinuousTaps:
         groups: dict[_TapSettings, list[_ContinuousTap]] = {}
         for tap in self._taps:
             groups.setdefault(tap.settings, []).append(tap)
+        # Each way may be off by `tol` to either side, and taps in series add up.
+        self.voltage_tolerance = 1e-6 + 3 * sum(settings.deadband for settings in groups)
         self._group = [list(groups).index(tap.settings) for tap in self._taps]
         key_at = solved.grid.labels.branch.key_at
         self.controls = [

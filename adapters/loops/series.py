@@ -1,7 +1,8 @@
 """pandapower's `run_loop`: as a batch where that gives the same output, else step by step.
 
 The first and the last step, and any that the batch cannot decide, go through `run_time_step`. So
-the errors, the last dump and the net afterwards are as pandapower makes them.
+the errors, the last dump and the net afterwards are as pandapower makes them. The second is solved
+both ways, as a check for whatever acts on a step unknown to the batch.
 """
 
 import logging
@@ -125,16 +126,22 @@ def _merging(net: Net, variables: Keywords, keywords: Keywords, is_wanted: bool)
 
 
 def _steps_left(net: Net, setup: SeriesSetup, log: WriterLog, variables: Keywords) -> Iterator[int]:
-    """Yield the steps that pandapower must run. The batch starts once it has solved one."""
+    """Yield the steps that pandapower must run. The batch starts once it has matched one."""
     at, last = 0, len(setup.steps) - 1
     while at < last and not (at and net["converged"]):
         yield at
         at += 1
     try:
-        if at >= last:
-            raise NoBatch("no step is left between the first that is solved and the last")
+        if at + 1 >= last:
+            raise NoBatch("no step is left between the first two that are solved and the last")
         with held_warnings():
             batch = SeriesBatch(net, setup, log, lambda count: _advance(variables, count))
+        is_checked = False
+        while at < last and not is_checked:
+            trial = batch.trial(at)
+            at += 1
+            yield at - 1
+            is_checked = trial is not None and batch.check(at - 1, trial)
     except (NoBatch, CaseError) as cause:
         logger.info(_NO_BATCH, cause)
         yield from range(at, last)

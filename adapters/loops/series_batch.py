@@ -11,7 +11,7 @@ from ciflow.adapters.loops.controller_groups import ControllerGroups
 from ciflow.adapters.loops.controller_rounds import ControllerRounds
 from ciflow.adapters.loops.fallback import NoBatch, describe, save_or_fall_back
 from ciflow.adapters.loops.logged_tables import LoggedTables
-from ciflow.adapters.loops.net_studies import SolvedNet, collapsed_rows
+from ciflow.adapters.loops.net_studies import SolvedNet, collapsed_rows, result_arrays
 from ciflow.adapters.loops.writer_log import WriterLog
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.profiles.given import Given
@@ -38,6 +38,7 @@ class _SolvedSteps(NamedTuple):
     has_collapsed: Bools
     logged: list[Floats]
     controlled: Floats | None
+    vm_pu: Any = None  # Of res_bus, where it is asked for.
 
 
 class SeriesBatch:
@@ -50,6 +51,8 @@ class SeriesBatch:
         solved, groups = SolvedNet(net), setup.groups
         if groups.closed_loop:
             _refuse_other_controls(solved, groups)
+        # Two solves of one step differ by what their mismatches leave, in any logged unit.
+        self._within = max(1e-4, 1e3 * solved.options["tolerance_mva"])
         self._tables = LoggedTables(net, solved, log.variables)
         self._continuous = (
             ContinuousTaps(net, solved, groups.continuous) if groups.continuous else None
@@ -64,6 +67,34 @@ class SeriesBatch:
         steps = self._steps(setup.profiles.at(slice(0, 1)), 1)
         if steps.varies_grid and not solved.options["check_connectivity"]:
             raise NoBatch("check_connectivity is off, and the profiles change the grid")
+
+    def trial(self, at: int) -> _SolvedSteps | None:
+        """Solve the net's next step without logging it. None unless it has a solution."""
+        cell_values, final = self._setup.profiles.at(slice(at, at + 1)), None
+        if rounds := self._rounds:
+            steps = self._steps(overwritten(rounds.der_placeholders(1), cell_values), 1)
+            with held_warnings():
+                final = rounds.run_steps(steps, slice(0, 1), [self._setup.steps[at]], cell_values)
+            if not len(final):
+                return None
+            cell_values = overwritten(cell_values, rounds.cell_values(final))
+        solved = self._solve(cell_values, 1, final, with_voltages=self._continuous is not None)
+        return solved if solved.is_decided[0] and not solved.has_collapsed[0] else None
+
+    def check(self, at: int, trial: _SolvedSteps) -> bool:
+        """Raise NoBatch if the step that pandapower has just run differs. False if it failed."""
+        if not self._log.is_logged(at):
+            return False
+        if self._continuous:  # Both ways end anywhere within the controllers' tolerances.
+            vm_pu, within = self._net["res_bus"]["vm_pu"], self._continuous.voltage_tolerance
+            is_same = np.allclose(trial.vm_pu, vm_pu, rtol=0, atol=within, equal_nan=True)
+            name = None if is_same else "res_bus.vm_pu"
+        else:
+            name = self._log.first_difference(at, [rows[0] for rows in trial.logged], self._within)
+        if name:
+            step = self._setup.steps[at]
+            raise NoBatch(f"at step {step}, pandapower's loop gives another {name} than a batch")
+        return True
 
     def steps_left(self, start: int, stop: int) -> Iterator[int]:
         """Log these steps in order, and yield each that the caller must give to pandapower."""
@@ -91,7 +122,9 @@ class SeriesBatch:
                 yield first + span.stop
             at = span.stop + 1
 
-    def _solve(self, cell_values: NetValues, count: int, controlled: Any) -> _SolvedSteps:
+    def _solve(
+        self, cell_values: NetValues, count: int, controlled: Any, with_voltages: bool = False
+    ) -> _SolvedSteps:
         cell_values, is_usable = _without_gaps(cell_values, count)
         try:
             # runpp gives the same warnings at the steps that it solves.
@@ -105,11 +138,16 @@ class SeriesBatch:
                     is_decided &= np.isfinite(controlled).all(axis=1)
                     cell_values |= self._continuous.cells.cell_values(controlled)
                 logged = self._tables.values(result, cell_values)
+                vm_pu = result_arrays(result, [("res_bus", "vm_pu")])[0] if with_voltages else None
         except CaseError:
             none = np.zeros(count, bool)
             return _SolvedSteps(is_decided=none, has_collapsed=none, logged=[], controlled=None)
         return _SolvedSteps(
-            is_decided=is_decided, has_collapsed=has_collapsed, logged=logged, controlled=controlled
+            is_decided=is_decided,
+            has_collapsed=has_collapsed,
+            logged=logged,
+            controlled=controlled,
+            vm_pu=vm_pu,
         )
 
     def _save(self, first: int, solved: _SolvedSteps) -> Iterator[int]:

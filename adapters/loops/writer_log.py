@@ -146,6 +146,20 @@ class WriterLog:
             self._flag_failures(failed)
         return count
 
+    def is_logged(self, step: int) -> bool:
+        return bool(self._is_logged[step])
+
+    def first_difference(self, step: int, values: list[Floats], within: float) -> str | None:
+        """The name of a variable for which these values would log another row than the step has."""
+        for logged, row in zip(self.variables, values, strict=True):
+            try:
+                own = row if logged.function is None else logged.function(row)
+            except Exception:
+                own = 0.0  # The writer leaves such a row as it made it.
+            if not np.allclose(own, logged.array[step], rtol=1e-5, atol=within, equal_nan=True):
+                return f"{logged.table}.{logged.variable}"
+        return None
+
     def _flag_failures(self, steps: Ints) -> None:
         """What the writer's `save_results` does for each of the steps at these positions.
 

@@ -111,14 +111,14 @@ def tapped():
     return net
 
 
-def test_a_batch_leaves_only_two_steps_to_the_loop(monkeypatch):
+def test_a_batch_leaves_only_three_steps_to_the_loop(monkeypatch):
     script = daily(tapped(), [("trafo", "tap_pos")], np.tile(FACTORS, 5))
     DiscreteTapControl(script.net, [0, 1], 1.0, 1.02)
     taps = assert_is_the_loop(script).writer.output["trafo.tap_pos"]
     assert (taps.diff().abs().sum() > 1).all()
     steps = _steps_of_the_loop(monkeypatch)
     run(script)
-    assert steps == [0, 34]
+    assert steps == [0, 1, 34]
 
 
 def _give_failed_rows(monkeypatch, share):
@@ -143,15 +143,15 @@ def _steps_of_the_loop(monkeypatch):
     ],
 )
 def test_a_collapsed_step_is_flagged_and_logged_as_in_the_loop(labels, logs, monkeypatch, caplog):
-    script = daily(None, logs, [1, 90, 80, 0.5, np.nan, 1.2, 70, 1], continue_on_divergence=True)
+    script = daily(None, logs, [1, 0.5, 90, 80, np.nan, 1.2, 70, 1], continue_on_divergence=True)
     script.net.controller.object[0].data_source.df.index = script.steps = list(labels)
     _give_failed_rows(monkeypatch, 0.5)
     monkeypatch.setattr(runpp, "diagnose", lambda *_: pytest.fail("it was diagnosed"))
     steps = _steps_of_the_loop(monkeypatch)
     assert_is_the_loop(script)
-    assert steps == [labels[0], labels[4], labels[7], *labels]
+    assert steps == [labels[0], labels[1], labels[4], labels[7], *labels]
     errors = [record.getMessage() for record in caplog.records if record.levelname == "ERROR"]
-    assert errors == [f"CalculationNotConverged at time step {labels[k]}" for k in (1, 2, 4, 6)] * 2
+    assert errors == [f"CalculationNotConverged at time step {labels[k]}" for k in (2, 3, 4, 6)] * 2
 
 
 @pytest.mark.parametrize("cause", ["no collapse", "raises", "tap"])
@@ -162,7 +162,7 @@ def test_pandapower_runs_a_failed_step_that_the_batch_cannot_stand_in_for(cause,
     _give_failed_rows(monkeypatch, np.nan if cause == "no collapse" else 0.5)
     steps = _steps_of_the_loop(monkeypatch)
     assert bool(run(script).error) == (cause == "raises")
-    assert steps[:2] == [0, 2]
+    assert steps[:3] == [0, 1, 2]
 
 
 @pytest.mark.parametrize("goes_on", [False, True])
@@ -460,3 +460,20 @@ def test_a_scale_factor_that_is_a_view_of_a_written_column_follows_it(column, ca
         found.append(writer.output[f"res_load.{column}"])
     pd.testing.assert_frame_equal(*found)
     assert "is a view" in caplog.text
+
+
+@pytest.mark.parametrize("second", [1.0, 90])
+@pytest.mark.parametrize("tap", [None, DiscreteTapControl, ContinuousTapControl])
+def test_no_batch_is_taken_that_differs_from_one_more_step_of_the_loop(tap, second, monkeypatch):
+    own = run_time_series.control_time_step
+
+    def with_rising_voltage(order, step):
+        own(order, step)
+        order[0][0][1].ext_grid["vm_pu"] = 1 + 0.02 * step
+
+    monkeypatch.setattr(run_time_series, "control_time_step", with_rising_voltage)
+    script = daily(tapped(), factors=[1, second, 0.8, 0.9, 1], continue_on_divergence=True)
+    script.options["recycle"] = False
+    if tap:
+        tap(script.net, 0, *((1.0, 1.03) if tap is DiscreteTapControl else (1.0,)))
+    assert_is_nr(script, "gives another res_bus.vm_pu")
