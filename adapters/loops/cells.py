@@ -48,6 +48,17 @@ def as_frames(net: Net, cell_values: NetValues, steps: Any = None) -> dict[Key, 
     }
 
 
+def widen_columns(net: Net, cell_values: NetValues) -> None:
+    """Make float64 of each column that cannot hold its values, as writing them would."""
+    for (table, column), each in cell_values.items():
+        dtype = net[table][column].dtype
+        if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.float64:
+            with np.errstate(invalid="ignore", over="ignore"):
+                fits = np.array_equal(each.values.astype(dtype), each.values, equal_nan=True)
+            if not fits:
+                net[table][column] = net[table][column].astype(float)
+
+
 class CellProfile(NamedTuple):
     """At each step, one cell of the net gets an entry of `column`, as `dtype`, times `scale`."""
 

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ciflow.adapters.loops.cells import CellProfiles, NetValues, as_frames, at_steps, overwritten
+from ciflow.adapters.loops.cells import (
+    CellProfiles,
+    NetValues,
+    as_frames,
+    at_steps,
+    overwritten,
+    widen_columns,
+)
 from ciflow.adapters.loops.continuous_taps import ContinuousTaps
 from ciflow.adapters.loops.controller_groups import ControllerGroups
 from ciflow.adapters.loops.controller_rounds import ControllerRounds
@@ -100,6 +107,7 @@ class SeriesBatch:
         """Log these steps in order, and yield each that the caller must give to pandapower."""
         for span in spans_of(stop, self._source.rows_at_a_time, start):
             cell_values = self._setup.profiles.at(span)
+            widen_columns(self._net, cell_values)
             first, count = span.start, span.stop - span.start
             if self._rounds:
                 yield from self._solve_in_rounds(self._rounds, first, count, cell_values)

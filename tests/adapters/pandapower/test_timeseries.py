@@ -477,3 +477,11 @@ def test_no_batch_is_taken_that_differs_from_one_more_step_of_the_loop(tap, seco
     if tap:
         tap(script.net, 0, *((1.0, 1.03) if tap is DiscreteTapControl else (1.0,)))
     assert_is_nr(script, "gives another res_bus.vm_pu")
+
+
+def test_a_column_of_integers_ends_with_the_dtype_that_nr_leaves():
+    net = ring()
+    net.load["p_mw"] = 9
+    ConstControl(net, "load", "p_mw", 0, 0, DFData(pd.DataFrame([0, 1, 4.5, 7.25, 0])))
+    ours, theirs = assert_is_nr(Script(net, range(5), VOLTAGES, {}))
+    pd.testing.assert_frame_equal(ours.net.load, theirs.net.load)
