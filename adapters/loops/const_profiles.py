@@ -68,7 +68,7 @@ class ConstReader:
             columns=columns,
             is_single=is_single,
             dtype=dtype,
-            scale=_scale(controller.scale_factor, dtype, len(rows)),
+            scale=_scale(controller.scale_factor, dtype, table.index[rows], is_single),
         )
 
     def _find(self, index: Any, labels: Any) -> Ints:
@@ -102,13 +102,19 @@ def _is_numeric(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
-def _scale(factor: Any, dtype: Any, count: int) -> Any:
+def _scale(factor: Any, dtype: Any, ids: Any, is_single: bool) -> Any:
     """The `scale_factor`, or None where DFData does not apply it."""
     if dtype.kind in "bO":
         return None
     if isinstance(factor, Real):
         return factor
-    if isinstance(factor, list | np.ndarray) and np.shape(factor) == (count,):
+    if isinstance(factor, pd.Series):
+        # pandas multiplies by position, and then writes the product by its labels.
+        has_all = factor.index.is_unique and ids.isin(factor.index).all()
+        if not (has_all and (is_single or factor.index.equals(ids))):
+            raise NoBatch("has a scale_factor whose index is not that of its elements")
+        return np.array(factor.loc[ids], float)
+    if isinstance(factor, list | tuple | np.ndarray) and np.shape(factor) == (len(ids),):
         return np.array(factor, float)
     raise NoBatch("has a scale_factor that is no number")
 

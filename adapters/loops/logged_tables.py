@@ -11,7 +11,7 @@ from ciflow.adapters.loops.eval_functions import is_known_reduction
 from ciflow.adapters.loops.fallback import NoBatch
 from ciflow.adapters.loops.net_studies import SolvedNet, ppc_voltage, result_arrays
 from ciflow.adapters.loops.writer_log import LogVariable
-from ciflow.adapters.pandapower.internals import Net
+from ciflow.adapters.pandapower.internals import RESULT_TABLES, Net
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.errors import CaseError
@@ -22,17 +22,26 @@ _OF_VOLTAGES: dict[str, Any] = {"vm": np.abs, "va": lambda voltage: np.angle(vol
 class LoggedTables:
     def __init__(self, net: Net, solved: SolvedNet, variables: Sequence[LogVariable]) -> None:
         self._variables, self._net = variables, net
+        # runpp_3ph leaves the balanced results as they are, and the writer logs some by default.
+        self._unwritten = set() if solved.is_balanced else {f"res_{x}" for x in RESULT_TABLES}
         self._rows = [self._rows_of(logged, solved) for logged in variables]
-        of_results = (logged for logged in variables if logged.table.startswith("res_"))
+        of_results = filter(self._is_result, variables)
         self._wanted = list({(e.table, column): 0 for e in of_results for column in e.columns})
 
-    def _rows_of(self, logged: LogVariable, solved: SolvedNet) -> Ints | slice:
+    def _is_result(self, logged: LogVariable) -> bool:
+        return logged.table.startswith("res_") and logged.table not in self._unwritten
+
+    def _rows_of(self, logged: LogVariable, solved: SolvedNet) -> Ints | slice | None:
+        """None for an unwritten table that lacks the rows, where the writer keeps its zeros."""
         name, index = f"{logged.table}.{logged.variable}", None
         if logged.function is not None and not is_known_reduction(logged.function):
             raise NoBatch(f"the eval_function of {name} may read the net")
         if logged.table == "ppc_bus" and logged.variable in _OF_VOLTAGES and solved.is_balanced:
             return slice(None)
-        if logged.table.startswith("res_"):
+        is_unwritten = logged.table in self._unwritten and logged.function is None
+        if is_unwritten and logged.rows_in(self._net[logged.table].index) is None:
+            return None
+        if self._is_result(logged):
             try:
                 for column in logged.columns:
                     index = solved.grid.origin.result_index(logged.table, column)
@@ -51,10 +60,12 @@ class LoggedTables:
         tables = dict(zip(self._wanted, arrays, strict=True))
         found, voltage = [], None
         for logged, rows in zip(self._variables, self._rows, strict=True):
-            if logged.table == "ppc_bus":
+            if rows is None:
+                whole, rows = np.zeros((len(result), len(logged.ids))), slice(None)
+            elif logged.table == "ppc_bus":
                 voltage = ppc_voltage(result, len(logged.ids)) if voltage is None else voltage
                 whole = _OF_VOLTAGES[logged.variable](voltage)
-            elif logged.table.startswith("res_"):
+            elif self._is_result(logged):
                 whole = reduce(np.maximum, [tables[logged.table, name] for name in logged.columns])
             else:
                 changed = cell_values.get((logged.table, logged.variable))

@@ -6,6 +6,7 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.control.basic_controller import BasicCtrl
 
@@ -49,6 +50,8 @@ def _const_profile(reader: ConstReader, net: Net, controller: Any) -> ConstProfi
     try:
         const = reader.read(controller)
     except NoBatch:
+        return None
+    if isinstance(controller.scale_factor, pd.Series):  # Its `values` are then a Series too.
         return None
     column = frames.reader(net[controller.element])(controller.variable)
     fits = "fiu" if column.dtype == np.float64 else "b" if column.dtype == np.bool_ else ""

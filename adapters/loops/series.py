@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandapower
 from pandapower.contingency import run_contingency
 from pandapower.control import run_control
@@ -82,8 +81,7 @@ def _setup(net: Net, variables: Keywords, keywords: Keywords, log: WriterLog) ->
         raise NoBatch("the OutputWriter has methods of the user's")
     if variables["verbose"] and run_time_series.logger.level == logging.DEBUG:
         raise NoBatch("pandapower's logger reports each step")
-    steps = variables["time_steps"]
-    steps = steps.tolist() if isinstance(steps, np.ndarray) else list(steps)
+    steps = list(variables["time_steps"])
     if len(set(steps)) < len(steps):
         raise NoBatch("a step comes twice")
     groups = ControllerGroups(net, variables["controller_order"], variables["initial_run"])

@@ -485,3 +485,50 @@ def test_a_column_of_integers_ends_with_the_dtype_that_nr_leaves():
     ConstControl(net, "load", "p_mw", 0, 0, DFData(pd.DataFrame([0, 1, 4.5, 7.25, 0])))
     ours, theirs = assert_is_nr(Script(net, range(5), VOLTAGES, {}))
     pd.testing.assert_frame_equal(ours.net.load, theirs.net.load)
+
+
+@pytest.mark.parametrize("is_single", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_series_as_scale_factor_goes_by_its_labels(is_single, order):
+    net = ring()
+    ids, ratings = net.load.index, net.load.p_mw[::order].copy()
+    frame = pd.DataFrame(np.outer(FACTORS, np.linspace(0.5, 1, len(ids))), columns=ids)
+    ConstControl(net, "load", "p_mw", ids, ids[0] if is_single else ids, DFData(frame), ratings)
+    way = "as a batch" if is_single or order == 1 else "whose index"
+    assert_is_nr(Script(net, range(7), VOLTAGES, {}), way)
+
+
+HOURS = pd.date_range("2030-01-01", periods=7, freq="h")
+
+
+@pytest.mark.parametrize(
+    ("index", "steps"),
+    [
+        (HOURS, HOURS),
+        (HOURS, HOURS.to_numpy()),
+        (HOURS, HOURS.to_numpy("datetime64[s]")),
+        (HOURS, HOURS.to_pydatetime()),
+        (HOURS, list(HOURS.astype(str))),
+        (HOURS.tz_localize("UTC"), HOURS.tz_localize("UTC").tz_convert("CET")),
+        (HOURS.to_period(), HOURS.to_period()),
+        (HOURS - HOURS[0], (HOURS - HOURS[0]).to_numpy()),
+        (range(7), np.arange(7.0)),
+        (range(7), pd.array(range(7), "Int64")),
+    ],
+)
+def test_steps_of_any_type_of_date_or_array_are_a_batch(index, steps):
+    script = daily()
+    script.net.controller.object[0].data_source.df.index, script.steps = index, steps
+    assert_is_nr(script)
+
+
+@pytest.mark.parametrize("has_results", [False, True])
+def test_a_three_phase_series_with_the_writers_default_variables_is_a_batch(has_results):
+    net = phase_net(4)
+    if has_results:
+        pp.runpp(net, numba=False)
+    logs = [("res_bus", "vm_pu"), ("res_line", "loading_percent"), ("res_bus_3ph", "vm_a_pu")]
+    script = daily(net, logs, FACTORS[:4], run=pp.runpp_3ph)
+    ours = run(script)
+    assert ours.is_batch
+    assert_same_output(ours, run(script, batch=False))
