@@ -184,7 +184,9 @@ def _take_over(name: str, wrapper: Function, module: Any) -> None:
     function = getattr(module, name, None)
     if isinstance(function, FunctionType) and not hasattr(function, "__wrapped__"):
         original = FunctionType(function.__code__, vars(module), None, function.__defaults__)
+        original.__kwdefaults__ = function.__kwdefaults__
         original.__annotations__ = function.__annotations__
+        vars(function)["__signature__"] = signature(original)
         module._ciflow_instead = partial(wrapper, original)
         vars(function)["__wrapped__"], function.__code__ = original, _forward.__code__
 

@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import inspect
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pandapower as pp
@@ -532,3 +534,12 @@ def test_a_three_phase_series_with_the_writers_default_variables_is_a_batch(has_
     ours = run(script)
     assert ours.is_batch
     assert_same_output(ours, run(script, batch=False))
+
+
+def test_a_hooked_function_keeps_its_whole_signature():
+    module = types.ModuleType("later_release")
+    exec("def run(net, cases=1, *, strict: bool = False, **more): return strict", vars(module))
+    before = inspect.getfullargspec(module.run)
+    hook._take_over("run", hook._run_contingency, module)
+    assert inspect.getfullargspec(module.run) == before
+    assert (module.run(None), module.run(None, strict=True)) == (False, True)
