@@ -16,6 +16,7 @@ from typing import Any
 
 import wrapt
 
+from ciflow.adapters.pandapower.stored_controls import register_encoder
 from ciflow.border.protocol import Control
 from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
@@ -49,6 +50,7 @@ def register() -> None:
     for module, (name, wrapper) in _TAKEN_OVER.items():
         wrapt.register_post_import_hook(partial(_take_over, name, wrapper), module)
     wrapt.register_post_import_hook(_reach_workers, _PARALLEL)
+    wrapt.register_post_import_hook(register_encoder, "pandapower.io_utils")
 
 
 def _install(wrappers: dict[str, Function], imported: ModuleType) -> None:

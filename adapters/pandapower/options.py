@@ -11,6 +11,7 @@ from ciflow.adapters.pandapower import internals
 from ciflow.adapters.pandapower.failures import Unsupported
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading.assembly import Model
+from ciflow.adapters.pandapower.stored_controls import restored
 from ciflow.compiled.arrays import Complexes
 from ciflow.errors import CaseError
 from ciflow.grid.dc_grid import AC
@@ -141,7 +142,7 @@ def _checked(controls: Any) -> tuple[Any, ...]:
         return ()
     if not isinstance(controls, Iterable):
         raise TypeError(f"controls must be a list: pass [{type(controls).__name__}(...)]")
-    kept = _Controls(controls)
+    kept = _Controls(map(restored, controls))
     for text in (control for control in kept if isinstance(control, str)):
         raise CaseError(
             f"only the name of the control {text!r} was saved with the net; give it anew"

@@ -8,6 +8,7 @@ import pandapower as pp
 import pytest
 
 import ciflow
+from ciflow.adapters.pandapower.stored_controls import restored
 from tests import built_in
 from tests.nets import assert_agrees, ring, solved
 
@@ -73,3 +74,43 @@ def test_no_route_drops_a_stored_option_in_silence(route):
     pp.set_user_pf_options(net, overwrite=True, tdpf=True)
     with pytest.raises(ciflow.CaseError, match="needs the column tdpf"):
         route(net)
+
+
+def test_a_net_from_json_solves_with_its_stored_controls():
+    net = built_in.case14()
+    pp.set_user_pf_options(net, algorithm="ci_nr", controls=[ciflow.TapChanger(1, vm_pu=1.05)])
+    again = pp.from_json_string(pp.to_json(net))
+    pp.runpp(net)
+    pp.runpp(again)
+    assert len(again.res_control) == 1
+    np.testing.assert_allclose(again.res_bus, net.res_bus, atol=1e-8)
+
+
+def test_every_control_goes_through_json_as_plain_data():
+    end = ciflow.Converter(1, valve_kv=100, commutation_ohm=5)
+    controls = [
+        ciflow.AreaInterchange([0, 1], p_mw=5, area=[1, 2]),
+        ciflow.HvdcLink(end, end, resistance_ohm=1, p_mw=np.float32(10)),
+        ciflow.LineFlow([("gen", 0)], p_mw=5, branch=("line", np.int64(2))),
+        ciflow.PhaseShifter(0, p_mw=30, max_degree=20),
+        ciflow.RemoteVoltage([0, 1], bus=3, vm_pu=1.0, shares=(1, 2)),
+        ciflow.SwitchedShunt(2, vm_pu=1.0, levels_mvar=[0, 5]),
+        ciflow.TapChanger(0, vm_pu=1.0, discrete=True),
+        ciflow.VoltVar(np.arange(2), vm_pu=[0.9, 1.1], q_pu=[0.3, -0.3]),
+        ciflow.VoltWatt(("storage", 0), vm_pu=[1.0, 1.1], p_pu=[1, 0]),
+    ]
+    net = ring()
+    pp.set_user_pf_options(net, controls=controls)
+    text = pp.to_json(net)
+    assert "ciflow." not in text  # No module to import.
+    stored = pp.from_json_string(text).user_pf_options["controls"]
+    assert {type(each) for each in stored} == {dict}
+    assert list(map(restored, stored)) == controls
+
+
+@pytest.mark.parametrize("name", ["Later", "TapChanger"])
+def test_a_stored_control_that_cannot_be_read_is_named(name):
+    net = ring()
+    pp.set_user_pf_options(net, algorithm="ci_nr", controls=[{"ciflow_control": name, "x": 1}])
+    with pytest.raises(ciflow.CaseError, match=name):
+        pp.runpp(net)
