@@ -6,11 +6,16 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.control.basic_controller import BasicCtrl
 
 from ciflow.adapters.loops.cells import Key
-from ciflow.adapters.loops.const_profiles import ConstProfile, ConstReader
+from ciflow.adapters.loops.const_profiles import (
+    ConstProfile,
+    ConstReader,
+    first_with_changing_factor,
+)
 from ciflow.adapters.loops.fallback import NoBatch, is_unmodified
 from ciflow.adapters.pandapower.internals import Net
 from ciflow.adapters.pandapower.reading import frames
@@ -45,6 +50,8 @@ def _const_profile(reader: ConstReader, net: Net, controller: Any) -> ConstProfi
     try:
         const = reader.read(controller)
     except NoBatch:
+        return None
+    if isinstance(controller.scale_factor, pd.Series):  # Its `values` are then a Series too.
         return None
     column = frames.reader(net[controller.element])(controller.variable)
     fits = "fiu" if column.dtype == np.float64 else "b" if column.dtype == np.bool_ else ""
@@ -115,4 +122,7 @@ class MergedConstControls(BasicCtrl):  # type: ignore[misc]
         if not is_same or listed != self._listed:
             reader = ConstReader(net)
             self._consts = [_const_profile(reader, net, member) for member in self._members]
+            plain = [const for const in self._consts if const]
+            if first_with_changing_factor(net, plain, (const.key for const in plain)):
+                self._consts = [None]  # Each member must see what those before it wrote.
             self._read_from, self._listed = found, listed

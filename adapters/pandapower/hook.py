@@ -16,6 +16,7 @@ from typing import Any
 
 import wrapt
 
+from ciflow.adapters.pandapower.stored_controls import register_encoder
 from ciflow.border.protocol import Control
 from ciflow.errors import warn
 from ciflow.methods.table import ALGORITHMS
@@ -49,6 +50,7 @@ def register() -> None:
     for module, (name, wrapper) in _TAKEN_OVER.items():
         wrapt.register_post_import_hook(partial(_take_over, name, wrapper), module)
     wrapt.register_post_import_hook(_reach_workers, _PARALLEL)
+    wrapt.register_post_import_hook(register_encoder, "pandapower.io_utils")
 
 
 def _install(wrappers: dict[str, Function], imported: ModuleType) -> None:
@@ -184,7 +186,9 @@ def _take_over(name: str, wrapper: Function, module: Any) -> None:
     function = getattr(module, name, None)
     if isinstance(function, FunctionType) and not hasattr(function, "__wrapped__"):
         original = FunctionType(function.__code__, vars(module), None, function.__defaults__)
+        original.__kwdefaults__ = function.__kwdefaults__
         original.__annotations__ = function.__annotations__
+        vars(function)["__signature__"] = signature(original)
         module._ciflow_instead = partial(wrapper, original)
         vars(function)["__wrapped__"], function.__code__ = original, _forward.__code__
 

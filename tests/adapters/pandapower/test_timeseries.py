@@ -1,8 +1,11 @@
 """run_timeseries leaves the same behind as a batch, as a loop, and with "nr"."""
 
 import copy
+import functools
+import inspect
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pandapower as pp
@@ -11,6 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
+from pandapower.control.basic_controller import BasicCtrl
 from pandapower.timeseries import DFData, OutputWriter, output_writer, run_time_series
 
 import ciflow
@@ -109,14 +113,14 @@ def tapped():
     return net
 
 
-def test_a_batch_leaves_only_two_steps_to_the_loop(monkeypatch):
+def test_a_batch_leaves_only_three_steps_to_the_loop(monkeypatch):
     script = daily(tapped(), [("trafo", "tap_pos")], np.tile(FACTORS, 5))
     DiscreteTapControl(script.net, [0, 1], 1.0, 1.02)
     taps = assert_is_the_loop(script).writer.output["trafo.tap_pos"]
     assert (taps.diff().abs().sum() > 1).all()
     steps = _steps_of_the_loop(monkeypatch)
     run(script)
-    assert steps == [0, 34]
+    assert steps == [0, 1, 34]
 
 
 def _give_failed_rows(monkeypatch, share):
@@ -141,15 +145,15 @@ def _steps_of_the_loop(monkeypatch):
     ],
 )
 def test_a_collapsed_step_is_flagged_and_logged_as_in_the_loop(labels, logs, monkeypatch, caplog):
-    script = daily(None, logs, [1, 90, 80, 0.5, np.nan, 1.2, 70, 1], continue_on_divergence=True)
+    script = daily(None, logs, [1, 0.5, 90, 80, np.nan, 1.2, 70, 1], continue_on_divergence=True)
     script.net.controller.object[0].data_source.df.index = script.steps = list(labels)
     _give_failed_rows(monkeypatch, 0.5)
     monkeypatch.setattr(runpp, "diagnose", lambda *_: pytest.fail("it was diagnosed"))
     steps = _steps_of_the_loop(monkeypatch)
     assert_is_the_loop(script)
-    assert steps == [labels[0], labels[4], labels[7], *labels]
+    assert steps == [labels[0], labels[1], labels[4], labels[7], *labels]
     errors = [record.getMessage() for record in caplog.records if record.levelname == "ERROR"]
-    assert errors == [f"CalculationNotConverged at time step {labels[k]}" for k in (1, 2, 4, 6)] * 2
+    assert errors == [f"CalculationNotConverged at time step {labels[k]}" for k in (2, 3, 4, 6)] * 2
 
 
 @pytest.mark.parametrize("cause", ["no collapse", "raises", "tap"])
@@ -160,7 +164,7 @@ def test_pandapower_runs_a_failed_step_that_the_batch_cannot_stand_in_for(cause,
     _give_failed_rows(monkeypatch, np.nan if cause == "no collapse" else 0.5)
     steps = _steps_of_the_loop(monkeypatch)
     assert bool(run(script).error) == (cause == "raises")
-    assert steps[:2] == [0, 2]
+    assert steps[:3] == [0, 1, 2]
 
 
 @pytest.mark.parametrize("goes_on", [False, True])
@@ -349,7 +353,7 @@ def _fails_when_high(values):
 def test_an_eval_functions_error_is_logged_as_in_the_loop(caplog):
     caplog.set_level("INFO", "pandapower")
     script = daily(logs=[*VOLTAGES, ("res_ext_grid", "p_mw", None, _fails_when_high, "own")])
-    own = assert_is_the_loop(script).writer.np_results["own"]
+    own = assert_is_the_loop(script, "eval_function").writer.np_results["own"]
     assert 0 < (failures := np.count_nonzero(own == 0)) < 7
     assert caplog.text.count("division by zero") == 2 * failures
 
@@ -399,3 +403,143 @@ run_contingency(net, {"line": {"index": [1, 2, 4]}}, algorithm="ci_nr")
 """
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     assert done.stderr.count("as a batch") == 2
+
+
+def assert_is_nr(script, way="as a batch"):
+    ours, theirs = run(script), run(script, algorithm="nr", numba=False, recycle=False)
+    assert_same_output(ours, theirs)
+    (line,) = ours.lines
+    assert way in line
+    return ours, theirs
+
+
+def test_continuous_taps_on_two_levels_act_one_after_the_other():
+    net = pp.create_empty_network()
+    ehv, hv, mv = (pp.create_bus(net, kv) for kv in (380, 110, 20))
+    pp.create_ext_grid(net, ehv)
+    pp.create_transformer(net, ehv, hv, "160 MVA 380/110 kV")
+    pp.create_transformer(net, hv, mv, "40 MVA 110/20 kV")
+    pp.create_load(net, mv, 20, 5)
+    ConstControl(net, "ext_grid", "vm_pu", 0, 0, DFData(pd.DataFrame([1, 1, 0.97, 1.04, 1])))
+    ContinuousTapControl(net, 1, 1.0, level=0)
+    ContinuousTapControl(net, 0, 1.0, level=1)
+    assert_is_nr(Script(net, range(5), VOLTAGES, {}), "several levels")
+
+
+def test_a_method_replaced_on_a_base_class_is_called_at_each_step(monkeypatch):
+    @functools.wraps(BasicCtrl.finalize_step)
+    def grow(self, net, time):
+        net.load["q_mvar"] *= 1.2
+
+    monkeypatch.setattr(BasicCtrl, "finalize_step", grow)
+    assert_is_nr(daily(), "runs code")
+
+
+def test_an_eval_function_that_holds_a_view_of_a_column_sees_each_step():
+    net = daily().net
+    writer, load = OutputWriter(net, log_variables=[]), net.load.p_mw.values
+    writer.log_variable("res_bus", "vm_pu", eval_function=lambda _: load[0], eval_name="p")
+    run_time_series.run_timeseries(net, range(7), verbose=False, algorithm="ci_nr")
+    np.testing.assert_allclose(writer.output["res_bus.vm_pu"]["p"], 10 * np.array(FACTORS))
+
+
+def test_a_reduction_with_bound_numbers_is_in_the_batch():
+    assert_is_nr(daily(logs=[(*VOLTAGES[0], None, functools.partial(np.quantile, q=0.3), "low")]))
+
+
+@pytest.mark.parametrize("column", ["p_mw", "q_mvar"])
+def test_a_scale_factor_that_is_a_view_of_a_written_column_follows_it(column, caplog):
+    caplog.set_level("INFO", "ciflow")
+    found = []
+    for algorithm in ("ci_nr", "nr"):
+        net, shape = ring(), DFData(pd.DataFrame([0.9] * 6))
+        ConstControl(net, "load", "p_mw", net.load.index, 0, shape, net.load.p_mw.values)
+        ConstControl(net, "load", column, net.load.index, 0, shape, net.load.p_mw.values, order=1)
+        writer = OutputWriter(net, log_variables=[("res_load", column)])
+        run_time_series.run_timeseries(
+            net, range(6), False, False, algorithm=algorithm, numba=False
+        )
+        found.append(writer.output[f"res_load.{column}"])
+    pd.testing.assert_frame_equal(*found)
+    assert "is a view" in caplog.text
+
+
+@pytest.mark.parametrize("second", [1.0, 90])
+@pytest.mark.parametrize("tap", [None, DiscreteTapControl, ContinuousTapControl])
+def test_no_batch_is_taken_that_differs_from_one_more_step_of_the_loop(tap, second, monkeypatch):
+    own = run_time_series.control_time_step
+
+    def with_rising_voltage(order, step):
+        own(order, step)
+        order[0][0][1].ext_grid["vm_pu"] = 1 + 0.02 * step
+
+    monkeypatch.setattr(run_time_series, "control_time_step", with_rising_voltage)
+    script = daily(tapped(), factors=[1, second, 0.8, 0.9, 1], continue_on_divergence=True)
+    script.options["recycle"] = False
+    if tap:
+        tap(script.net, 0, *((1.0, 1.03) if tap is DiscreteTapControl else (1.0,)))
+    assert_is_nr(script, "gives another res_bus.vm_pu")
+
+
+def test_a_column_of_integers_ends_with_the_dtype_that_nr_leaves():
+    net = ring()
+    net.load["p_mw"] = 9
+    ConstControl(net, "load", "p_mw", 0, 0, DFData(pd.DataFrame([0, 1, 4.5, 7.25, 0])))
+    ours, theirs = assert_is_nr(Script(net, range(5), VOLTAGES, {}))
+    pd.testing.assert_frame_equal(ours.net.load, theirs.net.load)
+
+
+@pytest.mark.parametrize("is_single", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_series_as_scale_factor_goes_by_its_labels(is_single, order):
+    net = ring()
+    ids, ratings = net.load.index, net.load.p_mw[::order].copy()
+    frame = pd.DataFrame(np.outer(FACTORS, np.linspace(0.5, 1, len(ids))), columns=ids)
+    ConstControl(net, "load", "p_mw", ids, ids[0] if is_single else ids, DFData(frame), ratings)
+    way = "as a batch" if is_single or order == 1 else "whose index"
+    assert_is_nr(Script(net, range(7), VOLTAGES, {}), way)
+
+
+HOURS = pd.date_range("2030-01-01", periods=7, freq="h")
+
+
+@pytest.mark.parametrize(
+    ("index", "steps"),
+    [
+        (HOURS, HOURS),
+        (HOURS, HOURS.to_numpy()),
+        (HOURS, HOURS.to_numpy("datetime64[s]")),
+        (HOURS, HOURS.to_pydatetime()),
+        (HOURS, list(HOURS.astype(str))),
+        (HOURS.tz_localize("UTC"), HOURS.tz_localize("UTC").tz_convert("CET")),
+        (HOURS.to_period(), HOURS.to_period()),
+        (HOURS - HOURS[0], (HOURS - HOURS[0]).to_numpy()),
+        (range(7), np.arange(7.0)),
+        (range(7), pd.array(range(7), "Int64")),
+    ],
+)
+def test_steps_of_any_type_of_date_or_array_are_a_batch(index, steps):
+    script = daily()
+    script.net.controller.object[0].data_source.df.index, script.steps = index, steps
+    assert_is_nr(script)
+
+
+@pytest.mark.parametrize("has_results", [False, True])
+def test_a_three_phase_series_with_the_writers_default_variables_is_a_batch(has_results):
+    net = phase_net(4)
+    if has_results:
+        pp.runpp(net, numba=False)
+    logs = [("res_bus", "vm_pu"), ("res_line", "loading_percent"), ("res_bus_3ph", "vm_a_pu")]
+    script = daily(net, logs, FACTORS[:4], run=pp.runpp_3ph)
+    ours = run(script)
+    assert ours.is_batch
+    assert_same_output(ours, run(script, batch=False))
+
+
+def test_a_hooked_function_keeps_its_whole_signature():
+    module = types.ModuleType("later_release")
+    exec("def run(net, cases=1, *, strict: bool = False, **more): return strict", vars(module))
+    before = inspect.getfullargspec(module.run)
+    hook._take_over("run", hook._run_contingency, module)
+    assert inspect.getfullargspec(module.run) == before
+    assert (module.run(None), module.run(None, strict=True)) == (False, True)
