@@ -93,6 +93,9 @@ def test_random_series_with_any_option_match_the_loop(kind, seed, options, algor
     script.options["algorithm"] = "nr"  # runpp takes that for "not given".
     is_shared = kind in ("movers", "ders") and options.get("distributed_slack")
     way = "Follower" if kind == "own" else "distributed slack" if is_shared else "as a batch"
+    sources = (getattr(each, "data_source", None) for each in net.controller.object)
+    if kind == "any" and any(isinstance(each.df.iloc[0, 0], str) for each in sources if each):
+        way = "not of plain numbers"  # As a profile of tap_side is.
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Study, "chunk_rows", lambda *_: 11)
         assert_is_the_loop(script, way, workers=1 + seed % 2)
