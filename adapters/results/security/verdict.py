@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ciflow.grid.labels import listing
+from ciflow.statuses import LOW_VOLTAGE, UNDECIDED
 from ciflow.studies.security.check import SecurityCheck
 from ciflow.studies.security.limits import INTERFACE_FLOW, LOAD_LOST
 
@@ -67,9 +68,13 @@ class Verdict:
         harmful, total = len(np.unique(found.row)), len(outages) + len(self.skipped)
         lost = [own.load_lost_mw for own in outages if own.load_lost_mw > 0 and not own.is_blackout]
         worsen = "causes or worsens" if harmful == 1 else "cause or worsen"
+        statuses = [own.status for own in outages if not own.is_blackout]
+        low, undecided = statuses.count(LOW_VOLTAGE), statuses.count(UNDECIDED)
         clauses = (
             (self._blackouts, "leaves", "leave", " most of the load without supply"),
-            (self._unsolved, "has", "have", " no solution"),
+            (self._unsolved - low - undecided, "has", "have", " no solution"),
+            (low, "has", "have", " only a low-voltage solution"),
+            (undecided, "is", "are", " undecided"),
             (harmful, worsen, worsen, f" {counted(len(found.row), 'violation')}"),
             (len(self.skipped), "was", "were", " skipped"),
             (len(lost), "cuts", "cut", f" off load, at most {max(lost, default=0):.5g} MW"),

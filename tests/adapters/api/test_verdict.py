@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import ciflow
 from ciflow.adapters.cli.app import app
 from ciflow.adapters.matpower.write import write_case
+from ciflow.solving import continuing
 from tests.grids import case, make_case, pypower_solution, scaled
 
 
@@ -206,3 +207,9 @@ def test_a_mon_file_decides_what_is_judged(tmp_path):
     assert worst[key] == rows.by_element["worst_value"][key]
     assert report.by_element["limit"]["bus", 7] == 0.97
     assert "8 of 9 branches not judged" in str(report)
+
+
+def test_an_outage_on_which_the_search_gave_up_is_not_said_to_have_no_solution(monkeypatch):
+    monkeypatch.setattr(continuing, "_MOST_STEPS", 1)
+    report = ciflow.check_security("case9", [ciflow.Change("load", 5, p_mw=5e3)], q_limits=True)
+    assert str(report).startswith("Not secure: of 1 outage, 1 is undecided.")
