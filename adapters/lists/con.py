@@ -1,5 +1,6 @@
 """PSS/E's .con file: contingencies that are spelt out, and those made for a whole subsystem."""
 
+import re
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
@@ -12,12 +13,14 @@ from ciflow.adapters.lists.events import parse_event, parse_share
 from ciflow.adapters.lists.numbered_grid import Branch, Key, NumberedGrid
 from ciflow.adapters.lists.psse_text import Statement, read_statements, take_branch
 from ciflow.adapters.lists.subsystems import Subsystems
+from ciflow.adapters.matpower.origin import CaseOrigin
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
 
 # Its name or None, its place, and its members or why it cannot be followed.
 Entry = tuple[str | None, str, list[Any] | str]
 
+_DISCONNECT_BUS = re.compile(r"(?:OPEN|TRIP|DISCONNECT)\s+BUS\s+(\d+)", re.IGNORECASE)
 _ORDERS = "SINGLE", "DOUBLE", "BUSDOUBLE", "PARALLEL"
 _AT_BUSES = "UNITS", "MACHINES", "GENERATORS", "BUS", "BUSES"
 
@@ -31,7 +34,10 @@ class Block(NamedTuple):
 
 
 def read_con(path: Path, network: Network, subsystems: Path | None = None) -> list[Entry]:
-    grid, blocks = NumberedGrid(network), list(read_blocks(path))
+    blocks = list(read_blocks(path))
+    if not isinstance(network.origin, CaseOrigin):
+        return [_of_a_net(block) for block in blocks if not block.head.peek("END")]
+    grid = NumberedGrid(network)
     selector = Subsystems(grid, subsystems)
     entries: list[Entry] = []
     spared: set[Key] = set()
@@ -93,6 +99,19 @@ def _contingency(block: Block, grid: NumberedGrid) -> Entry:
         except CaseError as error:
             return name, statement.place, str(error)
     return name, block.head.place, changed.members()
+
+
+def _of_a_net(block: Block) -> Entry:
+    """A net has no circuits or units by bus, so only its buses can be named: by their index."""
+    head, buses = block.head, []
+    if not (head.take("CONTINGENCY") and block.is_closed):
+        return head.text, head.place, "a net takes only contingencies that are spelt out to an END"
+    name = head.name(before="CATEGORY") or None
+    for statement, _ in block.body:
+        if not (found := _DISCONNECT_BUS.fullmatch(statement.text)):
+            return name, statement.place, "on a net, only DISCONNECT BUS can be followed"
+        buses.append(("bus", int(found[1])))
+    return name, head.place, buses
 
 
 def _spared(statement: Statement, grid: NumberedGrid) -> Key:

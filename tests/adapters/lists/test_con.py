@@ -5,7 +5,7 @@ import pytest
 from pypower.api import case9
 
 import ciflow
-from ciflow.adapters.lists.entries import Named
+from ciflow.adapters.lists.entries import Named, find_outage
 from ciflow.adapters.lists.outages import read_outages
 from tests.adapters.lists.psse_grid import GRID, SUBSYSTEMS, loaded
 from tests.adapters.psse.files import saved
@@ -156,3 +156,11 @@ def test_what_cannot_be_followed_is_skipped_with_its_line(tmp_path, text, line, 
     assert [label for label, _ in listed.outages] == ["B"]
     assert skipped.place.endswith(f"a.con, line {line}")
     assert cause in skipped.cause
+
+
+def test_on_a_net_a_con_file_disconnects_buses_and_skips_the_rest(tmp_path):
+    net = ciflow.load("example_simple")
+    text = "CONTINGENCY A\nDISCONNECT BUS 6 / a spur\nEND\n"
+    listed = read(tmp_path, f"{text}CONTINGENCY B\nREMOVE UNIT 1 FROM BUS 5\nEND\nEND", net)
+    assert listed.outages == [("A", find_outage(net, ("bus", 6))[1])]
+    assert [each.label for each in listed.skipped] == ["B"]
