@@ -38,7 +38,7 @@ class NewtonStep:
         while self.border and self.border.veto(step, is_first):
             self.point.evaluate()
             step, is_first = self.factorise(), False
-        self.take(step, 1.0)
+        self.take(step)
         return True
 
     def assemble(self) -> BlockLU:
@@ -58,10 +58,10 @@ class NewtonStep:
         self._record.factorisation_seconds += clock() - assembled
         return step
 
-    def take(self, step: Complexes, share: float) -> None:
-        self.formulation.update(self.point.kind, self.point.voltage, step[: self._buses], share)
+    def take(self, step: Complexes) -> None:
+        self.formulation.update(self.point.kind, self.point.voltage, step[: self._buses], 1.0)
         if self.border:
-            self.border.advance(share * self._border_part(step))
+            self.border.advance(self._border_part(step))
 
     def response(self, equation: int) -> Complexes:
         """The step for a unit in one of the border's equations."""

@@ -84,7 +84,7 @@ def test_the_bordered_jacobian_equals_finite_differences(scene, algorithm):
     matrix = permuted[np.ix_(back[used], back[used])]
 
     def equations(step):
-        newton.take(step, 1.0)
+        newton.take(step)
         state.evaluate()
         buses = -search.algorithm.formulation.equations(state, np.arange(size), state.mismatch)
         values = np.concatenate((buses.view(float), border.residual()))
