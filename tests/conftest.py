@@ -1,8 +1,12 @@
 import gc
+from functools import cache
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
+
+from ciflow.adapters.precompiling.signatures import Signature, as_line, parsed
+from ciflow.compiled.jit import KERNELS
 
 # With pandas and numba loaded, the usual threshold spends a tenth of the time on collections.
 gc.set_threshold(50_000)
@@ -35,19 +39,31 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("files")
 
 
+@pytest.fixture(autouse=True)
+def _needs_no_kernel_that_ciflow_compile_lacks():
+    """Holds for every test, and so for the manual's examples."""
+    yield
+    called = []
+    for kernel in KERNELS:
+        module = kernel.py_func.__module__
+        while kernel.called_with:
+            signature = Signature(kernel, kernel.called_with.pop())
+            if module.startswith("ciflow.") and ".bench." not in module and ".zz_" not in module:
+                called.append(signature)
+    missing = {as_line(each) for each in called if each not in _listed_signatures()}
+    missing = sorted(line for line in missing if "tests." not in line)
+    assert not missing, "add to adapters/precompiling/signatures.txt:\n" + "\n".join(missing)
+
+
+@cache
+def _listed_signatures():
+    return [parsed(line) for line in listed()]
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    _put_feeders_halfway(items)
     if config.getoption("hypothesis_profile") == "fresh":
         _draw_afresh(items)
-
-
-def _put_feeders_halfway(items):
-    """The second of two workers begins there, and so compiles other kernels than the first."""
-    feeders = [item for item in items if item.path.parent.name == "opendss"]
-    others = [item for item in items if item.path.parent.name != "opendss"]
-    half = len(items) // 2
-    items[:] = others[:half] + feeders + others[half:]
 
 
 def _draw_afresh(items):

@@ -14,11 +14,12 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hi
 
 import numpy as np
 from numba import types
-from numba.np.numpy_support import as_dtype
+from numba.np.numpy_support import as_dtype, from_dtype
 from numpy.typing import NDArray
 
 _SCALARS = np.bool_, np.int8, np.uint8, np.uint32, np.int64, np.float64, np.complex128
 _DTYPES = {NDArray[scalar]: np.dtype(scalar) for scalar in _SCALARS}  # type: ignore[valid-type]
+_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 class ArrayField(NamedTuple):
@@ -36,8 +37,22 @@ def array_fields(record: type, prefix: str = "") -> Iterator[ArrayField]:
         elif get_origin(hint) is Annotated:
             array, axes = get_args(hint)
             yield ArrayField(path=prefix + name, dtype=_DTYPES[array], axes=axes.split())
-        elif hint not in (int, float, bool):
+        elif hint not in _NUMBERS:
             raise TypeError(f"{record.__name__}.{name} names no dtype and axes")
+
+
+def record_type(record: type) -> Any:
+    """numba's type for it, from its annotations alone, and so the same in every process."""
+    members = []
+    for hint in get_type_hints(record, include_extras=True).values():
+        if hasattr(hint, "_fields"):
+            members.append(record_type(hint))
+        elif get_origin(hint) is Annotated:
+            array, axes = get_args(hint)
+            members.append(types.Array(from_dtype(_DTYPES[array]), len(axes.split()), "C"))
+        else:
+            members.append(_NUMBERS[hint])
+    return types.BaseTuple.from_types(members, record)
 
 
 def check_arrays(record: Any, fields: Sequence[ArrayField], arrays: Sequence[Any]) -> None:

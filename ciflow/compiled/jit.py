@@ -1,22 +1,18 @@
-"""The one set of options that every kernel is compiled with, and the cache of their code."""
+"""The one set of options that every kernel is compiled with, and how Python calls one."""
 
-import gc
-import re
-import sys
 from collections.abc import Callable
-from functools import cache
-from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from ciflow.compiled.checks import check_signature
-from ciflow.compiled.clock import paused, tell_of_compiling
+from ciflow.compiled.clock import paused
+from ciflow.compiled.store import Store
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,73 +23,56 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
 }
-KERNELS: list[Any] = []
-_IMPORT = re.compile(r"^from (ciflow\.\S+) import (\([^)]*|.*)", re.MULTILINE)
+KERNELS: list["Kernel"] = []
 
 
-@cache
-def _source(module: str) -> tuple[bytes, list[str]]:
-    """A module's text, and what it imports of ciflow: modules, or names in them."""
-    path = getattr(sys.modules.get(module), "__file__", None)
-    text = Path(path).read_bytes() if path else b""
-    imported = []
-    for owner, names in _IMPORT.findall(text.decode()):
-        imported += [owner, *(f"{owner}.{name}" for name in re.findall(r"\w+", names))]
-    return text, imported
+def _writable(kind: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return kind.copy(readonly=False)
+    if isinstance(kind, types.BaseTuple):
+        members = [_writable(member) for member in kind]
+        return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
+    return kind
 
 
-@cache
-def _source_digest(module: str) -> str:
-    """Of a kernel's file, and of all that it imports, directly or not."""
-    reached = [module, "ciflow.compiled.ref"]
-    for name in reached:
-        found = dict.fromkeys(_source(name)[1])
-        reached += [each for each in found if each in sys.modules and each not in reached]
-    return sha256(b"".join(_source(name)[0] for name in sorted(reached))).hexdigest()
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """Read-only and writable arrays share their code: pandas gives either, by its version."""
 
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, locals={}, targetoptions={**options, "nopython": True})
+        self._cache = Store(function)
+        self._dispatched: set[tuple[int, ...]] = set()
+        self.called_with: list[tuple[Any, ...]] = []  # The types that Python has asked for.
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Skip loading numba's whole compiler, which takes longer than the rest of a start."""
-        # Loading makes enough objects to set off a full collection, which takes longer than it.
-        collects = gc.isenabled()
-        gc.disable()
-        try:
-            rtsys.initialize(context)
-            code = self._load_overload(signature, context)
-        except (AttributeError, TypeError, OSError):
-            code = super().load_overload(signature, context)
-        finally:
-            if collects:
-                gc.enable()
-        if code is None:
-            tell_of_compiling()
-        return code
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """numba watches only a kernel's own file, and would keep stale code from the others."""
-        source = _source_digest(self._py_func.__module__), bool(numba.config.BOUNDSCHECK)
-        # As text, since an index that names a class which has gone could not be unpickled.
-        return super()._index_key(str(signature), codegen), source
-
-
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
-        """numba calls this for the first call with each set of argument types."""
-        with paused:
-            entry = super()._compile_for_args(*arguments, **keywords)
-        code = next(code for code in self.overloads.values() if code.entry_point is entry)
-        try:
-            check_signature(self.py_func, code.signature)
-        except TypeError:
-            self._reset_overloads()  # Or the next such call would pass.
-            raise
+    def entry_for(self, kinds: tuple[Any, ...]) -> Any:
+        """The code for arguments of these types, loaded or compiled."""
+        with paused, global_compiler_lock:
+            entry = self.compile(kinds)
+            try:
+                check_signature(self.py_func, self.overloads[kinds].signature)
+            except TypeError:  # The next such call must not pass either.
+                self._reset_overloads()
+                self._dispatched.clear()
+                raise
+            self.called_with.append(kinds)
         return entry
 
+    def stored_file(self, kinds: tuple[Any, ...]) -> Path | None:
+        return next((file for file, _ in self._cache.find(kinds, self.targetctx)), None)
 
-class _NoCache(NullCache):  # type: ignore[misc]
-    def load_overload(self, signature: Any, context: Any) -> None:
-        tell_of_compiling()
+    def _compile_for_args(self, *arguments: Any) -> Any:
+        """numba calls this for the first call with each set of argument types."""
+        given = [self.typeof_pyval(argument) for argument in arguments]
+        entry = self.entry_for(tuple(map(_writable, given)))
+        with global_compiler_lock:
+            self._insert([kind._code for kind in given], entry, False)
+        return entry
+
+    def _insert(self, type_codes: list[int], entry: Any, is_python: bool) -> None:
+        """A second entry for the same types would make the call ambiguous."""
+        if tuple(type_codes) not in self._dispatched:
+            self._dispatched.add(tuple(type_codes))
+            super()._insert(type_codes, entry, is_python)
 
 
 def _refuse(*_: object) -> None:
@@ -115,11 +94,7 @@ def borrowing(function: Function) -> Function:
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse)
-    compiled = _Kernel(function, locals={}, targetoptions={**options, "nopython": True})
-    try:
-        compiled._cache = _Cache(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        compiled._cache = _NoCache()
+    compiled = Kernel(function, options)
     KERNELS.append(compiled)
     return cast(Function, compiled)
 

@@ -8,7 +8,6 @@ from hashlib import sha256
 from operator import attrgetter
 from typing import Any, Generic, TypeVar, cast
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -23,8 +22,8 @@ from numba.extending import (
     unbox,
 )
 
-from ciflow.compiled.checks import array_fields, check_arrays
-from ciflow.compiled.jit import borrowing
+from ciflow.compiled.checks import array_fields, check_arrays, record_type
+from ciflow.compiled.jit import Kernel, borrowing
 
 Value = TypeVar("Value", bound=tuple[Any, ...])
 _PACKERS: dict[type, "_Packer"] = {}
@@ -66,9 +65,9 @@ class _Packer:
         self._layout = attrgetter(*(f"{path}.{of}" for path in paths for of in ("shape", "dtype")))
         self._sound: set[object] = set()
         self.check(first)
-        kind, no_room = numba.typeof(first), np.empty(0, np.uint8)
-        self.kind, self.size = _RefType(kind), -_pack(first, no_room)
-        self.pack = cast(Any, _pack).get_overload((kind, numba.typeof(no_room)))
+        self.kind = RefType(record_type(type(first)))
+        self.pack = cast(Kernel, _pack).entry_for((self.kind.target, types.uint8[::1]))
+        self.size = -self.pack(first, np.empty(0, np.uint8))
 
     def check(self, value: Any) -> None:
         if (layout := self._layout(value)) not in self._sound:
@@ -78,31 +77,37 @@ class _Packer:
             self._sound.add(layout)
 
 
-class _RefType(types.Type):  # type: ignore[misc]
+class RefType(types.Type):  # type: ignore[misc]
     def __init__(self, target: Any) -> None:
         self.target = target
-        digest = sha256(f"{target}{target.fields}".encode()).hexdigest()[:16]
+        digest = sha256(_layout_of(target).encode()).hexdigest()[:16]
         super().__init__(name=f"{target.instance_class.__name__}Ref{digest}")
 
     def field(self, name: str) -> Any:
         kind = self.target[self.target.fields.index(name)]
-        return _RefType(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+        return RefType(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 
-register_model(_RefType)(models.OpaqueModel)
+def _layout_of(kind: Any) -> str:
+    if not isinstance(kind, types.BaseNamedTuple):
+        return str(kind)
+    return f"{kind.instance_class} {kind.fields} {[_layout_of(member) for member in kind]}"
+
+
+register_model(RefType)(models.OpaqueModel)
 
 
 class _Fields(AttributeTemplate):  # type: ignore[misc]
-    key = _RefType
+    key = RefType
 
-    def generic_resolve(self, kind: _RefType, name: str) -> Any:
+    def generic_resolve(self, kind: RefType, name: str) -> Any:
         return kind.field(name) if name in kind.target.fields else None
 
 
-def _load_field(context: Any, builder: Any, kind: _RefType, pointer: Any, name: str) -> Any:
+def _load_field(context: Any, builder: Any, kind: RefType, pointer: Any, name: str) -> Any:
     whole = builder.bitcast(pointer, context.get_value_type(kind.target).as_pointer())
     address = cgutils.gep_inbounds(builder, whole, 0, kind.target.fields.index(name))
-    if isinstance(field := kind.field(name), _RefType):
+    if isinstance(field := kind.field(name), RefType):
         return builder.bitcast(address, pointer.type)
     value = builder.load(address)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -113,7 +118,7 @@ def _load_field(context: Any, builder: Any, kind: _RefType, pointer: Any, name: 
     return array._getvalue()
 
 
-def _from_python(_: _RefType, value: Any, c: Any) -> Any:
+def _from_python(_: RefType, value: Any, c: Any) -> Any:
     address = c.pyapi.object_getattr_string(value, "_address")
     pointer = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)
@@ -156,8 +161,8 @@ def _put(_: Any, address: Any, value: Any) -> Any:
 
 
 infer_getattr(_Fields)
-lower_getattr_generic(_RefType)(_load_field)
-unbox(_RefType)(_from_python)
+lower_getattr_generic(RefType)(_load_field)
+unbox(RefType)(_from_python)
 _size_of, _store_at = intrinsic(_size), intrinsic(_put)
 
 

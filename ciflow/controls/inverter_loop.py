@@ -207,7 +207,7 @@ class InverterLoop(Loop):
 
     def _additions(self, vm: Floats, more: complex, dv: float) -> tuple[Complexes, Complexes]:
         added, slope = np.empty((2, len(vm)), np.complex128)
-        fill_additions(self._packed, self.stated, np.array(vm), more, dv, added, slope)
+        fill_additions(self._packed, self.stated, np.array(vm), complex(more), dv, added, slope)
         return added, slope
 
     def curtailable_power(self) -> Floats:

@@ -19,8 +19,19 @@ from ciflow.adapters.api.sources import matpower_cases
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.read import read_case
 from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.precompiling.workers import compile_all
 from ciflow.compiled.arrays import Complexes
-from ciflow.validation.bench.race import Line, Missing, Peer, Settings, case_named, race
+from ciflow.compiled.store import ONLY_FOLDER
+from ciflow.validation.bench.race import (
+    Line,
+    Missing,
+    Peer,
+    Settings,
+    beside,
+    case_named,
+    duration,
+    race,
+)
 
 _SMALL = "import ciflow; ciflow.solve('case118')"
 _PANDAPOWER = "import pandapower as pp, pandapower.networks as pn; pp.runpp(pn.case118())"
@@ -45,7 +56,7 @@ assert sum(chunk.converged.sum() for chunk in chunks) == 8760
 _PEAK = "\nprint(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 
 
-def _printed(code: str, environment: dict[str, str]) -> list[bytes]:
+def printed(code: str, environment: dict[str, str]) -> list[bytes]:
     command = [sys.executable, "-W", "ignore", "-c", code]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
     return done.stdout.split()
@@ -55,9 +66,9 @@ def in_new_process(code: str, **environment: str) -> tuple[float, str]:
     """The seconds that the code takes, and its peak memory."""
     has_peak = Path("/proc/self/status").exists()
     started = perf_counter()
-    printed = _printed(code + _PEAK * has_peak, environment)
+    words = printed(code + _PEAK * has_peak, environment)
     seconds = perf_counter() - started
-    return seconds, f"peak {int(printed[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
+    return seconds, f"peak {int(words[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
 
 
 def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
@@ -73,34 +84,13 @@ def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
 def process(settings: Settings) -> Iterator[Line]:
     """A new process, from its start to its end"""
     case_named("case9")
-    with TemporaryDirectory() as cache:
-        yield _line("case118, compiling first", _SMALL, NUMBA_CACHE_DIR=cache)
-        ours, theirs = (
-            median(times)
-            for times in zip(
-                *(
-                    [
-                        in_new_process(code, NUMBA_CACHE_DIR=cache)[0]
-                        for code in (_SMALL, _PANDAPOWER)
-                    ]
-                    for _ in range(3)
-                ),
-                strict=True,
-            )
-        )
-        cold, *warm = (
-            float(_printed(_FIRST_RUNPP, {"NUMBA_CACHE_DIR": cache})[0]) for _ in range(6)
-        )
-    yield Line(
-        work="case118",
-        peer="pandapower",
-        ours=f"{ours:.3g} s",
-        theirs=f"{theirs:.3g} s",
-        ratio=theirs / ours,
-    )
-    yield Line(work="the first runpp alone, compiling the reader", peer="", ours=f"{cold:.3g} s")
-    yield Line(work="the first runpp alone", peer="", ours=f"{median(warm):.3g} s")
-    in_new_process(_SMALL + "; ciflow.solve_series('case9', gen_p=[[0, 163, 85]])")
+    with TemporaryDirectory() as empty:
+        yield _line("case118, compiling first", _SMALL, **{ONLY_FOLDER: empty})
+    compile_all()
+    runs = [(in_new_process(_SMALL)[0], in_new_process(_PANDAPOWER)[0]) for _ in range(5)]
+    yield beside("case118", "pandapower", median(x for x, _ in runs), median(x for _, x in runs))
+    first = median(float(printed(_FIRST_RUNPP, {})[0]) for _ in range(5))
+    yield Line(work="the first runpp alone", peer="", ours=duration(first))
     for name in ("case_ACTIVSg70k", "case_SyntheticUSA"):
         yield _line(f"{name}, read and solved", f"import ciflow; ciflow.solve({name!r}).bus")
     year = _YEAR.format(path=str(matpower_cases()["case9241pegase"]))

@@ -118,8 +118,8 @@ def race(
         yield Line(
             work=work,
             peer=name,
-            ours=_duration(mine),
-            theirs=_duration(theirs),
+            ours=duration(mine),
+            theirs=duration(theirs),
             ratio=theirs / mine,
             remark=remark,
             agrees=error <= _AGREEMENT,
@@ -167,7 +167,13 @@ def _difference(ours: Any, theirs: Any) -> float:
     return float(np.nanmax(np.abs(ours - theirs)))
 
 
-def _duration(seconds: float) -> str:
+def beside(work: str, peer: str, ours: float, theirs: float) -> Line:
+    return Line(
+        work=work, peer=peer, ours=duration(ours), theirs=duration(theirs), ratio=theirs / ours
+    )
+
+
+def duration(seconds: float) -> str:
     scale, unit = (1e6, "µs") if seconds < 999e-6 else (1e3, "ms") if seconds < 0.999 else (1, "s")
     return f"{scale * seconds:.3g} {unit}"
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ciflow.validation.bench import (
     batches,
+    compiling,
     controls,
     derivatives,
     failures,
@@ -50,6 +51,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         feeders.copies,
         inverters.inverters,
         process.process,
+        compiling.compiling,
         process.reading,
         process.psse,
     )

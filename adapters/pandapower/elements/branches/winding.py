@@ -1,6 +1,6 @@
 """A pair of windings as a branch: the model that all transformers are made of."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,18 @@ from ciflow.grid.checks import refuse
 class Windings(NamedTuple):
     """`r_share` and `x_share` are the parts of the leakage impedance on the high-voltage side."""
 
-    sn_mva: Floats
-    hv_kv: Floats
-    lv_kv: Floats
-    shift_degree: Floats
-    vk_percent: Floats
-    vkr_percent: Floats
-    pfe_kw: Floats
-    i0_percent: Floats
-    parallel: Floats
-    derating: Floats
-    r_share: Floats
-    x_share: Floats
+    sn_mva: Annotated[Floats, "winding"]
+    hv_kv: Annotated[Floats, "winding"]
+    lv_kv: Annotated[Floats, "winding"]
+    shift_degree: Annotated[Floats, "winding"]
+    vk_percent: Annotated[Floats, "winding"]
+    vkr_percent: Annotated[Floats, "winding"]
+    pfe_kw: Annotated[Floats, "winding"]
+    i0_percent: Annotated[Floats, "winding"]
+    parallel: Annotated[Floats, "winding"]
+    derating: Annotated[Floats, "winding"]
+    r_share: Annotated[Floats, "winding"]
+    x_share: Annotated[Floats, "winding"]
 
 
 def add_windings(draft: Draft, span: slice, windings: Windings, taps: Floats) -> None:
