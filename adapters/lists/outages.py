@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from ciflow.adapters.lists import con, contab, csv_list
+from ciflow.adapters.lists import con_file, contab, csv_list
 from ciflow.adapters.lists.entries import find_outage
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
@@ -26,7 +26,7 @@ class OutageList(NamedTuple):
 def read_outages(path: Path, network: Network, subsystems: Path | None = None) -> OutageList:
     suffix = path.suffix.lower()
     if suffix == ".con":
-        entries = con.read_con(path, network, subsystems)
+        entries = con_file.read_con(path, network, subsystems)
     elif suffix == ".m":
         entries = contab.read_contab(path, network)
     else:
