@@ -1,6 +1,7 @@
 """Reading and writing the user's files."""
 
 import codecs
+import errno
 import io
 import os
 import shutil
@@ -8,11 +9,14 @@ import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from time import sleep
 from typing import BinaryIO
 
 from ciflow.errors import CaseError
 
 MAX_FILE_BYTES = 256 * 2**20
+_OPEN_FILES_ARE_LOCKED = os.name == "nt"
+_RETRY_SECONDS = 0.05, 0.2, 0.75
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _WIDE_MARKS = {
@@ -119,11 +123,22 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield temporary
         with suppress(FileNotFoundError):
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        _replace(temporary, target)
     except OSError as error:
         raise _write_error(path, error) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    """A virus scanner or an indexer holds a new file open for a moment."""
+    for seconds in _RETRY_SECONDS if _OPEN_FILES_ARE_LOCKED else ():
+        with suppress(PermissionError):
+            temporary.replace(target)
+            return
+        sleep(seconds)
+    temporary.replace(target)
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -155,6 +170,9 @@ def _check_replaceable(target: Path) -> None:
         raise OSError("it is not a regular file")
     if target.exists() and not os.access(target, os.W_OK):
         raise OSError("it is read-only")
+    if _OPEN_FILES_ARE_LOCKED and target.exists():
+        # Fails before a long study, and before any other of its files is replaced.
+        target.open("r+b").close()
 
 
 def _write_error(path: str | os.PathLike[str], error: Exception) -> CaseError:
@@ -162,4 +180,8 @@ def _write_error(path: str | os.PathLike[str], error: Exception) -> CaseError:
 
 
 def _describe(error: Exception) -> str:
+    if isinstance(error, FileNotFoundError):  # Windows has other words, in the user's language.
+        return os.strerror(errno.ENOENT).lower()
+    if isinstance(error, PermissionError) and _OPEN_FILES_ARE_LOCKED:
+        return "permission denied; if it is open in another program, such as Excel, close it there"
     return error.strerror.lower() if isinstance(error, OSError) and error.strerror else str(error)

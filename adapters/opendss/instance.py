@@ -31,7 +31,7 @@ _DUPLICATE = 266
 
 @contextmanager
 def own_instance() -> Iterator[Instance]:
-    with _LOCK, TemporaryDirectory(prefix="ciflow-") as folder:
+    with _LOCK, TemporaryDirectory(prefix="ciflow-", ignore_cleanup_errors=True) as folder:
         turned_on = [name for name in _SWITCHES if getattr(DSS, name)]
         try:
             for name in turned_on:

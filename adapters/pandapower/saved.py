@@ -40,7 +40,7 @@ def open_xlsx(path: Path) -> Net:
     with _reading(path):
         book = load_workbook(path, data_only=True)
     _refuse_text_among_numbers(path, book)
-    with TemporaryDirectory() as folder:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         whole = Path(folder, "net.xlsx") if _drop_blank_rows(book) else path
         if whole is not path:
             book.save(whole)
