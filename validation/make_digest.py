@@ -83,12 +83,16 @@ def _run_octave(files: Sequence[Path], folder: Path) -> None:
         "MATPOWER_ROOT": str(files[0].parents[1]),
         "MATPOWER_CASES": " ".join(file.stem for file in files),
     }
-    (folder / "solve_all.m").write_text(_SCRIPT)
+    (folder / "solve_all.m").write_text(_SCRIPT, encoding="utf-8")
     command = [octave, "--norc", "--quiet", "--no-history", "solve_all.m"]
     with (
         progress_bar("MATPOWER", len(files)) as advance,
         subprocess.Popen(
-            command, cwd=folder, env=os.environ | settings, stdout=subprocess.PIPE, text=True
+            command,
+            cwd=folder,
+            env=os.environ | settings,
+            stdout=subprocess.PIPE,
+            encoding="latin-1",
         ) as process,
     ):
         for line in process.stdout or ():

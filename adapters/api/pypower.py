@@ -76,7 +76,9 @@ def runpf(
     if not attempt.converged:
         results["error"] = ConvergenceError(partial(diagnose, attempt, for_runpf))
         if options["VERBOSE"]:
-            print(results["error"])
+            # It has the user's names, whose letters the output's code page may lack.
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            print(str(results["error"]).encode(encoding, "backslashreplace").decode(encoding))
     return results, results["success"]
 
 

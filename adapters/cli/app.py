@@ -1,5 +1,7 @@
 """The command line's entry point."""
 
+import sys
+from io import TextIOWrapper
 from typing import Annotated
 
 import typer
@@ -55,4 +57,7 @@ def _options(
 
 
 def main() -> None:
+    # On Windows a pipe or a file has the locale's code page, which lacks most letters.
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="ciflow")

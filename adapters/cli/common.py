@@ -21,6 +21,7 @@ from ciflow.diagnosis.remedies import for_command_line, for_solve
 from ciflow.errors import CaseError, CaseWarning, ConvergenceError
 
 FAILED_CHECK, BAD_INPUT, NO_SOLUTION = 1, 2, 3
+_NAMES_IGNORE_CASE = sys.platform in ("win32", "darwin")
 
 Case = Annotated[
     str,
@@ -45,13 +46,18 @@ Tolerance = Annotated[float, typer.Option(help="The largest mismatch allowed, in
 
 
 def refuse_overwriting(inputs: Iterable[str | Path], outputs: Iterable[Path | None]) -> None:
-    taken = {Path(path).resolve() for path in inputs}
+    taken = {_real_name(path) for path in inputs}
     for path in filter(None, outputs):
-        if path.resolve() in taken:
+        if _real_name(path) in taken:
             raise CaseError(
                 f"{path} is already an input or output of this command; choose another name"
             )
-        taken.add(path.resolve())
+        taken.add(_real_name(path))
+
+
+def _real_name(path: str | Path) -> str:
+    name = str(Path(path).resolve())
+    return name.lower() if _NAMES_IGNORE_CASE else name
 
 
 def require_csv(path: Path) -> Path:

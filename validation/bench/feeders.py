@@ -42,7 +42,8 @@ def made_feeder(path: Path, copies: int = 1) -> Path:
                 f"new load.a{at} bus1=h{at}.1 phases=1 kv=.12 kw={first:.2f} pf=.95 vminpu=.8",
                 f"new load.b{at} bus1=h{at}.2 phases=1 kv=.12 kw={second:.2f} pf=.95 vminpu=.8",
             ]
-    path.write_text("\n".join((*lines, "set voltagebases=[12.47 .208]", "calcvoltagebases\n")))
+    text = "\n".join((*lines, "set voltagebases=[12.47 .208]", "calcvoltagebases\n"))
+    path.write_text(text, encoding="utf-8")
     return path
 
 
