@@ -109,7 +109,7 @@ def test_json_and_csv_keep_names_as_text(tmp_path):
     printed = json.loads(
         run("solve", tmp_path / "named.m", "--json", "-o", tmp_path / "out.json").stdout
     )
-    assert printed["bus"] == json.loads((tmp_path / "out.json").read_text())["bus"]
+    assert printed["bus"] == json.loads((tmp_path / "out.json").read_text(encoding="utf-8"))["bus"]
     assert (printed["bus"][2]["name"], printed["bus"][2]["vm_pu"]) == ("@x", None)
     assert "[red]Łódź" in run("solve", tmp_path / "named.m").stdout
     run("pv-curve", tmp_path / "named.m", "--plot", tmp_path / "curve.png")
@@ -121,7 +121,7 @@ def test_plots_are_drawn(tmp_path, source):
     run("solve", source, "--plot", tmp_path / "a.png")
     run("pv-curve", source, "--past-nose", "--plot", tmp_path / "b.svg")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
-    assert "nose at" in (tmp_path / "b.svg").read_text()
+    assert "nose at" in (tmp_path / "b.svg").read_text(encoding="utf-8")
 
 
 def test_pv_curve():
@@ -227,7 +227,7 @@ def test_hosting_capacities_as_text_csv_json_and_bars(tmp_path):
     assert [float(row["mw"]) for row in rows_of(table)] == pytest.approx(wanted["mw"].tolist())
     assert f"{wanted['mw'].min():.5g}" in text
     assert ", without gen 2, at step noon" in text
-    assert "the weakest first" in picture.read_text()
+    assert "the weakest first" in picture.read_text(encoding="utf-8")
     found = json.loads(run("hosting-capacity", "case9", "--bus", 1, "--bus", 5, "--json").stdout)
     assert [(row["bus"], row["mw"] is None) for row in found["buses"]] == [(1, True), (5, False)]
 
@@ -241,7 +241,7 @@ def test_capacities_are_drawn_on_a_nets_or_a_scripts_coordinates(tmp_path):
     for source, bus in ((script, "7"), ("create_cigre_network_mv", 5)):
         curve = "--volt-var", "1.02:0,1.08:-0.44", "--volt-watt", "1.1:1,1.2:0"
         run("hosting-capacity", source, "--bus", bus, *curve, "--plot", tmp_path / "map.svg")
-        assert "the weakest first" not in (tmp_path / "map.svg").read_text()
+        assert "the weakest first" not in (tmp_path / "map.svg").read_text(encoding="utf-8")
 
 
 def test_a_nomogram_as_text_csv_and_picture(tmp_path):
@@ -252,7 +252,7 @@ def test_a_nomogram_as_text_csv_and_picture(tmp_path):
     points = ciflow.trace_nomogram("case9", x, {"gen_p": {1: 1}}, [4]).points
     assert [float(row["x"]) for row in rows_of(files[1])] == pytest.approx(points["x"].tolist())
     assert "undervoltage of bus 5" in text
-    assert "undervoltage of bus 5" in files[3].read_text()
+    assert "undervoltage of bus 5" in files[3].read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

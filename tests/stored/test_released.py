@@ -22,18 +22,23 @@ FORMATS = pytest.mark.parametrize("folder", [HERE / f"format{n}" for n in "123"]
 
 
 def assert_same_answer(folder, name, buses):
-    for column, values in json.loads((folder / "answers.json").read_text())[name].items():
+    for column, values in json.loads((folder / "answers.json").read_text(encoding="utf-8"))[
+        name
+    ].items():
         np.testing.assert_allclose(buses[column], values, rtol=0, atol=1e-7)
 
 
 def test_the_public_surface_is_the_released_one():
-    released, present = set((HERE / "released.txt").read_text().splitlines()), set(surface())
+    released, present = (
+        set((HERE / "released.txt").read_text(encoding="utf-8").splitlines()),
+        set(surface()),
+    )
     assert sorted(released - present) == [], "these are promised"
     assert sorted(present - released) == [], "add these to released.txt if they are meant"
 
 
 def test_results_keep_their_shapes_columns_and_row_order():
-    released = set((HERE / "layouts.txt").read_text().splitlines())
+    released = set((HERE / "layouts.txt").read_text(encoding="utf-8").splitlines())
     assert sorted(released - set(layouts())) == []
 
 

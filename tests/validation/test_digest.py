@@ -33,7 +33,7 @@ def test_the_digest_is_small_and_holds_every_case():
 def test_an_entry_belongs_to_the_text_and_not_to_the_name(tmp_path):
     assert digest.find(shutil.copy(FILES["case9"], tmp_path / "mine.m")) is not None
     assert digest.find(shutil.copy(FILES["case9"], tmp_path / "case9.m")) is not None
-    (tmp_path / "case9.m").write_text(FILES["case9"].read_text().replace("\t125\t", "\t126\t"))
+    (tmp_path / "case9.m").write_bytes(FILES["case9"].read_bytes().replace(b"\t125\t", b"\t126\t"))
     assert digest.find(tmp_path / "case9.m") is None
 
 

@@ -19,6 +19,7 @@ from ciflow.studies import study as chunking
 from ciflow.studies.batches import batch
 from tests.grids import case, cases, random_case
 from tests.nets import random_net, ring, solved
+from tests.platforms import needs_posix
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 OPTIONS = st.sampled_from(
@@ -372,6 +373,7 @@ def test_neither_threads_nor_streaming_change_a_bit():
             np.testing.assert_array_equal(chunk.s_from_mva, wanted.s_from_mva[chunk.rows])
 
 
+@needs_posix("a signal to one thread")
 @pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_stops_a_long_run(workers, monkeypatch):
@@ -403,7 +405,8 @@ def test_a_dask_cluster_gives_the_full_result_although_a_worker_is_ended():
             client.wait_for_workers(2)
             chunks = stream(data, workers=client, **options)
             voltages = [next(chunks).voltage]
-            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+            kill = getattr(signal, "SIGKILL", signal.SIGTERM)  # On Windows that is as sudden.
+            os.kill(min(client.run(os.getpid).values()), kill)
             voltages += [chunk.voltage for chunk in chunks]
             np.testing.assert_array_equal(
                 np.vstack(voltages), np.vstack([c.voltage for c in stream(data, **options)])

@@ -64,7 +64,9 @@ def test_the_report_is_pypowers(tmp_path, capsys):
     ciflow.runpf(case("case14"), ppoption(VERBOSE=0))
     assert report(capsys.readouterr().out) == report(wanted.getvalue())
     ciflow.runpf(case("case14"), ppoption(VERBOSE=2), tmp_path / "report.txt")
-    assert report((tmp_path / "report.txt").read_text()) == report(wanted.getvalue())
+    assert report((tmp_path / "report.txt").read_text(encoding="utf-8")) == report(
+        wanted.getvalue()
+    )
     assert "ci_nr power flow converged in" in capsys.readouterr().out
 
 

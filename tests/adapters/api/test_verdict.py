@@ -169,7 +169,7 @@ def test_a_click_in_a_browser_sorts_a_table(page):
     clicked.write_text(page.read_text(encoding="utf-8").replace("</body>", click), encoding="utf-8")
     flags = "--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"
     command = ["chromium", *flags, f"--user-data-dir={page.parent / 'browser'}", clicked.as_uri()]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    shown = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
     rising, falling = (
         [float(cell.rstrip("% pu")) for cell in half.split(",")]
         for half in re.search("<title>(.*)</title>", shown)[1].split("|")

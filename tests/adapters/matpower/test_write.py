@@ -58,7 +58,7 @@ def test_pypower_dict_loses_its_internal_keys_only(tmp_path, name):
 def test_function_name_is_valid(tmp_path, stem, function):
     path = tmp_path / f"{stem}.m"
     write_case(path, case9())
-    assert path.read_text().startswith(f"function mpc = {function}\n")
+    assert path.read_text(encoding="utf-8").startswith(f"function mpc = {function}\n")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The process that reads scripts: its crashes, its hangs and its lifetime."""
 
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +9,7 @@ import pytest
 import ciflow
 from ciflow.adapters.opendss import child
 from tests.feeders import SMALL, saved
+from tests.platforms import needs_posix
 
 # Stand-ins for dss-python's faults, at a line that has this word.
 FAULTY = """\
@@ -66,7 +66,7 @@ def test_a_child_that_has_ended_between_reads_is_replaced(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@needs_posix("fork")
 def test_a_daemonic_fork_reads_and_no_child_outlives_its_parent(tmp_path):
     program = """
 import multiprocessing, os, subprocess, sys, ciflow

@@ -54,7 +54,7 @@ def test_a_script_as_it_is_saved(tmp_path, clean, content):
 def test_reading_leaves_everything_alone(tmp_path, monkeypatch, clean):
     (tmp_path / "Sub Dir").mkdir()
     saved(tmp_path / "Sub Dir", "New Load.Mill" + LOADS, "Loads.dss")
-    (tmp_path / "Sub Dir" / "day.csv").write_text("0.5\r\n1.0\r\n", encoding="utf-16")
+    (tmp_path / "Sub Dir" / "day.csv").write_bytes("0.5\r\n1.0\r\n".encode("utf-16"))
     saved(tmp_path, HEAD + 'Redirect "sub dir\\LOADS.DSS"\n')
     reports = """compile (master.dss)
 new loadshape.day npts=2 interval=1 mult=(file="Sub Dir\\Day.csv") action=dblsave

@@ -17,10 +17,11 @@ from tests import built_in
 from tests.full_nets import full_net
 from tests.grids import case, seeds
 from tests.nets import assert_same_results, ring, solved
+from tests.platforms import needs_posix
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")
+@needs_posix("a timer's signal")
 def test_ctrl_c_is_a_keyboard_interrupt_wherever_it_falls():
     net, rng, seen = built_in.example_multivoltage(), random.Random(0), set()
     pp.runpp(net, algorithm="ci_nr")
