@@ -27,8 +27,7 @@ def study(hours, algorithm):
     return (perf_counter() - started) / hours, writer.output["res_bus.vm_pu"]
 
 
-print("The first run compiles the solvers, which takes about a minute.")
-study(48, "ci_nr"), study(2, "nr")
+study(48, "ci_nr"), study(2, "nr")  # So that loading their code is not timed.
 ours, year = study(YEAR, "ci_nr")
 theirs, days = study(96, "nr")
 print(f"ci_nr: a year of hours in {YEAR * ours:.1f} s")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
-from ciflow.adapters.precompiling.signatures import Signature, as_line, parsed
+from ciflow.adapters.precompiling.signatures import Signature, as_line, listed, parsed
 from ciflow.compiled.jit import KERNELS
 
 # With pandas and numba loaded, the usual threshold spends a tenth of the time on collections.

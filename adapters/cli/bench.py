@@ -13,7 +13,7 @@ _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
     f"By default {', '.join(_DEFAULT)}. Also changing, warm, unseen, loops, failures, dc, series, "
     "outages, limits, extras, timeseries, threads, controls, taps, plants, security, derivatives, "
-    "hosting, phases, feeders, copies, inverters, process, reading and psse, or all."
+    "hosting, phases, feeders, copies, inverters, process, compiling, reading and psse, or all."
 )
 
 

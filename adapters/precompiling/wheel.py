@@ -6,6 +6,7 @@ python -m ciflow.adapters.precompiling.wheel 1    # or levels, as x86-64-v3,x86-
 import os
 import shutil
 import sys
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ciflow.adapters.precompiling.workers import compile_all
@@ -25,7 +26,8 @@ def _levels(asked: str) -> list[str]:
 def add_machine_code(asked: str) -> None:
     """Nothing of it is run, so this machine need not have the levels."""
     levels = _levels(asked)
-    IN_WHEEL.mkdir()
+    target = Path("ciflow", IN_WHEEL)
+    target.mkdir()
     for level in levels:
         print(f"compiling for {level}", file=sys.stderr, flush=True)
         with TemporaryDirectory() as folder:
@@ -33,7 +35,7 @@ def add_machine_code(asked: str) -> None:
             os.environ |= {"NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": "", ONLY_FOLDER: folder}
             # Not those that only kernels call: their code is inside their callers'.
             for file in compile_all():
-                shutil.copy(file, IN_WHEEL)
+                shutil.copy(file, target)
 
 
 if __name__ == "__main__":

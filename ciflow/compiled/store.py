@@ -29,7 +29,7 @@ from ciflow.compiled.clock import tell_of_compiling
 from ciflow.compiled.processors import ARCHITECTURE, Processor, runnable_on
 from ciflow.compiled.sources import source_digest
 
-IN_WHEEL = Path(__file__).with_name("machine_code")
+IN_WHEEL = "machine_code"  # A folder of the package.
 # Names a folder that replaces all others, so that a build or a benchmark starts from nothing.
 ONLY_FOLDER = "CIFLOW_STORE"
 _SETTINGS = [
@@ -77,7 +77,7 @@ class Store:
         """Each sound file that this machine can run, the best first, with what it holds."""
         if self._source is None:
             return
-        folders = self._writable_folders() + [IN_WHEEL] * (not os.environ.get(ONLY_FOLDER))
+        folders = dict.fromkeys(self._writable_folders() + self._installed_folders())
         for processor in runnable_on(_processor(context)):
             name = self._file_name(arguments, processor)
             for folder in folders:
@@ -117,6 +117,13 @@ class Store:
             return [Path(only)]
         chosen = [Path(numba.config.CACHE_DIR, "ciflow")] if numba.config.CACHE_DIR else []
         return [*chosen, self._beside, Path(AppDirs("ciflow", appauthor=False).user_cache_dir)]
+
+    def _installed_folders(self) -> list[Path]:
+        """Python started in a checkout imports that, and may find the same code in the install."""
+        roots = [] if os.environ.get(ONLY_FOLDER) else sys.modules["ciflow"].__path__
+        package = self._function.__module__.split(".")[1:-1]
+        folders = Path(*package, "__pycache__"), Path(IN_WHEEL)
+        return [root / folder for root in roots for folder in folders]
 
     def _file_name(self, arguments: Any, processor: Processor) -> str:
         """Short, since Windows limits a path to 260 characters."""

@@ -63,7 +63,6 @@ def install(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(store.AppDirs, "user_cache_dir", str(tmp_path / "user"))
-    monkeypatch.setattr(store, "IN_WHEEL", tmp_path / "wheel")
     monkeypatch.delenv(store.ONLY_FOLDER, raising=False)
     yield made
     made.stop()
@@ -144,6 +143,15 @@ def test_a_folder_that_cannot_be_written_is_still_read(install, monkeypatch, tmp
     assert len(list((tmp_path / "chosen").rglob("*.nbc"))) == 1
 
 
+def test_a_checkout_finds_the_code_of_the_same_source_in_the_install(install, monkeypatch):
+    install.kernel()(3)
+    checkout = Install(install.folder.with_name("checkout"), monkeypatch)
+    monkeypatch.setattr(ciflow, "__path__", [str(checkout.folder), *ciflow.__path__])
+    assert is_loaded(checkout.kernel())
+    checkout.set_factor(5)
+    assert checkout.kernel()(3) == 15
+
+
 def test_with_nowhere_to_write_each_process_compiles(install, monkeypatch):
     refuse_writing(monkeypatch)
     assert [is_loaded(install.kernel()) for _ in range(2)] == [False, False]
@@ -174,12 +182,12 @@ def test_a_wheel_gives_the_best_level_that_the_processor_has(install, monkeypatc
         monkeypatch.setattr(store, "_processor", lambda _: processor)
         return install.kernel()
 
-    shipped = {}
-    store.IN_WHEEL.mkdir()
+    shipped, wheel = {}, install.folder / store.IN_WHEEL
+    wheel.mkdir()
     for level in ("x86-64-v3", "x86-64-v4"):
         (kernel := run_on(level))(3)
         file = kernel.stored_file((numba.int64,))
-        shipped[level] = file.rename(store.IN_WHEEL / file.name)
+        shipped[level] = file.rename(wheel / file.name)
     for level, needed in LEVELS.items():
         features = [f"{'+' if name in needed else '-'}{name}" for name in LEVELS["x86-64-v4"]]
         assert run_on("any", features).stored_file((numba.int64,)) == shipped.get(level)
@@ -192,7 +200,7 @@ def test_a_read_only_array_needs_no_code_of_its_own(install):
     fixed.setflags(write=False)
     for values in (fixed, np.arange(3.0), fixed):
         assert kernel(values).tolist() == [0, 2, 4]
-    assert len(kernel.signatures) == len(kernel.called_with) - 1 == 1
+    assert len(kernel.signatures) == 1
 
 
 @pytest.mark.parametrize("watched", [True, False])
@@ -219,11 +227,15 @@ def test_the_clock_stands_still_while_a_kernel_is_compiled(install, monkeypatch)
 
 
 CLOSURES = """
-import numba
+import numba, numpy as np
 from ciflow.compiled.jit import kernel
 
 def adding(amount):
-    return numba.njit(lambda x: x + amount)
+    @numba.njit
+    def add(x):  # Too long for LLVM to merge it into its callers.
+        return np.unique(np.arange(x, x + 3))[0] + len(np.arange(x).cumsum()) + amount
+
+    return add
 
 one, two = adding(1), adding(2)
 

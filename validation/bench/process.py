@@ -71,14 +71,9 @@ def in_new_process(code: str, **environment: str) -> tuple[float, str]:
     return seconds, f"peak {int(words[-1]) * 1024 / 1e6:.0f} MB" if has_peak else ""
 
 
-def _line(work: str, code: str, repeats: int = 1, **environment: str) -> Line:
-    runs = [in_new_process(code, **environment) for _ in range(repeats)]
-    return Line(
-        work=work,
-        peer="",
-        ours=f"{median(seconds for seconds, _ in runs):.3g} s",
-        remark=runs[-1][1],
-    )
+def _line(work: str, code: str, **environment: str) -> Line:
+    seconds, peak = in_new_process(code, **environment)
+    return Line(work=work, peer="", ours=duration(seconds), remark=peak)
 
 
 def process(settings: Settings) -> Iterator[Line]:
