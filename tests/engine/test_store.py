@@ -227,15 +227,11 @@ def test_the_clock_stands_still_while_a_kernel_is_compiled(install, monkeypatch)
 
 
 CLOSURES = """
-import numba, numpy as np
+import numba
 from ciflow.compiled.jit import kernel
 
 def adding(amount):
-    @numba.njit
-    def add(x):  # Too long for LLVM to merge it into its callers.
-        return np.unique(np.arange(x, x + 3))[0] + len(np.arange(x).cumsum()) + amount
-
-    return add
+    return numba.njit(lambda x: x + amount)
 
 one, two = adding(1), adding(2)
 
@@ -246,22 +242,20 @@ def plus_one(x):
 @kernel
 def plus_two(x):
     return two(x)
-
-@kernel
-def both(x):
-    return plus_one(x), plus_two(x)
 """
 
 
 @pytest.mark.slow
-def test_code_from_two_processes_at_once_is_not_mixed_up_in_a_third(tmp_path):
-    """Both would give `adding`'s two functions the same symbol."""
+def test_two_processes_give_different_functions_different_symbols(tmp_path):
+    """By numba's own numbering `adding`'s two would share one, and a third process loads both."""
     (tmp_path / "mine.py").write_text(CLOSURES)
 
-    def started(code):
+    def printed(code):
         command = [sys.executable, "-c", f"import mine; {code}"]
-        return subprocess.Popen(command, cwd=tmp_path, env=os.environ | {store.ONLY_FOLDER: "code"})
+        environment = os.environ | {store.ONLY_FOLDER: "code"}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
 
-    assert [x.wait() for x in [started("mine.plus_one(0)"), started("mine.plus_two(0)")]] == [0, 0]
+    symbol = "mine.plus_{0}(0); print(mine.{0}.overloads.popitem()[1].fndesc.mangled_name)"
+    assert printed(symbol.format("one")) != printed(symbol.format("two"))
     assert len(list(Path(tmp_path, "code").iterdir())) == 2
-    assert started("assert mine.both(0) == (1, 2), mine.both(0)").wait() == 0
+    assert printed("print(mine.plus_one(0), mine.plus_two(0))") == "1 2"
