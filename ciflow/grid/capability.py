@@ -46,3 +46,17 @@ class Capability(NamedTuple):
             low[element] = (lower(p_mw) - margin) / base_mva
             high[element] = (upper(p_mw) + margin) / base_mva
         return np.where(np.isnan(low), q_min, low), np.where(np.isnan(high), q_max, high)
+
+
+class QCurves(NamedTuple):
+    """Q limits by a unit's P in the solution, all in per unit.
+
+    The points `ptr[k]:ptr[k + 1]`, with rising `p`, are those of `unit[k]`. A curve is linear
+    between its points and flat beyond its ends.
+    """
+
+    unit: Ints
+    ptr: Ints
+    p: Floats
+    q_min: Floats
+    q_max: Floats

@@ -6,7 +6,7 @@ import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.compiled.jit import kernel
-from ciflow.grid.capability import Capability
+from ciflow.grid.capability import Capability, QCurves
 from ciflow.grid.labels import Rows
 
 # Bus kinds, numbered as in MATPOWER.
@@ -78,6 +78,10 @@ class Generators(Table):
 
     `slack_weight` is a unit's part in a distributed slack, and `scaling` the factor between the
     source's own figure and `power`.
+
+    `slack_range` [2, unit] is the lowest and the highest P to which a distributed slack may move
+    each unit. The Q limits of the units in `q_curves` go by their P in the solution. For those
+    marked in `limits_susceptance`, `q_min` and `q_max` are the limits at 1 pu and go with |V|².
     """
 
     bus: Ints
@@ -93,6 +97,9 @@ class Generators(Table):
     scaling: Floats
     capability: Capability | None = None
     unscaled_p: Floats | None = None  # Where the source has a scaling.
+    slack_range: Floats | None = None
+    q_curves: QCurves | None = None
+    limits_susceptance: Bools | None = None
 
     def buses(self) -> Ints:
         """Those that have a unit, once each."""
