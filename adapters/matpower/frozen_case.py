@@ -6,7 +6,10 @@ import numpy as np
 
 from ciflow.adapters.matpower import columns as c
 from ciflow.compiled.arrays import Complexes, Floats, Ints, sum_at
+from ciflow.errors import warn
 from ciflow.formulations.state import State
+from ciflow.grid.labels import listing
+from ciflow.grid.network import Network
 from ciflow.solving.states import OneState
 
 
@@ -60,6 +63,17 @@ def _gens(state: State, numbers: Ints) -> Floats:
     return gen
 
 
+def _ratings_mva(network: Network) -> Floats:
+    branches = network.branches
+    has_several = branches.rating[0] != branches.rating[1]
+    if further := branches.further_limits:
+        has_several[further.branch] = True
+    if rows := np.flatnonzero(has_several).tolist():
+        names = listing(map(network.describe_branch, rows), len(rows))
+        warn(f"a case has one rating in MVA for both ends, so these keep their lowest: {names}")
+    return np.nan_to_num(branches.lowest_rating() * network.base_mva, posinf=0.0)
+
+
 def _branches(state: State, numbers: Ints) -> tuple[Floats, Complexes]:
     """The table, and what the buses must have to ground to make up for its simpler model."""
     network, branches, ports = state.network, state.network.branches, state.two_ports
@@ -72,7 +86,7 @@ def _branches(state: State, numbers: Ints) -> tuple[Floats, Complexes]:
     branch = np.zeros((len(z), c.QT + 1))
     branch[:, c.F_BUS], branch[:, c.T_BUS] = numbers[branches.from_bus], numbers[branches.to_bus]
     branch[:, c.BR_R], branch[:, c.BR_X], branch[:, c.BR_B] = z.real, z.imag, 2 * half
-    branch[:, c.RATE_A] = np.nan_to_num(branches.rating[0] * network.base_mva, posinf=0.0)
+    branch[:, c.RATE_A] = _ratings_mva(network)
     branch[:, c.TAP], branch[:, c.SHIFT] = ratio * (branches.changer > 0), np.degrees(shift)
     branch[:, c.BR_STATUS] = branches.in_service
     branch[:, c.ANGMIN] = -360

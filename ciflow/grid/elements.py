@@ -50,6 +50,20 @@ class Buses(Table):
 
 
 @dataclass(frozen=True, eq=False)
+class FurtherLimits(Table):
+    """Those that a branch has beside its `rating`, in the order of the branches.
+
+    One that is neither of the current nor of the active power is of the apparent power.
+    """
+
+    branch: Ints
+    end: Ints
+    of_current: Bools
+    of_active_power: Bools
+    rating: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Branches(Table):
     """Pi sections behind an ideal transformer at the from end.
 
@@ -70,6 +84,14 @@ class Branches(Table):
     rated_by_current: Bools
     max_loading: Floats
     changer: Ints
+    further_limits: FurtherLimits | None = None
+
+    def lowest_rating(self) -> Floats:
+        """That of the limit which binds first at 1 pu; infinite for a branch without any."""
+        lowest: Floats = self.rating.min(axis=0)
+        if further := self.further_limits:
+            np.minimum.at(lowest, further.branch, further.rating)
+        return lowest
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
 from ciflow.errors import CaseError
+from ciflow.grid.elements import Branches
 from ciflow.grid.labels import Elements
 
 # The kind of the units that a search for a margin adds to a grid.
@@ -31,10 +32,15 @@ class TapSteps(NamedTuple):
 
 
 class OperatingLimits(NamedTuple):
-    """The percent of its rating that each branch may carry, and [2, bus] the voltages' band."""
+    """The percent of its rating that each branch may carry, and [2, bus] the voltages' band.
+
+    If a branch's limits allow different percentages, `scaled` has the ratings that `max_loading`
+    is a percentage of.
+    """
 
     max_loading: Floats
     voltage: Floats
+    scaled: Branches | None = None
 
 
 class Origin:

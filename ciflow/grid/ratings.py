@@ -8,11 +8,11 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.simd import LANES, element, larger, load_lanes, sqrt
-from ciflow.grid.elements import Branches
+from ciflow.grid.elements import Branches, FurtherLimits
 
 
 def fill_loadings(branches: Branches, ports: Complexes, voltage: Complexes, out: Floats) -> None:
-    """Percent at the worse end, [row of `voltage`, branch]; NaN without a rating."""
+    """Percent of the worst limit, [row of `voltage`, branch]; NaN without a rating."""
     require_shape("the two-ports", ports, (len(branches.ratio), 4))
     require_shape("the loadings", out, (len(voltage), len(ports)))
     _fill_loadings(
@@ -24,6 +24,34 @@ def fill_loadings(branches: Branches, ports: Complexes, voltage: Complexes, out:
         voltage=voltage,
         out=out,
     )
+    if further := branches.further_limits:
+        _raise_to(further, _further_flows(branches, further, ports, voltage), out)
+
+
+def fill_dc_loadings(branches: Branches, flows: Complexes, out: Floats) -> None:
+    """From the `flows` [end, branch] of a DC flow, where all three quantities are the same."""
+    rating = np.where(np.isfinite(branches.rating), branches.rating, np.nan)
+    out[:] = 100 * np.fmax.reduce(np.abs(flows) / rating)
+    if further := branches.further_limits:
+        _raise_to(further, np.abs(flows[further.end, further.branch])[None], out)
+
+
+def _further_flows(
+    branches: Branches, further: FurtherLimits, ports: Complexes, voltage: Complexes
+) -> Floats:
+    """|I|, |S| or |P| as [row, limit]. A bus without a voltage drives no current."""
+    k, end = further.branch, further.end
+    v_from, v_to = (voltage[:, bus[k]] for bus in (branches.from_bus, branches.to_bus))
+    v_from[np.isnan(v_from)] = v_to[np.isnan(v_to)] = 0
+    current = ports[k, 2 * end] * v_from + ports[k, 2 * end + 1] * v_to
+    flow = np.where(further.of_current, 1, np.where(end, v_to, v_from)) * current.conj()
+    return np.sqrt(flow.real**2 + ~further.of_active_power * flow.imag**2)
+
+
+def _raise_to(further: FurtherLimits, flows: Floats, loadings: Floats) -> None:
+    k, first = np.unique(further.branch, return_index=True)
+    worst = np.maximum.reduceat(flows * (100 / further.rating), first, axis=1)
+    loadings[:, k] = np.fmax(loadings[:, k], worst)
 
 
 @inlined

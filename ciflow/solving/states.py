@@ -4,8 +4,9 @@ import numpy as np
 
 from ciflow.compiled.arrays import Bools, Complexes, Floats
 from ciflow.formulations.state import State
+from ciflow.grid.elements import Branches
 from ciflow.grid.network import Network
-from ciflow.grid.ratings import fill_loadings
+from ciflow.grid.ratings import fill_dc_loadings, fill_loadings
 from ciflow.solving.dispatch import Dispatch, generator_outputs
 
 
@@ -34,8 +35,8 @@ class States:
         """Into the branches: [end, row, branch]."""
         raise NotImplementedError
 
-    def fill_loadings(self, out: Floats) -> None:
-        """In percent at each branch's worse end; NaN without a rating."""
+    def fill_loadings(self, table: Branches, out: Floats) -> None:
+        """In percent of each branch's worst limit in `table`; NaN without a rating."""
         raise NotImplementedError
 
     def branches_in_service(self) -> Bools:
@@ -65,9 +66,10 @@ class States:
         """In the source's order."""
         return self.network.labels.branch.gather(self.flows() * self.network.base_mva)
 
-    def loadings(self) -> Floats:
-        """In the source's order."""
-        self.fill_loadings(percent := np.empty((len(self), len(self.network.two_ports))))
+    def loadings(self, scaled: Branches | None = None) -> Floats:
+        """In the source's order. `scaled` has other ratings than the network's."""
+        percent = np.empty((len(self), len(self.network.two_ports)))
+        self.fill_loadings(scaled or self.network.branches, percent)
         return self.network.labels.branch.gather(percent)
 
     def angle(self) -> Floats:
@@ -93,13 +95,11 @@ class OneState(States):
     def flows(self) -> Complexes:
         return self._state.flows()[:, None]
 
-    def fill_loadings(self, out: Floats) -> None:
-        branches, linear = self.network.branches, self._state.linear_flows
-        if linear is None:
-            fill_loadings(branches, self._state.two_ports, self.voltage, out)
+    def fill_loadings(self, table: Branches, out: Floats) -> None:
+        if (linear := self._state.linear_flows) is None:
+            fill_loadings(table, self._state.two_ports, self.voltage, out)
         else:
-            rating = np.where(np.isfinite(branches.rating), branches.rating, np.nan)
-            out[:] = 100 * np.fmax.reduce(np.abs(linear) / rating)
+            fill_dc_loadings(table, linear, out)
 
     def branches_in_service(self) -> Bools:
         return self.network.branches.in_service[None]

@@ -131,6 +131,7 @@ class NetworkLimits(Limits):
         self._branch_rows = slice(None) if all(is_kept) else np.repeat(is_kept, sizes)
         self.tables = *kept, *([switches] if switches else []), *grid.all_buses.tables
         stated = grid.origin.limits(grid, self.ratings)
+        self._scaled = stated.scaled
         of_switches = np.full(len(switches.ids) if switches else 0, 100.0)
         of_dc = [grid.dc_buses.limits] if grid.dc_buses else []
         return (
@@ -143,14 +144,16 @@ class NetworkLimits(Limits):
         return self._of_branches(self.grid.live_branches)
 
     def judged_branches(self) -> Bools:
-        is_rated = self._of_branches(np.isfinite(self.grid.branches.rating).any(axis=0))
+        is_rated = self._of_branches(np.isfinite(self.grid.branches.lowest_rating()))
         return is_rated & np.isfinite(self.high[: len(is_rated)])
 
     def _of_branches(self, flags: Bools) -> Bools:
         return np.asarray(self.grid.labels.branch.gather(flags)[self._branch_rows], bool)
 
     def values(self, states: Any, loadings: Floats | None = None) -> Floats:
-        parts = [(states.loadings() if loadings is None else loadings)[:, self._branch_rows]]
+        if loadings is None or self._scaled:
+            loadings = states.loadings(self._scaled)
+        parts = [loadings[:, self._branch_rows]]
         if self._switches and len(self._switches.ids):
             parts += self.grid.origin.results(states, [("res_switch", "loading_percent")])
         parts.append(self.grid.all_buses.gather(magnitudes(states.voltage), np.nan))

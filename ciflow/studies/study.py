@@ -149,10 +149,10 @@ class Study:
             values[solutions.status[rows] != SOLVED] = np.nan
             yield Monitored(rows=rows, values=values, limits=limits)
 
-    def monitored_values(self, solutions: Solutions) -> Floats:
+    def monitored_values(self, solutions: Solutions, ratings: str = NORMAL) -> Floats:
         """[row, monitored element]"""
-        whole = np.full((len(solutions.status), len(self.limits(NORMAL).low)), np.nan)
-        for rows, values, _ in self.monitored(solutions, NORMAL):
+        whole = np.full((len(solutions.status), len(self.limits(ratings).low)), np.nan)
+        for rows, values, _ in self.monitored(solutions, ratings):
             whole[as_slice(rows)] = values
         return whole
 
@@ -160,7 +160,8 @@ class Study:
     def intact_values(self) -> Floats:
         """The monitored values of the grid as it is."""
         intact = Scenarios(RowSet(NO_INPUTS, np.empty((1, 0))))
-        values: Floats = self.monitored_values(self.solve(intact))[0]
+        ratings = self.options.ratings or NORMAL
+        values: Floats = self.monitored_values(self.solve(intact), ratings)[0]
         return values
 
 

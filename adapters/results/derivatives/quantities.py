@@ -118,7 +118,7 @@ class Quantity:
         if self._table in ("bus", "bus_dc"):
             return np.asarray((position < 0) | ~network.supplied[position])
         if self._name == "loading_percent":
-            return np.asarray(np.isinf(network.branches.rating[:, position]).all(axis=0))
+            return np.asarray(np.isinf(network.branches.lowest_rating()[position]))
         if self._name.endswith("_ka"):
             return np.asarray(~(network.buses.base_kv[network.branches.from_bus[position]] > 0))
         return np.zeros(len(rows), bool)

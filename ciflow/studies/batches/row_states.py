@@ -11,6 +11,7 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_by_row
 from ciflow.compiled.simd import LANES
 from ciflow.controls.q_limits import under_q_limits
 from ciflow.grid.admittance import terminal_powers
+from ciflow.grid.elements import Branches
 from ciflow.grid.network import Network
 from ciflow.grid.ratings import fill_loadings
 from ciflow.solving.dispatch import generator_outputs
@@ -102,8 +103,7 @@ class RowStates(States):
         flows[:, *self._branches_out] = 0
         return flows
 
-    def fill_loadings(self, out: Floats) -> None:
-        table = self.network.branches
+    def fill_loadings(self, table: Branches, out: Floats) -> None:
         fill_loadings(table, self.network.two_ports, self.voltage, out)
         for span, own in self._changes():
             ports = self.network.two_ports.copy()

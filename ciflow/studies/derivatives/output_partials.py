@@ -3,6 +3,8 @@
 By a voltage, a term's value is ∂y/∂θ + j ∂y/∂ln|V|; by a power, it is ∂y/∂P + j ∂y/∂Q.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, ranges
@@ -77,26 +79,53 @@ def larger_current(point: OperatingPoint, branches: Ints) -> SparsePartials:
 
 
 def loading(point: OperatingPoint, branches: Ints) -> SparsePartials:
-    """y = |S| or |I| over the rating, at the end where that is larger; ∂y/∂ln(rating) = -y."""
+    """y = |S|, |I| or |P| over the rating, of the worst limit; ∂y/∂ln(rating) = -y."""
     table, parts = point.network.branches, []
     is_current, per_rating = table.rated_by_current[branches], 1 / table.rating[:, branches]
     ends = [_EndFlow(point, branches, end, per_rating[end], is_current) for end in (0, 1)]
-    for end, each in enumerate(ends):
-        is_larger = (ends[1].size > ends[0].size) == end
-        by_rating = _diagonal(point.parameters.ratings(branches, end), -each.size * is_larger)
-        parts += [each.partials(is_larger), by_rating]
+    limits = [*ends, *_further_limits(point, branches)]
+    worst, largest = np.zeros(ends[0].size.shape, np.int64), ends[0].size
+    for k, each in enumerate(limits[1:], start=1):
+        worst[each.size > largest], largest = k, np.maximum(largest, each.size)
+    for k, each in enumerate(limits):
+        parts.append(each.partials(worst == k))
+        if each in ends:  # A further limit's rating is no parameter.
+            by_rating = -each.size * (worst == k)
+            parts.append(_diagonal(point.parameters.ratings(branches, k), by_rating))
     return summed(*parts)
 
 
+def _further_limits(point: OperatingPoint, branches: Ints) -> Iterator["_EndFlow"]:
+    """One for each end and quantity in use, which is 0 at the branches without such a limit."""
+    table = point.network.branches
+    if (further := table.further_limits) is None:
+        return
+    kinds = np.column_stack((further.end, further.of_current, further.of_active_power))
+    for kind in np.unique(kinds, axis=0):
+        end, of_current, of_active_power = kind.tolist()
+        is_own, per_rating = (kinds == kind).all(axis=1), np.zeros(len(table.ratio))
+        per_rating[further.branch[is_own]] = 1 / further.rating[is_own]
+        is_current = np.full(len(branches), bool(of_current))
+        yield _EndFlow(point, branches, end, per_rating[branches], is_current, of_active_power > 0)
+
+
 class _EndFlow:
-    """`size` is `scale` times |S| at one end of some branches, or times |I| = |S| / |V|."""
+    """`size` is `scale` times |S| at one end of some branches, or |I| = |S| / |V|, or |P|."""
 
     def __init__(
-        self, point: OperatingPoint, branches: Ints, end: int, scale: Floats, is_current: Array
+        self,
+        point: OperatingPoint,
+        branches: Ints,
+        end: int,
+        scale: Floats,
+        is_current: Array,
+        is_active: bool = False,
     ) -> None:
         self._point, self._branches, self._end, self._is_current = point, branches, end, is_current
         self._buses = point.parameters.bus_at(branches, end)
         self._power = point.flows(branches, np.full_like(branches, end))
+        if is_active:
+            self._power = self._power.real.astype(np.complex128)
         self._scale = scale / np.where(is_current, point.vm[:, self._buses], 1.0)
         self.size: Floats = np.abs(self._power) * self._scale
 

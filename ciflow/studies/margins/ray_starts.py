@@ -56,7 +56,7 @@ class RayStarts:
             scenarios.rows, values=scenarios.rows.values + changes, neighbours=neighbours
         )
         solutions = self._study.solve(replace(scenarios, rows=rows))
-        values = self._study.monitored_values(solutions)
+        values = self._study.monitored_values(solutions, self.limits.ratings)
         return Trials(
             values=values,
             status=solutions.status,

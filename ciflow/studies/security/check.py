@@ -45,7 +45,7 @@ class SecurityCheck:
             nothing = np.full((len(steps), size + len(study.grid.gens.bus)), np.nan)
             no_base = Intact(values=nothing[:, :size], generation_mw=nothing[:, size:])
             self.intact.add(findings_of(study, solutions, NORMAL, no_base, 0 * steps, steps))
-        self._base = Intact.of(study, solutions) if builder.count == 1 else None
+        self._base = Intact.of(study, solutions, ratings) if builder.count == 1 else None
         if count := self.intact.outages[0].unsolved_steps:
             when = f" at {count} of the steps" * (builder.count > 1)
             warn(f"the intact grid has no solution{when}, so there every violation counts as new")
@@ -82,7 +82,7 @@ class SecurityCheck:
 
 
 def _findings_of_block(study: Study, block: _OutageBlock) -> Findings:
-    base = block.base or Intact.of(study, study.solve(block.steps))
+    base = block.base or Intact.of(study, study.solve(block.steps), block.ratings)
     solutions = study.solve(block.steps.with_each(block.outages))
     step, outage = np.divmod(np.arange(len(solutions.status)), len(block.outages))
     outage, step = outage + block.first_outage, step + block.first_step

@@ -56,12 +56,13 @@ class Intact(NamedTuple):
     generation_mw: Floats
 
     @classmethod
-    def of(cls, study: Study, solutions: Solutions) -> "Intact":
+    def of(cls, study: Study, solutions: Solutions, ratings: str) -> "Intact":
+        """Its values are by the `ratings` of the outages that they are compared with."""
         generation = np.full((len(solutions.status), len(study.grid.gens.bus)), np.nan)
         for rows, grid, states in study.states(solutions):
             generation[rows] = states.outputs().real * grid.base_mva
         generation[solutions.status != SOLVED] = np.nan
-        return cls(values=study.monitored_values(solutions), generation_mw=generation)
+        return cls(values=study.monitored_values(solutions, ratings), generation_mw=generation)
 
 
 class Findings(NamedTuple):
