@@ -9,29 +9,18 @@ from ciflow.errors import CaseError
 
 BALANCED = (
     "MATPOWER's .m and .mat, pandapower's .json, .xlsx and .sqlite, PSS/E's .raw and .rawx, the "
-    "IEEE common format"
+    "IEEE common format, CGMES's .zip or folder, .uct, .xiidm, .dgs"
 )
 READ = f"{BALANCED}, and OpenDSS's .dss"
 _AS_RAW = "export it from there as a PSS/E .raw file"
-_BY_PANDAPOWER = "import it with pandapower.converter, and save the net with pp.to_json"
-_BY_POWSYBL = (
-    "solve it in pypowsybl, make its generators' results their local targets, and only then save "
-    "it in MATPOWER's format, as docs/psse.md shows"
-)
+_BY_POWSYBL = {".xiidm", ".iidm", ".jiidm", ".biidm", ".uct", ".dgs", ".xml", ".zip"}
+_COMPRESSED = ".gz", ".bz2", ".xz", ".zst"
 _OTHERS = {
     ".sav": ("a saved case of PSS/E or PSLF", _AS_RAW),
     ".epc": ("a PSLF case", _AS_RAW),
     ".pwb": ("a PowerWorld case", _AS_RAW),
     ".aux": ("a PowerWorld auxiliary file", _AS_RAW),
-    ".pfd": ("a PowerFactory project", _AS_RAW),
-    ".dgs": ("a PowerFactory DGS file", "export the project as a PSS/E .raw file"),
-    ".xiidm": ("a PowSyBl network", _BY_POWSYBL),
-    ".uct": ("a UCTE-DEF file", _BY_PANDAPOWER),
-    ".xml": ("perhaps a CIM/CGMES profile", _BY_PANDAPOWER),
-    ".zip": (
-        "perhaps a set of CIM/CGMES profiles",
-        f"unpack it if it holds a case; else {_BY_PANDAPOWER}",
-    ),
+    ".pfd": ("a PowerFactory project", "export it from there as CGMES, or as a .dgs file"),
     ".dyr": ("PSS/E's dynamic data", "the grid is in the .raw file that goes with it"),
     ".glm": ("a GridLAB-D model", "convert it to an OpenDSS script"),
     ".nc": ("perhaps a PyPSA network", "save its tables as a MATPOWER case"),
@@ -45,7 +34,7 @@ _OTHERS = {
 
 
 def open_file(path: Path) -> Any:
-    """A PYPOWER dict, a pandapower net, a Feeder, or the records of a PSS/E or IEEE file."""
+    """A PYPOWER dict, a pandapower net, a Feeder, a PSS/E file's records, or a Snapshot."""
     suffix, name = path.suffix.lower(), os.fspath(path)
     if suffix in (".m", ".mat"):
         from ciflow.adapters.matpower.read import read_case
@@ -61,6 +50,12 @@ def open_file(path: Path) -> Any:
         from ciflow.adapters.opendss.child import read_in_child
 
         return read_in_child(path)
+    inner = path.with_suffix("").suffix.lower() if suffix in _COMPRESSED else suffix
+    if inner in _BY_POWSYBL or path.is_dir():
+        from ciflow.adapters.powsybl.files import load_network
+        from ciflow.adapters.powsybl.reading import snapshot_of
+
+        return snapshot_of(load_network(path), name)
     if suffix in _OTHERS:
         known, advice = _OTHERS[suffix]
         raise CaseError(f"{name} is {known}: {advice}. ciflow reads {READ}")

@@ -15,6 +15,7 @@ import numpy as np
 from ciflow.adapters.api.file_kinds import open_file
 from ciflow.adapters.api.keywords import LoadKeywords, checked
 from ciflow.adapters.matpower.case import case_network
+from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.profiles.given import Given
 from ciflow.adapters.profiles.profile import match
 from ciflow.adapters.psse.records import GridFile
@@ -47,14 +48,14 @@ def load(
     """Check a grid and convert it, once, for any number of solves.
 
     Args:
-        source: a built-in case name, a PYPOWER dict, a pandapower net, or a file: MATPOWER's .m
-            or .mat, pandapower's .json, .xlsx or .sqlite, PSS/E's .raw or .rawx, IEEE CDF, or
-            OpenDSS's .dss.
+        source: a built-in case name, a PYPOWER dict, a pandapower net, a pypowsybl Network, or a
+            file: MATPOWER's .m or .mat, pandapower's .json, .xlsx or .sqlite, PSS/E's .raw or
+            .rawx, IEEE CDF, OpenDSS's .dss, a CGMES .zip or folder, .uct, .xiidm, or .dgs.
         dclines: model a case's DC lines, which are otherwise ignored with a warning.
         per_load_zip: give each load of a net its own voltage dependence, where pandapower
             averages it over the bus.
         file_controls: put the tap changers, phase shifters, switched shunts and area interchange
-            of a PSS/E or IEEE file to work. Otherwise they stay where the file has them.
+            of a PSS/E, IEEE or PowSyBl grid to work. Otherwise they stay where it has them.
         tdpf, tdpf_delay_s, tdpf_update_r_theta: for a net's temperature-dependent lines, as in
             `pp.runpp`.
         three_phase: model each phase of a net, as `pp.runpp_3ph` does. A .dss file always is.
@@ -64,17 +65,21 @@ def load(
     """
     asked = locals()
     changed = {name: asked[name] for name, usual in _OF_THE_MODEL.items() if asked[name] != usual}
-    data = source if isinstance(source, Network | Feeder | GridFile) else open_source(source)
+    data = source if isinstance(source, Network | Feeder) else open_source(source)
     if three_phase and not (is_net(data) or isinstance(data, Feeder)):
         raise CaseError("three_phase is for loading a pandapower net, which has zero-sequence data")
+    if tdpf and not is_net(data):
+        raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
     if isinstance(data, GridFile):
         from ciflow.adapters.psse.network import file_network
 
         return file_network(data, file_controls)
+    if isinstance(data, Snapshot):
+        from ciflow.adapters.powsybl.origin import powsybl_network
+
+        return powsybl_network(data, file_controls)
     if file_controls and not (isinstance(data, Network) and data.file_controls):
-        warn("file_controls has no effect here: it is for loading a PSS/E or IEEE file")
-    if tdpf and not is_net(data):
-        raise CaseError("tdpf is for loading a pandapower net, whose lines have the weather")
+        warn("file_controls has no effect here: it is for loading a PSS/E, IEEE or PowSyBl grid")
     if isinstance(data, Network | Feeder):
         for name, value in changed.items():
             if data.origin.loaded_with(name) not in (value, NotImplemented):
@@ -129,16 +134,28 @@ def is_net(data: object) -> bool:
 
 
 def open_source(source: Source) -> Any:
-    """A PYPOWER dict, a pandapower net, a Feeder, or the records of a PSS/E or IEEE file."""
-    if isinstance(source, Mapping):
+    """A PYPOWER dict, a pandapower net, a Feeder, a PSS/E file's records, or a Snapshot."""
+    if isinstance(source, Mapping | GridFile | Snapshot):
         return source
+    if (powsybl := sys.modules.get("pypowsybl.network")) and isinstance(source, powsybl.Network):
+        from ciflow.adapters.powsybl.reading import snapshot_of
+
+        return snapshot_of(source)
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
-        raise TypeError(f"a source is a path, a case name, a PYPOWER dict or a net, not {kind}")
+        raise TypeError(
+            f"a source is a path, a case name, a PYPOWER dict, a net or a pypowsybl Network, not {kind}"
+        )
     path = Path(source)
-    if isinstance(source, str) and source.isidentifier() and not os.path.isfile(path):
+    if isinstance(source, str) and source.isidentifier() and not _is_file_or_set(path):
         return _built_in(source)
     return open_file(path)
+
+
+def _is_file_or_set(path: Path) -> bool:
+    """A folder that only happens to have a case's name does not hide the case."""
+    profiles = (file for kind in ("*.xml", "*.zip", "*/*.xml") for file in path.glob(kind))
+    return os.path.isfile(path) or (os.path.isdir(path) and any(profiles))
 
 
 def matpower_cases() -> dict[str, Path]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.studies.rows.description import NO_OUTAGE, Cell, Outage
 
-_SWITCHABLE = "branch", "line", "trafo", "trafo3w", "impedance", "line_dc"
+_SWITCHABLE = {
+    *("branch", "line", "trafo", "trafo3w", "impedance", "line_dc", "tie_line", "boundary_line")
+}
 _OTHER_TABLES = {
     *("bus", "switch", "load", "sgen", "gen", "ext_grid", "storage", "motor", "shunt", "ward"),
     *("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "bus_dc", "load_dc"),
     *("source_dc", "asymmetric_load", "asymmetric_sgen"),
+    *("battery", "busbar_section", "hvdc_line", "vsc_station", "lcc_station"),
 }
 
 
@@ -81,14 +84,15 @@ def find_outage(network: Network, entry: Any, default: str | None = None) -> tup
         if not isinstance(inner, Outage):
             _, inner = find_outage(network, inner, default)
         return label, inner
-    default = default or network.labels.branch.default
+    default, origin = default or network.labels.branch.default, network.origin
     if type(entry) is int or _is_element(entry):  # Most are, and lists are long.
         kind, id_ = _named(entry, default)
-        return f"{kind} {id_}", _find(network, kind, id_)
-    members = [_member(each, default) for each in _members(entry)]
+        return f"{kind} {id_}", origin.completed(network, _find(network, kind, id_))
+    members = [_member(each, origin.kind_of(each) or default) for each in _members(entry)]
     found = [_find_member(network, each) for each in members]
     label = " + ".join(own for own, _ in found) or "none"
-    return label, reduce(Outage.joined, (outage for _, outage in found), NO_OUTAGE)
+    whole = reduce(Outage.joined, (outage for _, outage in found), NO_OUTAGE)
+    return label, origin.completed(network, whole)
 
 
 def _member(given: Any, default: str) -> Change | tuple[str, Any]:
@@ -127,6 +131,8 @@ def _named(key: Any, default: str) -> tuple[str, Any]:
 
 
 def _find(network: Network, kind: str, id_: Any) -> Outage:
+    if (own := network.origin.outage_of(network, kind, id_)) is not None:
+        return cast(Outage, own)
     labels = network.labels
     if kind == "trafo3w" and (
         windings := [t.kind for t in labels.branch.tables if t.kind.startswith("trafo3w_")]

@@ -21,8 +21,10 @@ _QUANTITIES = {
     "p_mw": P,
     "p_dc_mw": P,
     "ps_mw": P,
+    "p0": P,
     "q_mvar": Q,
     "qs_mvar": Q,
+    "q0": Q,
     "vm_pu": V_SET,
     "scaling": SCALING,
 }
@@ -43,7 +45,9 @@ class Injections:
     def arrange(self, given: list[Given]) -> tuple[list[Given], list[Given]]:
         """Those that are injections, and the others."""
         is_net = self._network.demands is not None and self._network.demands.sign is not None
-        known = INJECTIONS | _OF_NETS if is_net else INJECTIONS
+        known = (
+            INJECTIONS | _OF_NETS if is_net else INJECTIONS | self._network.origin.more_injections
+        )
         own = [each for each in given if (each.table, each.column) in known]
         return own, [each for each in given if (each.table, each.column) not in known]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.file_controls import FileControls
 from ciflow.adapters.psse.buses import BusTable
 from ciflow.adapters.psse.generators import Machines
 from ciflow.adapters.psse.lines import BranchTable
@@ -17,44 +18,23 @@ from ciflow.controls.interchange import AreaInterchange
 from ciflow.controls.phase_shifter import PhaseShifter
 from ciflow.controls.switched_shunt import SwitchedShunt
 from ciflow.controls.tap_changer import ParallelTaps, TapChanger
-from ciflow.errors import CaseError, warn
+from ciflow.errors import CaseError
 from ciflow.grid.elements import SLACK
-from ciflow.grid.labels import listing
 
 _VOLTAGE, _REACTIVE, _ACTIVE = 1, 2, 3
 _MOST_LEVELS = 4096
 
 
-class FileControls:
-    """One device holds each voltage: a plant before a tap changer, and that before a shunt."""
-
+class RecordControls(FileControls):
     def __init__(self, file: GridFile, buses: BusTable, node: Ints, held: Ints) -> None:
-        self._file, self._buses, self._node = file, buses, node
-        self._held = set(held.tolist())
-        self._controls: list[Control] = []
-        self._resting: dict[str, list[str]] = {}
+        super().__init__(node, held)
+        self._file, self._buses = file, buses
 
     def find(self, windings: list[BranchTable], machines: Machines, kind: Ints) -> list[Control]:
         self._add_windings(windings)
         self._add_shunts()
         self._add_areas(machines, kind)
-        for cause, names in self._resting.items():
-            warn(f"{listing(names, len(names))}: {cause}")
-        return self._controls
-
-    def _note(self, name: str, cause: str) -> None:
-        self._resting.setdefault(cause, []).append(name)
-
-    def _leave(self, name: str, cause: str) -> None:
-        self._note(name, f"{cause}, so it stays as the file has it")
-
-    def _claim(self, name: str, bus: int) -> bool:
-        if bus < 0 or self._node[bus] in self._held:
-            cause = "it names no bus" if bus < 0 else "another device holds that voltage"
-            self._leave(name, cause)
-            return False
-        self._held.add(int(self._node[bus]))
-        return True
+        return self.found()
 
     def _add_windings(self, tables: list[BranchTable]) -> None:
         """Like transformers that hold one voltage from one side move together."""

@@ -5,20 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from ciflow.adapters.file_controls import workable
 from ciflow.adapters.matpower.case import with_a_slack
 from ciflow.adapters.psse.buses import BusTable, bus_parts, loads, shunts
 from ciflow.adapters.psse.converters import is_shunt_device
 from ciflow.adapters.psse.dc_lines import dc_links
-from ciflow.adapters.psse.file_controls import FileControls
+from ciflow.adapters.psse.file_controls import RecordControls
 from ciflow.adapters.psse.generators import Machines
 from ciflow.adapters.psse.lines import NO_IMPEDANCE, BranchTable, lines
 from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.psse.substations import refuse_split_buses
 from ciflow.adapters.psse.transformers import Transformers
-from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Array, Complexes, Ints
-from ciflow.errors import CaseError, ControlError, warn
-from ciflow.formulations.state import State
+from ciflow.errors import CaseError, warn
 from ciflow.grid.elements import MOVES_ANGLE, MOVES_RATIO, PQ, Branches, Buses, Demands, Taps
 from ciflow.grid.labels import Elements, Labels, Rows, Terminals, listing
 from ciflow.grid.network import Network
@@ -70,10 +69,10 @@ def file_network(file: GridFile, file_controls: bool = False) -> Network:
     except CaseError as error:
         raise CaseError(f"{file.name}: {error}") from None
     _warn_of_the_rest(file)
-    always, optional = _workable(network, [*remote, *dc_links(file, buses)]), []
+    always, optional = workable(network, [*remote, *dc_links(file, buses)]), []
     if file_controls:
-        optional = _workable(
-            network, FileControls(file, buses, node, held).find(tables[1:-1], machines, kind)
+        optional = workable(
+            network, RecordControls(file, buses, node, held).find(tables[1:-1], machines, kind)
         )
     return network.with_devices((*always, *optional), len(optional))
 
@@ -169,22 +168,6 @@ def _nodes(branches: Branches, size: int) -> Ints:
     """For each bus, the first of those that lines without impedance join it to."""
     joins = branches.in_service & (branches.impedance[0] == NO_IMPEDANCE) & (branches.changer == 0)
     return roots_of(size, branches.from_bus, branches.to_bus, joins)
-
-
-def _workable(network: Network, controls: list[Any]) -> list[Control]:
-    """Those that can be set to work."""
-    voltage, kinds = np.ones(len(network.island), np.complex128), dict[Any, list[Control]]()
-    for control in controls:
-        kinds.setdefault(type(control), []).append(control)
-    for kind, group in kinds.items():
-        while group:
-            try:
-                kind.start(group, State(network, voltage))
-                break
-            except ControlError as error:
-                group[:] = [control for control in group if control is not error.control]
-                warn(f"{error}, so it is left out")
-    return [control for group in kinds.values() for control in group]
 
 
 def _warn_of_the_rest(file: GridFile) -> None:

@@ -18,7 +18,7 @@ from ciflow.grid.origin import Cells
 class FileOrigin(CaseOrigin):
     """A ratio is that of the tapped winding, in per unit of its bus's base voltage."""
 
-    keeps_q_limits = True
+    keeps_q_limits, program = True, "PSS/E"
 
     stated_kind: Ints  # Of each machine's bus, in the file.
     holds: Bools  # Whether a machine can hold a voltage.

@@ -47,6 +47,9 @@ class Origin:
     """Each kind of source has its own. This one knows nothing but the grid."""
 
     keeps_q_limits = False  # Whether the source's own program does, unless told otherwise.
+    program = ""  # Its name.
+    # The tables and columns of loads that it has other names for, beside p_mw and q_mvar.
+    more_injections: frozenset[tuple[str, str]] = frozenset()
     outage_ratings = "auto"  # Those that the rows of outages are held to, unless told otherwise.
 
     def loaded_with(self, option: str) -> object:
@@ -104,4 +107,20 @@ class Origin:
 
     def tap_steps(self, branch: int) -> TapSteps | None:
         """None unless the tap at this branch goes by a table."""
+        return None
+
+    def kind_of(self, id_: object) -> str | None:
+        """Of the element with this id, where no two elements have the same."""
+        return None
+
+    def outage_of(self, grid: Any, kind: str, id_: Any) -> Any:
+        """The Outage of one element; None leaves that to the rules for nets and cases."""
+        return None
+
+    def completed(self, grid: Any, outage: Any) -> Any:
+        """An Outage with all that follows from it."""
+        return outage
+
+    def split_buses(self) -> Ints | None:
+        """[row of the source, bus]: the parts that a change has split off the source's buses."""
         return None

@@ -42,5 +42,5 @@ def warn_of_units_past_limits(attempt: StartAttempt) -> None:
         names = map(network.describe_gen, np.argsort(-excess)[:count].tolist())
         warn(
             f"{listing(names, count, 3)}: past the Q limits, by up to {excess.max():.4g} Mvar. For "
-            "PSS/E's answer, pass release_q_limits=True (--release-q-limits)"
+            f"{network.origin.program}'s answer, pass release_q_limits=True (--release-q-limits)"
         )

@@ -1,0 +1,1 @@
+"""PowSyBl's networks. pypowsybl parses the files, and solves nothing."""
