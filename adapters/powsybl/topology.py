@@ -75,7 +75,7 @@ def _parts(row: Ints, group: Ints, rows: int) -> tuple[Ints, Ints]:
 
     A lone terminal that has been parted from the rest is an open end, and no part of the bus.
     """
-    size, of_row = np.bincount(group), np.bincount(row[row >= 0], minlength=rows)
+    size, of_row = np.bincount(group), np.bincount(row[row >= 0], minlength=rows + 1)
     is_part = (row >= 0) & ((size[group] > 1) | (of_row[row] == 1))
     keys, counts = np.unique(row[is_part] * len(size) + group[is_part], return_counts=True)
     pairs = np.array(np.divmod(keys[np.argsort(-counts, kind="stable")], max(len(size), 1)))
