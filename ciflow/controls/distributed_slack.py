@@ -9,11 +9,14 @@ import numpy as np
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
 from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
 from ciflow.compiled.jit import kernel
-from ciflow.errors import CaseError
+from ciflow.controls.slack_ranges import RangedShares, reach, takes_part
+from ciflow.errors import CaseError, Infeasible
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
+
+_LACKING_PU = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class DistributedSlack(Control):
 
     The unknown is an island's whole imbalance, and its equation the balance of active power at
     the island's first slack. Further slacks of the island become PV buses. An island without
-    weights keeps its ordinary slacks, and a converter that is a slack stays one.
+    weights keeps its ordinary slacks, and a converter that is a slack stays one. Units keep to
+    their `slack_range`, where the grid has those.
     """
 
     weights: Floats | None = None
@@ -36,6 +40,10 @@ def slack_weights(network: Network, given: Floats | None) -> tuple[Floats, Float
     """Those of the generators, and those of the buses' demands."""
     gen_weight = np.nan_to_num(network.gens.slack_weight if given is None else given)
     demand_weight = np.where(network.island >= 0, np.nan_to_num(network.buses.slack_weight), 0.0)
+    if network.gens.slack_range is not None:
+        if (gen_weight < 0).any() or (demand_weight < 0).any():
+            raise CaseError("slack weights cannot be negative where the units keep to ranges of P")
+        gen_weight = gen_weight * takes_part(network, network.gens.power.real)
     return np.where(network.live_gens, gen_weight, 0.0), demand_weight
 
 
@@ -80,6 +88,33 @@ class DistributedSlackLoop(Loop):
         self._effect = Terms(
             own=number[island[buses]], at=buses, value=-shares / total[island[buses]] + 0j
         )
+        self._ranged = self._ranged_shares()
+        self._parts = np.zeros(len(buses))
+
+    def _ranged_shares(self) -> RangedShares | None:
+        """A demand has no range."""
+        network, (own, _, value) = self.state.network, self._effect
+        if network.gens.slack_range is None or not len(own):
+            return None
+        room, p = np.tile([-np.inf, np.inf], (len(own), 1)), network.gens.power.real
+        room[: len(self._gens)] = (np.array(reach(network, p)) - p).T[self._gens]
+        return RangedShares(own, -value.real, room)
+
+    def units_at_ends(self) -> Ints:
+        """Those that stay at an end of their range, whatever their schedule."""
+        return self._gens[self._effect.value[: len(self._gens)] == 0]
+
+    def settle(self) -> bool:
+        excess = self._ranged.excess(self.unknowns) if self._ranged else np.empty(0)
+        for k in np.flatnonzero(np.abs(excess) > _LACKING_PU)[:1].tolist():
+            network = self.state.network
+            end, verb = ("highest", "lack") if excess[k] > 0 else ("lowest", "give a surplus of")
+            raise Infeasible(
+                "the units that share the slack in the island of "
+                f"{network.describe_bus(int(self._references()[k]))} are all at their {end} P, "
+                f"and {verb} {abs(excess[k]) * network.base_mva:.4g} MW"
+            )
+        return False
 
     def name(self, control: int) -> str:
         return "distributed slack"
@@ -108,11 +143,15 @@ class DistributedSlackLoop(Loop):
         return Terms(own=own, at=self._gens, value=-value)
 
     def move(self, unknowns: Floats) -> None:
-        change = -self._effect.value * (unknowns - self.unknowns)[self._effect.own]
+        if self._ranged:
+            parts, slope = self._ranged.divide(unknowns)
+            change, self._effect = parts - self._parts, self._effect.with_values(-slope + 0j)
+        else:
+            parts = -self._effect.value.real * unknowns[self._effect.own]
+            change = -self._effect.value * (unknowns - self.unknowns)[self._effect.own]
         self.state.add_generation(self._gens, change[: len(self._gens)])
         self.state.scheduled[self._buses] += change[len(self._gens) :]
         if len(self._buses):
             self.state.shared_demand = np.zeros(len(self.state.voltage))
-            whole = -self._effect.value.real * unknowns[self._effect.own]
-            self.state.shared_demand[self._buses] = whole[len(self._gens) :]
-        self.unknowns = unknowns
+            self.state.shared_demand[self._buses] = parts[len(self._gens) :]
+        self.unknowns, self._parts = unknowns, parts

@@ -18,6 +18,7 @@ class LoadScale(Control):
     """The change of the buses' `scheduled` power and `zip_load` for each unit of the factor.
 
     `demand` is the change of the demands' own `power` within those, which inverters' curves read.
+    `generation` is that of the generators' P, which their Q curves read.
     """
 
     rank = 3
@@ -25,6 +26,7 @@ class LoadScale(Control):
     scheduled: Complexes
     zip_load: Complexes
     demand: Complexes | None = None
+    generation: Floats | None = None
 
     def network_at(self, network: Network, scale: float) -> Network:
         change, buses, demands = scale - 1, network.buses, None
@@ -95,6 +97,8 @@ class LoadScaleLoop(Loop):
         change = unknowns[0] - self.unknowns[0]
         self.state.scheduled += change * self._direction.scheduled
         self.state.zip_load = self.state.zip_load + change * self._direction.zip_load
+        if self._direction.generation is not None:
+            self.state.gen_power += change * self._direction.generation
         if inverters := self._inverters:
             inverters.stated = self.stated + (unknowns[0] - 1) * self._more_stated
             inverters.move(inverters.unknowns)

@@ -9,7 +9,7 @@ import numpy as np
 from ciflow.border import q_limit_rules
 from ciflow.border.protocol import Control, Loop, Probe
 from ciflow.border.q_limit_state import QLimitRules, limit_state_of
-from ciflow.compiled.arrays import Array, Floats
+from ciflow.compiled.arrays import Array, Floats, sum_at
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.capability import within
@@ -83,6 +83,18 @@ class QLimitLoop(Loop):
         state.kind[buses] = np.where(limit_state.was_slack[buses], SLACK, PV)
         state.voltage[buses] *= state.v_set[buses] / np.abs(state.voltage[buses])
         q_limit_rules.begin(limit_state)
+
+    def take_limits(self, low: Floats, high: Floats) -> None:
+        """New ones for all generators. A unit that is at a limit moves with it."""
+        state, limit_state = self.state, self.limit_state
+        live, size = np.flatnonzero(limit_state.live), len(state.voltage)
+        limit_state.q_min[:], limit_state.q_max[:] = low, high
+        limit_state.low[:] = sum_at(limit_state.bus[live], low[live], size)
+        limit_state.high[:] = sum_at(limit_state.bus[live], high[live], size)
+        side = state.at_limit[limit_state.bus] * limit_state.live
+        held = np.flatnonzero(side)
+        limit = np.where(side[held] > 0, high[held], low[held])
+        state.add_generation(held, 1j * (limit - state.gen_power.imag[held]))
 
     def name(self, control: int) -> str:
         return "Q limits"

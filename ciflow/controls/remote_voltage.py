@@ -159,6 +159,23 @@ class RemoteLoop(GenRegulator):
     def derivatives(self) -> Derivatives:
         return super().derivatives()._replace(by_unknown=self._own_slope)
 
+    def take_limits(self, low: Floats, high: Floats) -> None:
+        """New ones for all generators. A plant that is at a limit moves with it."""
+        before = [self._in_groups(ends) for ends in self.limits.T]
+        # A PV curve takes a plant's range away to keep it at a limit.
+        is_fixed = (self.lower >= self.upper) & (before[0] < before[1])
+        is_upper = before[1] - self.unknowns < self.unknowns - before[0]
+        live = self.state.network.live_gens[self.gens, None]
+        self.limits = np.where(live, np.column_stack((low[self.gens], high[self.gens])), 0.0)
+        lower, upper = (self._in_groups(ends) for ends in self.limits.T)
+        self.held |= lower >= upper
+        is_at_end = self.held & ~self._settled
+        total = np.where(is_at_end, np.where(is_upper, upper, lower), self.unknowns)
+        total = np.clip(total, lower, upper)
+        self.lower, self.upper = np.where(is_fixed, total, (lower, upper))
+        self.output = self.state.gen_power.imag[self.gens]
+        self.move(total)
+
     def fit_to_voltages(self) -> None:
         units_at_bus = np.bincount(self.buses)[self.buses]
         lack = self._in_groups(-self.state.mismatch.imag[self.buses] / units_at_bus)

@@ -13,6 +13,7 @@ from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.inverter_loop import InverterLoop
+from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import Infeasible
@@ -24,6 +25,7 @@ from ciflow.methods.iteration import Method, Record, iterate
 from ciflow.methods.newton import NewtonStep
 from ciflow.methods.table import Algorithm
 from ciflow.solving import one_call
+from ciflow.solving.following import FollowingNewtonStep, LimitFollower
 from ciflow.solving.low_voltage import is_low_voltage
 from ciflow.solving.options import Options
 from ciflow.sparse.workspace import Workspace
@@ -54,7 +56,9 @@ class StartAttempt:
         if algorithm.is_linear:  # It has no voltages to hold.
             idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
         self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
-        has_kinks = any(loop.has_kinks for loop in self.loops)
+        limits_move = is_limited and has_moving_limits(network.gens)
+        self.follower = LimitFollower(self.state, self.loops) if limits_move else None
+        has_kinks = limits_move or any(loop.has_kinks for loop in self.loops)
         self.stopping = algorithm.stopping(options.tolerance, options.max_iterations, has_kinks)
         if options.carried:
             self._move_to(options.carried)
@@ -65,21 +69,19 @@ class StartAttempt:
         self.newton: NewtonStep | None = None
         self.converged = self.low_voltage = False
         self._looks_ordinary = algorithm.is_linear
-        self._can_compile = bool(algorithm.formulation) and not options.keep_iterates
+        self._can_compile = bool(algorithm.formulation) and not (
+            options.keep_iterates or limits_move
+        )
         self.rounds = 0
         self.solved_share = np.nan  # Of the way here, if a continuation has met a nose.
         self.obstacle: str | None = None  # Why the controls found no solution.
 
     def run(self) -> "StartAttempt":
-        if self.algorithm.is_linear:
-            self.converged = solve_dc(self.state, self._workspace, self.record)
-            if self.converged and self.border:
-                # A distributed slack. Without losses, one Newton step on the imbalance is exact.
-                self.border.advance(self.border.residual())
-                self.converged = solve_dc(self.state, self._workspace, self.record)
-            return self
         self.converged = False
         try:
+            if self.algorithm.is_linear:
+                self.converged = self._run_linear()
+                return self
             outcome = self._run_compiled()
             self.converged = outcome in (SOLVED, SUSPECT)
             if outcome == UNFINISHED:
@@ -89,6 +91,16 @@ class StartAttempt:
         except Infeasible as obstacle:
             self.obstacle = str(obstacle)
         return self
+
+    def _run_linear(self) -> bool:
+        solved = solve_dc(self.state, self._workspace, self.record)
+        if not (solved and self.border):
+            return solved
+        # A distributed slack. Without losses, one Newton step on the imbalance is exact.
+        self.border.advance(self.border.residual())
+        for loop in self.border.loops:
+            loop.settle()
+        return solve_dc(self.state, self._workspace, self.record)
 
     @property
     def status(self) -> int:
@@ -137,7 +149,7 @@ class StartAttempt:
             outcome = self._in_one_call(None)[0]
             if outcome != UNFINISHED:
                 return outcome != NO_SOLUTION
-        return iterate(self.state, method, self.stopping, self.record)
+        return iterate(self.follower or self.state, method, self.stopping, self.record)
 
     def run_without_ineffective(self) -> "StartAttempt":
         """Solve with every control at rest, see what each can move, and go on from there."""
@@ -231,7 +243,10 @@ class StartAttempt:
     def new_newton(self) -> NewtonStep:
         formulation = self.algorithm.formulation
         assert formulation is not None
-        self.newton = NewtonStep(formulation, self.state, self._workspace, self.record, self.border)
+        kind = FollowingNewtonStep if self.follower else NewtonStep
+        self.newton = kind(formulation, self.state, self._workspace, self.record, self.border)
+        if self.follower and isinstance(self.newton, FollowingNewtonStep):
+            self.newton.follower = self.follower
         return self.newton
 
     def _method(self) -> Method:

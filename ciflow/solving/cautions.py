@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ciflow.controls.moving_limits import has_moving_limits, q_limits_at
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
 from ciflow.grid.network import Network
 from ciflow.solving.attempt import StartAttempt
+from ciflow.solving.dispatch import generator_outputs
 from ciflow.solving.states import OneState
 
 _NOTABLE_MVAR = 0.1
@@ -35,9 +37,14 @@ def warn_of_units_past_limits(attempt: StartAttempt) -> None:
     state, network = attempt.state, attempt.state.network
     if state.q_limited or attempt.algorithm.is_linear or not network.origin.keeps_q_limits:
         return
-    q, gens = OneState(state).outputs()[0].imag, network.gens
+    gens, voltage = network.gens, state.voltage[None]
+    output = OneState(state).outputs()
+    if has_moving_limits(gens):  # The units of one bus divide its Q by their true limits.
+        dispatch, live = OneState(state).dispatch, network.live_gens[None]
+        output = generator_outputs(network, dispatch, live, limited=True, voltage=voltage)
+    q, (low, high) = output[0].imag, q_limits_at(gens, output.real, voltage)[:, 0]
     is_watched = network.live_gens & (gens.slack_share == 0)
-    excess = np.maximum(q - gens.q_max, gens.q_min - q) * is_watched * network.base_mva
+    excess = np.maximum(q - high, low - q) * is_watched * network.base_mva
     if count := int(np.count_nonzero(excess > _NOTABLE_MVAR)):
         names = map(network.describe_gen, np.argsort(-excess)[:count].tolist())
         warn(

@@ -36,7 +36,8 @@ def with_release(options: Options) -> Options:
 def without_lower_limits(network: Network) -> Network:
     low, high = unit_q_limits(network)
     q_min = np.where(low < high, -np.inf, low)
-    return network.changed(gens={"q_min": q_min, "q_max": high, "capability": None})
+    columns = {"q_min": q_min, "q_max": high, "capability": None, "q_curves": None}
+    return network.changed(gens=columns)
 
 
 def is_at_a_lower_limit(attempt: StartAttempt) -> bool:

@@ -4,9 +4,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints, Sides
+from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats, Ints, Sides, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.compiled.jit import inlined, kernel
+from ciflow.controls.moving_limits import has_moving_limits, q_limits_at
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PQ, SLACK
 from ciflow.grid.network import Network
@@ -58,9 +59,16 @@ def sharing_buses(network: Network) -> Ints:
 
 
 def generator_outputs(
-    network: Network, dispatch: Dispatch, live: Bools, limited: bool
+    network: Network,
+    dispatch: Dispatch,
+    live: Bools,
+    limited: bool,
+    voltage: Complexes | None = None,
 ) -> Complexes:
-    """[row, unit]: the schedules, plus the buses' extra P at slacks and Q where |V| is held."""
+    """[row, unit]: the schedules, plus the buses' extra P at slacks and Q where |V| is held.
+
+    Limits that move with the solution count as such if the rows' `voltage` is given.
+    """
     gens = network.gens
     require_shape("the live units", live, (len(dispatch.power), len(gens.bus)))
     output = _outputs(
@@ -73,9 +81,24 @@ def generator_outputs(
         scheduled=dispatch.power,
         extra=dispatch.extra,
     )
+    low, high = gens.q_min[None], gens.q_max[None]
+    if limited and voltage is not None and has_moving_limits(gens):
+        low, high = q_limits_at(gens, output.real, voltage)
+        _divide_anew(gens.bus, low, high, live & (dispatch.kind != PQ), output.imag)
     if limited and not network.matpower_rules:
-        _pass_excess_to_slacks(network, live & (dispatch.kind != PQ), output.imag)
+        _pass_excess_to_slacks(network, low, high, live & (dispatch.kind != PQ), output.imag)
     return output
+
+
+def _divide_anew(bus: Ints, low: Floats, high: Floats, regulating: Bools, q: Floats) -> None:
+    """The Q of each bus with several units, by each row's own limits."""
+    units = np.flatnonzero(np.bincount(bus)[bus] > 1)
+    buses, group = np.unique(bus[units], return_inverse=True)
+    group = (group + len(buses) * np.arange(len(q))[:, None]).ravel()
+    chosen, divided = regulating[:, units].ravel(), q[:, units].ravel()
+    total = sum_at(group[chosen], divided[chosen], len(buses) * len(q))
+    reactive_shares(group, low[:, units].ravel(), high[:, units].ravel(), chosen, total, divided)
+    q[:, units] = divided.reshape(len(q), len(units))
 
 
 @inlined
@@ -124,14 +147,16 @@ def _outputs(
     return output
 
 
-def _pass_excess_to_slacks(network: Network, regulating: Bools, q: Floats) -> None:
+def _pass_excess_to_slacks(
+    network: Network, low: Floats, high: Floats, regulating: Bools, q: Floats
+) -> None:
     """A slack has no limits, so it takes what the other units at its bus cannot give."""
     gens, is_slack = network.gens, network.gens.slack_share > 0
     for bus in set(gens.bus[is_slack].tolist()):
         units = np.flatnonzero(gens.bus == bus)
         slacks, others = units[is_slack[units]], units[~is_slack[units]]
         count = regulating[:, slacks].sum(axis=1, keepdims=True)
-        excess = q[:, others] - np.clip(q[:, others], gens.q_min[others], gens.q_max[others])
+        excess = q[:, others] - np.clip(q[:, others], low[:, others], high[:, others])
         excess *= regulating[:, others] & (count > 0)
         q[:, others] -= excess
         q[:, slacks] += regulating[:, slacks] * excess.sum(axis=1, keepdims=True) / count.clip(1)

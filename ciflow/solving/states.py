@@ -75,7 +75,9 @@ class States:
 
     def outputs(self) -> Complexes:
         """What the generators give."""
-        return generator_outputs(self.network, self.dispatch, self.live_gens, self.q_limited)
+        return generator_outputs(
+            self.network, self.dispatch, self.live_gens, self.q_limited, self.voltage
+        )
 
 
 class OneState(States):

@@ -14,6 +14,7 @@ import numpy as np
 
 from ciflow.border.regulator import Regulator
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints, sum_at
+from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.controls.load_scale import LoadScale, LoadScaleLoop
 from ciflow.controls.q_limits import QLimits
@@ -79,15 +80,15 @@ class _Point(NamedTuple):
 def proportional(network: Network) -> LoadScale:
     """All loads, and the active power of all generators, static ones too, in proportion."""
     gens, supplied = network.gens, network.island >= 0
-    generation = sum_at(gens.bus, np.where(network.live_gens, gens.power.real, 0), len(supplied))
+    generation = np.where(network.live_gens, gens.power.real, 0)
     load, zip_load = network.buses.load, network.buses.zip_load
     power = None
     if (demands := network.demands) is not None:
         power = np.where(demands.generates, demands.power.real, demands.power)
         load, zip_load = demands.at_buses(power, len(supplied))
     zip_load = np.where(supplied[: len(zip_load), None], zip_load, 0)
-    scheduled = generation - np.where(supplied, load, 0)
-    return LoadScale(scheduled=scheduled, zip_load=zip_load, demand=power)
+    scheduled = sum_at(gens.bus, generation, len(supplied)) - np.where(supplied, load, 0)
+    return LoadScale(scheduled=scheduled, zip_load=zip_load, demand=power, generation=generation)
 
 
 def limited_gens(attempt: StartAttempt) -> Ints:
@@ -131,6 +132,7 @@ class Continuation:
         self._loading = next(loop for loop in loops if isinstance(loop, LoadScaleLoop))
         self._regulators = [loop for loop in loops if isinstance(loop, Regulator)]
         self._plants = [loop for loop in loops if isinstance(loop, RemoteLoop)]
+        self._slacks = [loop for loop in loops if isinstance(loop, DistributedSlackLoop)]
         others = [loop for loop in loops if loop is not self._loading]
         for loop, twin in zip(others, solved.loops, strict=True):
             loop.move(twin.unknowns.copy())
@@ -217,6 +219,8 @@ class Continuation:
         try:
             if not self._correct(last, insist):
                 return None
+            for loop in self._slacks:  # The curve ends where its units have no range left.
+                loop.settle()
         except (ControlError, Infeasible):
             return None
         point = self._point(last)
@@ -275,6 +279,8 @@ class Continuation:
         finally:
             for plants, ends in zip(self._plants, ranges, strict=True):
                 plants.lower, plants.upper = ends
+            if self._attempt.follower:  # Those ends are from before the limits moved.
+                self._attempt.follower.evaluate()
 
     def _free_regulators(self) -> bool:
         """Which way a setting moves its target is judged at a fixed loading."""

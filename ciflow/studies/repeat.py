@@ -10,6 +10,7 @@ from ciflow.border.q_limit_state import QLimitState, limit_state_of
 from ciflow.compiled.arrays import Bytes, Complexes, Floats, Sides, copy_into
 from ciflow.compiled.jit import inlined, kernel
 from ciflow.compiled.ref import ref
+from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import limits_among, under_q_limits
 from ciflow.formulations.state import State
 from ciflow.solving.one_call import CallArguments, solve_in_one_call
@@ -54,7 +55,9 @@ def can_repeat(search: StartSearch, options: Options, inputs: Inputs) -> bool:
     """Whether a Repeater gives what the search would, with all controls but Q limits fixed."""
     if search.algorithm.formulation is None or search.network.devices:
         return False
-    return not (limits_among(options.controls) and moves_on_curves(search.network, inputs))
+    if limits_among(options.controls) is None:
+        return True
+    return not (has_moving_limits(search.network.gens) or moves_on_curves(search.network, inputs))
 
 
 class Repeater:

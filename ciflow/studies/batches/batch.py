@@ -17,6 +17,7 @@ from ciflow.compiled.arrays import Bools, Complexes, Floats, Ints, sum_at
 from ciflow.compiled.checks import require_shape
 from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.inverter_loop import CurveControl
+from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
 from ciflow.errors import CaseError
@@ -32,6 +33,7 @@ from ciflow.solving.search import StartSearch
 from ciflow.solving.starts import no_load_start
 from ciflow.sparse.workspace import Orderings, Workspace
 from ciflow.statuses import NO_SLACK, NO_SOLUTION
+from ciflow.studies.batches import unmodelled
 from ciflow.studies.batches.base_case import BaseCase, BaseCaseSolver, LaneSettings
 from ciflow.studies.batches.chord import ChordSolver, with_remote_units_as_pq
 from ciflow.studies.batches.chord_state import ChunkArrays
@@ -205,7 +207,27 @@ class Batch:
                 dead = np.isnan(chunk.voltage.real[cut]).sum(axis=1)
                 cut = cut[2 * dead > np.count_nonzero(network.buses.kind != ISOLATED)]
             solved[cut] = False
+        self._reject_unmodelled(network, mapping, plants, arrays)
         self._store_settings(rows, arrays, chunk, base_case)
+
+    def _reject_unmodelled(
+        self, network: Network, mapping: InputMap, plants: Regulation, arrays: ChunkArrays
+    ) -> None:
+        gens, solved, dispatch = network.gens, arrays.solved, arrays.dispatch
+        for control in self.options.controls:
+            if isinstance(control, DistributedSlack) and gens.slack_range is not None:
+                weight = gens.slack_weight if control.weights is None else control.weights
+                scheduled = unmodelled.scheduled_p(mapping, arrays.values)
+                live = unmodelled.live_units(network, arrays)
+                solved &= unmodelled.keeps_slack_ranges(
+                    network, np.nan_to_num(weight), scheduled, dispatch, live
+                )
+            elif isinstance(control, QLimits) and has_moving_limits(gens):
+                live = unmodelled.live_units(network, arrays)
+                with np.errstate(all="ignore"):  # The unsolved rows hold anything.
+                    solved &= unmodelled.keeps_moving_limits(
+                        network, control, plants, arrays.voltage, dispatch, live
+                    )
 
     def _base_case_for(
         self, rows: RowSet[Inputs], load_level: Floats, workspace: Workspace

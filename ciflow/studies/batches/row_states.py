@@ -164,7 +164,11 @@ class RowStates(States):
                 share[list(controlled.new_slacks)] = 1.0
                 network, live = self.network.changed(gens={"slack_share": share}), self.live_gens
                 own = generator_outputs(
-                    network, self.dispatch.rows(span), live[span], self.q_limited
+                    network,
+                    self.dispatch.rows(span),
+                    live[span],
+                    self.q_limited,
+                    self.voltage[span],
                 )
                 output[span] = own
         return output

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Floats, Ints
+from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.grid.capability import Capability, within
 from ciflow.grid.elements import PQ
@@ -126,7 +127,11 @@ def _is_at_p_limit(point: OperatingPoint, units: Ints) -> Bools:
     gens, p = point.network.gens, point.states.dispatch.power[0, units].real
     is_at_limit = np.fmin(abs(p - gens.p_min[units]), abs(p - gens.p_max[units])) < _AT_LIMIT
     is_moved = np.isin(units, point.loops[0].state.redispatched) & (p != gens.power.real[units])
-    return np.asarray(is_at_limit & is_moved)
+    stays = np.asarray(is_at_limit & is_moved)
+    for loop in point.loops:
+        if isinstance(loop, DistributedSlackLoop):
+            stays |= np.isin(units, loop.units_at_ends())
+    return stays
 
 
 def _q_limit_by_p(capability: Capability, elements: Ints, side: Array) -> Floats:

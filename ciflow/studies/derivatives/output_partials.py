@@ -6,6 +6,8 @@ By a voltage, a term's value is ∂y/∂θ + j ∂y/∂ln|V|; by a power, it is 
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Complexes, Floats, Ints, ranges
+from ciflow.controls.moving_limits import has_moving_limits, moving_units
+from ciflow.errors import warn
 from ciflow.grid.elements import PQ, SLACK
 from ciflow.solving.dispatch import generator_outputs
 from ciflow.studies.derivatives.operating_point import OperatingPoint
@@ -137,7 +139,17 @@ def generation(point: OperatingPoint, units: Ints, part: complex) -> SparseParti
     """A unit gives its schedule, and a share of its bus's balance: a central difference."""
     network, states, dispatch = point.network, point.states, point.states.dispatch
     moved = (dispatch._replace(extra=dispatch.extra + step * part) for step in (_STEP, -_STEP))
-    more, less = (generator_outputs(network, x, states.live_gens, states.q_limited) for x in moved)
+    live, bus = states.live_gens, network.gens.bus
+    more, less = (
+        generator_outputs(network, x, live, states.q_limited, states.voltage) for x in moved
+    )
+    if part != ACTIVE and states.q_limited and has_moving_limits(network.gens):
+        is_divided = np.isin(bus, bus[moving_units(network.gens)]) & (np.bincount(bus)[bus] > 1)
+        for unit in units[is_divided[units]][:1].tolist():
+            warn(
+                f"{network.describe_gen(unit)} shares its bus's Q by limits that move with P or "
+                "|V|. The derivatives of its Q take those limits as fixed"
+            )
     share = ((more - less)[:, units] / (2 * _STEP * part)).real
     is_scheduled = states.live_gens[:, units] & ((dispatch.kind[:, units] == PQ) | (part == ACTIVE))
     scheduled = _diagonal(point.parameters.schedules(units), is_scheduled * part)

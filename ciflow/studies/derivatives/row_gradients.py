@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ciflow.compiled.arrays import Bools, Bytes, Complexes, Floats
+from ciflow.controls.moving_limits import moving_units
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.grid.elements import ISOLATED, SLACK
 from ciflow.grid.network import Network
@@ -84,7 +85,8 @@ class RowGradients:
         if has_border or grid.devices or has_moving_limits:
             return np.zeros(len(chunk.status), bool)
         slacks = np.flatnonzero(grid.equations.kind[grid.gens.bus] == SLACK)
-        return np.asarray((chunk.dispatch.kind[:, slacks] == SLACK).all(axis=1))
+        at_moving_limit = chunk.dispatch.at_limit[:, moving_units(grid.gens)].any(axis=1)
+        return np.asarray((chunk.dispatch.kind[:, slacks] == SLACK).all(axis=1) & ~at_moving_limit)
 
     def _mapping_of(self, grid: Network) -> InputMap:
         grid = under_q_limits(grid) if self._q_limited else grid

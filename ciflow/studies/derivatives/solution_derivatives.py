@@ -9,8 +9,11 @@ import numpy as np
 from ciflow.border.border import Border
 from ciflow.border.protocol import Loop, Probe
 from ciflow.compiled.arrays import Complexes, Floats, Ints
+from ciflow.controls.moving_limits import moving_units
+from ciflow.errors import warn
 from ciflow.formulations.polar import WHOLE_POLAR
 from ciflow.grid.elements import SLACK
+from ciflow.grid.labels import listing
 from ciflow.methods.linear import linear_flow
 from ciflow.solving.attempt import StartAttempt
 from ciflow.sparse.transposed import TransposedLU
@@ -30,6 +33,16 @@ class InputSet(NamedTuple):
     partials: Callable[[OperatingPoint], SparsePartials]
 
 
+def _warn_of_moving_limits(solved: StartAttempt) -> None:
+    state, network = solved.state, solved.state.network
+    is_held = (state.at_limit[network.gens.bus] | state.unit_at_limit) != 0
+    if units := np.flatnonzero(is_held & moving_units(network.gens) & network.live_gens).tolist():
+        warn(
+            f"{listing(map(network.describe_gen, units), len(units), 3)}: at a Q limit that moves "
+            "with P or |V|. The derivatives take that limit as fixed"
+        )
+
+
 class SolutionDerivatives:
     """`workspace` is for this alone, or for a solve that has ended.
 
@@ -44,6 +57,8 @@ class SolutionDerivatives:
         inputs: InputSet,
         transfers: "_SlackTransfers | None" = None,
     ) -> None:
+        if transfers is None and solved.follower:
+            _warn_of_moving_limits(solved)
         transfers = transfers or _SlackTransfers(solved, workspace, inputs)
         self._solved, self._workspace = solved, workspace
         self.point = point = OperatingPoint.of(solved)
