@@ -144,7 +144,7 @@ def open_source(source: Source) -> Any:
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
         raise TypeError(
-            f"a source is a path, a case name, a PYPOWER dict, a net or a pypowsybl Network, not {kind}"
+            f"a source is a path, a case name, a dict, a net or a pypowsybl Network, not {kind}"
         )
     path = Path(source)
     if isinstance(source, str) and source.isidentifier() and not _is_file_or_set(path):

@@ -11,7 +11,7 @@ from ciflow.errors import CaseError
 
 _BRANCH = "name r x "
 _LEGS = " ".join(f"r{k} x{k} g{k} b{k} rated_u{k}" for k in "123")
-_Q_LIMITS = "min_q max_q reactive_limits_kind "
+_Q_LIMITS = "min_q max_q "
 _REGULATED = "target_v target_q regulated_element_id regulated_bus_id "
 _CHANGER = "side tap low_tap high_tap oltc regulating target_deadband regulating_bus_id "
 # For each kind of element: the end of pypowsybl's getter, and the columns, beside the terminals'.
@@ -49,7 +49,8 @@ TABLES = {
     "section": ("non_linear_shunt_compensator_sections", "g b"),
     "gen": (
         "generators",
-        f"name target_p min_p max_p {_Q_LIMITS}{_REGULATED}voltage_regulator_on condenser fictitious",
+        f"name target_p min_p max_p {_Q_LIMITS}{_REGULATED}voltage_regulator_on "
+        "condenser fictitious",
     ),
     "battery": ("batteries", f"name target_p target_q min_p max_p {_Q_LIMITS}"),
     "curve_point": ("reactive_capability_curve_points", "p min_q max_q"),
@@ -74,6 +75,9 @@ EXTENSIONS = (
     *("activePowerControl", "coordinatedReactiveControl", "slackTerminal", "standbyAutomaton"),
     *("voltageRegulation", "hvdcAngleDroopActivePowerControl", "voltagePerReactivePowerControl"),
 )
+_ORDERS = dict.fromkeys(("ratio_step", "phase_step"), ("id", "side", "position")) | {
+    "section": ("id", "section")
+}
 TERMINAL = "voltage_level{}_id", "bus{}_id", "bus_breaker_bus{}_id", "node{}", "connected{}"
 SWITCH_ENDS = "voltage_level_id", "bus_breaker_bus1_id", "bus_breaker_bus2_id", "node1", "node2"
 
@@ -99,7 +103,9 @@ def _frame(network: Any, kind: str) -> pd.DataFrame:
     getter, own = TABLES[kind]
     columns = own.split() + [each.format(x) for x in SIDES.get(kind, ()) for each in TERMINAL]
     columns += SWITCH_ENDS if kind == "switch" else ()
-    return getattr(network, f"get_{getter}")(attributes=columns)
+    frame = getattr(network, f"get_{getter}")(attributes=columns)
+    # Steps come in the order of a hash table.
+    return frame.sort_values(list(_ORDERS[kind])) if kind in _ORDERS else frame
 
 
 def _control_zones(network: Any) -> pd.DataFrame:

@@ -114,7 +114,7 @@ class Regulation:
         ]
 
     def _shares(self, group: list[int], at_bus: dict[int, list[int]], percent: Floats) -> Floats:
-        """Buses share by all their units' percentages, else ranges, else by their holders' count."""
+        """Buses share by all their units' percentages, else ranges, else by their holders."""
         buses, own = np.unique(self.bus[group], return_inverse=True)
         members = [at_bus[bus] for bus in buses.tolist()]
         every = np.concatenate(members)

@@ -25,7 +25,7 @@ SIDES = {"line": ("1", "2"), "trafo": ("1", "2"), "trafo3w": ("1", "2", "3")} | 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A terminal has the columns `node`, `attached`, `kv` and `bus`, which is a row of the buses."""
+    """A terminal has the columns `node`, `attached`, `kv` and `bus`, a row of the buses."""
 
     kind: str
     ids: Array

@@ -28,7 +28,6 @@ class Changers(NamedTuple):
         table, steps = snapshot[f"{what}_tap_changer"], snapshot[f"{what}_step"]
         tap, low, high = table["tap"], table["low_tap"], table["high_tap"]
         table.refuse((tap < low) | (tap > high), "its tap is outside its range")
-        # The steps are listed changer by changer, though not in the order of the changers.
         is_first = np.ones(len(steps), bool)
         is_first[1:] = (steps.ids[1:] != steps.ids[:-1]) | (steps["side"][1:] != steps["side"][:-1])
         first = {(steps.ids[k], steps["side"][k]): k for k in np.flatnonzero(is_first).tolist()}

@@ -84,7 +84,9 @@ def by_outer_loop(network, distributed_slack=False, **options):
         result = ciflow.solve(plain.changed(gens=columns), tolerance=1e-11, **options)
         columns["q_min"], columns["q_max"] = true_limits(network, result)
         if distributed_slack:
-            columns["power"] = filled(gens, result.gen.p_mw.sum() / 100 - gens.power.real.sum()) + 0j
+            columns["power"] = (
+                filled(gens, result.gen.p_mw.sum() / 100 - gens.power.real.sum()) + 0j
+            )
     return result
 
 
@@ -178,7 +180,9 @@ def test_studies_with_ranges_and_moving_limits_equal_single_solves(remote, q_sca
     study = ciflow.solve_contingencies(network, outages, **options)
     singles = (ciflow.solve(network, outage=each, **options) for each in outages)
     assert_rows_equal_single_solves(study, singles)
-    gen_p = 100 * network.gens.power.real + rng.uniform(-2, 2, (12, 7)) * (rng.random((12, 7)) < 0.4)
+    gen_p = 100 * network.gens.power.real + rng.uniform(-2, 2, (12, 7)) * (
+        rng.random((12, 7)) < 0.4
+    )
     gen_p[:3, 2] = 0.0
     load_p = pd.DataFrame({8: rng.uniform(10, 45, 12)})
     study = ciflow.solve_series(network, gen_p=gen_p, load_p=load_p, **options)
