@@ -109,7 +109,8 @@ class NetOrigin(Origin):
                 warn(f"the profile of {table}.{column} has no effect with this net and its options")
 
     def limits(self, grid: Any, ratings: str) -> OperatingLimits:
-        most, band = (each.copy() for each in super().limits(grid, ratings))
+        normal = super().limits(grid, ratings)
+        most, band = normal.max_loading.copy(), normal.voltage.copy()
         if ratings == "auto":
             for branches in grid.labels.branch.tables:
                 name = "trafo3w" if branches.kind.startswith("trafo3w") else branches.kind
@@ -119,7 +120,7 @@ class NetOrigin(Origin):
             buses = Table("bus", self._net["bus"])
             own = np.array([buses.optional(f"{end}_vm_nminus1_pu") for end in ("min", "max")])
             band = np.where(np.isnan(own), band, own)
-        return OperatingLimits(most, band)
+        return OperatingLimits(max_loading=most, voltage=band)
 
     def ratings_mva(self, table: str) -> Floats:
         return Table(table, self._net[table]).optional("sn_mva")
