@@ -19,6 +19,7 @@ from ciflow.validation.bench.radial import power_grid_model, radial_case
 
 _GRIDS = "case1354pegase", "case2869pegase", "case9241pegase"
 _ROWS = 480
+_PEERS_VOLTAGES = 900_000  # Buses times rows: the peers do only the first rows of a large grid.
 
 
 def daily_factors(steps: int) -> Floats:
@@ -38,10 +39,10 @@ def profiles(case: dict[str, Any], steps: int, smooth: bool) -> dict[str, Floats
     return {"load_p": for_p * p, "load_q": for_q * q, "gen_p": np.tile(gen, (steps, 1))}
 
 
-def _rivals(p3s: Any, lightsim: Any, *arguments: Any) -> dict[str, Peer]:
+def _rivals(p3s: Any, lightsim: Any, share: float, *arguments: Any) -> dict[str, Peer]:
     return {
-        "p3s": Peer("p3s", partial(p3s, *arguments)),
-        "lightsim2grid KLU": Peer("lightsim2grid", partial(lightsim, *arguments)),
+        "p3s": Peer("p3s", partial(p3s, *arguments), share=share),
+        "lightsim2grid KLU": Peer("lightsim2grid", partial(lightsim, *arguments), share=share),
     }
 
 
@@ -60,7 +61,12 @@ def series(settings: Settings) -> Iterator[Line]:
         network, start = load_balanced(case), ciflow.solve(case).voltage
         for shape in ("smooth", "random"):
             given = profiles(case, _ROWS, shape == "smooth")
-            rivals = _rivals(matrix_peers.p3s_series, peers.lightsim_series, case, given, start)
+            sample = {key: x[: _PEERS_VOLTAGES // len(start)] for key, x in given.items()}
+            others, share = (
+                (matrix_peers.p3s_series, peers.lightsim_series),
+                len(sample["gen_p"]) / _ROWS,
+            )
+            rivals = _rivals(*others, share, case, sample, start)
             ours = partial(_series, network, given)
             yield from race(f"{name}, {shape}", ours, rivals, settings, _ROWS)
     radial = radial_case()
@@ -82,8 +88,12 @@ def outages(settings: Settings) -> Iterator[Line]:
         case = case_named(name)
         network, start = load_balanced(case), ciflow.solve(case).voltage
         rows = _solvable(network, "branches", len(case["branch"]), progress=False)
-        rows = rows[_plain_newton_solves(network, rows, start)]
-        rivals = _rivals(matrix_peers.p3s_outages, peers.lightsim_outages, case, rows, start)
+        rows = np.random.default_rng(0).permutation(
+            rows[_plain_newton_solves(network, rows, start)]
+        )
+        sample = rows[: _PEERS_VOLTAGES // len(start)]
+        others = matrix_peers.p3s_outages, peers.lightsim_outages
+        rivals = _rivals(*others, len(sample) / len(rows), case, sample, start)
         yield from race(name, partial(_outages, network, rows), rivals, settings, len(rows))
 
 
@@ -154,7 +164,7 @@ def _solvable(network: ciflow.Network, kind: str, count: int, **options: Any) ->
 
 def limits(settings: Settings) -> Iterator[Line]:
     """A row with Q limits, and a generator outage, beside a plain row"""
-    for name in settings.cases or _GRIDS:
+    for name in settings.cases or _GRIDS[::2]:
         case = case_named(name)
         network = load_balanced(case)
         for shape in ("smooth", "random"):
@@ -193,7 +203,7 @@ def _arithmetic(workers: int = 1) -> object:
 
 def threads(settings: Settings) -> Iterator[Line]:
     """A row on two threads, beside one"""
-    settings = settings._replace(seconds=4 * settings.seconds)
+    settings = settings._replace(seconds=2 * settings.seconds)
     alone = {"one thread": Peer("ciflow", lambda: _arithmetic, same_answer=False)}
     yield from race("bare arithmetic, for scale", partial(_arithmetic, 2), alone, settings)
     for name in settings.cases or _GRIDS[::2]:

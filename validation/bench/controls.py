@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 from pandapower.control import ContinuousTapControl, run_control
 
 import ciflow
 from ciflow.adapters.api.sources import load_balanced
-from ciflow.validation.bench.hosted import NUMBA, TAP_BAND, net_named, net_voltage, timeseries_run
+from ciflow.validation.bench.hosted import NUMBA, net_named, net_voltage
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, case_named, race
 
 _TAPS = 100
-_HOURS, _SAMPLE = 8760, 168
 
 
 def _net_with_taps() -> tuple[Any, dict[int, float]]:
@@ -82,39 +80,3 @@ def controls(settings: Settings) -> Iterator[Line]:
 
 def _solve(network: ciflow.Network, taps: list[ciflow.TapChanger]) -> Any:
     return ciflow.solve(network, controls=taps).voltage
-
-
-def _year(net: Any) -> dict[str, Any]:
-    """Hourly: loads between 30% and 100% of their peak, and the sgens as solar plants."""
-    hours = np.arange(_HOURS)
-    winter = np.cos(hours * 2 * np.pi / _HOURS)
-    load = 0.65 - 0.25 * np.cos((hours - 2) * np.pi / 12) + 0.1 * winter
-    clouds = np.random.default_rng(0).uniform(0.3, 1, _HOURS // 24).repeat(24)
-    sun = np.maximum(-np.cos(hours * np.pi / 12), 0) * (0.75 - 0.25 * winter) * clouds
-    columns = ("load_p", load, net.load["p_mw"]), ("load_q", load, net.load["q_mvar"])
-    return {
-        name: pd.DataFrame(np.outer(factors, peak), columns=peak.index)
-        for name, factors, peak in (*columns, ("sgen_p", sun, net.sgen["p_mw"]))
-    }
-
-
-def taps(settings: Settings) -> Iterator[Line]:
-    """A step of a year of mv_oberrhein, with both discrete taps holding 1.015 ± 0.01 pu"""
-    net = net_named("mv_oberrhein")
-    net.load["scaling"] = net.sgen["scaling"] = 1.0
-    year, (low, high) = _year(net), TAP_BAND
-    band = {"vm_pu": (low + high) / 2, "deadband": (high - low) / 2}
-    both = [ciflow.TapChanger(trafo, discrete=True, **band) for trafo in net.trafo.index]
-
-    def ours() -> Any:
-        return ciflow.solve_series(net, controls=both, progress=False, **year).controls
-
-    first = {name: table[:_SAMPLE] for name, table in year.items()}
-    theirs = partial(timeseries_run, net, first, net.trafo.index, NUMBA)
-    rival = Peer(module="pandapower", prepare=theirs, share=_SAMPLE / _HOURS, same_answer=False)
-    table = ours()
-    is_in_band = (table["value"] >= low - 1e-8) & (table["value"] <= high + 1e-8)
-    outside = int((~(is_in_band | table["at_limit"])).to_numpy().sum())
-    remark = f"{table['tap_pos'].diff().abs().sum().sum():.0f} tap steps, {outside} out of band"
-    for line in race("8760 steps", ours, {"run_timeseries, nr": rival}, settings, _HOURS):
-        yield line._replace(remark=remark, agrees=not outside)

@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData
 
 import ciflow
 from ciflow.adapters.api.sources import load_balanced
-from ciflow.validation.bench.hosted import OURS, net_named, rivals
+from ciflow.validation.bench.hosted import OURS, net_named, rivals, warmed_by
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, race
 from ciflow.validation.bench.scripts import logged_voltages, outage_loop
 
@@ -78,7 +78,9 @@ def _cost_of_a_failure(name: str, settings: Settings) -> Iterator[Line]:
 
 def _loop(work: str, net: Any, lines: Any, settings: Settings) -> Iterator[Line]:
     prepare = partial(outage_loop, net, {"line": {"index": lines.to_numpy()}})
-    yield from race(work, prepare(OURS), rivals(prepare, net), settings, len(lines))
+    few = partial(outage_loop, net, {"line": {"index": lines.to_numpy()[:2]}})
+    peers = warmed_by(rivals(prepare, net), rivals(few, net))
+    yield from race(work, prepare(OURS), peers, settings, len(lines))
 
 
 def _series(net: Any, settings: Settings) -> Iterator[Line]:
@@ -97,5 +99,6 @@ def _series(net: Any, settings: Settings) -> Iterator[Line]:
         name: peer._replace(share=_PEERS_STEPS / _STEPS)
         for name, peer in rivals(partial(prepare, _PEERS_STEPS), net).items()
     }
+    peers = warmed_by(peers, rivals(partial(prepare, 5), net))
     work = "case118, a fifth of the steps fail"
     yield from race(work, prepare(_STEPS, OURS), peers, settings, _STEPS)

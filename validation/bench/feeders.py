@@ -17,7 +17,16 @@ from ciflow.multiphase.model.feeder import Feeder
 from ciflow.multiphase.model.loads import jumps
 from ciflow.validation.bench.batches import daily_factors
 from ciflow.validation.bench.process import in_new_process
-from ciflow.validation.bench.race import Line, Missing, Peer, Run, Settings, Staged, race
+from ciflow.validation.bench.race import (
+    Line,
+    Missing,
+    Peer,
+    Run,
+    Settings,
+    Staged,
+    already_warm,
+    race,
+)
 
 _STEPS = 240
 _SETTINGS = "set tolerance=1e-8 maxiterations=1000 maxcontroliter=1000"
@@ -55,11 +64,22 @@ def folder_for_scripts() -> Iterator[Path]:
         yield Path(folder)
 
 
+def scripts_of(settings: Settings, folder: Path) -> list[Path]:
+    own = settings.cases or (made_feeder(folder / "made.dss"),)
+    return [Path(name).absolute() for name in (*own, *settings.added)]
+
+
+def title_of(script: Path) -> str:
+    """Most feeders have a Master.dss, so their folders tell them apart."""
+    is_master = script.stem.lower().startswith("master")
+    return f"{script.parent.name}/{script.name}" if is_master else script.name
+
+
 def feeders(settings: Settings) -> Iterator[Line]:
     """A first solve with its matrix, and a step along a daily curve; reading is left out"""
     with folder_for_scripts() as folder:
-        for path in list(map(Path, settings.cases)) or [made_feeder(folder / "made.dss")]:
-            yield from _races(path.name, path.absolute(), folder / "resting.dss", settings)
+        for path in scripts_of(settings, folder):
+            yield from _races(title_of(path), path, folder / "resting.dss", settings)
 
 
 def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator[Line]:
@@ -81,7 +101,8 @@ def _races(name: str, path: Path, resting: Path, settings: Settings) -> Iterator
             yield from race(f"{name}, first solve{remark}", ours, {"OpenDSS": peer}, settings)
             # Where loads' curves jump, a step has several solutions or none.
             is_unique = not jumps(result._feeder.loads.curves).any()
-            peer = Peer("dss", partial(_steps, instance, result, factors), same_answer=is_unique)
+            steps = partial(_steps, instance, result, factors)
+            peer = Peer(module="dss", prepare=steps, same_answer=is_unique, warm_up=already_warm)
             ours = partial(_series, feeder, _profiles(instance, factors))
             yield from race(f"{name}, a step{remark}", ours, {"OpenDSS": peer}, settings, _STEPS)
             if (

@@ -4,32 +4,32 @@ import copy
 import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
-from pandapower.control import ConstControl, DiscreteTapControl
-from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
-import ciflow
 from ciflow.adapters.pandapower.source import built_in_nets
 from ciflow.errors import CaseError
-from ciflow.validation.bench.batches import daily_factors
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, Staged, race
 
 _SIMBENCH = "1-MV-urban--1-sw"
 _GRIDS = "case9", "case118", "mv_oberrhein", "example_multivoltage", _SIMBENCH, "case9241pegase"
-TAP_BAND = 1.005, 1.025
 OURS = {"algorithm": "ci_nr"}
 NUMBA = {"algorithm": "nr", "lightsim2grid": False}
 _LIGHTSIM = {"algorithm": "nr", "lightsim2grid": True}
 
 
 def net_named(name: str) -> Any:
+    """A copy: some take seconds to make, and several suites use them."""
+    return copy.deepcopy(_made_net(name))
+
+
+@cache
+def _made_net(name: str) -> Any:
     if name == _SIMBENCH:
         import simbench
 
@@ -78,8 +78,21 @@ def _unseen(source: Any, options: dict[str, Any]) -> Run:
     return Staged(renew, lambda: pp.runpp(nets[0], **options) or partial(net_voltage, nets[0]))
 
 
-def _whole_calls(prepare: Callable[..., Run], settings: Settings) -> Iterator[Line]:
-    for name in settings.cases or _GRIDS:
+def warmed_by(peers: dict[str, Peer], small: dict[str, Peer]) -> dict[str, Peer]:
+    """Each peer warms up on its namesake's smaller work."""
+    return {
+        name: peer._replace(warm_up=partial(_once, small[name])) for name, peer in peers.items()
+    }
+
+
+def _once(peer: Peer) -> Any:
+    return peer.prepare()()
+
+
+def _whole_calls(
+    prepare: Callable[..., Run], settings: Settings, grids: Iterable[str] = _GRIDS
+) -> Iterator[Line]:
+    for name in settings.cases or grids:
         if name == _SIMBENCH and not find_spec("simbench"):
             yield Line(name, "", remark="skipped: simbench is not installed")
             continue
@@ -94,58 +107,13 @@ def runpp(settings: Settings) -> Iterator[Line]:
 
 def warm(settings: Settings) -> Iterator[Line]:
     """The same in turns of ten calls, so that the processor's caches stay warm as in a loop"""
-    return _whole_calls(partial(_edited, calls=10), settings)
+    # The largest grid outgrows the caches, so there this would repeat `runpp`.
+    return _whole_calls(partial(_edited, calls=10), settings, _GRIDS[:-1])
 
 
 def unseen(settings: Settings) -> Iterator[Line]:
     """The whole pp.runpp call, on a net not seen before"""
     return _whole_calls(_unseen, settings)
-
-
-def timeseries_run(
-    source: Any, tables: dict[str, Any], trafos: Iterable[int], options: dict[str, Any]
-) -> Run:
-    net, steps = copy.deepcopy(source), range(len(tables["load_p"]))
-    for name, table in tables.items():
-        element, column = name[:-2], {"p": "p_mw", "q": "q_mvar"}[name[-1]]
-        if len(table.columns):
-            ConstControl(net, element, column, table.columns, table.columns, DFData(table))
-    for trafo in trafos:
-        DiscreteTapControl(net, trafo, *TAP_BAND)
-
-    def run() -> Any:
-        net.trafo["tap_pos"] = source.trafo["tap_pos"].copy()
-        writer = OutputWriter(net, steps, output_path=None, log_variables=[("res_bus", "vm_pu")])
-        run_timeseries(net, steps, verbose=False, check_controllers=False, **options)
-        return writer.output["res_bus.vm_pu"]
-
-    return run
-
-
-def _daily_tables(net: Any, steps: int) -> dict[str, Any]:
-    columns = {"load_p": net.load["p_mw"], "load_q": net.load["q_mvar"], "gen_p": net.gen["p_mw"]}
-    columns["sgen_p"] = net.sgen["p_mw"]
-    factors = daily_factors(steps)
-    return {
-        n: pd.DataFrame(np.outer(factors, base), columns=base.index) for n, base in columns.items()
-    }
-
-
-def timeseries(settings: Settings) -> Iterator[Line]:
-    """A step of solve_series on a net, conversion included, beside run_timeseries"""
-    steps, sample = 2000, 200
-    for name in settings.cases or ("case1354pegase", "case9241pegase"):
-        net = net_named(name)
-        tables = _daily_tables(net, steps)
-        first = {name: table[:sample] for name, table in tables.items()}
-        peers = rivals(partial(timeseries_run, net, first, ()), net)
-        peers = {peer: rival._replace(share=sample / steps) for peer, rival in peers.items()}
-        yield from race(name, partial(_own_series, net, tables), peers, settings, steps)
-
-
-def _own_series(net: Any, tables: dict[str, Any]) -> Any:
-    voltage = ciflow.solve_series(net, progress=False, **tables).voltage
-    return partial(np.abs, voltage)
 
 
 def with_dc_grid(net: Any, nodes: int, terminals: int = 5) -> Any:

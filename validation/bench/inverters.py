@@ -9,7 +9,7 @@ import numpy as np
 
 import ciflow
 from ciflow.validation.bench.batches import daily_factors
-from ciflow.validation.bench.feeders import folder_for_scripts, made_feeder
+from ciflow.validation.bench.feeders import folder_for_scripts, scripts_of, title_of
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, Staged, race
 
 _UNITS, _STEPS = 400, 96
@@ -47,8 +47,8 @@ def with_pv(path: Path, folder: Path) -> Path:
 def inverters(settings: Settings) -> Iterator[Line]:
     """A step of a day with 400 PV systems on volt-var, beside OpenDSS at its default tolerances"""
     with folder_for_scripts() as folder:
-        for path in list(map(Path, settings.cases)) or [made_feeder(folder / "made.dss")]:
-            yield from _race(path.name, with_pv(path.absolute(), folder), settings)
+        for path in scripts_of(settings, folder):
+            yield from _race(title_of(path), with_pv(path, folder), settings)
 
 
 def _race(name: str, script: Path, settings: Settings) -> Iterator[Line]:

@@ -13,9 +13,9 @@ from ciflow.compiled.arrays import Floats
 from ciflow.errors import held_warnings
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.studies.margins.search import PRECISION
-from ciflow.validation.bench.feeders import folder_for_scripts, made_feeder
+from ciflow.validation.bench.feeders import folder_for_scripts, made_feeder, title_of
 from ciflow.validation.bench.hosted import net_named
-from ciflow.validation.bench.race import Line, Peer, Run, Settings, race
+from ciflow.validation.bench.race import Line, Peer, Run, Settings, already_warm, race
 
 _FEEDER_BUSES, _PEERS_BUSES = 100, 10
 
@@ -23,7 +23,8 @@ _FEEDER_BUSES, _PEERS_BUSES = 100, 10
 def hosting(settings: Settings) -> Iterator[Line]:
     """A bus of a hosting capacity: all of a net, and 100 of a feeder. Peers bisect 10 of them"""
     with folder_for_scripts() as folder, held_warnings():
-        for name in settings.cases or ("mv_oberrhein", str(made_feeder(folder / "made.dss"))):
+        own = settings.cases or ("mv_oberrhein", str(made_feeder(folder / "made.dss")))
+        for name in own + settings.added:
             if name.lower().endswith(".dss"):
                 yield from _of_feeder(Path(name).absolute(), folder / "settled.dss", settings)
             else:
@@ -51,10 +52,11 @@ def _race(name: str, ours: Run, peer: str, theirs: Run, count: int, settings: Se
     answers = []
     peers = {
         peer: Peer(
-            "ciflow",
-            lambda: lambda: answers.append(theirs()),
+            module="ciflow",
+            prepare=lambda: lambda: answers.append(theirs()),
             share=_PEERS_BUSES / count,
             same_answer=False,
+            warm_up=already_warm,
         )
     }
     (line,) = race(name, lambda: len(ours()), peers, settings, count)
@@ -109,7 +111,7 @@ def _of_feeder(path: Path, script: Path, settings: Settings) -> Iterator[Line]:
         ours = partial(ciflow.hosting_capacity, feeder, buses, progress=False)
         with opendss_circuit(script) as instance:
             theirs = _OpenDss(instance, buses[:_PEERS_BUSES], acts=mode != "off")
-            yield _race(path.name + remark, ours, "OpenDSS", theirs, len(buses), settings)
+            yield _race(title_of(path) + remark, ours, "OpenDSS", theirs, len(buses), settings)
 
 
 class _OpenDss:

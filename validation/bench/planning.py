@@ -51,11 +51,12 @@ def _solved(network: Network) -> Any:
 
 def plants(settings: Settings) -> Iterator[Line]:
     """Plants that hold other buses, beside the same grid with local ones"""
-    grids = {Path(name).stem: load_balanced(name) for name in settings.cases}
+    grids = {}
     with TemporaryDirectory() as folder:
         for size in () if settings.cases else _SIZES:
             (path := Path(folder, "grid.raw")).write_text(planners_file(size), encoding="utf-8")
             grids[f"{size:,} buses"] = load_balanced(path)
+    grids |= {Path(name).stem: load_balanced(name) for name in settings.cases + settings.added}
     for name, network in grids.items():
         local = _with_local_plants(network)
         peer = Peer("ciflow", partial(partial, _solved, local), same_answer=False)

@@ -33,6 +33,7 @@ from ciflow.validation.bench.race import (
     race,
 )
 
+_PROCESSES = 3
 _SMALL = "import ciflow; ciflow.solve('case118')"
 _PANDAPOWER = "import pandapower as pp, pandapower.networks as pn; pp.runpp(pn.case118())"
 _FIRST_RUNPP = """
@@ -82,9 +83,9 @@ def process(settings: Settings) -> Iterator[Line]:
     with TemporaryDirectory() as empty:
         yield _line("case118, compiling first", _SMALL, **{ONLY_FOLDER: empty})
     compile_all()
-    runs = [(in_new_process(_SMALL)[0], in_new_process(_PANDAPOWER)[0]) for _ in range(5)]
+    runs = [(in_new_process(_SMALL)[0], in_new_process(_PANDAPOWER)[0]) for _ in range(_PROCESSES)]
     yield beside("case118", "pandapower", median(x for x, _ in runs), median(x for _, x in runs))
-    first = median(float(printed(_FIRST_RUNPP, {})[0]) for _ in range(5))
+    first = median(float(printed(_FIRST_RUNPP, {})[0]) for _ in range(_PROCESSES))
     yield Line(work="the first runpp alone", peer="", ours=duration(first))
     for name in ("case_ACTIVSg70k", "case_SyntheticUSA"):
         yield _line(f"{name}, read and solved", f"import ciflow; ciflow.solve({name!r}).bus")

@@ -18,9 +18,9 @@ from ciflow.errors import CaseError
 Run = Callable[[], Any]
 
 _AGREEMENT = 1e-6
-_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 101
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 25
 _SHORTEST_TIMING = 5e-3
-_PATIENCE = 15.0  # Seconds after which fewer rounds must do.
+_PATIENCE = 2.0  # A run that has been timed for so many seconds may have fewer rounds.
 
 
 class Line(NamedTuple):
@@ -39,13 +39,19 @@ class Peer(NamedTuple):
     """`prepare` does what is not timed, and returns what is. `module` must be installed.
 
     A run returns voltages, or a function that fetches them after the clock has stopped. Where it
-    does only the first `share` of the rows, its time is scaled up.
+    does only the first `share` of the rows, its time is scaled up. For a long run, `warm_up`
+    takes the place of the first call, which is not timed.
     """
 
     module: str
     prepare: Callable[[], Run]
     share: float = 1.0
     same_answer: bool = True
+    warm_up: Run | None = None
+
+
+def already_warm() -> None:
+    """The `warm_up` of a peer whose set-up has run the same code."""
 
 
 @dataclass
@@ -63,10 +69,11 @@ class Staged:
 
 
 class Settings(NamedTuple):
-    """`cases` replace a suite's own; `seconds` is about how long one race goes on."""
+    """`cases` replace a suite's own, and `added` join them. A race lasts about `seconds`."""
 
     cases: tuple[str, ...] = ()
     seconds: float = 3.0
+    added: tuple[str, ...] = ()
 
 
 class Missing(Exception):
@@ -98,21 +105,26 @@ def race(
     """
     present = {name: peer for name, peer in peers.items() if find_spec(peer.module)}
     runs = {"": ours} | {name: peer.prepare() for name, peer in present.items()}
-    first = {name: _fetched(run()) for name, run in runs.items()}  # This also warms up.
-    times, calls = _interleaved(runs, settings.seconds)
+    first = {"": _fetched(ours())}  # This also warms up.
+    for name, peer in present.items():
+        if peer.warm_up:
+            peer.warm_up()
+        else:
+            first[name] = _fetched(runs[name]())
+    times, calls, last = _interleaved(runs, settings.seconds)
     # A loop may take another way than a first call does, so that is compared too. A run that
     # goes through a cycle of inputs is first brought to its start.
-    last = {}
     for name, run in runs.items():
-        for _ in range(-(calls[name] + 1) % (run.cycle if isinstance(run, Staged) else cycle)):
-            run()
-        last[name] = _fetched(run())
+        made = calls[name] + (name in first)
+        for _ in range((1 - made) % (run.cycle if isinstance(run, Staged) else cycle)):
+            last[name] = run()
+        last[name] = _fetched(last[name])
     for name, peer in peers.items():
         if name not in present:
             yield Line(work, name, remark=f"skipped: {peer.module} is not installed")
             continue
         mine, theirs = times[""] / count, times[name] / (count * peer.share)
-        pairs = (first[""], first[name]), (last[""], last[name])
+        pairs = (first[""], first.get(name, last[name])), (last[""], last[name])
         error = max(_difference(*pair) for pair in pairs) if peer.same_answer else 0.0
         remark = f"{error:.0e} pu apart" if peer.same_answer else ""
         yield Line(
@@ -126,33 +138,53 @@ def race(
         )
 
 
-def _interleaved(runs: Mapping[str, Run], seconds: float) -> tuple[dict[str, float], Counter[str]]:
-    """The median times, and the calls made. A run of microseconds is timed in a loop."""
+class _Timings(NamedTuple):
+    """By the name of the run."""
+
+    median_seconds: dict[str, float]
+    calls: Counter[str]
+    last_answer: dict[str, Any]
+
+
+def _interleaved(runs: Mapping[str, Run], seconds: float) -> _Timings:
+    """All take turns until the time is up; after that, those that have too few timings."""
     times: dict[str, list[float]] = {name: [] for name in runs}
-    deadline, made = perf_counter() + seconds, Counter[str]()
+    made, last = Counter[str](), dict[str, Any]()
     gc.collect()
+    deadline = perf_counter() + seconds
     for done in range(_MOST_ROUNDS):
-        if perf_counter() > deadline + (0 if done >= _FEWEST_ROUNDS else _PATIENCE):
-            break
+        is_late = perf_counter() > deadline
         for name, run in runs.items():
-            if isinstance(run, Staged):
-                times[name].append(sum(map(_staged_seconds, [run] * run.calls)) / run.calls)
-                made[name] += run.calls
+            if is_late and (done >= _FEWEST_ROUNDS or sum(times[name]) > _PATIENCE):
                 continue
-            calls = 1 + int(_SHORTEST_TIMING / min(times[name], default=1.0))
-            started = perf_counter()
-            for _ in range(calls):
-                run()
-            times[name].append((perf_counter() - started) / calls)
+            last[name] = None  # Its memory is free for this turn.
+            if isinstance(run, Staged):
+                calls, (spent, last[name]) = run.calls, _staged_turn(run)
+            else:
+                calls = 1 + int(_SHORTEST_TIMING / min(times[name], default=1.0))
+                spent, last[name] = _turn(run, calls)
+            times[name].append(spent / calls)
             made[name] += calls
-    return {name: median(values) for name, values in times.items()}, made
+    medians = {name: median(values) for name, values in times.items()}
+    return _Timings(median_seconds=medians, calls=made, last_answer=last)
 
 
-def _staged_seconds(staged: Staged) -> float:
-    staged.before()
+def _turn(run: Run, calls: int) -> tuple[float, Any]:
+    """The seconds of all calls, and the last answer. A run of microseconds needs many."""
     started = perf_counter()
-    staged.run()
-    return perf_counter() - started
+    for _ in range(calls - 1):
+        run()
+    answer = run()
+    return perf_counter() - started, answer
+
+
+def _staged_turn(staged: Staged) -> tuple[float, Any]:
+    total = 0.0
+    for _ in range(staged.calls):
+        staged.before()
+        spent, answer = _turn(staged.run, 1)
+        total += spent
+    return total, answer
 
 
 def _fetched(answer: Any) -> Any:

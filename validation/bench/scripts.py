@@ -13,7 +13,7 @@ from pandapower.control.basic_controller import Controller
 from pandapower.control.controller.DERController import DERController, QModelQVCurve
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
-from ciflow.validation.bench.hosted import OURS, TAP_BAND, net_named, rivals
+from ciflow.validation.bench.hosted import OURS, net_named, rivals, warmed_by
 from ciflow.validation.bench.race import Line, Peer, Run, Settings, Staged, race
 
 _GRID, _YEAR = "1-MV-rural--2-sw", 35_136
@@ -25,8 +25,9 @@ _LOGGED = (
     ("res_load", "p_mw"),
     ("res_ext_grid", "q_mvar"),
 )
+_TAP_BAND = 1.005, 1.025
 _PEERS_STEPS, _PEERS_OUTAGES = 80, 40
-_FEWER_STEPS = {"continuous": 2000, "volt-var": 1000}
+_FEWER_STEPS = {"continuous": 2000, "own": 1000, "volt-var": 1000}
 
 
 @cache
@@ -59,7 +60,7 @@ def _volt_var(net: Any) -> None:
 _SCRIPTS: dict[str, Callable[[Any], object]] = {
     "plain": lambda net: None,
     "each": lambda net: None,
-    "taps": lambda net: DiscreteTapControl(net, 0, *TAP_BAND),
+    "taps": lambda net: DiscreteTapControl(net, 0, *_TAP_BAND),
     "continuous": lambda net: ContinuousTapControl(net, net.trafo.index, 1.015),
     "own": _FollowsTheSlack,
     "volt-var": _volt_var,
@@ -109,6 +110,7 @@ def _series(names: list[str], settings: Settings) -> Iterator[Line]:
             peer: rival._replace(share=len(sample) / len(steps), same_answer=name != "continuous")
             for peer, rival in rivals(partial(_script, name, sample), _simbench()[0]).items()
         }
+        peers = warmed_by(peers, rivals(partial(_script, name, steps[:2]), _simbench()[0]))
         yield from race(name, _script(name, steps, OURS), peers, settings, len(steps))
     if not settings.cases:
         tenth = partial(_script, "plain", range(_YEAR // 10), OURS)
@@ -138,5 +140,7 @@ def _contingencies(names: list[str], settings: Settings) -> Iterator[Line]:
             peer: rival._replace(share=share, same_answer=False)
             for peer, rival in rivals(partial(outage_loop, net, sample), net).items()
         }
+        few = {table: {"index": each["index"][:1]} for table, each in cases.items()}
+        peers = warmed_by(peers, rivals(partial(outage_loop, net, few), net))
         for line in race(f"{name}, N-1", outage_loop(net, cases, OURS), peers, settings, count):
             yield line._replace(remark=line.remark or f"{error:.0e} pu apart", agrees=error < 1e-6)

@@ -74,7 +74,7 @@ def security(settings: Settings) -> Iterator[Line]:
 
 def _memory(name: str) -> Iterator[Line]:
     network, day = load_balanced(case := case_named(name)), profiles(case, 24, smooth=True)
-    for steps in (1, 24):
+    for steps in (1, 6):
         given = {key: values[-steps:] for key, values in day.items()}
         peak = allocated_mb(partial(_report, network, None, **given))
         yield Line(f"{name}, all outages at {steps} of 24 steps", "", remark=f"peak {peak:.0f} MB")

@@ -113,7 +113,7 @@ def methods(settings: Settings) -> Iterator[Line]:
             "gauss_seidel",
             "dc",
         ):
-            chosen = "case118" if algorithm == "gauss_seidel" and not settings.cases else name
+            chosen = "case30" if algorithm == "gauss_seidel" and not settings.cases else name
             case = case_named(chosen)
             rivals = {"PYPOWER": Peer("pypower", partial(peers.pypower_method, case, algorithm))}
             if algorithm == "ci_nr":
