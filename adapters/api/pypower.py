@@ -16,6 +16,7 @@ from ciflow.adapters.api.sources import is_net, open_source
 from ciflow.adapters.matpower import columns as c
 from ciflow.adapters.matpower.case import case_network
 from ciflow.adapters.matpower.solved_case import solved_case
+from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.psse.records import GridFile
 from ciflow.compiled.arrays import Complexes
 from ciflow.compiled.clock import clock
@@ -163,7 +164,7 @@ def _load(casedata: Any) -> dict[str, Any]:
             raise CaseError(f"{casedata}: PYPOWER cannot load a case from it")
         return case
     case = open_source(casedata)
-    if isinstance(case, GridFile):
+    if isinstance(case, GridFile | Snapshot):
         command = f"ciflow solve {case.name} -o case.m"
         raise CaseError(f"runpf takes cases; use ciflow.solve, or make a case with `{command}`")
     if isinstance(case, Feeder):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _DEFAULT = ["first", "repeated", "methods", "runpp"]
 _SUITES_HELP = (
     f"By default {', '.join(_DEFAULT)}. Also changing, warm, unseen, loops, failures, dc, series, "
-    "outages, limits, extras, threads, controls, plants, security, derivatives, "
+    "outages, limits, extras, threads, controls, plants, security, powsybl, derivatives, "
     "hosting, phases, feeders, copies, inverters, process, compiling, reading and psse, or all."
 )
 _CASE_HELP = (

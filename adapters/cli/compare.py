@@ -140,5 +140,5 @@ def experiments(
 def _case(name: str) -> Any:
     data = open_source(name)
     if is_net(data) or not isinstance(data, dict):
-        raise CaseError(f"{name}: the experiments take cases, not nets, PSS/E files or feeders")
+        raise CaseError(f"{name}: the experiments take cases, not nets, feeders or other files")
     return data

@@ -33,7 +33,7 @@ def _flag(name: str, text: str) -> Any:
 class Reading:
     dclines: Annotated[bool, _flag("--dclines", "Model the case's DC lines.")] = False
     file_controls: Annotated[
-        bool, _flag("--file-controls", "Let a PSS/E or IEEE file's taps, shunts and areas act.")
+        bool, _flag("--file-controls", "Let the file's own taps, shunts and areas act.")
     ] = False
 
 
@@ -100,8 +100,8 @@ def elements(texts: list[str] | None) -> list[Any] | None:
 
 
 def _element(text: str) -> Any:
-    kind, _, id_ = text.rpartition(":")
-    if not id_.strip()[:1].isdecimal():
+    kind, _, id_ = text.partition(":") if ":" in text else ("", "", text)
+    if not id_.strip():
         raise CaseError(f"{text!r} names no element: give an id, or a kind and one, as trafo:3")
     key = int(id_) if id_.strip().isdecimal() else id_
     return (kind, key) if kind else key

@@ -14,6 +14,7 @@ from ciflow.adapters.cli.feeder_report import summarise_feeder
 from ciflow.adapters.matpower.frozen_case import frozen_case
 from ciflow.adapters.matpower.solved_case import solved_case
 from ciflow.adapters.matpower.write import write_case
+from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results import export, plots
 from ciflow.adapters.results.feeder_result import FeederResult
@@ -55,7 +56,7 @@ def solve(
     with reporting(as_json):
         common.refuse_overwriting([case], [output, plot])
         data = open_source(case)
-        _check_output(output, data, has_outage=bool(outage))
+        _check_output(output, data, has_outage=bool(outage), file_controls=reading.file_controls)
         if plot:
             plots.check_can_draw(plot)
         network = load(data, **vars(reading))
@@ -83,12 +84,16 @@ def solve(
             _summarise(case, result._network, result, seconds)
 
 
-def _check_output(path: Path | None, data: Any, has_outage: bool) -> None:
+def _check_output(path: Path | None, data: Any, has_outage: bool, file_controls: bool) -> None:
     suffix = ".json" if path is None else path.suffix.lower()
     if suffix not in (".m", ".mat", ".json", ".csv"):
         raise CaseError(f"{path}: the output is written as .m, .mat, .json or .csv")
-    if suffix in (".m", ".mat") and (has_outage or is_net(data) or isinstance(data, Feeder)):
-        what = "an --outage" if has_outage else "a net or a feeder"
+    cannot_hold = {
+        "an --outage": has_outage,
+        "a net or a feeder": is_net(data) or isinstance(data, Feeder),
+        "a PowSyBl network's --file-controls": file_controls and isinstance(data, Snapshot),
+    }
+    for what in (what for what, holds in cannot_hold.items() if holds and suffix in (".m", ".mat")):
         raise CaseError(
             f"{path}: a case file cannot hold {what}; write the result tables as .json or .csv"
         )
@@ -100,7 +105,7 @@ def _write(path: Path, data: Any, result: Result) -> None:
     elif path.suffix.lower() == ".csv":
         tables = export.result_tables(result).items()
         export.write_csvs((path.with_stem(f"{path.stem}_{name}"), table) for name, table in tables)
-    elif isinstance(data, GridFile):
+    elif isinstance(data, GridFile | Snapshot):
         write_case(path, frozen_case(result._state))
     else:
         write_case(path, solved_case(data, result._state))

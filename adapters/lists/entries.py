@@ -13,6 +13,7 @@ from ciflow.errors import CaseError, warn
 from ciflow.grid.network import Network
 from ciflow.multiphase.model.feeder import Feeder
 from ciflow.studies.rows.description import NO_OUTAGE, Cell, Outage
+from ciflow.studies.rows.outages import all_at_bus
 
 _SWITCHABLE = {
     *("branch", "line", "trafo", "trafo3w", "impedance", "line_dc", "tie_line", "boundary_line")
@@ -86,7 +87,7 @@ def find_outage(network: Network, entry: Any, default: str | None = None) -> tup
         return label, inner
     default, origin = default or network.labels.branch.default, network.origin
     if type(entry) is int or _is_element(entry):  # Most are, and lists are long.
-        kind, id_ = _named(entry, default)
+        kind, id_ = _named(entry, origin.kind_of(entry) or default)
         return f"{kind} {id_}", origin.completed(network, _find(network, kind, id_))
     members = [_member(each, origin.kind_of(each) or default) for each in _members(entry)]
     found = [_find_member(network, each) for each in members]
@@ -147,7 +148,7 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
         return Outage(gens=tuple(unit for unit in units if unit >= 0))
     is_case = isinstance(network.origin, CaseOrigin)
     if is_case and kind == "bus":
-        return _all_at(network, labels.bus.find_one((kind, id_)))
+        return all_at_bus(network, labels.bus.find_one((kind, id_)))
     if is_case and kind in AT_BUSES:
         return _without_row(kind, labels.bus.find_one(("bus", id_)))
     is_hashable = isinstance(id_, Hashable)
@@ -163,13 +164,6 @@ def _find(network: Network, kind: str, id_: Any) -> Outage:
 def _without_row(table: str, row: int) -> Outage:
     column = "closed" if table == "switch" else "in_service"
     return Outage(others=(Cell(table=table, column=column, row=row, value=0.0),))
-
-
-def _all_at(network: Network, bus: int) -> Outage:
-    branches = network.branches
-    joined = np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus))
-    units = np.flatnonzero(network.gens.bus == bus)
-    return Outage(branches=tuple(joined.tolist()), gens=tuple(units.tolist()))
 
 
 def _row_of(network: Network, kind: str, id_: Any) -> int:

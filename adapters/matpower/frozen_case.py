@@ -18,8 +18,11 @@ def frozen_case(state: State) -> dict[str, Any]:
 
     Voltage-dependent loads and DC converters become constant loads, and a branch's own shunts go
     to its buses. Controls keep their settings. Inner buses get the numbers after the highest.
+    Buses whose ids are text are numbered from 1, and have those as their names.
     """
     network, table = state.network, state.network.labels.bus.tables[0]
+    if table.ids.dtype == object:
+        table = table._replace(ids=np.arange(len(table.ids)) + 1, names=table.ids.tolist())
     inner = len(network.island) - len(table.ids)
     numbers = np.concatenate((table.ids, table.ids.max() + 1 + np.arange(inner)))
     branch, shunt = _branches(state, numbers)
@@ -87,7 +90,8 @@ def _branches(state: State, numbers: Ints) -> tuple[Floats, Complexes]:
     branch[:, c.F_BUS], branch[:, c.T_BUS] = numbers[branches.from_bus], numbers[branches.to_bus]
     branch[:, c.BR_R], branch[:, c.BR_X], branch[:, c.BR_B] = z.real, z.imag, 2 * half
     branch[:, c.RATE_A] = _ratings_mva(network)
-    branch[:, c.TAP], branch[:, c.SHIFT] = ratio * (branches.changer > 0), np.degrees(shift)
+    branch[:, c.TAP] = ratio * ((branches.changer > 0) | (ratio != 1))
+    branch[:, c.SHIFT] = np.degrees(shift)
     branch[:, c.BR_STATUS] = branches.in_service
     branch[:, c.ANGMIN] = -360
     branch[:, c.ANGMAX] = 360

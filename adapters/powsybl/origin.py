@@ -21,6 +21,7 @@ from ciflow.grid.origin import Cells, OperatingLimits, Origin, TapSteps
 from ciflow.grid.topology import roots_of
 from ciflow.studies.rows.applying import Applier
 from ciflow.studies.rows.description import V_SET, Cell, Inputs, Outage, P, Q
+from ciflow.studies.rows.outages import all_at_bus
 
 STATUS, _IS_SLACK = "in_service", "is_slack"
 # By pypowsybl's names, and in its units. Each kind of element also has `in_service`.
@@ -173,46 +174,40 @@ class PowsyblOrigin(Origin):
             yield from ((kind, f"attached{side}", rows, every) for side in SIDES[kind])
 
     def kind_of(self, id_: object) -> str | None:
-        is_id = isinstance(id_, str)
-        return next((x for x in _ELEMENTS if is_id and id_ in self._snapshot[x].row_of), None)
+        """The command line and CSV files give an id of digits as a number."""
+        return next((x for x in _ELEMENTS if str(id_) in self._snapshot[x].row_of), None)
 
     def outage_of(self, grid: Network, kind: str, id_: Any) -> Outage:
         """By the engine's own switching where that is the same, since it needs no new reading."""
+        id_, branches = str(id_), grid.labels.branch
         if kind == "bus":
-            bus = grid.labels.bus.find((kind, id_))
-            touching = (grid.branches.from_bus == bus) | (grid.branches.to_bus == bus)
-            units = np.flatnonzero(grid.gens.bus == bus)
-            return Outage(
-                branches=tuple(np.flatnonzero(touching).tolist()), gens=tuple(units.tolist())
-            )
-        if (
-            kind not in _ELEMENTS
-            or not isinstance(id_, str)
-            or id_ not in self._snapshot[kind].row_of
-        ):
-            own = self.kind_of(id_)
-            hint = (
-                f", but a {own}"
-                if own
-                else ""
-                if kind in _ELEMENTS
-                else f"; the kinds are {', '.join(_ELEMENTS)}"
-            )
-            raise CaseError(f"there is no {kind} {id_!r}{hint}")
-        row, branches = self._snapshot[kind].row_of[id_], grid.labels.branch
-        if kind == "boundary_line" and self._snapshot[kind]["paired"][row]:
-            tie = np.argmax((halves_of(self._snapshot) == row).any(axis=0))
-            kind, id_ = "tie_line", self._snapshot["tie_line"].ids[tie]
-        if kind == "trafo3w":
+            return all_at_bus(grid, grid.labels.bus.find((kind, id_)))
+        if kind == "trafo3w" and (f"{kind}_1", id_) in branches:
             return Outage(branches=tuple(branches.find((f"{kind}_{k}", id_)) for k in "123"))
         if (kind, id_) in branches:
             return Outage(branches=(branches.find((kind, id_)),))
+        row = self._row_of(kind, id_)
+        if kind == "boundary_line":  # It is a half.
+            tie = np.argmax((halves_of(self._snapshot) == row).any(axis=0))
+            return self.outage_of(grid, "tie_line", self._snapshot["tie_line"].ids[tie])
         if kind in ("gen", "battery", "svc"):
             unit = grid.labels.gen.find((kind, id_))
             has_shunt = id_ in self._snapshot["standbyAutomaton"].row_of
             if not (self._changes_the_rest[unit] or has_shunt):
                 return Outage(gens=(unit,))
         return Outage(others=(Cell(table=kind, column=STATUS, row=row, value=0.0),))
+
+    def _row_of(self, kind: str, id_: str) -> int:
+        if kind not in _ELEMENTS:
+            raise CaseError(
+                f"there is no {kind} {id_!r}; the kinds are bus, {', '.join(_ELEMENTS)}"
+            )
+        if id_ not in self._snapshot[kind].row_of:
+            own = self.kind_of(id_)
+            raise CaseError(
+                f"{id_!r} is a {own}, not a {kind}" if own else f"no element has the id {id_!r}"
+            )
+        return self._snapshot[kind].row_of[id_]
 
     def completed(self, grid: Network, outage: Outage) -> Outage:
         """An HVDC line stops when branches that are out leave one of its ends without supply."""

@@ -18,6 +18,9 @@ _QUANTITY += r"|[a-z][a-z0-9_]*\.[a-z][a-z0-9_]*(?=\s*:)"  # Or table.column, as
 _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
 # A feeder's elements have names, and a phase may follow: load_p:671.a
 _NAMED_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]+([^\s,;|]+)", re.IGNORECASE)
+# PowSyBl's ids may be any text.
+_TEXT_COLUMN = re.compile(rf"({_QUANTITY})\s*:\s*(.+)", re.IGNORECASE)
+_PATTERNS = {"numbers": _COLUMN, "names": _NAMED_COLUMN, "text": _TEXT_COLUMN}
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
 _CELLS_AT_A_TIME = 300_000
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
@@ -31,7 +34,7 @@ _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 
 
 def read_profiles(
-    path: Path, decimal: str | None = None, named: bool = False
+    path: Path, decimal: str | None = None, ids: str = "numbers"
 ) -> Iterator[dict[str, Any]]:
     """Some steps at a time: the keywords of `solve_series`, with a DataFrame for each profile.
 
@@ -41,7 +44,7 @@ def read_profiles(
 
     if decimal not in (None, ".", ","):
         raise CaseError(f"the decimal mark is . or , and not {decimal!r}")
-    pattern = _NAMED_COLUMN if named else _COLUMN
+    pattern = _PATTERNS[ids]
     table = find_table(path, lambda cells: sum(bool(pattern.fullmatch(cell)) for cell in cells))
     if table is None:
         raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")
@@ -77,7 +80,8 @@ def _quantities(table: CsvTable, pattern: re.Pattern[str]) -> dict[str, dict[int
         if match := pattern.fullmatch(name):
             quantity = match[1].lower()
             found = places.setdefault(_BY_LETTERS.get(re.sub("[ _-]", "", quantity), quantity), {})
-            if found.setdefault(int(match[2]) if match[2].isdecimal() else match[2], k) != k:
+            is_number = match[2].isdecimal() and pattern is not _TEXT_COLUMN
+            if found.setdefault(int(match[2]) if is_number else match[2], k) != k:
                 where = f"{table.path}, line {table.header_line}"
                 raise CaseError(f"{where}: the column {name} is there twice")
     return places

@@ -156,8 +156,18 @@ class NetworkLimits(Limits):
         parts = [loadings[:, self._branch_rows]]
         if self._switches and len(self._switches.ids):
             parts += self.grid.origin.results(states, [("res_switch", "loading_percent")])
-        parts.append(self.grid.all_buses.gather(magnitudes(states.voltage), np.nan))
-        return np.concatenate(parts, axis=1)
+        return np.concatenate((*parts, self._voltages(magnitudes(states.voltage))), axis=1)
+
+    def _voltages(self, vm: Floats) -> Floats:
+        """A bus that has been split counts by the part that is furthest from its band's middle."""
+        own, parts = self.grid.all_buses.gather(vm, np.nan), self.grid.origin.split_buses()
+        for row, bus in () if parts is None else parts.T.tolist():
+            middle = (self.low[self.branches + row] + self.high[self.branches + row]) / 2
+            is_worse = np.isnan(own[:, row]) | (
+                abs(vm[:, bus] - middle) > abs(own[:, row] - middle)
+            )
+            own[is_worse, row] = vm[is_worse, bus]
+        return own
 
 
 class Violations(NamedTuple):

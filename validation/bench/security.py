@@ -1,7 +1,12 @@
 """A security check, beside the bare outages and beside PowSyBl's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -11,9 +16,20 @@ from ciflow.adapters.api.sources import load_balanced
 from ciflow.grid.network import Network
 from ciflow.validation.bench.batches import profiles
 from ciflow.validation.bench.peers import powsybl_grid
-from ciflow.validation.bench.race import Line, Peer, Run, Settings, allocated_mb, case_named, race
+from ciflow.validation.bench.race import (
+    Line,
+    Missing,
+    Peer,
+    Run,
+    Settings,
+    allocated_mb,
+    beside,
+    case_named,
+    race,
+)
 
 _OUTAGES, _PEERS_OUTAGES, _LIMITED_OUTAGES = 2000, 40, 96
+_SAMPLE_WITH_DEFAULTS = 800
 
 
 def _sample(network: Network, count: int) -> list[int]:
@@ -21,7 +37,7 @@ def _sample(network: Network, count: int) -> list[int]:
     return rows[:count]
 
 
-def _report(network: Network, outages: list[int] | None, **options: Any) -> Any:
+def _report(network: Any, outages: list[Any] | None, **options: Any) -> Any:
     report = ciflow.check_security(network, outages, progress=False, **options)
     return len(report.violations) + len(report.by_outage) + len(report.by_element)
 
@@ -78,3 +94,51 @@ def _memory(name: str) -> Iterator[Line]:
         given = {key: values[-steps:] for key, values in day.items()}
         peak = allocated_mb(partial(_report, network, None, **given))
         yield Line(f"{name}, all outages at {steps} of 24 steps", "", remark=f"peak {peak:.0f} MB")
+
+
+def powsybl(settings: Settings) -> Iterator[Line]:
+    """From an XIIDM file to the verdict on all its branches; pypowsybl's outages are a sample"""
+    if not find_spec("pypowsybl"):
+        raise Missing("pypowsybl is not installed")
+    with TemporaryDirectory() as folder:
+        for name in settings.cases or ("case9241pegase",):
+            powsybl_grid(case_named(name)).save(path := Path(folder, "grid.xiidm"), "XIIDM")
+            ciflow.check_security(path, [], progress=False)  # Both load their code.
+            for title, as_default in (("plain", False), ("pypowsybl's defaults", True)):
+                yield _from_the_file(f"{name}, {title}", path, as_default)
+
+
+def _from_the_file(work: str, path: Path, as_default: bool) -> Line:
+    """By default it has Q limits and a distributed slack. Then ours are a sample too."""
+    import pypowsybl
+
+    started, grid = perf_counter(), pypowsybl.network.load(path)
+    reading = perf_counter() - started
+    branches = np.random.default_rng(0).permutation(grid.get_branches().index).tolist()
+    alike = pypowsybl.loadflow.Parameters(
+        distributed_slack=as_default, use_reactive_limits=as_default
+    )
+
+    def theirs(count: int) -> object:
+        analysis = pypowsybl.security.create_analysis()
+        analysis.add_single_element_contingencies(branches[:count])
+        return analysis.run_ac(grid, parameters=alike).limit_violations
+
+    def ours(count: int) -> object:
+        options = {"release_q_limits": as_default, "distributed_slack": as_default}
+        return _report(ciflow.load(path), branches[:count], ratings="A", **options)
+
+    whole = len(branches)
+    return beside(
+        work,
+        "pypowsybl",
+        ours=_scaled(ours, _SAMPLE_WITH_DEFAULTS if as_default else whole, whole),
+        theirs=reading + _scaled(theirs, 2 * _PEERS_OUTAGES, whole),
+    )._replace(remark=f"{whole} outages")
+
+
+def _scaled(run: Callable[[int], object], count: int, whole: int) -> float:
+    """The seconds for all outages. What is done only once is not scaled up."""
+    count = min(count, whole)
+    fixed, sample = (timeit(partial(run, each), number=1) for each in (0, count))
+    return fixed + (sample - fixed) * whole / count

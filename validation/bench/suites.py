@@ -44,6 +44,7 @@ SUITES: dict[str, Callable[[Settings], Iterator[Line]]] = {
         controls.controls,
         planning.plants,
         security.security,
+        security.powsybl,
         derivatives.derivatives,
         margins.hosting,
         phases.phases,

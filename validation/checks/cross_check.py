@@ -10,7 +10,7 @@ import numpy as np
 from ciflow.adapters.api.solving import Solver, solve
 from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
 from ciflow.adapters.matpower.frozen_case import frozen_case
-from ciflow.adapters.psse.network import file_network
+from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.psse.records import GridFile
 from ciflow.adapters.results.feeder_result import FeederResult
 from ciflow.adapters.results.result import Result
@@ -62,9 +62,9 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
         # The other Newtons are for balanced grids, and count only if ci_nr is not asked for.
         chosen = ["ci_nr"] if "ci_nr" in algorithms else algorithms
         return [_feeder_outcome(case, data, algorithm) for algorithm in chosen]
-    if isinstance(data, GridFile):
+    if isinstance(data, GridFile | Snapshot):
         warn(f"{case}: the oracles cannot read it, so they check the case that its solution gives")
-        data, path = frozen_case(solve(file_network(data))._state), None
+        data, path = frozen_case(solve(data)._state), None
     if not is_net(data) and np.size(data.pop("dcline", ())):
         warn(f"{case}: its dcline table is left out, since the oracles ignore it")
     network = load_balanced(data)

@@ -33,6 +33,13 @@ def without(network: Network, outage: Outage) -> Network:
     )
 
 
+def all_at_bus(network: Network, bus: int) -> Outage:
+    branches = network.branches
+    joined = np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus))
+    units = np.flatnonzero(network.gens.bus == bus)
+    return Outage(branches=tuple(joined.tolist()), gens=tuple(units.tolist()))
+
+
 def _switched_off(table: Any, rows: tuple[int, ...]) -> dict[str, Bools] | None:
     if not rows:
         return None

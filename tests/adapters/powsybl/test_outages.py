@@ -1,0 +1,141 @@
+"""Beside pypowsybl's security analysis, and its load flow of a network that it has changed."""
+
+import numpy as np
+import pandas as pd
+import pypowsybl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ciflow
+from tests.powsybl_networks import AS_THERE, copy_of, random_network, their_voltages, tight
+
+pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
+seeds = st.integers(0, 10**6)
+OPTIONS = AS_THERE | {"new_slack": "auto"}
+
+
+def some_elements(network, seed, each=2):
+    """Of every kind that has an id."""
+    table, random = network.get_identifiables(), np.random.default_rng(seed)
+    table = table[~table["type"].isin(["NETWORK", "SUBSTATION", "VOLTAGE_LEVEL", "BUS"])]
+    return [
+        x for _, own in table.groupby("type") for x in random.permutation(own.index)[:each].tolist()
+    ]
+
+
+def without(network, id_):
+    other, kind = copy_of(network), network.get_identifiables().loc[id_, "type"]
+    if kind == "SWITCH":
+        other.open_switch(id_)
+    elif kind == "BUSBAR_SECTION":
+        switches = other.get_switches(all_attributes=True)
+        own = switches[switches["voltage_level_id"] == id_[:2]]
+        for switch in own.index[(own[["node1", "node2"]] == int(id_[-1])).any(axis=1)]:
+            other.open_switch(switch)
+    elif id_ in ("tie", "B0", "B3"):
+        other.remove_elements(["tie", "B0", "B3"])
+    elif kind == "HVDC_LINE":
+        other.remove_elements([id_, f"{id_[0]}1", f"{id_[0]}2"])
+    elif kind == "HVDC_CONVERTER_STATION":
+        other.update_hvdc_lines(id=f"{id_[0]} link", target_p=0.0)
+        other.disconnect(id_)
+    elif id_ == "D0":  # A generator may name it as its regulated terminal.
+        other.update_loads(id=id_, p0=0.0, q0=0.0)
+    else:
+        other.remove_elements(id_)
+    return other
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))]
+)
+def test_any_element_can_be_an_outage_and_every_route_gives_pypowsybls_flows(seed):
+    network = random_network(seed)
+    grid, outages, compared = ciflow.load(network), some_elements(network, seed), 0
+    study = ciflow.solve_contingencies(grid, outages=outages, **OPTIONS)
+    flows = study.table("branch", "q_from_mvar")
+    for row, id_ in enumerate(outages):
+        if their_voltages(other := without(network, id_)) is not None:
+            theirs, compared = other.get_lines()["q1"].fillna(0), compared + 1
+            alone = ciflow.solve(grid, outage=id_, **OPTIONS).branch["q_from_mvar"]
+            assert flows.iloc[row].to_numpy() == pytest.approx(alone.to_numpy(), abs=1e-4), id_
+            assert alone["line"][theirs.index].to_numpy() == pytest.approx(theirs, abs=0.01), id_
+    assert compared > 0.8 * len(outages)
+
+
+@settings(max_examples=4)
+@given(seeds)
+def test_the_violations_are_those_of_pypowsybls_security_analysis(seed):
+    network = random_network(seed)
+    ids = [*network.get_lines().index, "tie", "B5", "down", "shifter", "G1", "G4", "D3", "H1 bar 0"]
+    analysis = pypowsybl.security.create_analysis()
+    analysis.add_single_element_contingencies(ids)
+    theirs = analysis.run_ac(copy_of(network), tight())
+    found = theirs.limit_violations.reset_index().replace(
+        {"subject_id": {"B0": "tie", "B3": "tie"}}
+    )
+    report = ciflow.check_security(
+        network, {x: x for x in ids}, ratings="A", margin_percent=0, margin_pu=0, **AS_THERE
+    )
+    ours = ciflow.solve_contingencies(
+        network, outages={x: x for x in ["none", *ids][1:]}, ratings="A", **OPTIONS
+    ).violations
+
+    def subjects(table):
+        return {x.removesuffix("_0") for x in table["index"]}
+
+    intact = set(found.query("contingency_id == ''")["subject_id"])
+    assert subjects(report.base_violations) == intact
+    for id_ in ids:
+        if theirs.post_contingency_results[id_].status.name == "CONVERGED":
+            new = set(found[found["contingency_id"] == id_]["subject_id"]) - intact
+            assert subjects(ours[ours["outage"] == id_]) - intact == new, id_
+            assert subjects(report.violations[report.violations["outage"] == id_]) - intact == new
+
+
+@pytest.mark.parametrize(("ratings", "seconds"), [("A", -1), ("auto", 1200), ("C", 60)])
+def test_each_limit_counts_at_its_side_and_in_its_unit(ratings, seconds):
+    network = random_network(4)
+    result = ciflow.solve(network, outage="L01", ratings=ratings, **AS_THERE)
+    their_voltages(other := without(network, "L01"))
+    lines, worst = other.get_lines(), {}
+    for (id_, side, kind, duration, _), limit in other.get_loading_limits()["value"].items():
+        if id_ in lines.index and duration == seconds:
+            p, q, i = (lines.loc[id_, f"{x}{1 + (side == 'TWO')}"] for x in "pqi")
+            flow = {"CURRENT": i, "APPARENT_POWER": np.hypot(p, q), "ACTIVE_POWER": abs(p)}[kind]
+            worst[id_] = np.fmax(worst.get(id_, 0), flow / limit)
+    theirs = pd.Series(worst)[lambda x: x > 1].sort_index()
+    ours = result.violations.query("element == 'line'").set_index("index").sort_index()
+    assert len(theirs)
+    assert (ours["value"] / ours["limit"]).to_dict() == pytest.approx(theirs.to_dict(), rel=1e-5)
+
+
+def test_a_bus_that_a_switch_splits_is_judged_by_its_worse_part():
+    network = random_network(0)
+    network.update_voltage_levels(id="H5", low_voltage_limit=100.0, high_voltage_limit=101.0)
+    parts = (
+        their_voltages(without(network, "H5 coupler")).query("voltage_level_id == 'H5'")["v"].abs()
+    )
+    result = ciflow.solve(network, outage="H5 coupler", **AS_THERE)
+    assert len(parts) == 2
+    assert result.violations.set_index("index").loc["H5_0", "value"] == pytest.approx(parts.max())
+
+
+def test_an_hvdc_line_stops_when_an_outage_leaves_one_end_without_supply():
+    network = random_network(0)
+    cutting = [x for x in network.get_lines().index if "5" in x]
+    for outage in (cutting, [*cutting, "H5 coupler"]):
+        units = ciflow.solve(network, outage=outage, **OPTIONS).gen["p_mw"]
+        assert units["vsc_station"].tolist() == [0, 0]
+        assert units["lcc_station"].abs().min() > 10
+
+
+def test_a_series_with_outages_gives_the_same_on_threads_and_one_by_one():
+    grid = ciflow.load(random_network(5))
+    load_p = pd.DataFrame({"D1": [50.0, 120, 200, 90, 140], "D4": [200.0, 60, 100, 150, 80]})
+    outages = ["L01", None, "G1b", "H3 coupler", "V link"]
+    series = ciflow.solve_series(grid, load_p=load_p, outages=outages, workers=2, **OPTIONS)
+    for step, outage in enumerate(outages):
+        alone = ciflow.Solver(grid).solve(load_p=load_p.iloc[step], outage=outage, **OPTIONS)
+        assert series.voltage[step] == pytest.approx(alone.voltage, abs=1e-7, nan_ok=True)
