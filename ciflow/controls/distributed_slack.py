@@ -65,6 +65,8 @@ def share_slack(island: Ints, weight: Floats, kind: Array) -> Floats:
 
 
 class DistributedSlackLoop(Loop):
+    q_by_p: Floats | None = None  # Of each generator, along the Q limit that it is at.
+
     def __init__(self, state: State, weights: Floats | None) -> None:
         network, gens, island = state.network, state.network.gens, state.network.island
         gen_weight, demand_weight = slack_weights(network, weights)
@@ -102,7 +104,7 @@ class DistributedSlackLoop(Loop):
 
     def units_at_ends(self) -> Ints:
         """Those that stay at an end of their range, whatever their schedule."""
-        return self._gens[self._effect.value[: len(self._gens)] == 0]
+        return np.compress(self._effect.value[: len(self._gens)] == 0, self._gens)
 
     def settle(self) -> bool:
         excess = self._ranged.excess(self.unknowns) if self._ranged else np.empty(0)
@@ -133,9 +135,12 @@ class DistributedSlackLoop(Loop):
         return allowed_mismatches(tolerance, self.state.row_norm[self._references()])
 
     def derivatives(self) -> Derivatives:
-        size = len(self.unknowns)
+        size, effect = len(self.unknowns), self._effect
+        if self.q_by_p is not None:
+            q_by_p = np.append(self.q_by_p[self._gens], np.zeros(len(self._buses)))
+            effect = effect.with_values(effect.value * (1 + 1j * q_by_p))
         return Derivatives(
-            self._effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
+            effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
         )
 
     def dispatch_slopes(self) -> Terms:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
-from ciflow.compiled.arrays import Complexes, Floats
+from ciflow.compiled.arrays import Complexes, Floats, sum_at
 from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
@@ -49,6 +49,8 @@ class LoadScaleLoop(Loop):
     `anchor` then keeps the magnitude (part 1) or the angle (part 1j) of one bus where it is.
     """
 
+    q_by_p: Floats | None = None  # Of each generator, along the Q limit that it is at.
+
     def __init__(self, state: State, direction: LoadScale) -> None:
         super().__init__(state, 1)
         self.unknowns[0], self.held[0] = 1.0, True
@@ -57,6 +59,8 @@ class LoadScaleLoop(Loop):
         is_changed[: len(direction.zip_load)] |= direction.zip_load.any(axis=1)
         if state.inverters is not None:
             is_changed[state.inverters.bus] = True
+        if (curves := state.network.gens.q_curves) is not None:
+            is_changed[state.network.gens.bus[curves.unit]] = True
         self._buses = np.flatnonzero(is_changed)
         self._own = np.zeros(len(self._buses), np.int64)
         self._inverters: InverterLoop | None = None
@@ -85,6 +89,11 @@ class LoadScaleLoop(Loop):
         if len(self._direction.zip_load):
             v, parts = self.state.magnitude(self._buses), self._direction.zip_load[self._buses]
             effect += parts[:, 0] * (v - 1) + parts[:, 1] * (v * v - 1)
+        if self.q_by_p is not None and self._direction.generation is not None:
+            more_q = self.q_by_p * self._direction.generation
+            effect -= (
+                1j * sum_at(self.state.network.gens.bus, more_q, len(self.state.kind))[self._buses]
+            )
         if inverters := self._inverters:
             more = self._more_stated
             added = inverters.by_stated(1) * more.real + inverters.by_stated(1j) * more.imag

@@ -13,8 +13,8 @@ def takes_part(network: Network, p: Floats) -> Bools:
     """By the units' scheduled `p`, as [unit] or [row, unit]."""
     assert network.gens.slack_range is not None
     low, high = network.gens.slack_range
-    is_running: Bools = np.abs(p) >= _STOPPED_MW / network.base_mva
-    return is_running & (low <= p) & (p <= high)
+    takes: Bools = (np.abs(p) >= _STOPPED_MW / network.base_mva) & (low <= p) & (p <= high)
+    return takes
 
 
 def reach(network: Network, p: Floats) -> tuple[Floats, Floats]:

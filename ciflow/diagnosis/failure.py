@@ -67,6 +67,8 @@ class _FailureAnalysis:
 
     def run(self) -> Diagnosis:
         if self.failed.algorithm.is_linear:
+            if self.failed.obstacle:
+                return Diagnosis("controls", f"{self.failed.obstacle}.")
             return Diagnosis("data", "the reactances cancel, so the DC model is singular.")
         if self._solves(self.network, self.options):
             return self._method_at_fault()

@@ -1,11 +1,14 @@
 """Keeping Q limits that move with the solution up to date at each iterate."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from ciflow.border.protocol import Loop
-from ciflow.compiled.arrays import Complexes, sum_at
+from ciflow.compiled.arrays import Complexes, Ints, sum_at
+from ciflow.controls.distributed_slack import DistributedSlackLoop
+from ciflow.controls.load_scale import LoadScaleLoop
 from ciflow.controls.moving_limits import q_limits_at
 from ciflow.controls.q_limits import QLimitLoop
 from ciflow.controls.remote_voltage import RemoteLoop
@@ -13,6 +16,8 @@ from ciflow.formulations.state import State
 from ciflow.methods.newton import NewtonStep
 from ciflow.solving.dispatch import Dispatch, generator_outputs
 from ciflow.sparse.block_lu import BlockLU
+
+_STEP_PU = 1e-7
 
 
 class LimitFollower:
@@ -22,6 +27,7 @@ class LimitFollower:
         self.state, self._dispatch = state, Dispatch.blank(state.network, 1)
         self._plants = [loop for loop in loops if isinstance(loop, RemoteLoop)]
         self._limited = [loop for loop in loops if isinstance(loop, QLimitLoop | RemoteLoop)]
+        self._moving_p = [x for x in loops if isinstance(x, DistributedSlackLoop | LoadScaleLoop)]
 
     @property
     def voltage(self) -> Complexes:
@@ -38,29 +44,42 @@ class LimitFollower:
                 loop.take_limits(low, high)
         return state.evaluate(tolerance)
 
-    def zip_load_for_slopes(self) -> Complexes:
-        """The state's, and each compensator that is at its limit as a constant impedance."""
-        state, gens, size = self.state, self.state.network.gens, len(self.voltage)
-        if gens.limits_susceptance is None:
-            return state.zip_load
-        is_held = state.at_limit[gens.bus] != 0
-        for loop in self._plants:
-            is_held[loop.gens] = loop.held[loop.owner]
-        units = np.flatnonzero(is_held & gens.limits_susceptance & state.network.live_gens)
-        susceptance = state.gen_power.imag[units] / state.magnitude(gens.bus[units]) ** 2
-        zip_load = np.zeros((size, 2), np.complex128)
+    @contextmanager
+    def slopes_in_jacobian(self) -> Iterator[None]:
+        """Meanwhile, the Q of a unit at its limit has that limit's derivatives."""
+        state, gens = self.state, self.state.network.gens
+        side, own = state.at_limit[gens.bus], state.zip_load
+        for plants in self._plants:
+            side[plants.gens] = (plants.held * plants.side())[plants.owner]
+        side *= state.network.live_gens
+        if gens.limits_susceptance is not None:
+            state.zip_load = self._with_impedances(np.flatnonzero(side * gens.limits_susceptance))
+        if gens.q_curves is not None and self._moving_p:
+            p = state.gen_power.real + np.array([[0.0], [_STEP_PU]])
+            limits = q_limits_at(gens, p, np.array((state.voltage, state.voltage)))
+            at_p, beyond = np.where(side > 0, limits[1], np.where(side < 0, limits[0], 0.0))
+            for loop in self._moving_p:
+                loop.q_by_p = (beyond - at_p) / _STEP_PU
+        try:
+            yield
+        finally:
+            state.zip_load = own
+            for loop in self._moving_p:
+                loop.q_by_p = None
+
+    def _with_impedances(self, units: Ints) -> Complexes:
+        """The buses' `zip_load`, with the Q of these units as constant impedances."""
+        state, buses = self.state, self.state.network.gens.bus[units]
+        susceptance = state.gen_power.imag[units] / state.magnitude(buses) ** 2
+        zip_load = np.zeros((len(state.voltage), 2), np.complex128)
         zip_load[: len(state.zip_load)] = state.zip_load
-        zip_load[:, 1] -= 1j * sum_at(gens.bus[units], susceptance, size)
+        zip_load[:, 1] -= 1j * sum_at(buses, susceptance, len(zip_load))
         return zip_load
 
 
 class FollowingNewtonStep(NewtonStep):
-    """Its Jacobian has dQ/d|V| of the compensators at their limits."""
-
     follower: LimitFollower
 
     def assemble(self) -> BlockLU:
-        own, self.point.zip_load = self.point.zip_load, self.follower.zip_load_for_slopes()
-        lu = super().assemble()
-        self.point.zip_load = own
-        return lu
+        with self.follower.slopes_in_jacobian():
+            return super().assemble()

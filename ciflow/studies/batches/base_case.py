@@ -9,7 +9,8 @@ import numpy as np
 
 from ciflow.border.binding import settings_of
 from ciflow.border.protocol import Setting
-from ciflow.compiled.arrays import Bools, Complexes, Sides, sum_at
+from ciflow.compiled.arrays import Bools, Complexes, Floats, Sides, sum_at
+from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.inverter_loop import Curves, InverterLoop
 from ciflow.controls.q_limits import QLimits, limits_among
 from ciflow.controls.remote_voltage import Regulation, RemoteLoop, RemoteVoltage, regulation_of
@@ -27,6 +28,7 @@ _NO_INVERTERS = no_inverters()
 class BaseCase(NamedTuple):
     voltage: Complexes
     at_limit: Sides  # Of each bus, if the lanes are to begin at these limits; else 0.
+    end_p: Floats  # Of each unit that a distributed slack has taken to its end; else NaN.
     regulation: Regulation
     curves: Curves | None
     settings: list[Setting]
@@ -68,9 +70,14 @@ class BaseCaseSolver:
         curves = next((x.curves for x in attempt.loops if isinstance(x, InverterLoop)), None)
         if curves:  # The rows' inverters have their Q limits, even if this attempt's had none.
             curves = Curves.of(curves.controls, attempt.state.network, self._q_limited)
+        end_p = np.full(len(attempt.state.gen_power), np.nan)
+        for loop in attempt.loops:
+            if isinstance(loop, DistributedSlackLoop):
+                end_p[loop.units_at_ends()] = attempt.state.gen_power.real[loop.units_at_ends()]
         return BaseCase(
             voltage=attempt.state.voltage,
             at_limit=attempt.state.at_limit * np.int8(self._keeps_limits),
+            end_p=end_p,
             regulation=regulation_of([x for x in attempt.loops if isinstance(x, RemoteLoop)]),
             curves=curves,
             settings=settings_of(attempt.loops, attempt.setting_order),

@@ -19,7 +19,7 @@ from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.inverter_loop import CurveControl
 from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
-from ciflow.controls.remote_voltage import Regulation, RemoteVoltage
+from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import terminal_powers
 from ciflow.grid.elements import ISOLATED
@@ -188,7 +188,7 @@ class Batch:
         load_level = mapped.load_level(rows.values)
         if (base_case := self._base_case_for(rows, load_level, workspace)) is None:
             return
-        network, mapping = mapped.for_lanes(base_case.regulation)
+        network, mapping = mapped.for_lanes(base_case)
         if network.wiring is not self.grid.wiring:
             workspace = self.orderings.new_workspace(network.wiring.pattern)
         arrays = mapped.arrays(rows, base_case.inverters.demand, chunk, solved)
@@ -207,27 +207,34 @@ class Batch:
                 dead = np.isnan(chunk.voltage.real[cut]).sum(axis=1)
                 cut = cut[2 * dead > np.count_nonzero(network.buses.kind != ISOLATED)]
             solved[cut] = False
-        self._reject_unmodelled(network, mapping, plants, arrays)
+        self._reject_unmodelled(mapped, base_case, arrays)
         self._store_settings(rows, arrays, chunk, base_case)
 
+    @np.errstate(all="ignore")  # The unsolved rows hold anything.
     def _reject_unmodelled(
-        self, network: Network, mapping: InputMap, plants: Regulation, arrays: ChunkArrays
+        self, mapped: "_MappedInputs", base_case: BaseCase, arrays: ChunkArrays
     ) -> None:
-        gens, solved, dispatch = network.gens, arrays.solved, arrays.dispatch
+        network, gens, solved = mapped.limited_grid, self.grid.gens, arrays.solved
         for control in self.options.controls:
             if isinstance(control, DistributedSlack) and gens.slack_range is not None:
                 weight = gens.slack_weight if control.weights is None else control.weights
-                scheduled = unmodelled.scheduled_p(mapping, arrays.values)
-                live = unmodelled.live_units(network, arrays)
                 solved &= unmodelled.keeps_slack_ranges(
-                    network, np.nan_to_num(weight), scheduled, dispatch, live
+                    network=network,
+                    weight=np.nan_to_num(weight),
+                    scheduled=unmodelled.scheduled_p(mapped.mapping, arrays.values),
+                    is_fixed=~np.isnan(mapped.fixed_p(base_case)),
+                    dispatch=arrays.dispatch,
+                    live=unmodelled.live_units(network, arrays),
                 )
             elif isinstance(control, QLimits) and has_moving_limits(gens):
-                live = unmodelled.live_units(network, arrays)
-                with np.errstate(all="ignore"):  # The unsolved rows hold anything.
-                    solved &= unmodelled.keeps_moving_limits(
-                        network, control, plants, arrays.voltage, dispatch, live
-                    )
+                solved &= unmodelled.keeps_moving_limits(
+                    network=network,
+                    control=control,
+                    plants=base_case.regulation,
+                    voltage=arrays.voltage,
+                    dispatch=arrays.dispatch,
+                    live=unmodelled.live_units(network, arrays),
+                )
 
     def _base_case_for(
         self, rows: RowSet[Inputs], load_level: Floats, workspace: Workspace
@@ -273,12 +280,22 @@ class _MappedInputs:
         self.applier, self._q_limited = Applier(grid, inputs), q_limited
         self._for_lanes: tuple[bytes, Network, InputMap] | None = None
 
-    def for_lanes(self, regulation: Regulation) -> tuple[Network, InputMap]:
-        if not len(regulation.gens):
+    def fixed_p(self, base_case: BaseCase) -> Floats:
+        """The lanes keep a unit at the base case's end of its range, unless the rows give its P."""
+        inputs, end_p = self.applier.inputs, base_case.end_p.copy()
+        if self.applier.network.buses.slack_weight.any():  # The rows' check reads only units.
+            end_p[:] = np.nan
+        end_p[inputs.element[inputs.is_gen & (inputs.quantity != V_SET)]] = np.nan
+        return end_p
+
+    def for_lanes(self, base_case: BaseCase) -> tuple[Network, InputMap]:
+        regulation, fixed_p = base_case.regulation, self.fixed_p(base_case)
+        if not len(regulation.gens) and np.isnan(fixed_p).all():
             return self.limited_grid, self.mapping
-        known, key = self._for_lanes, regulation.gens.tobytes()
+        known, key = self._for_lanes, regulation.gens.tobytes() + fixed_p.tobytes()
         if known is None or known[0] != key:
-            network = with_remote_units_as_pq(self.limited_grid, regulation)
+            network = unmodelled.with_units_at_ends(self.limited_grid, fixed_p)
+            network = with_remote_units_as_pq(network, regulation)
             mapping = map_inputs(network, self.applier.inputs, self._q_limited)
             known = self._for_lanes = key, network, mapping
         return known[1], known[2]

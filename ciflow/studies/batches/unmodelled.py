@@ -15,13 +15,13 @@ from ciflow.studies.batches.chord_state import ChunkArrays
 from ciflow.studies.rows.description import SCALING, P
 from ciflow.studies.rows.input_map import InputMap
 
-_SAME_LIMIT = 1e-10
+_SAME_PU, _BALANCED_PU = 1e-10, 1e-7
 
 
 def live_units(network: Network, arrays: ChunkArrays) -> Bools:
     """[row, unit], in the solved rows."""
     gens, out = network.gens, arrays.outages
-    live: Bools = ~np.isnan(arrays.voltage.real[:, gens.bus]) & gens.in_service
+    live: Bools = ~np.isnan(arrays.voltage.take(gens.bus, axis=1).real) & gens.in_service
     live[np.arange(len(live)).repeat(np.diff(out.gen_ptr)), out.gens] = False
     return live & arrays.solved[:, None]
 
@@ -42,14 +42,47 @@ def scheduled_p(mapping: InputMap, values: Floats) -> Floats:
     return p
 
 
+def with_units_at_ends(network: Network, end_p: Floats) -> Network:
+    """The units with an `end_p` give that, and take no part in a distributed slack."""
+    gens, is_fixed = network.gens, ~np.isnan(end_p)
+    if not is_fixed.any():
+        return network
+    assert gens.slack_range is not None
+    columns = {
+        "power": np.where(is_fixed, end_p + 1j * gens.power.imag, gens.power),
+        "slack_range": np.where(is_fixed, np.nan, gens.slack_range),
+    }
+    if gens.unscaled_p is not None:
+        unscaled = gens.unscaled_p.copy()
+        columns["unscaled_p"] = np.divide(end_p, gens.scaling, out=unscaled, where=is_fixed)
+    return network.changed(gens=columns)
+
+
 def keeps_slack_ranges(
-    network: Network, weight: Floats, scheduled: Floats, dispatch: Dispatch, live: Bools
+    network: Network,
+    weight: Floats,
+    scheduled: Floats,
+    is_fixed: Bools,
+    dispatch: Dispatch,
+    live: Bools,
 ) -> Bools:
-    """Whether the same units take part as in the lanes' `network`, and none passes its range."""
+    """Whether the same units take part as in `network`, and just the fixed ones reach an end."""
     in_lanes, p = takes_part(network, network.gens.power.real), dispatch.power.real
-    low, high = reach(network, scheduled)
-    is_wrong = (takes_part(network, scheduled) != in_lanes) | (in_lanes & ((p < low) | (p > high)))
-    return np.asarray(~(is_wrong & live & (weight != 0)).any(axis=1))
+    (low, high), shares = reach(network, scheduled), live & (weight != 0)
+    is_free = shares & in_lanes & ~is_fixed
+    is_wrong = shares & (takes_part(network, scheduled) != in_lanes)
+    is_wrong |= is_free & ((p < low) | (p > high))
+    island = network.island[network.gens.bus]
+    for number in np.unique(island[is_fixed]):
+        own = island == number
+        # An outage may have split it, so the fixed units must be at their ends for every part.
+        level = np.where(is_free & own, (p - scheduled) / weight, np.nan)
+        for extreme in (np.fmin, np.fmax):
+            wanted = scheduled + weight * extreme.reduce(level, axis=1, keepdims=True)
+            is_wrong |= live & own & is_fixed & ~(np.abs(np.clip(wanted, low, high) - p) < _SAME_PU)
+        # A part that has only fixed units was left with an ordinary slack.
+        is_wrong |= live & own & (np.abs(dispatch.extra.real) > _BALANCED_PU)
+    return np.asarray(~is_wrong.any(axis=1))
 
 
 def keeps_moving_limits(
@@ -69,7 +102,7 @@ def keeps_moving_limits(
     regulates = (regulates | (dispatch.at_limit != 0)) & live & moving_units(gens)
     output = generator_outputs(network, dispatch, live, limited=True, voltage=voltage)
     low, high = limits = q_limits_at(gens, output.real, voltage)
-    differs = ~np.isclose(limits, used[:, None], rtol=0, atol=_SAME_LIMIT) & regulates
+    differs = ~np.isclose(limits, used[:, None], rtol=0, atol=_SAME_PU) & regulates
     at_lower = (dispatch.at_limit < 0) | (output.imag <= low)
     at_upper = (dispatch.at_limit > 0) | (output.imag >= high)
     is_wrong = (at_lower & differs[0]) | (at_upper & differs[1])

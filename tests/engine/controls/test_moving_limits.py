@@ -84,7 +84,9 @@ def by_outer_loop(network, distributed_slack=False, **options):
         result = ciflow.solve(plain.changed(gens=columns), tolerance=1e-11, **options)
         columns["q_min"], columns["q_max"] = true_limits(network, result)
         if distributed_slack:
-            columns["power"] = filled(gens, result.gen.p_mw.sum() / 100 - gens.power.real.sum()) + 0j
+            columns["power"] = (
+                filled(gens, result.gen.p_mw.sum() / 100 - gens.power.real.sum()) + 0j
+            )
     return result
 
 
@@ -120,7 +122,7 @@ def test_a_repeated_solve_follows_moving_limits():
 
 
 def test_fast_decoupled_follows_moving_limits():
-    result = ciflow.solve(grid(0), algorithm="fdxb", q_limits=True, tolerance=1e-10)
+    result = ciflow.solve(grid(0), algorithm="fd_xb", q_limits=True, tolerance=1e-10)
     assert_same(result, by_outer_loop(grid(0), q_limits=True))
 
 
@@ -175,10 +177,12 @@ def assert_rows_equal_single_solves(study, singles):
 def test_studies_with_ranges_and_moving_limits_equal_single_solves(remote, q_scale, options):
     network, rng = grid(1, remote, q_scale), np.random.default_rng(0)
     outages = [0, 2, 5, 9, 12, 15, 20, 27, 30, ("gen", 2), ("gen", 3), ("gen", 6)]
-    study = ciflow.solve_contingencies(network, outages, **options)
+    study = ciflow.solve_contingencies(network, outages=outages, **options)
     singles = (ciflow.solve(network, outage=each, **options) for each in outages)
     assert_rows_equal_single_solves(study, singles)
-    gen_p = 100 * network.gens.power.real + rng.uniform(-2, 2, (12, 7)) * (rng.random((12, 7)) < 0.4)
+    gen_p = 100 * network.gens.power.real + rng.uniform(-2, 2, (12, 7)) * (
+        rng.random((12, 7)) < 0.4
+    )
     gen_p[:3, 2] = 0.0
     load_p = pd.DataFrame({8: rng.uniform(10, 45, 12)})
     study = ciflow.solve_series(network, gen_p=gen_p, load_p=load_p, **options)
@@ -198,7 +202,9 @@ def test_rows_stay_in_the_lanes_if_only_the_base_cases_ranges_bind(remote, room,
     outages = [0, 2, 5, 20, 27, 30]
     singles = [ciflow.solve(network, outage=each, **BOTH) for each in outages]
     monkeypatch.delattr(Batch, "solve_alone")
-    assert_rows_equal_single_solves(ciflow.solve_contingencies(network, outages, **BOTH), singles)
+    assert_rows_equal_single_solves(
+        ciflow.solve_contingencies(network, outages=outages, **BOTH), singles
+    )
 
 
 def test_sensitivities_go_by_the_units_that_are_still_free():
