@@ -9,8 +9,8 @@ import numpy as np
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
 from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
 from ciflow.compiled.jit import kernel
-from ciflow.controls.slack_ranges import RangedShares, reach, takes_part
-from ciflow.errors import CaseError, Infeasible
+from ciflow.controls.slack_ranges import OutOfRange, RangedShares, reach, takes_part
+from ciflow.errors import CaseError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PV, SLACK
@@ -111,7 +111,7 @@ class DistributedSlackLoop(Loop):
         for k in np.flatnonzero(np.abs(excess) > _LACKING_PU)[:1].tolist():
             network = self.state.network
             end, verb = ("highest", "lack") if excess[k] > 0 else ("lowest", "give a surplus of")
-            raise Infeasible(
+            raise OutOfRange(
                 "the units that share the slack in the island of "
                 f"{network.describe_bus(int(self._references()[k]))} are all at their {end} P, "
                 f"and {verb} {abs(excess[k]) * network.base_mva:.4g} MW"

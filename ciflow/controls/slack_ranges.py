@@ -4,9 +4,14 @@ import numpy as np
 
 from ciflow.border.spreading import spread_all
 from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.errors import Infeasible
 from ciflow.grid.network import Network
 
 _STOPPED_MW = 1e-4
+
+
+class OutOfRange(Infeasible):
+    """A converged state asks more of an island's units than their ranges give."""
 
 
 def takes_part(network: Network, p: Floats) -> Bools:

@@ -16,6 +16,7 @@ from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
+from ciflow.controls.slack_ranges import OutOfRange
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
 from ciflow.grid.network import Network
@@ -88,6 +89,10 @@ class StartAttempt:
                 # Divergence overflows on its way; the iteration sees that in the mismatch.
                 with np.errstate(all="ignore"):
                     self.converged = self._run_rounds()
+        except OutOfRange as obstacle:
+            # The losses of a low-voltage solution say nothing of the operating point's.
+            if self._looks_ordinary or not is_low_voltage(self.state, self.newton, self._workspace):
+                self.obstacle = str(obstacle)
         except Infeasible as obstacle:
             self.obstacle = str(obstacle)
         return self

@@ -6,9 +6,12 @@ import pytest
 from scipy.optimize import brentq
 
 import ciflow
+from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.remote_voltage import PlantVoltage
 from ciflow.errors import CaseWarning, ConvergenceError
 from ciflow.grid.capability import QCurves
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
 from ciflow.studies.batches.batch import Batch
 from tests.grids import NEWTONS, case, make_case
 
@@ -243,3 +246,15 @@ def test_a_pv_curve_reads_q_curves_at_the_scaled_p():
     nose = ciflow.trace_pv_curve(network, q_limits=True).max_scale
     # At the nose of two buses, (P x)² + Q x = 1/4 for the net load P + jQ.
     assert (0.8 * nose * 0.2) ** 2 + (0.3 * nose - (1 - 0.2 * nose)) * 0.2 == pytest.approx(0.25)
+
+
+def test_the_losses_of_a_low_voltage_solution_are_not_taken_for_a_lack():
+    data = make_case([0, 1.0], [(1, 1.0, 1)], [(1, 2, 0.05, 0.1)])
+    columns = {"slack_weight": np.ones(1), "slack_range": np.array([[0.0], [1.2]])}
+    network, low = ciflow.load(data).changed(gens=columns), np.array([1, 0.12 * np.exp(-1j)])
+    options = Options(controls=[DistributedSlack()], start=low, retry=True)
+    search = StartSearch(network, "polar_nr")
+    first = search.attempt(options, search.start(low)).run()
+    assert first.state.gen_power.real[0] > 1.2
+    assert (first.converged, first.obstacle) == (False, None)
+    assert np.allclose(search.solve(options).state.voltage, ciflow.solve(data).voltage)
