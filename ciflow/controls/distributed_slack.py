@@ -9,8 +9,8 @@ import numpy as np
 from ciflow.border.protocol import Control, Derivatives, Loop, Terms
 from ciflow.compiled.arrays import Array, Floats, Ints, sum_at
 from ciflow.compiled.jit import kernel
-from ciflow.controls.slack_ranges import RangedShares, reach, takes_part
-from ciflow.errors import CaseError, Infeasible
+from ciflow.controls.slack_ranges import OutOfRange, RangedShares, reach, takes_part
+from ciflow.errors import CaseError
 from ciflow.formulations.mismatch import allowed_mismatches
 from ciflow.formulations.state import State
 from ciflow.grid.elements import PV, SLACK
@@ -65,6 +65,8 @@ def share_slack(island: Ints, weight: Floats, kind: Array) -> Floats:
 
 
 class DistributedSlackLoop(Loop):
+    q_by_p: Floats | None = None  # Of each generator, along the Q limit that it is at.
+
     def __init__(self, state: State, weights: Floats | None) -> None:
         network, gens, island = state.network, state.network.gens, state.network.island
         gen_weight, demand_weight = slack_weights(network, weights)
@@ -102,14 +104,14 @@ class DistributedSlackLoop(Loop):
 
     def units_at_ends(self) -> Ints:
         """Those that stay at an end of their range, whatever their schedule."""
-        return self._gens[self._effect.value[: len(self._gens)] == 0]
+        return np.compress(self._effect.value[: len(self._gens)] == 0, self._gens)
 
     def settle(self) -> bool:
         excess = self._ranged.excess(self.unknowns) if self._ranged else np.empty(0)
         for k in np.flatnonzero(np.abs(excess) > _LACKING_PU)[:1].tolist():
             network = self.state.network
             end, verb = ("highest", "lack") if excess[k] > 0 else ("lowest", "give a surplus of")
-            raise Infeasible(
+            raise OutOfRange(
                 "the units that share the slack in the island of "
                 f"{network.describe_bus(int(self._references()[k]))} are all at their {end} P, "
                 f"and {verb} {abs(excess[k]) * network.base_mva:.4g} MW"
@@ -133,9 +135,12 @@ class DistributedSlackLoop(Loop):
         return allowed_mismatches(tolerance, self.state.row_norm[self._references()])
 
     def derivatives(self) -> Derivatives:
-        size = len(self.unknowns)
+        size, effect = len(self.unknowns), self._effect
+        if self.q_by_p is not None:
+            q_by_p = np.append(self.q_by_p[self._gens], np.zeros(len(self._buses)))
+            effect = effect.with_values(effect.value * (1 + 1j * q_by_p))
         return Derivatives(
-            self._effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
+            effect, Terms(own=np.arange(size), at=self._references(), value=np.ones(size))
         )
 
     def dispatch_slopes(self) -> Terms:

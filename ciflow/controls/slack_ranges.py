@@ -4,17 +4,22 @@ import numpy as np
 
 from ciflow.border.spreading import spread_all
 from ciflow.compiled.arrays import Bools, Floats, Ints
+from ciflow.errors import Infeasible
 from ciflow.grid.network import Network
 
 _STOPPED_MW = 1e-4
+
+
+class OutOfRange(Infeasible):
+    """A converged state asks more of an island's units than their ranges give."""
 
 
 def takes_part(network: Network, p: Floats) -> Bools:
     """By the units' scheduled `p`, as [unit] or [row, unit]."""
     assert network.gens.slack_range is not None
     low, high = network.gens.slack_range
-    is_running: Bools = np.abs(p) >= _STOPPED_MW / network.base_mva
-    return is_running & (low <= p) & (p <= high)
+    takes: Bools = (np.abs(p) >= _STOPPED_MW / network.base_mva) & (low <= p) & (p <= high)
+    return takes
 
 
 def reach(network: Network, p: Floats) -> tuple[Floats, Floats]:

@@ -6,9 +6,12 @@ import pytest
 from scipy.optimize import brentq
 
 import ciflow
+from ciflow.controls.distributed_slack import DistributedSlack
 from ciflow.controls.remote_voltage import PlantVoltage
 from ciflow.errors import CaseWarning, ConvergenceError
 from ciflow.grid.capability import QCurves
+from ciflow.solving.options import Options
+from ciflow.solving.search import StartSearch
 from ciflow.studies.batches.batch import Batch
 from tests.grids import NEWTONS, case, make_case
 
@@ -122,7 +125,7 @@ def test_a_repeated_solve_follows_moving_limits():
 
 
 def test_fast_decoupled_follows_moving_limits():
-    result = ciflow.solve(grid(0), algorithm="fdxb", q_limits=True, tolerance=1e-10)
+    result = ciflow.solve(grid(0), algorithm="fd_xb", q_limits=True, tolerance=1e-10)
     assert_same(result, by_outer_loop(grid(0), q_limits=True))
 
 
@@ -177,7 +180,7 @@ def assert_rows_equal_single_solves(study, singles):
 def test_studies_with_ranges_and_moving_limits_equal_single_solves(remote, q_scale, options):
     network, rng = grid(1, remote, q_scale), np.random.default_rng(0)
     outages = [0, 2, 5, 9, 12, 15, 20, 27, 30, ("gen", 2), ("gen", 3), ("gen", 6)]
-    study = ciflow.solve_contingencies(network, outages, **options)
+    study = ciflow.solve_contingencies(network, outages=outages, **options)
     singles = (ciflow.solve(network, outage=each, **options) for each in outages)
     assert_rows_equal_single_solves(study, singles)
     gen_p = 100 * network.gens.power.real + rng.uniform(-2, 2, (12, 7)) * (
@@ -202,7 +205,9 @@ def test_rows_stay_in_the_lanes_if_only_the_base_cases_ranges_bind(remote, room,
     outages = [0, 2, 5, 20, 27, 30]
     singles = [ciflow.solve(network, outage=each, **BOTH) for each in outages]
     monkeypatch.delattr(Batch, "solve_alone")
-    assert_rows_equal_single_solves(ciflow.solve_contingencies(network, outages, **BOTH), singles)
+    assert_rows_equal_single_solves(
+        ciflow.solve_contingencies(network, outages=outages, **BOTH), singles
+    )
 
 
 def test_sensitivities_go_by_the_units_that_are_still_free():
@@ -241,3 +246,15 @@ def test_a_pv_curve_reads_q_curves_at_the_scaled_p():
     nose = ciflow.trace_pv_curve(network, q_limits=True).max_scale
     # At the nose of two buses, (P x)² + Q x = 1/4 for the net load P + jQ.
     assert (0.8 * nose * 0.2) ** 2 + (0.3 * nose - (1 - 0.2 * nose)) * 0.2 == pytest.approx(0.25)
+
+
+def test_the_losses_of_a_low_voltage_solution_are_not_taken_for_a_lack():
+    data = make_case([0, 1.0], [(1, 1.0, 1)], [(1, 2, 0.05, 0.1)])
+    columns = {"slack_weight": np.ones(1), "slack_range": np.array([[0.0], [1.2]])}
+    network, low = ciflow.load(data).changed(gens=columns), np.array([1, 0.12 * np.exp(-1j)])
+    options = Options(controls=[DistributedSlack()], start=low, retry=True)
+    search = StartSearch(network, "polar_nr")
+    first = search.attempt(options, search.start(low)).run()
+    assert first.state.gen_power.real[0] > 1.2
+    assert (first.converged, first.obstacle) == (False, None)
+    assert np.allclose(search.solve(options).state.voltage, ciflow.solve(data).voltage)
