@@ -52,7 +52,7 @@ class Builder:
 
     def __init__(self, seed):
         self.random, self.network = np.random.default_rng(seed), pypowsybl.network.create_empty()
-        self._nodes = {}
+        self._nodes, self.third_winding = {}, {}
         self.network.create_substations(id="S")
         for k in range(LEVELS):
             self.level(f"H{k}", 400.0 if k != 4 else 380.0, has_nodes=k % 2 == 1)
@@ -156,7 +156,11 @@ class Builder:
             own = {"rated_u": kv, "r": 0.5, "x": self.between(20, 50), "g": 1e-7, "b": -3e-6}
             legs |= {name + side: value for name, value in own.items()} | self.at(level, side)
         self.network.create_3_windings_transformers(id="three", rated_u0=400.0, **legs)
-        for name, side in (("down", {}), ("shifter", {}), ("three", {"side": ["THREE"]})):
+        for name, side in (
+            ("down", {}),
+            ("shifter", {}),
+            ("three", {"side": "THREE"} | self.third_winding),
+        ):
             changer = frame(id=[name], tap=self.tap(), low_tap=-3, oltc=True, **side)
             rho = np.linspace(0.96, 1.04, 7) ** (0.2 if name == "shifter" else 1)
             self.network.create_ratio_tap_changers(changer, self.steps(name, rho=rho))
@@ -294,7 +298,7 @@ class Builder:
         ):
             for kind, size in (("CURRENT", 1.4), ("APPARENT_POWER", 1.0), ("ACTIVE_POWER", 0.9)):
                 if self.perhaps(0.6 if kind == "CURRENT" else 0.2):
-                    value = size * self.between(60, 260)
+                    value = size * self.between(40, 200)
                     for seconds, factor in ((-1, 1.0), (1200, self.between(1.05, 1.3)), (60, 1.5)):
                         own = {"side": side, "type": kind, "value": value * factor}
                         rows.append(
@@ -307,16 +311,18 @@ class Builder:
                         )
         network.create_operational_limits(pd.DataFrame(rows).set_index("element_id"))
 
+    def build(self):
+        for add in (
+            self.lines,
+            self.transformers,
+            self.loads,
+            self.generators,
+            self.hvdc,
+            self.limits,
+        ):
+            add()
+        return self.network
+
 
 def random_network(seed):
-    builder = Builder(seed)
-    for add in (
-        builder.lines,
-        builder.transformers,
-        builder.loads,
-        builder.generators,
-        builder.hvdc,
-        builder.limits,
-    ):
-        add()
-    return builder.network
+    return Builder(seed).build()

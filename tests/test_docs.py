@@ -11,7 +11,7 @@ WITH_EXAMPLES = [
     "README.md",
     *(f"docs/{n}.md" for n in ("solving", "drop-in", "studies", "controls", "formulations")),
     *(f"docs/{n}.md" for n in ("dc-and-tdpf", "three-phase", "loops", "security")),
-    *(f"docs/{n}.md" for n in ("margins", "sensitivities", "opendss")),
+    *(f"docs/{n}.md" for n in ("margins", "sensitivities", "opendss", "powsybl")),
 ]
 
 

@@ -115,6 +115,7 @@ def _direction(network: Network, given: dict[str, Any]) -> LoadScale:
         scheduled=within.equations.scheduled - without.equations.scheduled,
         zip_load=within.equations.zip_load - without.equations.zip_load,
         demand=demand,
+        generation=np.where(network.live_gens, (within.gens.power - without.gens.power).real, 0),
     )
 
 

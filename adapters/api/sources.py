@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TypeAlias, Unpack
+from typing import Any, Protocol, TypeAlias, Unpack
 
 import numpy as np
 
@@ -25,7 +25,14 @@ from ciflow.grid.network import Network
 from ciflow.grid.origin import Cells
 from ciflow.multiphase.model.feeder import Feeder
 
-Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network | Feeder
+
+class PowsyblNetwork(Protocol):
+    """For type checkers, which need not have pypowsybl."""
+
+    def get_voltage_levels(self) -> Any: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network | Feeder | PowsyblNetwork
 # With their defaults.
 _OF_THE_MODEL = dict.fromkeys(("dclines", "per_load_zip", "tdpf"), False) | {
     "tdpf_delay_s": None,

@@ -171,7 +171,7 @@ def _curves(volt_var: str | None, volt_watt: str | None) -> list[VoltVar | VoltW
 def _whole_profiles(path: Path, decimal: str | None, grid: Network | Feeder) -> dict[Any, Any]:
     import pandas as pd
 
-    blocks = [gather(block) for block in read_profiles(path, decimal, isinstance(grid, Feeder))]
+    blocks = [gather(block) for block in read_profiles(path, decimal, grid)]
     return {
         (parts[0].table, parts[0].column): pd.concat([part.values for part in parts])
         for parts in zip(*blocks, strict=True)

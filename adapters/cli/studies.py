@@ -19,7 +19,6 @@ from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
 from ciflow.adapters.cli.verdict import Verdict
 from ciflow.adapters.lists.entries import find_outages
-from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
 from ciflow.adapters.results import export, plots
@@ -87,10 +86,7 @@ def _grid_and_blocks(
         return load_for(source, gather(first), reading), chain([first], blocks)
     grid = load(source, **reading)
     if profiles:
-        ids = "names" if isinstance(grid, Feeder) else "numbers"
-        return grid, read_profiles(
-            profiles, decimal, "text" if isinstance(source, Snapshot) else ids
-        )
+        return grid, read_profiles(profiles, decimal, grid)
     if not isinstance(grid, Feeder):
         raise CaseError("name a CSV file of profiles after the case")
     return grid, [{}]

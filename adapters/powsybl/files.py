@@ -40,7 +40,7 @@ def load_network(path: Path) -> Any:
 
 def _profiles(path: Path) -> dict[str, bytes]:
     """CGMES's files in a folder or an archive. Operators often zip each one, and then the set."""
-    if not (path.is_dir() or path.suffix.lower() == ".zip"):
+    if not (path.is_dir() or path.suffix.lower() in (".zip", ".xml")):
         return {}
     found: dict[str, bytes] = {}
     try:
@@ -49,6 +49,8 @@ def _profiles(path: Path) -> dict[str, bytes]:
                 raise CaseError(f"{path} holds two different files {name}; pass one set of them")
     except (OSError, zipfile.BadZipFile, RuntimeError, EOFError) as error:
         raise CaseError(f"cannot read {path}: {error}") from None
+    if found and path.suffix.lower() == ".xml":
+        raise CaseError(f"{path} is one profile of a CGMES set; pass the set's folder or .zip")
     if path.is_dir() and not found:
         raise CaseError(f"{path} is a folder, and holds no CGMES profiles")
     return found

@@ -37,7 +37,7 @@ def tie_lines(snapshot: Snapshot, topology: Topology) -> BranchTable:
         ends=topology.bus("boundary_line")[halves],
         bus_rows=table["bus"][halves],
         kv=table["kv"][halves],
-        in_service=topology.attached("boundary_line")[halves].any(axis=0),
+        in_service=np.logical_or.reduce(topology.attached("boundary_line")[halves]),
         impedance=(table["r"] + 1j * table["x"])[halves].sum(axis=0),
         ground=(table["g"] + 1j * table["b"])[halves],
     )

@@ -86,7 +86,7 @@ class Model:
         return Network(
             base_mva=BASE_MVA,
             buses=self._buses(self._kinds(acting), demands, vm, va),
-            branches=Branches(**self._columns, **limits.columns(len(self._columns["ratio"]))),
+            branches=Branches(**limits.columns(len(self._columns["ratio"])) | self._columns),
             gens=generator_table(self._units, regulation, acting, vm),
             labels=Labels(
                 bus=Rows((buses,), "bus"),
@@ -138,7 +138,7 @@ class Model:
     def _others_at_stations(self) -> Ints:
         kinds = "load", "gen", "battery", "shunt", "svc"
         buses = np.concatenate([self.topology.bus(kind) for kind in kinds])
-        return np.bincount(buses, minlength=len(self.topology))[self.station_bus]
+        return np.bincount(buses, minlength=len(self.topology)).take(self.station_bus)
 
     def _kinds(self, acting: Sequence[int]) -> Ints:
         regulation, own, position = self.regulation, self._columns, self.topology.position

@@ -52,7 +52,7 @@ def powsybl_network(snapshot: Snapshot, file_controls: bool = False) -> Network:
 
 
 class PowsyblOrigin(Origin):
-    keeps_q_limits, program = True, "pypowsybl"
+    keeps_q_limits, program, has_text_ids = True, "pypowsybl", True
     more_injections = frozenset({("load", "p0"), ("load", "q0")})
 
     def __init__(self, model: Model, limits: EndLimits, file_controls: bool) -> None:
@@ -104,7 +104,7 @@ class PowsyblOrigin(Origin):
         return [Cells(table="gen", column=_IS_SLACK, rows=np.array([gen]), values=np.ones(1))]
 
     def varied(self, grid: Network, cells: Sequence[Cells]) -> Network:
-        slacks, own, injections = self._model.slacks, [], []
+        slacks, own, injections = self._model.slacks, list[Cells](), list[Cells]()
         for each in cells:
             if each.column == _IS_SLACK:
                 slacks = slacks._replace(units=(*slacks.units, *each.rows.tolist()))

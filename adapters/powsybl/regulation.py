@@ -20,10 +20,8 @@ _SAME_PU = 1e-9
 
 
 def q_curves(snapshot: Snapshot, units: Sequence[UnitTable]) -> QCurves:
-    points, number = snapshot["curve_point"], {}
-    ids = np.concatenate([each.table.ids for each in units])
-    for unit, id_ in enumerate(ids.tolist() if len(points) else ()):
-        number[id_] = unit
+    points, ids = snapshot["curve_point"], np.concatenate([each.table.ids for each in units])
+    number = {id_: unit for unit, id_ in enumerate(ids.tolist())}
     owner = np.array([number.get(id_, -1) for id_ in points.ids], np.int64)
     order = np.lexsort((points["p"], owner))[np.count_nonzero(owner < 0) :]
     unit, first = np.unique(owner[order], return_index=True)
@@ -45,8 +43,12 @@ class Regulation:
         self._units, self._rows, self._ids = units, rows_of(units, "gen"), snapshot["bus"].ids
         self.bus, self._on = joined(units, "bus"), joined(units, "in_service")
         self._regulated = regulated = joined(units, "regulated")
-        named = np.append(topology.position, -1)[np.where(regulated < 0, -1, regulated)]
-        self.target = np.where(regulated == OWN_BUS, self.bus, named)
+        self.target, named = (
+            np.where(regulated == OWN_BUS, self.bus, -1),
+            joined(units, "regulated_id"),
+        )
+        for unit in np.flatnonzero(regulated >= 0).tolist():
+            self.target[unit] = topology.bus_of(named[unit], regulated[unit])
         kv = topology.kv[self.target]
         self.vm_pu = joined(units, "target_kv") / kv
         self.curves = q_curves(snapshot, units)
@@ -85,7 +87,9 @@ class Regulation:
         leader = holders[_first_alike(self.bus[holders])]
         self.target[holders], self.vm_pu[holders] = target[leader], vm_pu[leader]
         self.vm_pu[holders] = self.vm_pu[holders[_first_alike(node[self.target[holders]])]]
-        differs = self.holds & ((target != self.target) | (abs(vm_pu - self.vm_pu) > _SAME_PU))
+        differs: Bools = self.holds & (
+            (target != self.target) | (abs(vm_pu - self.vm_pu) > _SAME_PU)
+        )
         self._warn(
             differs, "another unit at its bus, or on its target, has a set-point that counts"
         )

@@ -58,7 +58,7 @@ def choose_slacks(
 
 def acting_units(slacks: Slacks, regulation: Regulation, on: Ints, area: Ints) -> list[int]:
     """If a change stops one from holding its own voltage, another in its area takes over."""
-    local, found = np.flatnonzero(regulation.holds & ~regulation.is_remote), []
+    local, found = np.flatnonzero(regulation.holds & ~regulation.is_remote), list[int]()
     for unit in (unit for unit in slacks.units if on[unit]):
         others = local[area[regulation.bus[local]] == area[regulation.bus[unit]]]
         found += [unit] if unit in others else others[:1].tolist()

@@ -26,7 +26,7 @@ class Topology:
         own = snapshot.nodes + np.arange(len(node))
         group = np.where(attached, _joined_nodes(snapshot, is_faulted)[node], own)
         group = np.unique(group, return_inverse=True)[1]
-        largest, parts = _parts(row[attached], group[attached], len(snapshot["bus"]))
+        largest, parts = _parts(row, group, attached, len(snapshot["bus"]))
         order = np.concatenate((largest[largest >= 0], group))
         first = np.unique(order, return_index=True)[1]
         number = np.argsort(np.argsort(first))
@@ -34,6 +34,7 @@ class Topology:
         self.parts: Ints = np.array((parts[0], number[parts[1]]))
         self.kv: Floats = np.zeros(len(first))
         self.kv[number[group]] = kv
+        self._snapshot = snapshot
         ends = np.cumsum([len(snapshot[kind]) for kind, _ in _TERMINALS])[:-1]
         self._bus = dict(zip(_TERMINALS, np.split(number[group], ends), strict=True))
         self._attached = dict(zip(_TERMINALS, np.split(attached, ends), strict=True))
@@ -46,6 +47,15 @@ class Topology:
 
     def attached(self, kind: str, side: str = "") -> Bools:
         return self._attached[kind, side]
+
+    def bus_of(self, id_: str, row: int) -> int:
+        """That of an element's terminal at a row of the view, which counts if that is split."""
+        for kind, side in _TERMINALS if row in self.parts[0] else ():
+            table = self._snapshot[kind]
+            k = table.row_of.get(id_)
+            if k is not None and table[f"bus{side}"][k] == row and self._attached[kind, side][k]:
+                return int(self._bus[kind, side][k])
+        return int(self.position[row])
 
     def add_inner_buses(self, kv: Floats) -> Ints:
         """Star points and boundary nodes."""
@@ -70,16 +80,18 @@ def _faulted_nodes(snapshot: Snapshot) -> Bools:
     return np.isin(zone, zone[sections["node"][~sections["attached"]]])
 
 
-def _parts(row: Ints, group: Ints, rows: int) -> tuple[Ints, Ints]:
+def _parts(row: Ints, group: Ints, attached: Bools, rows: int) -> tuple[Ints, Ints]:
     """For each row of the view the group with most of its terminals, and [row, group] the others.
 
-    A lone terminal that has been parted from the rest is an open end, and no part of the bus.
+    A lone terminal that has been parted from the rest is an open end, and cannot stand for the bus.
     """
     size, of_row = np.bincount(group), np.bincount(row[row >= 0], minlength=rows + 1)
-    is_part = (row >= 0) & ((size[group] > 1) | (of_row[row] == 1))
-    keys, counts = np.unique(row[is_part] * len(size) + group[is_part], return_counts=True)
-    pairs = np.array(np.divmod(keys[np.argsort(-counts, kind="stable")], max(len(size), 1)))
-    first = np.unique(pairs[0], return_index=True)[1]
+    may_stand = attached & ((size[group] > 1) | (of_row[row] == 1))
+    keys, pair = np.unique((row * len(size) + group)[row >= 0], return_inverse=True)
+    counts = np.bincount(pair, may_stand[row >= 0], len(keys))
+    order = np.argsort(-counts, kind="stable")
+    pairs = np.array(np.divmod(keys[order], max(len(size), 1)))
+    first = np.unique(pairs[0, counts[order] > 0], return_index=True)[1]
     largest = np.full(rows, -1)
     largest[pairs[0, first]] = pairs[1, first]
     return largest, np.delete(pairs, first, axis=1)

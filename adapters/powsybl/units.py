@@ -16,7 +16,7 @@ _STARTED_MW, _MOST_PLAUSIBLE_MW, _USUAL_DROOP = 0.01, 10_000.0, 4.0
 
 
 class UnitTable(NamedTuple):
-    """`regulated` is a row of the buses. `weight` is the part in a distributed slack."""
+    """`regulated` is the buses' row at the element `regulated_id`. `weight` shares a slack."""
 
     table: Table
     bus: Ints
@@ -32,6 +32,7 @@ class UnitTable(NamedTuple):
     is_stopped: Bools | bool = False
     target_kv: Floats | float = np.nan
     regulated: Ints | int = OWN_BUS
+    regulated_id: Array | str = ""
     q_percent: Floats | float = np.nan
     weight: Floats | float = 0.0
     lowest_target: Floats | float = 0.0
@@ -48,6 +49,7 @@ def at_terminals(snapshot: Snapshot, topology: Topology, kind: str) -> UnitTable
         bus_rows=table["bus"],
         in_service=topology.attached(kind),
         q=np.nan_to_num(table.columns.get("target_q", 0.0)),
+        regulated_id=table.columns.get("regulated_element_id", ""),
         q_min=np.where(low > -1e30, low, -np.inf),  # Java's largest number stands for none.
         q_max=np.where(high < 1e30, high, np.inf),
     )
@@ -74,8 +76,8 @@ def generators(snapshot: Snapshot, topology: Topology) -> UnitTable:
 
 def batteries(snapshot: Snapshot, topology: Topology) -> UnitTable:
     table, control = snapshot["battery"], snapshot["voltageRegulation"]
-    named = control.of(table, "regulated_element_id", None)
-    regulated = np.where((named == table.ids) | np.isin(named, (None, "")), OWN_BUS, NO_BUS)
+    named = control.of(table, "regulated_element_id", np.array("", object))
+    regulated = np.where((named == table.ids) | (named == ""), OWN_BUS, NO_BUS)
     for kind in (kind for kind, sides in SIDES.items() if len(sides) == 1):
         rows = snapshot[kind].rows(named)
         is_named = (rows >= 0) & (regulated == NO_BUS)
@@ -84,6 +86,7 @@ def batteries(snapshot: Snapshot, topology: Topology) -> UnitTable:
         regulates=control.of(table, "voltage_regulator_on", False),
         target_kv=control.of(table, "target_v", np.nan),
         regulated=regulated,
+        regulated_id=named,
     )
 
 

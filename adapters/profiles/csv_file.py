@@ -12,6 +12,8 @@ from ciflow.adapters.csv_table import EITHER_WAY, TIDY, CsvTable, Line, find_tab
 from ciflow.adapters.profiles.given import KEYWORDS
 from ciflow.compiled.arrays import Floats
 from ciflow.errors import CaseError, warn
+from ciflow.grid.network import Network
+from ciflow.multiphase.model.feeder import Feeder
 
 _QUANTITY = "|".join(name.replace("_", "[ _-]?") for name in KEYWORDS)
 _QUANTITY += r"|[a-z][a-z0-9_]*\.[a-z][a-z0-9_]*(?=\s*:)"  # Or table.column, as trafo.tap_pos:3
@@ -20,7 +22,6 @@ _COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]*(\d+(?:-\S+)?)", re.IGNORECASE)
 _NAMED_COLUMN = re.compile(rf"({_QUANTITY})[\s:_.-]+([^\s,;|]+)", re.IGNORECASE)
 # PowSyBl's ids may be any text.
 _TEXT_COLUMN = re.compile(rf"({_QUANTITY})\s*:\s*(.+)", re.IGNORECASE)
-_PATTERNS = {"numbers": _COLUMN, "names": _NAMED_COLUMN, "text": _TEXT_COLUMN}
 _BY_LETTERS = {name.replace("_", ""): name for name in KEYWORDS}
 _CELLS_AT_A_TIME = 300_000
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
@@ -34,7 +35,7 @@ _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 
 
 def read_profiles(
-    path: Path, decimal: str | None = None, ids: str = "numbers"
+    path: Path, decimal: str | None = None, grid: Network | Feeder | None = None
 ) -> Iterator[dict[str, Any]]:
     """Some steps at a time: the keywords of `solve_series`, with a DataFrame for each profile.
 
@@ -44,7 +45,9 @@ def read_profiles(
 
     if decimal not in (None, ".", ","):
         raise CaseError(f"the decimal mark is . or , and not {decimal!r}")
-    pattern = _PATTERNS[ids]
+    pattern = _NAMED_COLUMN if isinstance(grid, Feeder) else _COLUMN
+    if grid is not None and grid.origin.has_text_ids:
+        pattern = _TEXT_COLUMN
     table = find_table(path, lambda cells: sum(bool(pattern.fullmatch(cell)) for cell in cells))
     if table is None:
         raise CaseError(f"{path}: no header names a column such as load_p:5 (quantity, colon, id)")

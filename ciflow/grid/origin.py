@@ -48,6 +48,7 @@ class Origin:
 
     keeps_q_limits = False  # Whether the source's own program does, unless told otherwise.
     program = ""  # Its name.
+    has_text_ids = False  # Whether an id may be any text, even one of digits.
     # The tables and columns of loads that it has other names for, beside p_mw and q_mvar.
     more_injections: frozenset[tuple[str, str]] = frozenset()
     outage_ratings = "auto"  # Those that the rows of outages are held to, unless told otherwise.

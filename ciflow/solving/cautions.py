@@ -44,7 +44,7 @@ def warn_of_units_past_limits(attempt: StartAttempt) -> None:
         output = generator_outputs(network, dispatch, live, limited=True, voltage=voltage)
     q, (low, high) = output[0].imag, q_limits_at(gens, output.real, voltage)[:, 0]
     is_watched = network.live_gens & (gens.slack_share == 0)
-    excess = np.maximum(q - high, low - q) * is_watched * network.base_mva
+    excess = np.where(is_watched, np.maximum(q - high, low - q), 0.0) * network.base_mva
     if count := int(np.count_nonzero(excess > _NOTABLE_MVAR)):
         names = map(network.describe_gen, np.argsort(-excess)[:count].tolist())
         warn(

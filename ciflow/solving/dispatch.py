@@ -76,7 +76,7 @@ def generator_outputs(
         share=gens.slack_share,
         q_min=gens.q_min,
         q_max=gens.q_max,
-        live=live,
+        live=np.ascontiguousarray(live),
         kind=dispatch.kind,
         scheduled=dispatch.power,
         extra=dispatch.extra,

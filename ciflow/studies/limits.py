@@ -167,7 +167,7 @@ class NetworkLimits(Limits):
                 abs(vm[:, bus] - middle) > abs(own[:, row] - middle)
             )
             own[is_worse, row] = vm[is_worse, bus]
-        return own
+        return np.asarray(own)
 
 
 class Violations(NamedTuple):

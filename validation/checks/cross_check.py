@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ciflow.adapters.api.solving import Solver, solve
-from ciflow.adapters.api.sources import is_net, load_balanced, matpower_cases, open_source
+from ciflow.adapters.api.sources import Source, is_net, load_balanced, matpower_cases, open_source
 from ciflow.adapters.matpower.frozen_case import frozen_case
 from ciflow.adapters.powsybl.tables import Snapshot
 from ciflow.adapters.psse.records import GridFile
@@ -64,7 +64,7 @@ def cross_check(case: str, algorithms: Sequence[str]) -> list[Outcome]:
         return [_feeder_outcome(case, data, algorithm) for algorithm in chosen]
     if isinstance(data, GridFile | Snapshot):
         warn(f"{case}: the oracles cannot read it, so they check the case that its solution gives")
-        data, path = frozen_case(solve(data)._state), None
+        data, path = frozen_case(solve(cast(Source, data))._state), None
     if not is_net(data) and np.size(data.pop("dcline", ())):
         warn(f"{case}: its dcline table is left out, since the oracles ignore it")
     network = load_balanced(data)

@@ -12,8 +12,9 @@ from ciflow.adapters.powsybl.tables import SIDES
 from tests.powsybl_networks import frame, random_network
 
 OTHER_TABLES = {
-    "views of what is read": "branches injections terminals identifiables bus_breaker_view_buses "
-    "dangling_lines dangling_lines_generation operational_limits sub_networks",
+    "views of what is read": "elements branches injections terminals identifiables "
+    "bus_breaker_view_buses dangling_lines dangling_lines_generation "
+    "operational_limits sub_networks",
     "descriptions": "aliases substations elements_properties",
     "parts of an area, which is warned of": "areas_boundaries areas_voltage_levels",
     "need a dc_node, which is refused": "dc_buses dc_grounds dc_lines dc_switches "
@@ -32,7 +33,6 @@ OF_ONE_TABLE = {
     "shunt": {"g", "b"},  # They follow from the sections.
     "linear_section": {"max_section_count"},
     "ratio_tap_changer": {"regulated_side"},  # As regulating_bus_id.
-    "phase_tap_changer": set(),
     "hvdc_line": {"max_p"},  # For AC emulation.
     "boundary_generation": {"max_p"},  # It shares no slack.
 }

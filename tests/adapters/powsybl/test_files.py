@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import shutil
 import zipfile
 
 import pypowsybl
@@ -51,7 +52,9 @@ def test_a_cgmes_set_reads_alike_as_a_folder_an_archive_and_archives_in_one(cgme
             with zipfile.ZipFile(tmp_path / "one.zip", "w") as one:
                 one.write(file, file.name)
             nested.write(tmp_path / "one.zip", f"{file.stem}.zip")
-    theirs = their_voltages(pypowsybl.network.load(cgmes / "grid_EQ.xml"))
+    theirs = their_voltages(
+        pypowsybl.network.load(shutil.make_archive(tmp_path / "grid", "zip", cgmes))
+    )
     for name in ("set", "flat.zip", "NESTED.ZIP"):
         assert distance(ciflow.solve(tmp_path / name, **AS_THERE), theirs) < 1e-6
 
@@ -88,6 +91,8 @@ def test_a_set_without_its_boundary_says_so(cgmes):
 
 
 def test_a_set_without_its_set_points_says_so(cgmes):
+    with pytest.raises(ciflow.CaseError, match="is one profile of a CGMES set"):
+        ciflow.solve(cgmes / "grid_EQ.xml")
     for name in ("SSH", "SV"):
         (cgmes / f"grid_{name}.xml").unlink()
     with pytest.raises(ciflow.CaseError, match="add the SSH profile"):

@@ -10,7 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from tests.powsybl_networks import AS_THERE, distance, frame, random_network, their_voltages
+from tests.powsybl_networks import (
+    AS_THERE,
+    Builder,
+    distance,
+    frame,
+    random_network,
+    their_voltages,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 seeds = st.integers(0, 10**6)
@@ -162,24 +169,43 @@ def test_a_change_that_cannot_be_made_is_refused_by_name(change, message):
 @pytest.mark.parametrize("seed", range(3))
 def test_file_controls_end_at_positions_at_which_pypowsybl_finds_the_same_voltages(seed):
     network = random_network(seed)
-    for id_, side, kv in (("down", "TWO", 222.0), ("three", "THREE", 66.0)):
-        steering = {"regulated_side": side, "target_v": kv, "target_deadband": 0.015 * kv}
-        network.update_ratio_tap_changers(id=id_, **steering)
-        network.update_ratio_tap_changers(id=id_, regulating=True)
+    network.update_ratio_tap_changers(
+        id="down", regulated_side="TWO", target_v=222.0, target_deadband=3.0
+    )
+    network.update_ratio_tap_changers(id="down", regulating=True)
     network.update_static_var_compensators(id="svc", regulating=False)
     network.update_shunt_compensators(frame(id=["coil"], target_v=395.0, target_deadband=1.0))
     network.update_shunt_compensators(id="coil", voltage_regulation_on=True)
     result = ciflow.solve(network, file_controls=True, **AS_THERE)
-    for name, row in result.controls.iterrows():
+    for name, row in result.controls.set_index("control").iterrows():
         if "TapChanger" in name:
             network.update_ratio_tap_changers(id=name.split("'")[-2], tap=int(row["tap_pos"]))
             assert row["at_limit"] or abs(row["value"] - row["target"]) < 0.0151
         elif "Shunt" in name:
             count = np.flatnonzero(np.isclose([0, -16, -48], row["setting"])).item()
             network.update_shunt_compensators(id="coil", section_count=count)
-    assert sum(("TapChanger" in x) + ("Shunt" in x) for x in result.controls.index) == 3
+    assert sum(("TapChanger" in x) + ("Shunt" in x) for x in result.controls["control"]) == 2
     # The coil keeps the conductance of its first position.
     assert distance(result, their_voltages(network)) < 1e-4
+
+
+def test_the_tap_of_a_third_winding_regulates_too():
+    builder = Builder(0)
+    builder.third_winding = {
+        "regulating": True,
+        "regulated_side": "THREE",
+        "target_v": 66.0,
+        "target_deadband": 0.0,
+    }
+    network = builder.build()
+    free = ciflow.solve(network, file_controls=True)
+    steps = [
+        ciflow.solve(network, outage=ciflow.Change("ratio_tap_changer", "three", tap=k))
+        for k in range(-3, 4)
+    ]
+    best = min(steps, key=lambda result: abs(result.bus.loc["T_0", "vm_pu"] - 66 / 63))
+    assert free.voltage == pytest.approx(best.voltage, abs=1e-7)
+    assert free.voltage != pytest.approx(ciflow.solve(network).voltage, abs=1e-3)
 
 
 def test_a_phase_shifter_holds_its_flow():

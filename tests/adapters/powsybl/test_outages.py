@@ -56,7 +56,9 @@ def test_any_element_can_be_an_outage_and_every_route_gives_pypowsybls_flows(see
     study = ciflow.solve_contingencies(grid, outages=outages, **OPTIONS)
     flows = study.table("branch", "q_from_mvar")
     for row, id_ in enumerate(outages):
-        if their_voltages(other := without(network, id_)) is not None:
+        solved = their_voltages(other := without(network, id_))
+        # A load flow would go on in a part that only HVDC joins to the rest; an outage loses it.
+        if solved is not None and not solved["synchronous_component"].any():
             theirs, compared = other.get_lines()["q1"].fillna(0), compared + 1
             alone = ciflow.solve(grid, outage=id_, **OPTIONS).branch["q_from_mvar"]
             assert flows.iloc[row].to_numpy() == pytest.approx(alone.to_numpy(), abs=1e-4), id_
@@ -79,7 +81,7 @@ def test_the_violations_are_those_of_pypowsybls_security_analysis(seed):
         network, {x: x for x in ids}, ratings="A", margin_percent=0, margin_pu=0, **AS_THERE
     )
     ours = ciflow.solve_contingencies(
-        network, outages={x: x for x in ["none", *ids][1:]}, ratings="A", **OPTIONS
+        network, outages={x: x for x in ids}, ratings="A", **OPTIONS
     ).violations
 
     def subjects(table):
@@ -90,13 +92,13 @@ def test_the_violations_are_those_of_pypowsybls_security_analysis(seed):
     for id_ in ids:
         if theirs.post_contingency_results[id_].status.name == "CONVERGED":
             new = set(found[found["contingency_id"] == id_]["subject_id"]) - intact
-            assert subjects(ours[ours["outage"] == id_]) - intact == new, id_
-            assert subjects(report.violations[report.violations["outage"] == id_]) - intact == new
+            assert subjects(ours[ours["label"] == id_]) - intact == new, id_
+            assert subjects(report.violations[report.violations["label"] == id_]) - intact == new
 
 
 @pytest.mark.parametrize(("ratings", "seconds"), [("A", -1), ("auto", 1200), ("C", 60)])
 def test_each_limit_counts_at_its_side_and_in_its_unit(ratings, seconds):
-    network = random_network(4)
+    network = random_network(3)
     result = ciflow.solve(network, outage="L01", ratings=ratings, **AS_THERE)
     their_voltages(other := without(network, "L01"))
     lines, worst = other.get_lines(), {}
