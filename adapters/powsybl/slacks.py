@@ -84,7 +84,14 @@ def sources(
         changer=MOVES_RATIO,
     )
     units = UnitTable(
-        table=table, bus=far, bus_rows=rows, in_service=near >= 0, regulates=True, target_kv=kv
+        table=table,
+        bus=far,
+        bus_rows=rows,
+        in_service=near >= 0,
+        p_min=-np.inf,
+        p_max=np.inf,
+        regulates=True,
+        target_kv=kv,
     )
     return links, units
 

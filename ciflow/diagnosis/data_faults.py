@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ciflow.compiled.arrays import Array, Bools, Floats, sum_at
-from ciflow.grid.elements import PQ, PV
+from ciflow.grid.elements import PQ, PV, SLACK
 from ciflow.grid.network import Network
 
 
@@ -146,6 +146,8 @@ def _opposed_set_points(network: Network) -> Iterator[DataFault]:
     first, second = branches.from_bus, branches.to_bus
     size = np.abs(branches.impedance[0])
     driven = np.abs(v_set[first] / branches.ratio - v_set[second]) / size
+    # A slack at an inner bus has a link whose ratio keeps Q from flowing.
+    driven[(kind[second] == SLACK) & (network.terminals.branch[1] < 0)] = 0.0
 
     def suspect(k: int) -> DataFault:
         finding = (

@@ -47,6 +47,13 @@ def without(network, id_):
     return other
 
 
+def keeps_limits(solved):
+    """With no other unit left to hold a voltage, pypowsybl lets one go past its limit."""
+    units = solved.get_generators(all_attributes=True).query("voltage_regulator_on")
+    q = -units["q"]
+    return not ((q < units["min_q_at_p"] - 1e-3) | (q > units["max_q_at_p"] + 1e-3)).any()
+
+
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))]
 )
@@ -58,7 +65,7 @@ def test_any_element_can_be_an_outage_and_every_route_gives_pypowsybls_flows(see
     for row, id_ in enumerate(outages):
         solved = their_voltages(other := without(network, id_))
         # A load flow would go on in a part that only HVDC joins to the rest; an outage loses it.
-        if solved is not None and not solved["synchronous_component"].any():
+        if solved is not None and not solved["synchronous_component"].any() and keeps_limits(other):
             theirs, compared = other.get_lines()["q1"].fillna(0), compared + 1
             alone = ciflow.solve(grid, outage=id_, **OPTIONS).branch["q_from_mvar"]
             assert flows.iloc[row].to_numpy() == pytest.approx(alone.to_numpy(), abs=1e-4), id_
