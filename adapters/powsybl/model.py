@@ -17,6 +17,7 @@ from ciflow.adapters.powsybl.tables import BASE_MVA, Snapshot
 from ciflow.adapters.powsybl.topology import Topology
 from ciflow.adapters.powsybl.transformers import transformers
 from ciflow.adapters.psse.lines import NO_IMPEDANCE
+from ciflow.border.protocol import Control
 from ciflow.compiled.arrays import Bools, Floats, Ints
 from ciflow.errors import NoSlack, held_warnings, warn
 from ciflow.grid.admittance import Wiring
@@ -102,16 +103,18 @@ class Model:
             known_wiring=wiring,
         )
 
-    def with_devices(self, network: Network, steps: RatioSteps | None) -> Network:
-        """With `steps`, also the network's own taps and shunts."""
+    def devices(
+        self, network: Network, steps: RatioSteps | None
+    ) -> tuple[list[Control], list[Control]]:
+        """Those that always act; and with `steps`, the network's own taps and shunts."""
         regulation = self.regulation
         plants = [plant for plant in regulation.plants() if network.supplied[plant.node]]
-        always, optional = workable(network, [*plants, *slacks.source_controls(self._links)]), []
-        if steps:
-            held = regulation.node[regulation.target[regulation.holds]]
-            found = NetworkControls(self.snapshot, network, steps, regulation.node, held).found()
-            optional = workable(network, found)
-        return network.with_devices((*always, *optional), len(optional))
+        always = workable(network, [*plants, *slacks.source_controls(self._links)])
+        if not steps:
+            return always, []
+        held = regulation.node[regulation.target[regulation.holds]]
+        found = NetworkControls(self.snapshot, network, steps, regulation.node, held).found()
+        return always, workable(network, found)
 
     def has_supply(self, area: Ints, slack_buses: Ints) -> Bools:
         """For each station. The largest area gets a new slack if it has lost its own."""

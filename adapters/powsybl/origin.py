@@ -11,12 +11,13 @@ from ciflow.adapters.powsybl.lines import halves_of
 from ciflow.adapters.powsybl.model import Model
 from ciflow.adapters.powsybl.tables import SIDES, Snapshot
 from ciflow.adapters.powsybl.unmodelled import refuse_unmodelled, warn_of_unmodelled
-from ciflow.compiled.arrays import Array, Ints
+from ciflow.compiled.arrays import Array, Bools, Ints
 from ciflow.errors import CaseError, held_warnings
 from ciflow.grid.elements import SLACK
 from ciflow.grid.end_limits import EndLimits
 from ciflow.grid.labels import Elements
 from ciflow.grid.network import Network
+from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.grid.origin import Cells, OperatingLimits, Origin, TapSteps
 from ciflow.grid.topology import roots_of
 from ciflow.studies.rows.applying import Applier
@@ -62,10 +63,17 @@ class PowsyblOrigin(Origin):
         others = regulation.bus[~regulation.holds | regulation.is_overruled]
         self._changes_the_rest = regulation.holds & np.isin(regulation.bus, others)
 
-    def network(self, wiring: Any = None) -> Network:
-        network = self._model.network(self._limits, wiring).with_origin(self)
-        self._steps = RatioSteps(self._snapshot, network)
-        return self._model.with_devices(network, self._steps if self._file_controls else None)
+    def network(self, intact: Network | None = None) -> Network:
+        """A variant has the controls of all that a new slack could energise."""
+        network = self._model.network(self._limits, intact.wiring if intact else None)
+        self._steps, network = RatioSteps(self._snapshot, network), network.with_origin(self)
+        energised = with_new_slacks(network, candidates(intact)) if intact else network
+        always, own = self._model.devices(energised, self._steps if self._file_controls else None)
+        return network.with_devices((*always, *own), len(own))
+
+    def unfit_slacks(self) -> Bools:
+        regulation = self._model.regulation
+        return regulation.is_remote | ~regulation.holds
 
     def limits(self, grid: Network, ratings: str) -> OperatingLimits:
         return self._limits.operating(grid, ratings)
@@ -116,7 +124,7 @@ class PowsyblOrigin(Origin):
         if own or slacks != self._model.slacks:
             with held_warnings():  # They are those of the network itself, or the change's purpose.
                 model = Model(self._snapshot.with_cells(own), slacks)
-                grid = PowsyblOrigin(model, self._limits, self._file_controls).network(grid.wiring)
+                grid = PowsyblOrigin(model, self._limits, self._file_controls).network(grid)
         for each in injections:
             inputs = Inputs(
                 is_gen=np.full(len(each.rows), each.table == "gen"),

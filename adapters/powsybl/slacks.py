@@ -1,7 +1,8 @@
 """A slack for each synchronous area. pypowsybl's is any bus; ciflow's holds its voltage."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from ciflow.adapters.powsybl.regulation import Regulation
 from ciflow.adapters.powsybl.tables import BASE_MVA, Snapshot, Table
 from ciflow.adapters.powsybl.topology import Topology
 from ciflow.adapters.powsybl.units import UnitTable
+from ciflow.border.protocol import Loop
 from ciflow.compiled.arrays import Floats, Ints
 from ciflow.controls.tap_changer import TapChanger
+from ciflow.formulations.state import State
 from ciflow.grid.elements import MOVES_RATIO
 
 KIND = "slack"
@@ -33,6 +36,12 @@ class ActivePowerOnly(TapChanger):
 
     def __str__(self) -> str:
         return f"the slack at bus {self.branch[1]}"  # type: ignore[index]
+
+    @classmethod
+    def start(cls, controls: Sequence[Self], state: State) -> Loop:
+        loop = super().start(controls, state)
+        loop.sets_the_grid = False  # It must also act while real taps stand still.
+        return loop
 
 
 def choose_slacks(

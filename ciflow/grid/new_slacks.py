@@ -16,6 +16,8 @@ def candidates(network: Network) -> Ints:
         network.live_gens[units] & np.isin(network.buses.kind[gens.bus[units]], (PV, SLACK))
     ]
     size = np.where(np.isfinite(gens.p_max), gens.p_max, gens.power.real)[units]
+    if (is_unfit := network.origin.unfit_slacks()) is not None:
+        size = np.where(is_unfit[units], -np.inf, size)
     return np.asarray(units[np.argsort(-size, kind="stable")], np.int64)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ciflow.compiled.arrays import Array, Complexes, Floats, Ints
+from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
 from ciflow.grid.elements import Branches
 from ciflow.grid.labels import Elements
@@ -105,6 +105,10 @@ class Origin:
     def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:
         """What makes a unit a slack, if the source cannot be read without one."""
         return ()
+
+    def unfit_slacks(self) -> Bools | None:
+        """The units that become a slack only if no other can, whatever their size."""
+        return None
 
     def tap_steps(self, branch: int) -> TapSteps | None:
         """None unless the tap at this branch goes by a table."""
