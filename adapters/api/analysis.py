@@ -96,7 +96,7 @@ def trace_pv_curve(
     return PVCurve(
         scale=curve.scale,
         voltage=network.labels.bus.gather(voltage, np.nan),
-        weakest_buses=weakest[weakest >= 0],
+        weakest_buses=weakest[weakest != -1],
     )
 
 

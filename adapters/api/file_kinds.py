@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ciflow.adapters.files import read_text
+from ciflow.adapters.powsybl.files import ENDINGS, load_network
 from ciflow.errors import CaseError
 
 BALANCED = (
@@ -13,7 +14,6 @@ BALANCED = (
 )
 READ = f"{BALANCED}, and OpenDSS's .dss"
 _AS_RAW = "export it from there as a PSS/E .raw file"
-_BY_POWSYBL = {".xiidm", ".iidm", ".jiidm", ".biidm", ".uct", ".dgs", ".xml", ".zip"}
 _COMPRESSED = ".gz", ".bz2", ".xz", ".zst"
 _OTHERS = {
     ".sav": ("a saved case of PSS/E or PSLF", _AS_RAW),
@@ -51,8 +51,7 @@ def open_file(path: Path) -> Any:
 
         return read_in_child(path)
     inner = path.with_suffix("").suffix.lower() if suffix in _COMPRESSED else suffix
-    if inner in _BY_POWSYBL or path.is_dir():
-        from ciflow.adapters.powsybl.files import load_network
+    if inner in (*ENDINGS, ".zip") or path.is_dir():
         from ciflow.adapters.powsybl.reading import snapshot_of
 
         return snapshot_of(load_network(path), name)

@@ -136,7 +136,7 @@ def _id(text: str, grid: Network | Feeder) -> Any:
     """OpenDSS's names may be numbers, and are in any case."""
     if isinstance(grid, Feeder) and not grid.nodes.lettered:
         return text.strip().lower()
-    return int(text) if text.strip().isdecimal() else text
+    return int(text) if text.strip().isdecimal() and not grid.origin.has_text_ids else text
 
 
 def _outages(grid: Network | Feeder, every_branch: bool, listed: options.OutageList) -> list[Any]:

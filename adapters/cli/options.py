@@ -13,6 +13,7 @@ from ciflow.adapters.api.outage_files import from_file
 from ciflow.adapters.cli.common import Tolerance
 from ciflow.errors import CaseError
 from ciflow.grid.network import Network
+from ciflow.grid.origin import Origin
 
 _BRANCH_HELP = "Take out this branch: a row from 0, a line, or trafo:3. Repeatable."
 _OUTAGE_HELP = "Solve without this element, such as 3, trafo:3 or gen:0. Repeat it for several."
@@ -78,8 +79,9 @@ class OutageList:
     def read(self, network: Network) -> tuple[list[Any], list[str]]:
         """The entries, and a sentence for each of the file's that is skipped."""
         entries, skipped = from_file(network, self.outages or [], self.subsystems)
-        units = (x if isinstance(x, tuple) else ("gen", x) for x in elements(self.gen) or ())
-        return [*(elements(self.branch) or ()), *entries, *units], skipped
+        branches, gens = (elements(x, network.origin) or () for x in (self.branch, self.gen))
+        units = (x if isinstance(x, tuple) else ("gen", x) for x in gens)
+        return [*branches, *entries, *units], skipped
 
 
 @dataclass
@@ -95,13 +97,15 @@ class Criteria:
     ] = None
 
 
-def elements(texts: list[str] | None) -> list[Any] | None:
-    return [_element(text) for text in texts] if texts else None
+def elements(texts: list[str] | None, origin: Origin) -> list[Any] | None:
+    return [_element(text, origin) for text in texts] if texts else None
 
 
-def _element(text: str) -> Any:
-    kind, _, id_ = text.partition(":") if ":" in text else ("", "", text)
-    if not id_.strip():
+def _element(text: str, origin: Origin) -> Any:
+    if origin.has_text_ids:
+        return text if origin.kind_of(text) or ":" not in text else tuple(text.split(":", 1))
+    kind, _, id_ = text.rpartition(":")
+    if not id_.strip()[:1].isdecimal():
         raise CaseError(f"{text!r} names no element: give an id, or a kind and one, as trafo:3")
     key = int(id_) if id_.strip().isdecimal() else id_
     return (kind, key) if kind else key

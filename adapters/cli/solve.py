@@ -63,7 +63,7 @@ def solve(
         started = clock()
         result = Solver(network, algorithm=algorithm).solve(
             start=start,
-            outage=options.elements(outage),
+            outage=options.elements(outage, network.origin),
             ratings=ratings,
             max_iterations=max_iterations,
             acceleration=acceleration,

@@ -149,7 +149,10 @@ def pv_curve(
             plots.check_can_draw(plot)
         network = load_balanced(case, **vars(reading))
         curve = trace_pv_curve(
-            network, past_nose=past_nose, outage=options.elements(outage), **vars(flow)
+            network,
+            past_nose=past_nose,
+            outage=options.elements(outage, network.origin),
+            **vars(flow),
         )
         if plot:
             plots.plot_pv_curve(plot, Path(case).name, network, curve)

@@ -12,7 +12,9 @@ _WHOLE = re.compile(r"([+-]?\d{1,18})(?:[.,]0*)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3}){0,4}")
 
 
-def read_csv_list(path: Path) -> list[tuple[str | None, str, list[Any] | str]]:
+def read_csv_list(
+    path: Path, has_text_ids: bool = False
+) -> list[tuple[str | None, str, list[Any] | str]]:
     """For each outage its name, its place, and its elements or why it cannot be followed.
 
     Rows with the same name fail together.
@@ -32,7 +34,7 @@ def read_csv_list(path: Path) -> list[tuple[str | None, str, list[Any] | str]]:
     for own in groups.values():
         members: list[Any] | str
         try:
-            members = [_member(table, line, element, index) for line in own]
+            members = [_member(table, line, element, index, has_text_ids) for line in own]
         except CaseError as error:
             members = str(error)
         number, cells = own[0]
@@ -68,13 +70,17 @@ def _name_column(table: CsvTable, lines: list[Line], read: set[int]) -> int | No
     return naming
 
 
-def _member(table: CsvTable, line: Line, element: int, index: int) -> tuple[str, int | str]:
+def _member(
+    table: CsvTable, line: Line, element: int, index: int, has_text_ids: bool
+) -> tuple[str, int | str]:
     (number, cells), width = line, len(table.header)
     if any(cells[width:]):
         raise CaseError(f"line {number} has {len(cells)} cells, but the header has {width}")
     if not (cells[element] and cells[index]):
         raise CaseError(f"the element or its index is missing in line {number}")
     kind, digits = cells[element].lower(), cells[index].translate(TIDY)
+    if has_text_ids:
+        return kind, cells[index]
     whole, grouped = _WHOLE.fullmatch(digits), _GROUPED.fullmatch(digits)
     if whole and grouped:
         raise CaseError(

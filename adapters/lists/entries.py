@@ -102,7 +102,7 @@ def _member(given: Any, default: str) -> Change | tuple[str, Any]:
 
 def _find_member(network: Network, member: Change | tuple[str, Any]) -> tuple[str, Outage]:
     if not isinstance(member, Change):
-        return find_outage(network, member)
+        return " ".join(map(str, member)), _find(network, member[0], member[1])
     try:
         outage = Outage(others=changed_cells(network, member))
         if takes_out(member):

@@ -30,7 +30,7 @@ def read_outages(path: Path, network: Network, subsystems: Path | None = None) -
     elif suffix == ".m":
         entries = contab.read_contab(path, network)
     else:
-        entries = csv_list.read_csv_list(path)
+        entries = csv_list.read_csv_list(path, network.origin.has_text_ids)
     if not entries:
         raise CaseError(f"{path}: it lists no outage")
     listed = OutageList(outages=[], skipped=[])

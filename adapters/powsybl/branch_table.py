@@ -42,7 +42,7 @@ def rows_of(tables: Sequence[Any], default: str) -> Rows:
     elements: list[Elements] = []
     for each in tables:
         elements.append(each.table.elements(first=sum(len(x.ids) for x in elements)))
-    return Rows(tuple(elements), default)
+    return Rows(tuple(elements), default, has_unique_ids=True)
 
 
 def per_unit(tables: Sequence[BranchTable]) -> dict[str, Array]:

@@ -3,16 +3,21 @@
 import io
 import re
 import zipfile
+import zlib
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from ciflow.adapters.files import MAX_FILE_BYTES
 from ciflow.errors import CaseError
 
+ENDINGS = ".xiidm", ".iidm", ".jiidm", ".biidm", ".uct", ".dgs", ".xml"
 _MAX_BYTES = 16 * MAX_FILE_BYTES  # Of a set, unpacked.
 _MAX_DEPTH = 3  # Of archives within archives.
+_UNREADABLE = OSError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError
 _HEAD_BYTES = 20_000
 _DEPENDS_ON = re.compile(rb'Model\.DependentOn\s+rdf:resource="([^"]+)"')
 _MODEL = re.compile(rb'FullModel\s[^>]*rdf:about="([^"]+)"')
@@ -29,13 +34,33 @@ def load_network(path: Path) -> Any:
     profiles = _profiles(path)
     try:
         if profiles:
-            network = pypowsybl.network.load_from_binary_buffer(_zipped(profiles))
-        else:
-            network = pypowsybl.network.load(path)
+            return pypowsybl.network.load_from_binary_buffer(_zipped(profiles))
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            return pypowsybl.network.load(_as_pypowsybl_takes_it(path, Path(folder)))
     except pypowsybl.PyPowsyblError as error:
         cause = _missing_boundary(profiles) or f"pypowsybl cannot read it: {error}"
         raise CaseError(f"{path}: {cause}") from None
-    return network
+    except _UNREADABLE as error:
+        raise CaseError(f"cannot read {path}: {error}") from None
+
+
+def _as_pypowsybl_takes_it(path: Path, folder: Path) -> Path:
+    """Unzipped, with its ending in lower case, and a UCTE file without a byte order mark.
+
+    The path is absolute, since Java keeps the working directory that it began with.
+    """
+    if path.suffix.lower() == ".zip":
+        found = dict(_Unpacker(ENDINGS).members_of(path))
+        if len(found) != 1:
+            raise CaseError(f"{path} holds neither CGMES profiles nor just one network file")
+        ((name, content),) = found.items()
+    elif path.suffix.lower() == ".uct" or not path.suffix.islower():
+        name, content = path.name, path.read_bytes()
+    else:
+        return path.resolve()
+    stem, _, ending = name.rpartition(".")
+    (copy := folder / f"{stem}.{ending.lower()}").write_bytes(content.removeprefix(BOM_UTF8))
+    return copy
 
 
 def _profiles(path: Path) -> dict[str, bytes]:
@@ -44,10 +69,10 @@ def _profiles(path: Path) -> dict[str, bytes]:
         return {}
     found: dict[str, bytes] = {}
     try:
-        for name, content in _Unpacker().members_of(path):
+        for name, content in _Unpacker((".xml",)).members_of(path):
             if b"rdf:RDF" in content[:_HEAD_BYTES] and found.setdefault(name, content) != content:
                 raise CaseError(f"{path} holds two different files {name}; pass one set of them")
-    except (OSError, zipfile.BadZipFile, RuntimeError, EOFError) as error:
+    except _UNREADABLE as error:
         raise CaseError(f"cannot read {path}: {error}") from None
     if found and path.suffix.lower() == ".xml":
         raise CaseError(f"{path} is one profile of a CGMES set; pass the set's folder or .zip")
@@ -57,8 +82,8 @@ def _profiles(path: Path) -> dict[str, bytes]:
 
 
 class _Unpacker:
-    def __init__(self) -> None:
-        self._bytes = 0
+    def __init__(self, endings: tuple[str, ...]) -> None:
+        self._endings, self._bytes = (*endings, ".zip"), 0
 
     def members_of(self, path: Path) -> Iterator[tuple[str, bytes]]:
         files = sorted([*path.glob("*"), *path.glob("*/*")]) if path.is_dir() else [path]
@@ -67,9 +92,8 @@ class _Unpacker:
                 yield from self._unpacked(file.name, file.read_bytes(), 0)
 
     def _takes(self, name: str, size: int) -> bool:
-        if name.startswith("._") or not name.lower().endswith(
-            (".xml", ".zip")
-        ):  # macOS adds those.
+        # macOS adds a file "._name" for each.
+        if name.startswith("._") or not name.lower().endswith(self._endings):
             return False
         self._bytes += size
         if self._bytes > _MAX_BYTES:
@@ -78,7 +102,7 @@ class _Unpacker:
 
     def _unpacked(self, name: str, content: bytes, depth: int) -> Iterator[tuple[str, bytes]]:
         if not name.lower().endswith(".zip"):
-            yield f"{name[:-4]}.xml", content
+            yield re.sub(r"\.xml$", ".xml", name, flags=re.IGNORECASE), content
             return
         if depth == _MAX_DEPTH:
             raise OSError(f"its archives are nested more than {_MAX_DEPTH} deep")

@@ -6,6 +6,7 @@ import numpy as np
 
 from ciflow.adapters.file_controls import workable
 from ciflow.adapters.powsybl import hvdc, lines, slacks, units
+from ciflow.adapters.powsybl.areas import Areas
 from ciflow.adapters.powsybl.branch_table import joined, per_unit, rows_of
 from ciflow.adapters.powsybl.file_controls import NetworkControls, RatioSteps
 from ciflow.adapters.powsybl.generator_table import generator_table
@@ -27,11 +28,21 @@ from ciflow.grid.labels import Labels, Rows, Terminals
 from ciflow.grid.network import Network
 from ciflow.grid.topology import roots_of
 
+# The table of cells that take branches out, by the engine's numbers.
+BRANCH = "branch"
+
 
 class Model:
-    """A variant gets the slacks and the limits of the network that it is made from."""
+    """A variant has the slacks and the areas of the `intact` model, and numbers its rows alike."""
 
-    def __init__(self, snapshot: Snapshot, chosen: slacks.Slacks | None = None) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        intact: "Model | None" = None,
+        more_slacks: Sequence[int] = (),
+        branches_out: Sequence[int] = (),
+    ) -> None:
+        self._more_slacks, self._branches_out = more_slacks, list(branches_out)
         self.snapshot, self.topology = snapshot, Topology(snapshot)
         topology = self.topology
         self._branches = [
@@ -48,14 +59,21 @@ class Model:
             units.boundary_injections(snapshot, boundary),
         ]
         self.station_bus = np.concatenate([topology.bus(kind) for kind in hvdc.STATIONS])
-        self.slacks = self._choose_slacks() if chosen is None else chosen
+        self.slacks: slacks.Slacks = intact.slacks if intact else self._choose_slacks()
         self._links, sources = slacks.sources(snapshot, topology, self.slacks)
         self._branches.append(self._links)
         self._units.append(sources)
         self.regulation = self._regulate()
+        self.areas: Areas = intact.areas if intact else self._areas()
+
+    def _areas(self) -> Areas:
+        rows = self.area[: len(self.snapshot["bus"])]
+        with_slack = np.append(self.regulation.bus[list(self.slacks.units)], self.slacks.bus_rows)
+        return Areas(np.where(np.isin(rows, self.area[with_slack.astype(np.int64)]), rows, -1))
 
     def _regulate(self) -> Regulation:
         self._columns = own = per_unit(self._branches)
+        own["in_service"][self._branches_out] = False
         size, ends, on = len(self.topology), (own["from_bus"], own["to_bus"]), own["in_service"]
         self.area = roots_of(size, ends[0], ends[1], on)
         is_link = (own["impedance"][0] == NO_IMPEDANCE) & (abs(own["ratio"] - 1) < 1e-9)
@@ -79,9 +97,12 @@ class Model:
 
     def network(self, limits: EndLimits, wiring: Wiring | None = None) -> Network:
         snapshot, regulation, on = self.snapshot, self.regulation, joined(self._units, "in_service")
-        acting = slacks.acting_units(self.slacks, regulation, on, self.area)
+        is_main = self.areas.main_parts(self.topology.position, self.area)
+        chosen = *self.slacks.units, *self._more_slacks
+        acting = slacks.acting_units(chosen, regulation, on, self.area)
         acting += range(len(on) - len(self.slacks.bus_rows), len(on))
-        self._load_stations(acting)
+        acting = [unit for unit in acting if is_main[regulation.bus[unit]]]
+        self._load_stations(is_main[self.station_bus])
         demands, (vm, va) = loads(snapshot, self.topology), self._stored_voltages()
         buses = snapshot["bus"].elements()._replace(position=self.topology.position)
         return Network(
@@ -116,14 +137,8 @@ class Model:
         found = NetworkControls(self.snapshot, network, steps, regulation.node, held).found()
         return always, workable(network, found)
 
-    def has_supply(self, area: Ints, slack_buses: Ints) -> Bools:
-        """For each station. The largest area gets a new slack if it has lost its own."""
-        supplied = np.append(area[slack_buses], np.bincount(area).argmax())
-        return np.isin(area[self.station_bus], supplied)
-
-    def _load_stations(self, acting: list[int]) -> None:
+    def _load_stations(self, works: Bools) -> None:
         snapshot, lines = self.snapshot, self.snapshot["hvdc_line"]
-        works = self.has_supply(self.area, self.regulation.bus[acting])
         # A station that is alone at its bus has no grid to work with.
         works &= (
             np.bincount(self.area)[self.area[self.station_bus]] + self._others_at_stations() > 1

@@ -34,6 +34,8 @@ class Slacks(NamedTuple):
 class ActivePowerOnly(TapChanger):
     """The ratio of the link to a slack, which keeps its Q at 0 and so leaves the voltage free."""
 
+    needs_voltages = True
+
     def __str__(self) -> str:
         return f"the slack at bus {self.branch[1]}"  # type: ignore[index]
 
@@ -65,10 +67,10 @@ def choose_slacks(
     return Slacks(units=tuple(units), bus_rows=tuple(bus_rows))
 
 
-def acting_units(slacks: Slacks, regulation: Regulation, on: Ints, area: Ints) -> list[int]:
+def acting_units(chosen: Sequence[int], regulation: Regulation, on: Ints, area: Ints) -> list[int]:
     """If a change stops one from holding its own voltage, another in its area takes over."""
     local, found = np.flatnonzero(regulation.holds & ~regulation.is_remote), list[int]()
-    for unit in (unit for unit in slacks.units if on[unit]):
+    for unit in (unit for unit in chosen if on[unit]):
         others = local[area[regulation.bus[local]] == area[regulation.bus[unit]]]
         found += [unit] if unit in others else others[:1].tolist()
     return found

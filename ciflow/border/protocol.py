@@ -203,6 +203,8 @@ class Control:
     rank: ClassVar[int] = 1
     # Whether a series keeps its setting from step to step even though that is continuous.
     is_kept: ClassVar[bool] = False
+    # Whether, as a device of the grid, it is idle in a DC flow, which has no voltages to hold.
+    needs_voltages: ClassVar[bool] = False
 
     @classmethod
     def start(cls, controls: Sequence[Self], state: State) -> Loop:

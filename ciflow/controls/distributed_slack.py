@@ -17,7 +17,7 @@ from ciflow.grid.elements import PV, SLACK
 from ciflow.grid.network import Network
 
 # As much as PowSyBl leaves at its slack. It is shared beyond the ranges.
-_LACKING_MW = 1.0
+LACKING_MW = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class DistributedSlackLoop(Loop):
     def settle(self) -> bool:
         excess = self._ranged.excess(self.unknowns) if self._ranged else np.empty(0)
         network = self.state.network
-        for k in np.flatnonzero(np.abs(excess) * network.base_mva > _LACKING_MW)[:1].tolist():
+        for k in np.flatnonzero(np.abs(excess) * network.base_mva > LACKING_MW)[:1].tolist():
             end, verb = ("highest", "lack") if excess[k] > 0 else ("lowest", "give a surplus of")
             raise OutOfRange(
                 "the units that share the slack in the island of "

@@ -37,6 +37,7 @@ class RemoteVoltage(Control):
     """
 
     rank = 0
+    needs_voltages = True
 
     gens: Sequence[Hashable]
     _: KW_ONLY

@@ -29,10 +29,14 @@ class Elements(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """Tables of the source, one after another. A bare id means a row of the `default` kind."""
+    """Tables of the source, one after another.
+
+    A bare id means a row of the `default` kind; with `has_unique_ids`, the first row that has it.
+    """
 
     tables: tuple[Elements, ...]
     default: str
+    has_unique_ids: bool = False
 
     @classmethod
     def numbered(cls, kind: str, count: int) -> "Rows":
@@ -61,6 +65,8 @@ class Rows:
         kind, id_ = key if isinstance(key, tuple) and is_pair else (default or self.default, key)
         if len(self.tables) == 1 and not is_pair:
             kind = self.default
+        if self.has_unique_ids and not is_pair and isinstance(id_, str):
+            kind = next((x.kind for x in self.tables if (x.kind, id_) in self._row_of), kind)
         if not isinstance(id_, Hashable) or (kind, id_) not in self._row_of:
             kinds = [table.kind for table in self.tables]
             hint = "" if kind in kinds else f" here; the kinds are {', '.join(kinds)}"

@@ -34,7 +34,7 @@ def with_new_slacks(network: Network, units: Ints, new_slack: bool | str = True)
     closed = branches.in_service & is_usable[branches.from_bus] & is_usable[branches.to_bus]
     root = roots_of(len(kind), branches.from_bus, branches.to_bus, closed)
     if new_slack == "auto":
-        units = units[2 * np.bincount(root)[root[gens.bus[units]]] > is_usable.sum()]
+        units = units[network.origin.main_parts(network, root)[gens.bus[units]]]
         if not len(units):
             return network
     island = root[gens.bus[units]]

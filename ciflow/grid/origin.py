@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ciflow.compiled.arrays import Array, Bools, Complexes, Floats, Ints
 from ciflow.errors import CaseError
-from ciflow.grid.elements import Branches
+from ciflow.grid.elements import ISOLATED, Branches
 from ciflow.grid.labels import Elements
 
 # The kind of the units that a search for a margin adds to a grid.
@@ -48,6 +50,7 @@ class Origin:
 
     keeps_q_limits = False  # Whether the source's own program does, unless told otherwise.
     program = ""  # Its name.
+    chooses_slacks = False  # Whether the slacks are ciflow's choice, and so never lost for good.
     has_text_ids = False  # Whether an id may be any text, even one of digits.
     # The tables and columns of loads that it has other names for, beside p_mw and q_mvar.
     more_injections: frozenset[tuple[str, str]] = frozenset()
@@ -105,6 +108,11 @@ class Origin:
     def slack_cells(self, grid: Any, gen: int) -> Sequence[Cells]:
         """What makes a unit a slack, if the source cannot be read without one."""
         return ()
+
+    def main_parts(self, grid: Any, root: Ints) -> Bools:
+        """The buses that "auto" gives a new slack. `root` is the first bus of each one's part."""
+        is_usable = grid.buses.kind != ISOLATED
+        return np.asarray(2 * np.bincount(root)[root] > is_usable.sum())
 
     def unfit_slacks(self) -> Bools | None:
         """The units that become a slack only if no other can, whatever their size."""

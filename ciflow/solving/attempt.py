@@ -8,14 +8,13 @@ import numpy as np
 from ciflow.border.binding import start_loops
 from ciflow.border.border import Border
 from ciflow.border.idle import Idle
-from ciflow.border.protocol import NO_BANDS, Bands, Loop
+from ciflow.border.protocol import NO_BANDS, Bands, Control, Loop
 from ciflow.border.q_limit_state import QLimitState
 from ciflow.compiled.arrays import Complexes
 from ciflow.controls.distributed_slack import DistributedSlackLoop
 from ciflow.controls.inverter_loop import InverterLoop
 from ciflow.controls.moving_limits import has_moving_limits
 from ciflow.controls.q_limits import QLimitLoop, limits_among, under_q_limits
-from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.controls.slack_ranges import OutOfRange
 from ciflow.errors import Infeasible
 from ciflow.formulations.state import State
@@ -54,8 +53,8 @@ class StartAttempt:
         self.state.q_limited = is_limited
         self.record = Record(iterates=[] if options.keep_iterates else None)
         idle = options.idle
-        if algorithm.is_linear:  # It has no voltages to hold.
-            idle = [Idle(each) for each in network.devices if isinstance(each, RemoteVoltage)]
+        if algorithm.is_linear:
+            idle = [Idle(x) for x in network.devices if isinstance(x, Control) and x.needs_voltages]
         self.loops, self.setting_order = start_loops(self.state, options.controls, idle)
         limits_move = is_limited and has_moving_limits(network.gens)
         self.follower = LimitFollower(self.state, self.loops) if limits_move else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ciflow.controls.distributed_slack import LACKING_MW, DistributedSlack
 from ciflow.controls.moving_limits import has_moving_limits, q_limits_at
 from ciflow.errors import warn
 from ciflow.grid.labels import listing
@@ -51,3 +52,14 @@ def warn_of_units_past_limits(attempt: StartAttempt) -> None:
             f"{listing(names, count, 3)}: past the Q limits, by up to {excess.max():.4g} Mvar. For "
             f"{network.origin.program}'s answer, pass release_q_limits=True (--release-q-limits)"
         )
+
+
+def warn_of_unshared_slack(attempt: StartAttempt) -> None:
+    """Where the source's own program would give up."""
+    state, network = attempt.state, attempt.state.network
+    is_asked = any(isinstance(each, DistributedSlack) for each in attempt.options.controls)
+    if is_asked and network.gens.slack_range is not None and not attempt.algorithm.is_linear:
+        for bus in state.slack_buses().tolist():
+            if abs(mw := -state.mismatch[bus].real * network.base_mva) > LACKING_MW:
+                place = network.describe_bus(bus)
+                warn(f"no unit can share the slack at {place}, which so gives {mw:.4g} MW more")

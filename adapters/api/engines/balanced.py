@@ -1,6 +1,7 @@
 """The engine of balanced grids."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from ciflow.solving.cautions import (
     warn_of_dead_islands,
     warn_of_low_voltage,
     warn_of_units_past_limits,
+    warn_of_unshared_slack,
 )
 from ciflow.solving.options import Options, all_controls
 from ciflow.solving.search import StartSearch
@@ -68,7 +70,12 @@ class BalancedEngine:
     def _orderings(self) -> Orderings:
         return Orderings(self._search.workspace)
 
+    def _with_new_slack(self, asked: StudyOptions) -> StudyOptions:
+        is_implied = self._network.origin.chooses_slacks and not asked.new_slack
+        return replace(asked, new_slack="auto") if is_implied else asked
+
     def study(self, asked: StudyOptions) -> Study:
+        asked = self._with_new_slack(asked)
         options = Options(tolerance=asked.tolerance, controls=self._controls(asked))
         batch = Batch(self._search, options, asked.new_slack)
         solver = TapSeries(batch) if batch.carries_settings and asked.carries_taps else batch
@@ -140,6 +147,7 @@ class BalancedEngine:
 
     def row(self, asked: StudyOptions, entry: Any, given: Sequence[Given] = ()) -> "OneRow":
         """The grid with an outage, and with the values of one step."""
+        asked = self._with_new_slack(asked)
         variants = self._variants_for(asked.new_slack)
         steps = Steps(self.injections(asked), variants, list(given), count=1, one_step=True)
         steps.check()
@@ -221,6 +229,7 @@ def believed(attempt: StartAttempt) -> StartAttempt:
         raise ConvergenceError(partial(diagnose, attempt))
     warn_of_low_voltage(attempt)
     warn_of_units_past_limits(attempt)
+    warn_of_unshared_slack(attempt)
     for idle in attempt.options.idle:
         warn(f"{idle.reason}, so it is idle")
     return attempt

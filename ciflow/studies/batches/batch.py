@@ -22,11 +22,11 @@ from ciflow.controls.q_limits import QLimits, limits_among, under_q_limits
 from ciflow.controls.remote_voltage import RemoteVoltage
 from ciflow.errors import CaseError
 from ciflow.grid.admittance import terminal_powers
-from ciflow.grid.elements import ISOLATED
+from ciflow.grid.elements import ISOLATED, SLACK
 from ciflow.grid.network import Network
 from ciflow.grid.new_slacks import candidates, with_new_slacks
 from ciflow.solving.attempt import StartAttempt
-from ciflow.solving.cautions import warn_of_units_past_limits
+from ciflow.solving.cautions import warn_of_units_past_limits, warn_of_unshared_slack
 from ciflow.solving.dispatch import Dispatch
 from ciflow.solving.options import Options
 from ciflow.solving.search import StartSearch
@@ -82,7 +82,9 @@ class Batch:
         with suppress(CaseError):
             attempt = search.solve(solver.options)
         if attempt.converged and not attempt.low_voltage:
-            warn_of_units_past_limits(attempt)
+            if not self.q_limited:  # A base case may be without the limits that its rows have.
+                warn_of_units_past_limits(attempt)
+            warn_of_unshared_slack(attempt)
             self.start = self._neighbour = attempt.state.voltage
             self._base_case = solver.of(attempt) if self._lanes_model_all() else None
 
@@ -203,7 +205,10 @@ class Batch:
         if len(self._backup_slacks):  # One that is cut off must become a slack, in a single solve.
             at_backups = chunk.voltage.real[:, network.gens.bus[self._backup_slacks]]
             cut = np.flatnonzero(np.isnan(at_backups).any(axis=1))
-            if self._new_slack == "auto":
+            if self._new_slack == "auto" and network.origin.chooses_slacks:
+                slacks = np.flatnonzero(network.equations.kind == SLACK)
+                cut = cut[np.isnan(chunk.voltage.real[cut][:, slacks]).any(axis=1)]
+            elif self._new_slack == "auto":
                 dead = np.isnan(chunk.voltage.real[cut]).sum(axis=1)
                 cut = cut[2 * dead > np.count_nonzero(network.buses.kind != ISOLATED)]
             solved[cut] = False

@@ -71,9 +71,10 @@ def test_a_ucte_file_agrees(tmp_path):
         "FAAAAA1  FBBBBB1  1 0 2.0000 25.000 200.0000    300",
         "FBBBBB1  XAAAAA11 1 0 1.0000 10.000 100.0000    900",
     )
-    (path := tmp_path / "grid.uct").write_text("\n".join(rows) + "\n", encoding="ascii")
+    (path := tmp_path / "grid.uct").write_text("\r\n".join(rows) + "\r\n", encoding="utf-8-sig")
+    (plain := tmp_path / "plain.uct").write_text("\n".join(rows) + "\n", encoding="ascii")
     result = ciflow.solve(path, **AS_THERE)
-    assert distance(result, their_voltages(pypowsybl.network.load(path))) < 1e-6
+    assert distance(result, their_voltages(pypowsybl.network.load(plain))) < 1e-6
     assert result.violations["index"].tolist() == ["FAAAAA1  FBBBBB1  1"]
 
 
@@ -138,3 +139,30 @@ def test_the_commands_take_a_file_and_its_ids(xiidm, tmp_path):
     run("solve", xiidm, "--release-q-limits", "-o", tmp_path / "grid.m")
     ours = ciflow.solve(xiidm, release_q_limits=True).voltage
     assert ciflow.solve(tmp_path / "grid.m").voltage[: len(ours)] == pytest.approx(ours, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["GRID.XIIDM", "grid.zip"])
+def test_a_file_is_found_from_the_present_folder_whatever_its_ending(
+    xiidm, tmp_path, monkeypatch, name
+):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(xiidm, "plain.xiidm"), shutil.copy(xiidm, "GRID.XIIDM")
+    with zipfile.ZipFile("grid.zip", "w") as archive:
+        archive.write(xiidm, "export/any.xiidm")
+    assert ciflow.solve(name).losses_mw == ciflow.solve("plain.xiidm").losses_mw
+
+
+def test_an_id_stays_text_on_the_command_line_and_in_a_list(xiidm, tmp_path):
+    text = (
+        xiidm.read_text("utf-8")
+        .replace('"D1"', '"007"')
+        .replace('"D2"', '"7"')
+        .replace('"D3"', '"D:3"')
+    )
+    (path := tmp_path / "grid.xiidm").write_text(text, "utf-8")
+    (tmp_path / "list.csv").write_text("element,index\nload,007\n", "ascii")
+    for outage, original in (("007", "D1"), ("load:7", "D2"), ("D:3", "D3"), ("load:D:3", "D3")):
+        out = json.loads(run("solve", path, "--outage", outage, "--json"))
+        assert out["losses_mw"] == pytest.approx(ciflow.solve(xiidm, outage=original).losses_mw)
+    listed = ciflow.solve_contingencies(path, outages=tmp_path / "list.csv")
+    assert listed.voltage[0] == pytest.approx(ciflow.solve(xiidm, outage="D1").voltage, abs=1e-7)

@@ -219,3 +219,23 @@ def test_a_phase_shifter_holds_its_flow():
     with pytest.warns(ciflow.CaseWarning, match="trafo shifter: its angle moves without steps"):
         result = ciflow.solve(network, file_controls=True)
     assert result.branch.loc[("trafo", "shifter"), "p_from_mw"] == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("name", ["micro_grid_be_network", "ieee14"])
+def test_the_dc_flow_the_pv_curve_and_the_sensitivities_take_a_network(name):
+    network = getattr(pypowsybl.network, f"create_{name}")()
+    ours = ciflow.solve(network, algorithm="dc", distributed_slack=True).branch.loc["line"]
+    curve, trafo = ciflow.trace_pv_curve(network), network.get_2_windings_transformers().index[0]
+    assert set(curve.weakest_buses) <= set(network.get_buses().index)
+    assert ciflow.BusImpedance(network).without_branch(trafo)
+    pypowsybl.loadflow.run_dc(network)
+    assert ours["p_from_mw"].to_numpy() == pytest.approx(network.get_lines()["p1"], abs=0.5)
+
+
+def test_a_slack_that_no_unit_can_share_and_a_target_in_the_wrong_unit_are_warned_of():
+    network = pypowsybl.network.create_ieee14()
+    with pytest.warns(ciflow.CaseWarning, match="gen B2-G: its target_v is outside"):
+        ciflow.solve(network, outage=ciflow.Change("gen", "B2-G", target_v=1.0))
+    network.update_generators(id=["B1-G", "B2-G"], target_p=[0.0, 0.0])
+    with pytest.warns(ciflow.CaseWarning, match="no unit can share the slack at bus VL1_0"):
+        ciflow.solve(network, distributed_slack=True)

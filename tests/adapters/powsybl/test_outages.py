@@ -8,7 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ciflow
-from tests.powsybl_networks import AS_THERE, copy_of, random_network, their_voltages, tight
+from tests.powsybl_networks import (
+    AS_THERE,
+    copy_of,
+    distance,
+    random_network,
+    their_voltages,
+    tight,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ciflow.CaseWarning")
 seeds = st.integers(0, 10**6)
@@ -148,3 +155,54 @@ def test_a_series_with_outages_gives_the_same_on_threads_and_one_by_one():
     for step, outage in enumerate(outages):
         alone = ciflow.Solver(grid).solve(load_p=load_p.iloc[step], outage=outage, **OPTIONS)
         assert series.voltage[step] == pytest.approx(alone.voltage, abs=1e-7, nan_ok=True)
+
+
+def four_substations():
+    network = pypowsybl.network.create_four_substations_node_breaker_network()
+    network.update_generators(id=["GH1", "GH2", "GH3", "GTH2"], max_p=[400.0, 400.0, 500.0, 900.0])
+    return network
+
+
+@pytest.mark.parametrize("new_slack", [False, "auto", True])
+def test_each_synchronous_area_gets_a_new_slack_and_its_hvdc_lines_go_on(new_slack):
+    network, options = four_substations(), AS_THERE | {"new_slack": new_slack}
+    outages = [["GH3", "LD5"], "GH3", "GH2", "GH1", "LD5"]
+    study = ciflow.solve_contingencies(network, outages=outages, **options)
+    for row, outage in enumerate(outages):
+        (other := copy_of(network)).remove_elements(outage)
+        theirs = their_voltages(other)
+        alone = ciflow.solve(network, outage=outage, **options)
+        assert distance(alone, theirs) < 1e-6
+        assert study.voltage[row] == pytest.approx(alone.voltage, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["be", "nl"])
+def test_a_power_station_that_is_cut_off_is_lost_even_with_the_slack(name):
+    network = getattr(pypowsybl.network, f"create_micro_grid_{name}_network")()
+    trafos, units = network.get_2_windings_transformers(), network.get_generators()
+    network.update_generators(id=units.index, max_p=[2000.0] * len(units))
+    step_ups = trafos[trafos["bus2_id"].isin(units["bus_id"])]
+    report = ciflow.check_security(network, list(step_ups.index), distributed_slack=True)
+    given = (
+        ciflow.solve(network, distributed_slack=True).gen.loc["gen"].groupby("bus")["p_mw"].sum()
+    )
+    rows = report.by_outage.sort_index()
+    assert set(rows["status"]) == {"split"}
+    assert sorted(rows["generation_lost_mw"]) == pytest.approx(sorted(given[step_ups["bus2_id"]]))
+
+
+def test_a_check_with_q_limits_does_not_advise_them():
+    report = ciflow.check_security(pypowsybl.network.create_ieee118(), ["L1-2-1"], **AS_THERE)
+    assert "past the Q limits" not in str(report)
+    assert "past the Q limits" in str(ciflow.check_security(pypowsybl.network.create_ieee118(), []))
+
+
+def test_a_switch_that_is_closed_keeps_what_a_branch_would_cut_off():
+    network = random_network(0)
+    network.open_switch("H5 coupler")
+    cutting = network.get_lines().query("bus1_id == 'H5_1' or bus2_id == 'H5_1'").index.tolist()
+    closing = ciflow.Change("switch", "H5 coupler", closed=True)
+    result = ciflow.solve(network, outage=[*cutting, closing], **AS_THERE)
+    network.close_switch("H5 coupler"), network.remove_elements(cutting)
+    assert cutting
+    assert distance(result, their_voltages(network)) < 1e-6
