@@ -166,7 +166,7 @@ def four_substations():
 @pytest.mark.parametrize("new_slack", [False, "auto", True])
 def test_each_synchronous_area_gets_a_new_slack_and_its_hvdc_lines_go_on(new_slack):
     network, options = four_substations(), AS_THERE | {"new_slack": new_slack}
-    outages = [["GH3", "LD5"], "GH3", "GH2", "GH1", "LD5"]
+    outages = [["GH3", "LD5"], "GH3", "GH2", "LD1", "LD5"]
     study = ciflow.solve_contingencies(network, outages=outages, **options)
     for row, outage in enumerate(outages):
         (other := copy_of(network)).remove_elements(outage)
