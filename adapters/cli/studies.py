@@ -17,7 +17,7 @@ from ciflow.adapters.api.sources import is_net, load, load_balanced, load_for, o
 from ciflow.adapters.cli import common, options
 from ciflow.adapters.cli.common import reporting, say
 from ciflow.adapters.cli.study_report import report
-from ciflow.adapters.cli.verdict import Verdict
+from ciflow.adapters.cli.verdict import SecurityOutput
 from ciflow.adapters.lists.entries import find_outages
 from ciflow.adapters.profiles.csv_file import read_profiles
 from ciflow.adapters.profiles.given import gather
@@ -124,7 +124,7 @@ def contingencies(
         entries, skipped = listed.read(network)
         if skipped and not entries:
             raise CaseError(f"no outage can be followed: {listing(skipped, len(skipped))}")
-        verdict = Verdict(
+        verdict = SecurityOutput(
             check=check, title=Path(case).name, page=page, skipped=skipped, warnings=warnings
         )
         chunks = stream_outages(study, find_outages(network, entries or None))

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ciflow.adapters.cli.common import require_csv, say
-from ciflow.adapters.cli.verdict import Verdict, list_violations
+from ciflow.adapters.cli.verdict import SecurityOutput, list_violations
 from ciflow.adapters.results import export
 from ciflow.adapters.results.batch_result import BatchResult
 from ciflow.adapters.results.security.verdict import counted
@@ -50,7 +50,7 @@ class _Tally:
             self.worst = both.sort_values("excess_percent", key=worst_first, kind="stable")[:_SHOWN]
         self.violations += len(violations)
 
-    def say(self, seconds: float, verdict: Verdict | None) -> None:
+    def say(self, seconds: float, verdict: SecurityOutput | None) -> None:
         if verdict:
             verdict.say()
         counts = ", ".join(f"{n} {status}" for status, n in self.statuses.most_common())
@@ -72,7 +72,7 @@ def report(
     violations: Path | None,
     as_json: bool,
     draw: Callable[[list[Any]], None] | None = None,
-    verdict: Verdict | None = None,
+    verdict: SecurityOutput | None = None,
 ) -> None:
     """`draw` gets the overview of each chunk, which only then is kept."""
     started, tally, overviews = clock(), _Tally(noun), []

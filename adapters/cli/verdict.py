@@ -18,7 +18,7 @@ _SHOWN = 10
 
 
 @dataclass
-class Verdict:
+class SecurityOutput:
     check: SecurityCheck
     title: str
     page: Path | None

@@ -55,7 +55,8 @@ def choose_slacks(
     named = snapshot["bus"].rows(snapshot["slackTerminal"]["bus_id"])
     bus, units, bus_rows = regulation.bus, [], []
     holders = np.flatnonzero(regulation.holds & (joined_area[bus] == main))
-    holders = holders[np.lexsort((-size[holders], ~np.isin(bus[holders], named)))]
+    is_named = np.isin(bus[holders], named) & (size[holders] > 0)  # A compensator gives no P.
+    holders = holders[np.lexsort((-size[holders], ~is_named))]
     for each in np.unique(area[bus[holders]]).tolist():
         own = holders[area[bus[holders]] == each]
         local = own[~regulation.is_remote[own]]
