@@ -49,7 +49,8 @@ def record_type(record: type) -> Any:
             members.append(record_type(hint))
         elif get_origin(hint) is Annotated:
             array, axes = get_args(hint)
-            members.append(types.Array(from_dtype(_DTYPES[array]), len(axes.split()), "C"))
+            dtype: Any = _DTYPES[array]
+            members.append(types.Array(from_dtype(dtype), len(axes.split()), "C"))
         else:
             members.append(_NUMBERS[hint])
     return types.BaseTuple.from_types(members, record)
