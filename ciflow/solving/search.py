@@ -75,7 +75,22 @@ class StartSearch:
             last = self.attempt(options, best.origin).run_without_ineffective()
             if last.is_operating_point():
                 return last
+        if best.obstacle and (singly := self._one_limit_a_round(options)):
+            last = self.attempt(singly, best.origin).run()
+            if last.is_operating_point():
+                return last
         return self._continued(options, best) if self._may_continue(options) else best
+
+    def _one_limit_a_round(self, options: Options) -> Options | None:
+        """Where the slack holds no voltage of its own, a round can put all holders at limits.
+
+        With release, the order of the rounds does not matter to what counts as a solution.
+        """
+        limits = limits_among(options.controls)
+        if not (limits and limits.release and self.network.origin.chooses_slacks):
+            return None
+        singly = replace(limits, worst_first=True)
+        return replace(options, controls=[singly if c is limits else c for c in options.controls])
 
     def _may_continue(self, options: Options) -> bool:
         searches = options.retry or (isinstance(options.start, str) and options.start == "auto")

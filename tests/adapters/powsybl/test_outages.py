@@ -62,7 +62,7 @@ def keeps_limits(solved):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3, 57))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 57, 111, 115))]
 )
 def test_any_element_can_be_an_outage_and_every_route_gives_pypowsybls_flows(seed):
     network = random_network(seed)
